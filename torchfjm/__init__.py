@@ -1,0 +1,1 @@
+"""The functional joint model of sparse biomarkers and a time to event."""
