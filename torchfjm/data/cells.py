@@ -1,0 +1,79 @@
+"""What one column's cells hold: text, labels or nothing. Numbers and dates build on this.
+
+A column is a Series whose index says where each cell came from, so that a message can point to it.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchfjm.data.arrays import Mask
+from torchfjm.data.options import Value
+
+TEXT = pd.StringDtype("pyarrow")
+
+# "None" and "-" are not here: they are real levels of a treatment or of a test result.
+MISSING = ["", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "#null!", "\\n"]
+
+TRUE = ["1", "true", "t", "yes", "y"]
+FALSE = ["0", "false", "f", "no", "n"]
+
+
+def to_text(column: pd.Series) -> pd.Series:
+    """The cells as trimmed text, with the usual spellings of a missing value taken out."""
+    text = column.astype(TEXT).str.strip()
+    return text.mask(text.str.lower().isin(MISSING))
+
+
+def to_labels(column: pd.Series, missing_codes: Sequence[Value] = ()) -> pd.Categorical:
+    """The cells as labels, spelt the same whichever kind of file they came from."""
+    codes, distinct = pd.factorize(column)
+    text = to_text(pd.Series(np.asarray(distinct, dtype=object)))
+    text = text.str.replace(r"^(-?\d+)[.,]0{1,2}$", r"\1", regex=True)
+    for word in ("True", "False"):
+        text = text.mask(text.str.lower().isin([word.lower()]), word)
+    text = text.mask(text.str.lower().isin(spellings(missing_codes)))
+    merged, labels = pd.factorize(text)
+    # The appended -1 is where the missing cells, whose code is -1, land.
+    return pd.Categorical.from_codes(np.append(merged, -1)[codes], pd.Index(labels, dtype=object))
+
+
+def spellings(values: Iterable[Value]) -> list[str]:
+    """The lower-case labels that the values in a config stand for."""
+    found = []
+    for value in values:
+        if isinstance(value, bool):  # YAML reads a bare yes or no as a boolean
+            found += TRUE if value else FALSE
+        elif isinstance(value, str):
+            found.append(re.sub(r"^(-?\d+)\.0$", r"\1", value.strip().lower()))
+        else:
+            number = str(value).removesuffix(".0")
+            found += [number, number.replace(".", ",")]
+    return found
+
+
+def is_among(labels: pd.Categorical, values: Iterable[Value]) -> Mask:
+    """Which cells hold one of the values, whatever their letter case."""
+    wanted = set(spellings(values))
+    return np.array([label.lower() in wanted for label in labels.categories] + [False])[
+        labels.codes
+    ]
+
+
+def matches(text: pd.Series, pattern: str) -> Mask:
+    """Which cells match the whole of `pattern`. A missing cell does not."""
+    return text.str.fullmatch(f"(?:{pattern})").to_numpy(dtype=bool, na_value=False)
+
+
+def point_to(column: pd.Series, cells: Mask | int) -> str:
+    """The first of the cells and its place, such as `'>1700' (visits.csv, row 12)`."""
+    at = int(np.argmax(cells)) if isinstance(cells, np.ndarray) else cells
+    return f"{str(column.iloc[at]).strip()[:40]!r} ({column.index.name} {column.index[at]})"
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, for a message."""
+    names = [str(item)[:40] for item in items]
+    return ", ".join(names[:most]) + (", ..." if len(names) > most else "")

@@ -1,0 +1,68 @@
+"""From the times and dates in the tables to the model's clock."""
+
+import numpy as np
+
+from torchfjm.data.arrays import Floats, Mask
+from torchfjm.data.dates import holds_dates, to_days
+from torchfjm.data.options import DAYS_IN
+from torchfjm.data.records import Records, Rows
+from torchfjm.errors import InputError
+
+
+class Clock:
+    """Reads any column of times or dates as the time since each subject's origin."""
+
+    def __init__(self, records: Records) -> None:
+        self._records = records
+        self._options = records.options
+        self._origin = np.zeros(len(records.ids))
+        self._origin_is_date = False
+        if name := self._options.origin:
+            self._origin_is_date = any(self._is_date(rows, name) for rows in records.having(name))
+            self._origin = records.per_subject(
+                name, lambda rows: self._read(rows, name, self._origin_is_date)
+            )
+
+    @property
+    def lacks_origin(self) -> Mask:
+        return np.isnan(self._origin)
+
+    def elapsed(self, rows: Rows, name: str) -> Floats:
+        """The column's times since the origin, in the unit of the model."""
+        is_date = self._is_date(rows, name)
+        if is_date and not self._origin_is_date:
+            raise InputError(
+                f"The column {name!r} holds dates. Name a column with each subject's starting "
+                "date in data.origin."
+            )
+        times = self._read(rows, name, is_date)
+        if np.isnan(times).all():  # an empty column is neither dates nor numbers
+            return times
+        # Beside an origin that is a date, a number can only be the time since that date.
+        if is_date == self._origin_is_date:
+            times = times - self._origin[rows.subject]
+        return self._in_model_unit(times, name, is_date)
+
+    def _is_date(self, rows: Rows, name: str) -> bool:
+        return holds_dates(rows.table[name], self._options.missing_codes(name))
+
+    def _read(self, rows: Rows, name: str, is_date: bool) -> Floats:
+        if not is_date:
+            return self._records.numbers(rows.table, name)
+        options = self._options
+        return to_days(rows.table[name], options.date_order, options.missing_codes(name))
+
+    def _in_model_unit(self, times: Floats, name: str, is_date: bool) -> Floats:
+        wanted = self._options.time_unit
+        recorded = "days" if is_date else self._options.recorded_unit
+        units = ", ".join(DAYS_IN)
+        if is_date and not wanted:
+            raise InputError(f"The column {name!r} holds dates. Set data.time_unit: {units}.")
+        if not wanted or wanted == recorded:
+            return times
+        if not recorded:
+            raise InputError(
+                f"data.time_unit asks for {wanted}, but the unit of the numbers in {name!r} is "
+                f"not known. Set data.recorded_unit: {units}."
+            )
+        return times * DAYS_IN[recorded] / DAYS_IN[wanted]

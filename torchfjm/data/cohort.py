@@ -1,0 +1,141 @@
+"""The data that a model is fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from torchfjm.data.arrays import Floats, Mask
+from torchfjm.data.checks import check_covariates, check_outcomes
+from torchfjm.data.clock import Clock
+from torchfjm.data.covariates import find_levels, read_covariates
+from torchfjm.data.exclusions import describe, warn_of
+from torchfjm.data.files import Data
+from torchfjm.data.follow_up import explain_no_events, read_follow_up
+from torchfjm.data.options import DataOptions
+from torchfjm.data.panel import BY_SUBJECT, Panel
+from torchfjm.data.records import Records, read_records
+from torchfjm.data.schema import Schema
+from torchfjm.data.visits import read_visits
+from torchfjm.datasets import load_pbc
+from torchfjm.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cohort(Panel):
+    """Subjects with their covariates, their visits, and a time to an event or to censoring."""
+
+    duration: Floats = field(metadata=BY_SUBJECT)
+    """(subject) The time of the event or of censoring, on the visits' clock."""
+    event: Mask = field(metadata=BY_SUBJECT)
+    """(subject)"""
+
+    @classmethod
+    def from_frame(
+        cls,
+        visits: pd.DataFrame,
+        *,
+        id: str,
+        time: str,
+        outcomes: Sequence[str],
+        duration: str | None = None,
+        event: str | None = None,
+        covariates: Sequence[str] | None = (),
+        subjects: Data | None = None,
+        **keys: Any,
+    ) -> Self:
+        """A cohort from a frame with one row a visit. The keys are those of a config's `data`."""
+        keys.update(id=id, time=time, outcomes=outcomes, covariates=covariates)
+        options = DataOptions.parse({**keys, "duration": duration, "event": event}, "data")
+        if options.path or options.dataset:
+            raise InputError("The frame takes the place of path and dataset. Leave those out.")
+        return cls._read(options, visits, subjects)
+
+    @classmethod
+    def from_file(
+        cls, path: str | PathLike[str], *, subjects: Data | None = None, **keys: Any
+    ) -> Self:
+        """A cohort from a CSV, TSV, Excel, Parquet, SAS, SPSS or Stata file."""
+        return cls._read(DataOptions.parse({**keys, "path": path}, "data"), path, subjects)
+
+    @classmethod
+    def from_options(cls, options: DataOptions) -> Self:
+        """The cohort that a config's `data` block describes."""
+        visits = load_pbc() if options.dataset else options.path
+        if visits is None:
+            raise InputError("The key 'data.path' is missing. Add it, or data.dataset: pbc.")
+        return cls._read(options, visits, options.subjects)
+
+    @classmethod
+    def from_schema(
+        cls, schema: Schema, visits: Data, subjects: Data | None = None, **keys: Any
+    ) -> Self:
+        """Test data, read as the training data were. `keys` describe the file, as `where` does.
+
+        The cohort is not checked, since one that cannot be fitted can still be scored.
+        """
+        return cls._read(schema.options(**keys), visits, subjects, schema)
+
+    @property
+    def n_events(self) -> int:
+        return int(self.event.sum())
+
+    def check(self) -> None:
+        """Raise an `InputError` if no model can be fitted to these subjects."""
+        if not self.n_events:
+            raise InputError(
+                f"There are no events among these {self.n_subjects} subjects. The hazard needs "
+                "some: use more subjects."
+            )
+        check_outcomes(self.values, self.schema)
+        check_covariates(self.covariates, self.schema)
+
+    def __repr__(self) -> str:
+        return (
+            f"Cohort({self.n_subjects} subjects, {self.n_events} events, {self.n_visits} visits, "
+            f"outcomes={self.schema.outcome_labels}, terms={self.schema.term_labels})"
+        )
+
+    @classmethod
+    def _read(
+        cls,
+        options: DataOptions,
+        visits: Data,
+        subjects: Data | None,
+        trained: Schema | None = None,
+    ) -> Self:
+        records = read_records(options, visits, subjects, follow_up=True)
+        clock = Clock(records)
+        records.drop_subjects(clock.lacks_origin, f"missing {options.origin}")
+        time = clock.elapsed(records.visits, options.time)
+        duration, event = read_follow_up(records, clock, time)
+        covariates = read_covariates(records, trained)
+        for covariate in covariates:
+            records.drop_subjects(np.isnan(covariate.values), f"missing {covariate.name}")
+        kept = _still_in(records)
+
+        schema = trained or Schema.from_options(
+            options, find_levels([each.take(kept) for each in covariates], options.categorical)
+        )
+        measured = read_visits(records, time, until=duration, complete=not trained)
+        cohort = cls._assemble(
+            records, schema, covariates, measured, duration=duration, event=event
+        )
+        if not trained:
+            if not cohort.n_events:
+                raise explain_no_events(records)
+            cohort.check()
+        warn_of(cohort.exclusions, stacklevel=3)
+        return cohort
+
+
+def _still_in(records: Records) -> Mask:
+    if not records.ledger.kept.any():
+        raise InputError(
+            f"No subject is left: {describe(records.ledger.exclusions)}. "
+            "Check these columns, and the keys that name them."
+        )
+    return records.ledger.kept

@@ -1,0 +1,135 @@
+"""Baseline covariates: which are categorical, and the matrix of terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from torchfjm.data.arrays import Floats, Ids, Mask
+from torchfjm.data.cells import listing
+from torchfjm.data.numbers import resembles_numbers
+from torchfjm.data.options import MAX_LEVELS
+from torchfjm.data.records import Records, Rows
+from torchfjm.data.schema import Schema
+from torchfjm.data.transforms import transformed
+from torchfjm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """One value a subject: a number, or a position among `labels`. NaN is missing."""
+
+    name: str
+    values: Floats
+    labels: list[str] | None = None
+
+    def take(self, subjects: Mask) -> "Covariate":
+        return Covariate(self.name, self.values[subjects], self.labels)
+
+
+def read_covariates(records: Records, schema: Schema | None) -> list[Covariate]:
+    """The covariates, of the kinds that `schema` gives them or else that their cells show."""
+    return [
+        _categorical(records, name)
+        if (name in schema.levels if schema else _is_categorical(records, name))
+        else _numeric(records, name, trained=schema is not None)
+        for name in records.options.covariates
+    ]
+
+
+def find_levels(covariates: list[Covariate], declared: list[str]) -> dict[str, list[str]]:
+    """The sorted levels that the subjects have, for each categorical covariate."""
+    found = {}
+    for covariate in covariates:
+        if covariate.labels is None:
+            continue
+        levels = [covariate.labels[int(at)] for at in np.unique(covariate.values)]
+        if len(levels) > MAX_LEVELS:
+            raise InputError(
+                f"The covariate {covariate.name!r} has {len(levels):,} levels ({listing(levels, 3)}"
+                f"); the limit is {MAX_LEVELS}. Merge levels, or take it out of data.covariates."
+            )
+        if covariate.name not in declared:
+            _check_letter_case(covariate.name, levels)
+        found[covariate.name] = _sorted(levels)
+    return found
+
+
+def encode(covariates: list[Covariate], schema: Schema, ids: Ids) -> Floats:
+    """The (subject, term) matrix, with an indicator for each level but the first."""
+    blocks = [np.empty((len(ids), 0))]
+    for covariate in covariates:
+        name, values = covariate.name, covariate.values
+        if covariate.labels is None:
+            blocks.append(transformed(values, name, schema, ids, np.arange(len(ids)))[:, None])
+            continue
+        levels = schema.levels[name]
+        level = pd.Index(levels).get_indexer(pd.Index(covariate.labels))[values.astype(np.int64)]
+        if (unseen := level < 0).any():
+            at = unseen.argmax()
+            raise InputError(
+                f"Subject {ids[at]} has {name} {covariate.labels[int(values[at])]!r}, a level that "
+                f"the model was not fitted on. Use one of {listing(levels)}."
+            )
+        blocks.append((level[:, None] == np.arange(1, len(levels))).astype(np.float64))
+    return np.hstack(blocks)
+
+
+def _is_categorical(records: Records, name: str) -> bool:
+    options = records.options
+    if name in options.categorical or name in options.transforms:
+        return name in options.categorical
+    return all(_holds_labels(records, rows, name) for rows in records.having(name))
+
+
+def _holds_labels(records: Records, rows: Rows, name: str) -> bool:
+    """One number among the cells makes the column numeric, so that a stray word is an error."""
+    column, codes = rows.table[name], records.options.missing_codes(name)
+    if isinstance(column.dtype, pd.CategoricalDtype) or infer_dtype(column) == "boolean":
+        return True
+    if name in rows.table.value_labels:
+        return set(rows.table.labels(name, codes).categories) <= {
+            label.strip() for label in rows.table.value_labels[name].values()
+        }
+    return not resembles_numbers(column, codes)
+
+
+def _numeric(records: Records, name: str, trained: bool) -> Covariate:
+    remedy = (
+        "The model was fitted on numbers there; correct the cell."
+        if trained
+        else "Correct the cell or list it in data.missing_values; if the values are categories, "
+        "add the column to data.categorical."
+    )
+    values = records.per_subject(name, lambda rows: records.numbers(rows.table, name, remedy))
+    return Covariate(name, values)
+
+
+def _categorical(records: Records, name: str) -> Covariate:
+    positions: dict[str, int] = {}
+
+    def read(rows: Rows) -> Floats:
+        labels = rows.table.labels(name, records.options.missing_codes(name))
+        at = [positions.setdefault(label, len(positions)) for label in labels.categories]
+        return np.array([*at, np.nan])[labels.codes]
+
+    values = records.per_subject(name, read)
+    return Covariate(name, values, list(positions))
+
+
+def _check_letter_case(name: str, levels: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for level in sorted(levels):
+        if (other := seen.setdefault(level.casefold(), level)) != level:
+            raise InputError(
+                f"The covariate {name!r} has both {other!r} and {level!r}. Spell them alike or, "
+                "if they are two levels, add the column to data.categorical."
+            )
+
+
+def _sorted(levels: list[str]) -> list[str]:
+    try:
+        return sorted(levels, key=lambda level: (float(level), level))  # 2 before 10
+    except ValueError:
+        return sorted(levels)

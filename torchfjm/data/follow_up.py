@@ -1,0 +1,84 @@
+"""Each subject's duration and event, as given or as derived from the diagnoses."""
+
+import numpy as np
+
+from torchfjm.data.arrays import Floats, Mask
+from torchfjm.data.cells import FALSE, TRUE, is_among, listing, point_to, to_labels
+from torchfjm.data.clock import Clock
+from torchfjm.data.records import Records, Rows
+from torchfjm.errors import InputError
+
+
+def read_follow_up(records: Records, clock: Clock, time: Floats) -> tuple[Floats, Mask]:
+    """The duration and the event. Subjects who lack either, or any follow-up, are left out."""
+    options = records.options
+    if options.diagnosis:
+        duration, event = _derive(records, options.diagnosis, time)
+    else:
+        assert options.duration
+        assert options.event
+        duration, event = _as_given(records, clock, options.duration, options.event)
+    records.drop_subjects(duration <= 0, "no follow-up after time 0")
+    return duration, event
+
+
+def _as_given(records: Records, clock: Clock, duration: str, event: str) -> tuple[Floats, Mask]:
+    durations = records.per_subject(duration, lambda rows: clock.elapsed(rows, duration))
+    events = records.per_subject(event, lambda rows: _events(records, rows, event))
+    # With an origin this is a prevalent case. Without one it can only be a code or a slip.
+    if not records.options.origin and (negative := durations < 0).any():
+        raise InputError(
+            f"Subject {records.ids[negative.argmax()]} has a negative {duration!r}. "
+            "Correct it, or list it in data.missing_values if it is a code."
+        )
+    records.drop_subjects(np.isnan(durations), f"missing {duration}")
+    records.drop_subjects(np.isnan(events), f"missing {event}")
+    return durations, events == 1
+
+
+def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Mask]:
+    """The first visit with the diagnosis, or else the last visit with any diagnosis."""
+    visits = records.visits
+    status = _events(records, visits, name)
+    diagnosed, known = status == 1, ~np.isnan(status)
+    if (undated := diagnosed & np.isnan(time) & records.ledger.kept[visits.subject]).any():
+        raise InputError(
+            f"The diagnosis {point_to(visits.table[name], undated)} has no "
+            f"{records.options.time!r}, so the time of the event is unknown. Fill it in."
+        )
+    onset, last = np.full((2, len(records.ids)), np.nan)
+    np.fmin.at(onset, visits.subject[diagnosed], time[diagnosed])
+    np.fmax.at(last, visits.subject[known], time[known])
+    records.drop_subjects(np.isnan(last), f"no visit with a known {name}")
+    event = ~np.isnan(onset)
+    return np.where(event, onset, last), event
+
+
+def _events(records: Records, rows: Rows, name: str) -> Floats:
+    """1 for the event, 0 for any other known status and NaN for a missing one."""
+    options, column = records.options, rows.table[name]
+    labels = to_labels(column, options.missing_codes(name))
+    known = labels.codes >= 0
+    if options.event_value:
+        happened = rows.table.holds(name, options.event_value)
+    else:
+        happened = is_among(labels, TRUE)
+        if (other := known & ~happened & ~is_among(labels, FALSE)).any():
+            raise InputError(
+                f"The column {name!r} holds {listing(sorted(labels.categories))}, as in "
+                f"{point_to(column, other)}, which is not 0/1, true/false or yes/no. "
+                "Set data.event_value to the value that means the event."
+            )
+    return np.where(known, happened, np.nan)
+
+
+def explain_no_events(records: Records) -> InputError:
+    """The error for a cohort without events, with the values that the column does hold."""
+    options = records.options
+    name = options.diagnosis or options.event or ""
+    found = {label for rows in records.having(name) for label in rows.table.labels(name).categories}
+    return InputError(
+        f"There are no events: no subject with follow-up has {name!r} equal to "
+        f"{listing(options.event_value) or '1, true or yes'}. The column holds "
+        f"{listing(sorted(found))}. Set data.event_value to the value that means the event."
+    )

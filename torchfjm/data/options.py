@@ -1,0 +1,177 @@
+"""The `data` block of a config. It imports neither pandas nor numpy, to keep `--help` quick."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from torchfjm.errors import suggest
+from torchfjm.section import Section
+
+MAX_OUTCOMES = 200
+MAX_LEVELS = 100
+MAX_TERMS = 500
+
+DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+
+
+def _as_list(value: Any) -> Any:
+    """Let one item stand for a list of one, and take a tuple, an array or a frame's columns."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, str | int | float):
+        return [value]
+    return [] if value is None else value
+
+
+Value = bool | int | float | str
+Values = Annotated[list[Value], BeforeValidator(_as_list)]
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Unit = Literal["days", "weeks", "months", "years"]
+Transform = Literal["log", "log2", "log10", "log1p", "sqrt", "asinh", "logit", "negate"]
+
+
+class Source(Section):
+    """Which rows to read, and from where. A saved model holds none of this."""
+
+    path: Path | None = None
+    """The file of visits: CSV, TSV, Excel, Parquet, SAS, SPSS or Stata."""
+    dataset: Literal["pbc"] | None = None
+    """A bundled cohort, in place of a path."""
+    subjects: Path | None = None
+    """A second file with one row a subject, for the duration, event, origin and covariates."""
+    sheet: str | None = None
+    """The sheet of visits, if several sheets of the workbook have the columns."""
+    subjects_sheet: str | None = None
+    """The sheet of subjects, if several sheets of the workbook have the columns."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, if the numbers leave it open, as 1,234 does."""
+    where: dict[str, Values] = Field(default={})
+    """Keep only the rows with one of the listed values in each column, as in {site: [A, B]}."""
+
+
+class Layout(Section):
+    """What the columns mean. A saved model keeps this, to read new subjects in the same way."""
+
+    id: str
+    """The column that identifies the subject."""
+    time: str
+    """The column with the time or date of the visit."""
+    outcomes: Names
+    """The biomarkers. The first has scale 1."""
+    duration: str | None = None
+    """The column with the time or date of the event or of censoring, on the visits' clock."""
+    event: str | None = None
+    """The column that says whether the event happened: 0/1, true/false or yes/no."""
+    diagnosis: str | None = None
+    """In place of duration and event: a column whose first event_value marks the event."""
+    event_value: Values = Field(default=[])
+    """The values of the event or diagnosis column that mean the event. All others censor."""
+    covariates: Names = Field(default=[])
+    """The baseline covariates of the hazard, numeric or categorical."""
+    categorical: Names = Field(default=[])
+    """The covariates to treat as categories although they hold numbers."""
+    transforms: dict[str, Transform] = Field(default={})
+    """A named transform for an outcome or a numeric covariate, as in {bili: log}."""
+    missing_values: Values | dict[str, Values] = Field(default=[])
+    """Codes for a missing value: a list for every column but the id, or a list by column."""
+    outcome_name: str | None = None
+    """For one row a measurement: the column that names the outcome."""
+    outcome_value: str | None = None
+    """For one row a measurement: the column that holds its value."""
+    origin: str | None = None
+    """The column with each subject's time zero, taken off the time and the duration."""
+    time_unit: Unit | None = None
+    """The unit to convert times to. Dates need it."""
+    recorded_unit: Unit | None = None
+    """The unit of the times that the data hold as numbers."""
+    date_order: Literal["dmy", "mdy"] | None = None
+    """Whether the day or the month comes first, if the dates leave it open."""
+    encoding: str | None = None
+    """The code page of a text file that is not Unicode, such as cp1250."""
+
+    @property
+    def measurement_columns(self) -> list[str]:
+        """The columns that hold the outcomes."""
+        return _given(self.outcome_name, self.outcome_value) or self.outcomes
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that has a role."""
+        follow_up = _given(self.duration, self.event, self.diagnosis, self.origin)
+        return [self.id, self.time, *self.measurement_columns, *follow_up, *self.covariates]
+
+    def missing_codes(self, name: str) -> list[Value]:
+        """The user's codes for a missing value in one column or outcome."""
+        if isinstance(self.missing_values, dict):
+            return self.missing_values.get(name, [])
+        return self.missing_values
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        if not self.outcomes:
+            raise ValueError("data.outcomes is empty. Name at least one biomarker.")
+        for key, most in (("outcomes", MAX_OUTCOMES), ("covariates", MAX_TERMS)):
+            if (count := len(getattr(self, key))) > most:
+                raise ValueError(f"data.{key} has {count} names; the limit is {most}. List fewer.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_roles(self) -> Self:
+        if self.diagnosis and (self.duration or self.event):
+            raise ValueError(
+                "data.diagnosis takes the place of data.duration and data.event. "
+                "Give the first, or the other two."
+            )
+        if not self.diagnosis and not (self.duration and self.event):
+            raise ValueError(
+                f"The key 'data.{'event' if self.duration else 'duration'}' is missing. Name the "
+                "columns data.duration and data.event, or derive both with data.diagnosis."
+            )
+        if bool(self.outcome_name) != bool(self.outcome_value):
+            raise ValueError("data.outcome_name and data.outcome_value go together. Give both.")
+        # The origin and the diagnosis may double as a covariate (age at entry) or an outcome.
+        roles = _given(self.id, self.time, self.duration, self.event, *self.outcomes)
+        for name, count in Counter(roles + self.covariates).items():
+            if count > 1:
+                raise ValueError(f"The column {name!r} is named twice in data. Give it one role.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        numeric = self.outcomes + [name for name in self.covariates if name not in self.categorical]
+        coded = self.missing_values if isinstance(self.missing_values, dict) else {}
+        for key, names, choices, kind in (
+            ("categorical", self.categorical, self.covariates, "a covariate"),
+            ("transforms", self.transforms, numeric, "an outcome or a numeric covariate"),
+            ("missing_values", coded, self.columns[1:] + self.outcomes, "a data column in use"),
+        ):
+            for name in names:
+                if name not in choices:
+                    advice = suggest(name, choices) if choices else "Add it to data.covariates."
+                    raise ValueError(f"data.{key} names {name!r}, which is not {kind}. {advice}")
+        return self
+
+
+class DataOptions(Layout, Source):
+    """Where the data are, and what their columns mean."""
+
+    def relative_to(self, folder: Path) -> Self:
+        """The same options, with their files looked up from `folder` and made absolute."""
+        paths = {"path": self.path, "subjects": self.subjects}
+        return self.model_copy(
+            update={
+                key: (folder / path.expanduser()).resolve() for key, path in paths.items() if path
+            }
+        )
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        if self.path and self.dataset:
+            raise ValueError("data.path and data.dataset are both given. Keep one.")
+        return self
+
+
+def _given(*names: str | None) -> list[str]:
+    return [name for name in names if name]

@@ -1,0 +1,101 @@
+"""Subjects with their covariates and visits: what a cohort and a history have in common."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchfjm.data.arrays import Floats, Ids, Indices
+from torchfjm.data.covariates import Covariate, encode
+from torchfjm.data.exclusions import Exclusion
+from torchfjm.data.records import Records
+from torchfjm.data.schema import Schema
+from torchfjm.data.transforms import transformed
+from torchfjm.data.visits import Visits
+
+BY_SUBJECT = {"axis": "subject"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Arrays by subject, and arrays by visit that are sorted by subject and then by time."""
+
+    ids: Ids = field(metadata=BY_SUBJECT)
+    """(subject) The user's ids: integers, or text."""
+    covariates: Floats = field(metadata=BY_SUBJECT)
+    """(subject, term) In the order of `schema.terms`."""
+    subject: Indices
+    """(visit) Positions in `ids`."""
+    time: Floats
+    """(visit)"""
+    values: Floats
+    """(visit, outcome) Transformed, with NaN for missing. Every visit has a measurement."""
+    schema: Schema
+    exclusions: tuple[Exclusion, ...]
+    """What was left out when the data were read."""
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.ids)
+
+    @property
+    def n_visits(self) -> int:
+        return len(self.time)
+
+    @property
+    def n_observations(self) -> int:
+        """The number of measured values, over all outcomes."""
+        return int(np.count_nonzero(~np.isnan(self.values)))
+
+    def subset(self, subjects: ArrayLike) -> Self:
+        """The subjects that a mask or positions choose, in that order and under the same schema.
+
+        A position that is given twice makes two subjects, as a bootstrap needs.
+        """
+        index = np.asarray(subjects)
+        chosen = np.arange(self.n_subjects)[index if index.size else []]
+        counts = np.bincount(self.subject, minlength=self.n_subjects)
+        subject = np.repeat(np.arange(len(chosen)), counts[chosen])
+        visits = (
+            np.arange(len(subject)) + (_starts(counts)[chosen] - _starts(counts[chosen]))[subject]
+        )
+        by_subject = {
+            each.name: getattr(self, each.name)[chosen]
+            for each in fields(self)
+            if each.metadata == BY_SUBJECT
+        }
+        return replace(
+            self, subject=subject, time=self.time[visits], values=self.values[visits], **by_subject
+        )
+
+    @classmethod
+    def _assemble(
+        cls,
+        records: Records,
+        schema: Schema,
+        covariates: list[Covariate],
+        visits: Visits,
+        **by_subject: np.ndarray[Any, Any],
+    ) -> Self:
+        """Keep the subjects who are still in, transform their values and encode their levels."""
+        kept = records.ledger.kept
+        ids, subject = records.ids[kept], (np.cumsum(kept) - 1)[visits.subject]
+        values = [
+            transformed(column, name, schema, ids, subject)
+            for name, column in zip(schema.outcomes, visits.values.T, strict=True)
+        ]
+        return cls(
+            ids=ids,
+            covariates=encode([covariate.take(kept) for covariate in covariates], schema, ids),
+            subject=subject,
+            time=visits.time,
+            values=np.column_stack(values),
+            schema=schema,
+            exclusions=tuple(records.ledger.exclusions),
+            **{name: array[kept] for name, array in by_subject.items()},
+        )
+
+
+def _starts(counts: Indices) -> Indices:
+    return np.cumsum(counts) - counts

@@ -1,0 +1,175 @@
+"""The table of visits and the table of subjects, joined by id and filtered."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from torchfjm.data.arrays import Floats, Ids, Indices, Mask
+from torchfjm.data.cells import listing, point_to, to_text
+from torchfjm.data.exclusions import Ledger
+from torchfjm.data.files import Data, read_table
+from torchfjm.data.header import Request, absent_column
+from torchfjm.data.ids import index_subjects
+from torchfjm.data.numbers import decimal_mark, to_numbers
+from torchfjm.data.options import DataOptions, Value
+from torchfjm.data.table import Table
+from torchfjm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A table, and the subject of each of its rows."""
+
+    table: Table
+    subject: Indices
+
+    def take(self, rows: Mask) -> "Rows":
+        return Rows(self.table.take(rows), self.subject[rows])
+
+
+@dataclass(frozen=True)
+class Records:
+    """All that the user's tables say, with the ledger of what has been left out so far."""
+
+    options: DataOptions
+    parts: list[Rows]
+    """The visits, then the table of subjects if there is one."""
+    ledger: Ledger
+
+    @property
+    def ids(self) -> Ids:
+        return self.ledger.ids
+
+    @property
+    def visits(self) -> Rows:
+        return self.parts[0]
+
+    def having(self, name: str) -> list[Rows]:
+        return [rows for rows in self.parts if name in rows.table]
+
+    def numbers(self, table: Table, name: str, remedy: str | None = None) -> Floats:
+        return to_numbers(table[name], table.decimal, self.options.missing_codes(name), remedy)
+
+    def drop_subjects(self, unusable: Mask, reason: str) -> None:
+        self.ledger.drop_subjects(unusable, self.visits.subject, reason)
+
+    def per_subject(self, name: str, read: Callable[[Rows], Floats]) -> Floats:
+        """Each subject's one value of a column, from whichever of their rows give it."""
+        parts = self.having(name)
+        values = np.concatenate([read(rows) for rows in parts])
+        subject = np.concatenate([rows.subject for rows in parts])
+        known = ~np.isnan(values)
+        result = np.full(len(self.ids), np.nan)
+        result[subject[known]] = values[known]
+        if (differs := known & (values != result[subject])).any():
+            at = int(differs.argmax())
+            other = int((known & (subject == subject[at]) & (values != values[at])).argmax())
+            first, second = (_cell(parts, name, row) for row in sorted((at, other)))
+            raise InputError(
+                f"Subject {self.ids[subject[at]]} has two values of {name!r}: {first} and "
+                f"{second}. A subject has only one: correct the rows, or use a column that "
+                "holds one value a subject, such as the value at baseline."
+            )
+        return result
+
+
+def read_records(
+    options: DataOptions, visits: Data, subjects: Data | None, follow_up: bool
+) -> Records:
+    """Read, join and filter the tables. Without `follow_up`, the event's columns are not read."""
+    tables = _read_tables(options, visits, subjects, follow_up)
+    ids, positions = index_subjects(tables, options.id)
+    if not len(ids):
+        raise InputError(f"{tables[0].name} has no rows with an id. Check the export.")
+    ledger = Ledger(ids)
+    parts = [
+        _identified(Rows(table, subject), ledger, strict=not follow_up)
+        for table, subject in zip(tables, positions, strict=True)
+    ]
+    for name, values in options.where.items():
+        parts = _filter(parts, name, values, ledger)
+    return Records(options, parts, ledger)
+
+
+def _read_tables(
+    options: DataOptions, visits: Data, subjects: Data | None, follow_up: bool
+) -> list[Table]:
+    by_visit = [options.id, options.time, *options.measurement_columns]
+    by_subject = [*options.covariates, *options.where, *filter(None, [options.origin])]
+    if follow_up:
+        by_visit += filter(None, [options.diagnosis])
+        by_subject += filter(None, [options.duration, options.event])
+
+    request = Request(by_visit, by_subject, options.sheet, encoding=options.encoding)
+    tables = [read_table(visits, request, "visits")]
+    if subjects is not None:
+        request = Request(
+            [options.id],
+            by_subject,
+            options.subjects_sheet,
+            "data.subjects_sheet",
+            options.encoding,
+        )
+        tables.append(read_table(subjects, request, "subjects"))
+    for name in by_subject:
+        if not any(name in table for table in tables):
+            choices = [cell for table in tables for cell in table.header]
+            raise absent_column(name, [table.name for table in tables], choices, options.columns)
+    return [_with_decimal_mark(table, options) for table in tables]
+
+
+def _with_decimal_mark(table: Table, options: DataOptions) -> Table:
+    """One mark holds for a whole table, so a plain column can settle an ambiguous one."""
+    labels = [options.id, options.outcome_name, *options.categorical]
+    columns = [table[name] for name in options.columns if name in table and name not in labels]
+    return replace(table, decimal=options.decimal or decimal_mark(columns, table.decimal))
+
+
+def _identified(rows: Rows, ledger: Ledger, strict: bool) -> Rows:
+    """The rows that have an id. Blank rows go unremarked; others count, or are an error."""
+    anonymous = rows.subject < 0
+    if not anonymous.any():
+        return rows
+    frame = rows.table.frame[anonymous]
+    filled = np.any([to_text(frame[name]).notna() for name in frame], axis=0)
+    if strict and filled.any():
+        place = f"{frame.index.name} {frame.index[filled.argmax()]}"
+        raise InputError(f"A row has no id ({place}). Fill it in, or delete the row.")
+    ledger.note_rows(rows.subject[anonymous][filled], "no id", "the row is left out")
+    return rows.take(~anonymous)
+
+
+def _filter(parts: list[Rows], name: str, values: list[Value], ledger: Ledger) -> list[Rows]:
+    """Keep the rows that pass. A subject goes when none of their rows in a table does."""
+    reason = f"{name} is not among data.where's values"
+    passes = [
+        rows.table.holds(name, values) if name in rows.table else np.ones(len(rows.table), bool)
+        for rows in parts
+    ]
+    for rows, passed in zip(parts, passes, strict=True):
+        if name in rows.table and not passed.any():
+            found = sorted(rows.table.labels(name).categories)
+            raise InputError(
+                f"No row passes data.where: {name!r} is never {listing(values)}. "
+                f"Its values are {listing(found)}."
+            )
+        failed = np.zeros(len(ledger.ids), dtype=bool)
+        failed[rows.subject] = True
+        failed[rows.subject[passed]] = False
+        ledger.drop_subjects(failed, parts[0].subject, reason)
+    kept = []
+    for rows, passed in zip(parts, passes, strict=True):
+        still_in = ledger.kept[rows.subject]
+        ledger.note_rows(rows.subject[still_in & ~passed], reason, "the row is left out")
+        kept.append(rows.take(still_in & passed))
+    return kept
+
+
+def _cell(parts: Sequence[Rows], name: str, row: int) -> str:
+    """Point to a row of the tables laid end to end."""
+    first: pd.Series = parts[0].table[name]
+    if row < len(first):
+        return point_to(first, row)
+    return point_to(parts[1].table[name], row - len(first))

@@ -1,0 +1,73 @@
+"""What a model remembers of its training data: enough to read new subjects the same way."""
+
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from torchfjm.data.options import MAX_TERMS, DataOptions, Layout
+
+
+class Schema(Layout):
+    """The columns' roles, transforms and levels. It holds no path, row filter, row or id."""
+
+    levels: dict[str, list[str]] = Field(default={})
+    """The levels of each categorical covariate. The first is the reference."""
+
+    @classmethod
+    def from_options(cls, options: DataOptions, levels: dict[str, list[str]]) -> Self:
+        return cls.parse({**_layout_of(options), "levels": levels}, "data")
+
+    def options(self, **keys: Any) -> DataOptions:
+        """The options that read other data under this schema. `keys` describe the new file."""
+        return DataOptions.parse({**_layout_of(self), **keys}, "data")
+
+    @property
+    def terms(self) -> list[str]:
+        """The columns of the covariate matrix, such as `age` and `sex_m`."""
+        return [term for name in self.covariates for term in self.terms_of(name)]
+
+    def terms_of(self, covariate: str) -> list[str]:
+        if covariate in self.levels:
+            return [f"{covariate}_{level}" for level in self.levels[covariate][1:]]
+        return [covariate]
+
+    def label(self, name: str) -> str:
+        """An outcome or a term as axes and tables should show it, such as `log(bili)`."""
+        return f"{self.transforms[name]}({name})" if name in self.transforms else name
+
+    @property
+    def outcome_labels(self) -> list[str]:
+        return [self.label(name) for name in self.outcomes]
+
+    @property
+    def term_labels(self) -> list[str]:
+        return [self.label(name) for name in self.terms]
+
+    @property
+    def time_label(self) -> str:
+        """The model's clock, such as `month` or `years since enrolled`."""
+        unit = self.time_unit or self.recorded_unit
+        if self.origin:
+            return f"{unit} since {self.origin}" if unit else f"{self.time} - {self.origin}"
+        return unit or self.time
+
+    @model_validator(mode="after")
+    def _check_terms(self) -> Self:
+        if len(self.terms) > MAX_TERMS:
+            raise ValueError(
+                f"The covariates make {len(self.terms)} terms; the limit is {MAX_TERMS}. "
+                "Merge levels, or list fewer in data.covariates."
+            )
+        owners: dict[str, str] = {}
+        for name in self.covariates:
+            for term in self.terms_of(name):
+                if owners.setdefault(term, name) != name:
+                    raise ValueError(
+                        f"The covariates {owners[term]!r} and {name!r} both make a term "
+                        f"{term!r}. Rename one of the columns."
+                    )
+        return self
+
+
+def _layout_of(layout: Layout) -> dict[str, Any]:
+    return layout.model_dump(include=set(Layout.model_fields))

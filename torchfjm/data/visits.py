@@ -1,0 +1,140 @@
+"""From rows of measurements, wide or long, to sorted visits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchfjm.data.arrays import Floats, Indices, Mask
+from torchfjm.data.exclusions import Ledger
+from torchfjm.data.header import loose
+from torchfjm.data.numbers import to_numbers
+from torchfjm.data.records import Records
+from torchfjm.errors import InputError, suggest
+
+# A visit on the day of the event must not fall after it through the rounding of a unit.
+_SAME_TIME = 1e-9
+
+
+class Visits(NamedTuple):
+    subject: Indices
+    time: Floats
+    values: Floats
+
+
+class _Measurements(NamedTuple):
+    """One entry a measured value, whichever way the table is laid out."""
+
+    row: Indices
+    outcome: Indices
+    value: Floats
+
+    def take(self, chosen: Mask | Indices) -> "_Measurements":
+        return _Measurements(self.row[chosen], self.outcome[chosen], self.value[chosen])
+
+
+def read_visits(records: Records, time: Floats, until: Floats, complete: bool) -> Visits:
+    """The measurements of the subjects who are still in, up to their time in `until`.
+
+    With `complete`, a long table must mention every outcome.
+    """
+    options, ledger, subject = records.options, records.ledger, records.visits.subject
+    if options.outcome_name and options.outcome_value:
+        measurements = _from_long(records, options.outcome_name, options.outcome_value, complete)
+    else:
+        measurements = _from_wide(records)
+
+    usable = np.zeros(len(subject), dtype=bool)
+    usable[measurements.row] = True
+    usable &= ledger.kept[subject]
+    for unusable, reason in (
+        (np.isnan(time), f"missing {options.time}"),
+        (time > until[subject] * (1 + _SAME_TIME), "visit after the event or censoring"),
+    ):
+        ledger.note_rows(subject[usable & unusable], reason, "the row is left out")
+        usable &= ~unusable
+    if not usable[measurements.row].all():
+        measurements = measurements.take(usable[measurements.row])
+
+    visit, first_row = _number_visits(subject, time, np.flatnonzero(usable))
+    n_outcomes = len(options.outcomes)
+    measurements, replicate = _settle_repeats(measurements, visit, subject, n_outcomes, ledger)
+    # A visit takes one row of the result, and one more for each replicate.
+    depth = np.ones(len(first_row), dtype=np.int64)
+    extra = replicate > 0
+    np.maximum.at(depth, visit[measurements.row[extra]], replicate[extra] + 1)
+    start = np.cumsum(depth) - depth
+    values = np.full((depth.sum(), n_outcomes), np.nan)
+    values[start[visit[measurements.row]] + replicate, measurements.outcome] = measurements.value
+    rows = np.repeat(first_row, depth)
+    return Visits(subject[rows], time[rows], values)
+
+
+def _from_wide(records: Records) -> _Measurements:
+    table = records.visits.table
+    values = np.column_stack([records.numbers(table, name) for name in records.options.outcomes])
+    measured = ~np.isnan(values)
+    row, outcome = np.nonzero(measured)
+    return _Measurements(row, outcome, values[measured])
+
+
+def _from_long(records: Records, names: str, values: str, complete: bool) -> _Measurements:
+    options, table, subject = records.options, records.visits.table, records.visits.subject
+    labels = table.labels(names)
+    outcome = np.array([*_outcomes_of(list(labels.categories), options.outcomes), -1])[labels.codes]
+    value = np.full(len(table), np.nan)
+    for at, name in enumerate(options.outcomes):
+        rows = outcome == at
+        if complete and not rows.any():
+            raise InputError(
+                f"The outcome {name!r} never occurs in the column {names!r}. "
+                + suggest(name, labels.categories)
+            )
+        codes = options.missing_codes(name) + options.missing_codes(values)
+        value[rows] = to_numbers(table[values][rows], table.decimal, codes)
+    others = (outcome < 0) & table[values].notna().to_numpy() & records.ledger.kept[subject]
+    reason = f"{names} is not one of data.outcomes"
+    records.ledger.note_rows(subject[others], reason, "the row is left out")
+    row = np.flatnonzero(~np.isnan(value))
+    return _Measurements(row, outcome[row], value[row])
+
+
+def _outcomes_of(labels: list[str], outcomes: list[str]) -> list[int]:
+    """Each label's position among the outcomes, matched as a header is; -1 for another test."""
+    exact = {name: at for at, name in enumerate(outcomes)}
+    near = {loose(name): at for name, at in exact.items()}
+    return [exact.get(label, near.get(loose(label), -1)) for label in labels]
+
+
+def _number_visits(subject: Indices, time: Floats, rows: Indices) -> tuple[Indices, Indices]:
+    """Each row's visit, counted by subject then time, and one row of each visit."""
+    rows = rows[np.lexsort((time[rows], subject[rows]))]
+    opens = np.ones(len(rows), dtype=bool)
+    opens[1:] = (np.diff(subject[rows]) != 0) | (np.diff(time[rows]) != 0)
+    visit = np.full(len(subject), -1)
+    visit[rows] = np.cumsum(opens) - 1
+    return visit, rows[opens]
+
+
+def _settle_repeats(
+    measurements: _Measurements, visit: Indices, subject: Indices, n_outcomes: int, ledger: Ledger
+) -> tuple[_Measurements, Indices]:
+    """Drop copies of a value, and number the different values of an outcome at one visit."""
+    cell = visit[measurements.row] * n_outcomes + measurements.outcome
+    replicate = np.zeros(len(cell), dtype=np.int64)
+    crowded = np.flatnonzero((np.bincount(cell) > 1)[cell])
+    if not crowded.size:
+        return measurements, replicate
+
+    # Sorted by value, so that the order of the rows does not matter.
+    crowded = crowded[np.lexsort((measurements.value[crowded], cell[crowded]))]
+    same = (np.diff(cell[crowded]) == 0) & (np.diff(measurements.value[crowded]) == 0)
+    copies, distinct = crowded[1:][same], crowded[np.append(True, ~same)]
+    replicate[distinct] = np.arange(len(distinct)) - np.searchsorted(cell[distinct], cell[distinct])
+
+    for chosen, reason, rule in (
+        (copies, "repeated row", "a value repeated at one time counts once"),
+        (replicate > 0, "another value at the same time", "it is kept, as a replicate"),
+    ):
+        ledger.note_rows(subject[np.unique(measurements.row[chosen])], reason, rule)
+    kept = np.delete(np.arange(len(cell)), copies)
+    return measurements.take(kept), replicate[kept]

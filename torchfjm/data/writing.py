@@ -1,0 +1,34 @@
+"""CSV files that are safe to open in a spreadsheet."""
+
+import csv
+import re
+from os import PathLike
+
+import pandas as pd
+from pandas.api.types import is_object_dtype, is_string_dtype
+
+# A spreadsheet runs a cell that starts like this as a formula, even inside quotes.
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+
+
+def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
+    """Write the frame, with its index if that has a name. Text is quoted, and numbers are not.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    table = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
+    columns = {at: _as_text(table.iloc[:, at]) for at in range(table.shape[1])}
+    header = [str(_escape(str(name))) for name in table.columns]
+    # The quotes keep a semicolon inside text from opening a new cell, and so a formula.
+    pd.DataFrame(columns).to_csv(
+        path, header=header, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
+    )
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    is_text = is_object_dtype(column) or is_string_dtype(column) or column.dtype == "category"
+    return column.astype(object).map(_escape) if is_text else column
+
+
+def _escape(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell

@@ -1,0 +1,31 @@
+"""Cohorts that come with the package."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from torchfjm.data.options import DAYS_IN
+
+__all__ = ["load_pbc"]
+
+
+def load_pbc() -> pd.DataFrame:
+    """The Mayo Clinic trial in primary biliary cirrhosis: 312 patients, one row a visit.
+
+    The data are those of Murtaugh et al. (1994), as `pbcseq` in the R package `survival`
+    (LGPL 2 or later). `status` is 0 for censored, 1 for a transplant and 2 for death.
+    Four columns are added:
+
+    - `year`: the time of the visit, `day`, in years
+    - `followup`: the time of death or censoring, `futime`, in years
+    - `death`: 1 if the patient died, and 0 otherwise, so that a transplant censors
+    - `drug`: the trial arm, `trt`, as 0 or 1
+    """
+    with files(__name__).joinpath("pbcseq.csv").open("rb") as file:
+        visits = pd.read_csv(file)
+    return visits.assign(
+        year=visits["day"] / DAYS_IN["years"],
+        followup=visits["futime"] / DAYS_IN["years"],
+        death=(visits["status"] == 2).astype("int64"),
+        drug=visits["trt"],
+    )
