@@ -16,6 +16,8 @@ TEXT = pd.StringDtype("pyarrow")
 
 # "None" and "-" are not here: they are real levels of a treatment or of a test result.
 MISSING = ["", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "#null!", "\\n"]
+# These mean "missing" where a number, a date or an event is due, but may be a covariate's level.
+NOT_KNOWN = ["missing", "unknown"]
 
 TRUE = ["1", "true", "t", "yes", "y"]
 FALSE = ["0", "false", "f", "no", "n"]
@@ -31,7 +33,8 @@ def to_labels(column: pd.Series, missing_codes: Sequence[Value] = ()) -> pd.Cate
     """The cells as labels, spelt the same whichever kind of file they came from."""
     codes, distinct = pd.factorize(column)
     text = to_text(pd.Series(np.asarray(distinct, dtype=object)))
-    text = text.str.replace(r"^(-?\d+)[.,]0{1,2}$", r"\1", regex=True)
+    text = text.str.normalize("NFC").str.replace("[\\s\u00a0]+", " ", regex=True)
+    text = text.str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True)
     for word in ("True", "False"):
         text = text.mask(text.str.lower().isin([word.lower()]), word)
     text = text.mask(text.str.lower().isin(spellings(missing_codes)))
@@ -57,9 +60,8 @@ def spellings(values: Iterable[Value]) -> list[str]:
 def is_among(labels: pd.Categorical, values: Iterable[Value]) -> Mask:
     """Which cells hold one of the values, whatever their letter case."""
     wanted = set(spellings(values))
-    return np.array([label.lower() in wanted for label in labels.categories] + [False])[
-        labels.codes
-    ]
+    listed = [label.lower() in wanted for label in labels.categories]
+    return np.array([*listed, False])[labels.codes]
 
 
 def matches(text: pd.Series, pattern: str) -> Mask:

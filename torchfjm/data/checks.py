@@ -17,7 +17,7 @@ def check_outcomes(values: Floats, schema: Schema) -> None:
         if not measured.size:
             raise InputError(
                 f"The outcome {name!r} is never measured during follow-up. Take it out of "
-                "data.outcomes, or check that the visits and the duration are on one clock."
+                "data.outcomes, or check that its visits have times, on the duration's clock."
             )
         if _is_constant(measured):
             raise InputError(

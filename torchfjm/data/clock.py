@@ -1,12 +1,18 @@
 """From the times and dates in the tables to the model's clock."""
 
+import warnings
+
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Mask
 from torchfjm.data.dates import holds_dates, to_days
 from torchfjm.data.options import DAYS_IN
 from torchfjm.data.records import Records, Rows
-from torchfjm.errors import InputError
+from torchfjm.errors import DataWarning, InputError
+
+_SERIAL_DATES_FROM = 20_000  # a spreadsheet's number for a day in 1954
+# Wide enough for visits that end early or run on, and too narrow for months against years.
+_SAME_CLOCK = (0.1, 10)
 
 
 class Clock:
@@ -29,6 +35,8 @@ class Clock:
 
     def elapsed(self, rows: Rows, name: str) -> Floats:
         """The column's times since the origin, in the unit of the model."""
+        if self.lacks_origin.all():  # the caller reports that, which is the cause
+            return np.full(len(rows.table), np.nan)
         is_date = self._is_date(rows, name)
         if is_date and not self._origin_is_date:
             raise InputError(
@@ -38,12 +46,22 @@ class Clock:
         times = self._read(rows, name, is_date)
         if np.isnan(times).all():  # an empty column is neither dates nor numbers
             return times
-        # Beside an origin that is a date, a number can only be the time since that date.
         if is_date == self._origin_is_date:
-            times = times - self._origin[rows.subject]
+            return self._in_model_unit(times - self._origin[rows.subject], name, is_date)
+        # Beside an origin that is a date, a number is the time since that date.
+        if np.nanmin(times) > _SERIAL_DATES_FROM:
+            raise InputError(
+                f"The column {name!r} holds numbers such as {np.nanmin(times):g}, which look like "
+                "a spreadsheet's dates without their format. Format the column as dates."
+            )
         return self._in_model_unit(times, name, is_date)
 
     def _is_date(self, rows: Rows, name: str) -> bool:
+        if rows.table[name].dtype.kind == "m":
+            raise InputError(
+                f"The column {name!r} holds time spans. Make them numbers first, by dividing "
+                "by pd.Timedelta(days=1) for instance."
+            )
         return holds_dates(rows.table[name], self._options.missing_codes(name))
 
     def _read(self, rows: Rows, name: str, is_date: bool) -> Floats:
@@ -66,3 +84,15 @@ class Clock:
                 f"not known. Set data.recorded_unit: {units}."
             )
         return times * DAYS_IN[recorded] / DAYS_IN[wanted]
+
+
+def warn_of_two_clocks(time: Floats, duration: Floats, stacklevel: int) -> None:
+    """Visits in years beside durations in days would fit quietly, and forecast wrongly."""
+    last_visit, longest = np.nanmax(time), duration.max()
+    if last_visit > 0 and not _SAME_CLOCK[0] < last_visit / longest < _SAME_CLOCK[1]:
+        warnings.warn(
+            f"The last visit is at {last_visit:g}, and the longest duration is {longest:g}. "
+            "Check that data.time and data.duration are in the same unit.",
+            DataWarning,
+            stacklevel=stacklevel + 1,
+        )

@@ -10,11 +10,11 @@ import pandas as pd
 
 from torchfjm.data.arrays import Floats, Mask
 from torchfjm.data.checks import check_covariates, check_outcomes
-from torchfjm.data.clock import Clock
+from torchfjm.data.clock import Clock, warn_of_two_clocks
 from torchfjm.data.covariates import find_levels, read_covariates
 from torchfjm.data.exclusions import describe, warn_of
 from torchfjm.data.files import Data
-from torchfjm.data.follow_up import explain_no_events, read_follow_up
+from torchfjm.data.follow_up import check_event_values, read_follow_up
 from torchfjm.data.options import DataOptions
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import Records, read_records
@@ -125,9 +125,9 @@ class Cohort(Panel):
             records, schema, covariates, measured, duration=duration, event=event
         )
         if not trained:
-            if not cohort.n_events:
-                raise explain_no_events(records)
+            check_event_values(records, cohort.n_events)
             cohort.check()
+            warn_of_two_clocks(time, cohort.duration, stacklevel=3)
         warn_of(cohort.exclusions, stacklevel=3)
         return cohort
 

@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from torchfjm.data.arrays import Floats
-from torchfjm.data.cells import matches, point_to, to_labels, to_text
+from torchfjm.data.cells import NOT_KNOWN, matches, point_to, to_labels, to_text
 from torchfjm.data.options import Value
 from torchfjm.errors import InputError
 
@@ -40,7 +40,7 @@ def to_days(column: pd.Series, order: str | None, missing_codes: Sequence[Value]
     """The cells as days since 1970, with NaN for missing."""
     if is_datetime64_any_dtype(column) and not missing_codes:
         return _days(pd.to_datetime(column, utc=True))
-    labels = to_labels(column, [*missing_codes, "none", "missing", "unknown", "-"])
+    labels = to_labels(column, [*missing_codes, *NOT_KNOWN, "none", "-"])
     text = to_text(pd.Series(labels.categories))
     plain = _parse_plain(text)
     readings = [

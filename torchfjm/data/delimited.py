@@ -38,7 +38,7 @@ class _Header(NamedTuple):
 def read_delimited(path: Path, request: Request) -> Table:
     """The requested columns, all as text: guessing their types here would turn 007 into 7."""
     with pa.input_stream(path) as stream:  # this also unpacks .gz and .bz2
-        content, code_page_assumed = _to_utf8(stream.read(), request.encoding, path.name)
+        content, assumed_encoding = _to_utf8(stream.read(), request.encoding, path.name)
     header = _find_header(content, request, path.name)
     found = locate(header.cells, request, path.name)
     positions = list(found.values())
@@ -48,29 +48,40 @@ def read_delimited(path: Path, request: Request) -> Table:
     frame = columns.to_pandas(types_mapper=lambda _: TEXT).set_axis(list(found), axis=1)
     first = header.row + 1
     frame.index = pd.RangeIndex(first, first + len(frame), name=f"{path.name}, row")
-    if code_page_assumed:
-        _warn_of_accents(frame)
+    if assumed_encoding:
+        _warn_of_spelling(frame, assumed_encoding)
     # Other separators are the habit of countries where 1.234 is over a thousand.
     decimal = "." if header.separator == "," else None
     return Table(path.name, frame, header.cells, typed=False, decimal=decimal)
 
 
-def _to_utf8(content: bytes, code_page: str | None, name: str) -> tuple[bytes, bool]:
-    """The content in UTF-8, and whether its code page had to be assumed."""
+def _to_utf8(content: bytes, code_page: str | None, name: str) -> tuple[bytes, str | None]:
+    """The content in UTF-8, and its encoding if that had to be assumed."""
     encoding = _wide_encoding(content)
     if encoding is None:
+        content = content.removeprefix(codecs.BOM_UTF8)
+        if content.isascii():
+            return content, None
         with suppress(UnicodeDecodeError):
             content.decode()
-            return content.removeprefix(codecs.BOM_UTF8), False
+            return content, None
         if code_page is None:
-            return content.decode("cp1252", errors="replace").encode(), True
+            assumed = _likelier_encoding(content)
+            return content.decode(assumed, errors="replace").encode(), assumed
         encoding = code_page
     try:
-        return content.decode(encoding).encode(), False
+        return content.decode(encoding).encode(), None
     except (UnicodeError, LookupError):
         raise InputError(
             f"{name} cannot be read as {encoding}. Save it as UTF-8, or correct data.encoding."
         ) from None
+
+
+def _likelier_encoding(content: bytes) -> str:
+    """UTF-8 with a stray byte or two, or else the commonest code page."""
+    text = content.decode(errors="replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    return "utf-8" if 2 * text.count("\ufffd") < beyond_ascii else "cp1252"
 
 
 def _wide_encoding(content: bytes) -> str | None:
@@ -84,12 +95,14 @@ def _wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def _warn_of_accents(frame: pd.DataFrame) -> None:
+def _warn_of_spelling(frame: pd.DataFrame, assumed: str) -> None:
+    """Digits are the same in every code page, so only a label can have come out wrong."""
+    doubtful = ".*\ufffd.*" if assumed == "utf-8" else r".*[^\x00-\x7f].*"
     for name in frame:
-        if (accented := matches(frame[name], r".*[^\x00-\x7f].*")).any():
+        if (cells := matches(frame[name], doubtful)).any():
             warnings.warn(
-                "The file is not Unicode, and was read as cp1252. If "
-                f"{point_to(frame[name], accented)} is misspelt, set data.encoding.",
+                f"The file does not state its encoding, and was read as {assumed}. If "
+                f"{point_to(frame[name], cells)} is misspelt, set data.encoding.",
                 DataWarning,
                 stacklevel=2,
             )
@@ -111,7 +124,12 @@ def _find_header(content: bytes, request: Request, name: str) -> _Header:
         at = find_header([cells for cells, _ in rows], request)
         cells, n_lines = rows[at]
         candidates.append(_Header(cells, separator, at + 1, sum(map(len, lines[:n_lines]))))
-    return max(candidates, key=lambda header: request.score(header.cells))
+
+    def merit(header: _Header) -> tuple[int, bool, int]:
+        names, cells = request.score(header.cells)
+        return names, header.separator != " ", cells  # spaces also pad other separators
+
+    return max(candidates, key=merit)
 
 
 def _split_fast(content: bytes, header: _Header, positions: list[int]) -> pa.Table | None:

@@ -32,7 +32,7 @@ def read_table(data: Data, request: Request, role: str) -> Table:
         return _from_frame(data, request, f"the frame of {role}")
     if not isinstance(data, str | PathLike):
         raise InputError(
-            f"The {role} must be a pandas DataFrame or a path, not a {type(data).__name__}."
+            f"The {role} must be a pandas DataFrame or a path, not {type(data).__name__}."
         )
     path = Path(data).expanduser()
     if not path.is_file():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Mask
-from torchfjm.data.cells import FALSE, TRUE, is_among, listing, point_to, to_labels
+from torchfjm.data.cells import FALSE, NOT_KNOWN, TRUE, is_among, listing, point_to, to_labels
 from torchfjm.data.clock import Clock
 from torchfjm.data.records import Records, Rows
 from torchfjm.errors import InputError
@@ -57,7 +57,7 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Mask]:
 def _events(records: Records, rows: Rows, name: str) -> Floats:
     """1 for the event, 0 for any other known status and NaN for a missing one."""
     options, column = records.options, rows.table[name]
-    labels = to_labels(column, options.missing_codes(name))
+    labels = to_labels(column, [*options.missing_codes(name), *NOT_KNOWN])
     known = labels.codes >= 0
     if options.event_value:
         happened = rows.table.holds(name, options.event_value)
@@ -72,13 +72,23 @@ def _events(records: Records, rows: Rows, name: str) -> Floats:
     return np.where(known, happened, np.nan)
 
 
-def explain_no_events(records: Records) -> InputError:
-    """The error for a cohort without events, with the values that the column does hold."""
+def check_event_values(records: Records, n_events: int) -> None:
+    """Refuse a cohort with no events, or a misspelt value that would censor some of them."""
     options = records.options
     name = options.diagnosis or options.event or ""
-    found = {label for rows in records.having(name) for label in rows.table.labels(name).categories}
-    return InputError(
-        f"There are no events: no subject with follow-up has {name!r} equal to "
-        f"{listing(options.event_value) or '1, true or yes'}. The column holds "
-        f"{listing(sorted(found))}. Set data.event_value to the value that means the event."
+    tables = [rows.table for rows in records.having(name)]
+    if not n_events:
+        wanted = listing(options.event_value) or "1, true or yes"
+        problem = f"There are no events: no subject with follow-up has {name!r} equal to {wanted}"
+    else:
+        # A diagnosis may be listed under several names, of which one export uses only some.
+        values = [] if options.diagnosis else options.event_value
+        absent = [one for one in values if not any(t.holds(name, [one]).any() for t in tables)]
+        if not absent:
+            return
+        problem = f"No subject has {name!r} equal to {listing(absent)}"
+    found = {label for table in tables for label in table.labels(name).categories}
+    raise InputError(
+        f"{problem}. The column holds {listing(sorted(found))}. "
+        "Set data.event_value to the value that means the event."
     )

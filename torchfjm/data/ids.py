@@ -13,6 +13,7 @@ from torchfjm.errors import InputError
 
 _INTEGER = r"0|-?[1-9]\d{0,17}"
 _EXACT_IN_FLOAT = 2**53
+_SUMMARY_ROWS = ["total", "totals", "grand total", "sum", "mean", "average"]
 
 
 def index_subjects(tables: Sequence[Table], name: str) -> tuple[Ids, list[Indices]]:
@@ -47,6 +48,7 @@ def _spell(distinct: pd.Series, name: str) -> pd.Series:
             )
         distinct = distinct.astype("int64")
     text = to_text(distinct)
+    text = text.mask(text.str.lower().isin(_SUMMARY_ROWS))
     if text.str.endswith(".0").any() and matches(text.dropna(), r"-?\d+(?:\.0)?").all():
         return text.str.removesuffix(".0")
     return text

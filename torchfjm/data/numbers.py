@@ -9,12 +9,12 @@ import pyarrow as pa
 from pandas.api.types import is_complex_dtype, is_numeric_dtype
 
 from torchfjm.data.arrays import Floats, Mask
-from torchfjm.data.cells import TEXT, matches, point_to, spellings, to_labels, to_text
+from torchfjm.data.cells import NOT_KNOWN, TEXT, matches, point_to, spellings, to_labels, to_text
 from torchfjm.data.options import Value
 from torchfjm.errors import InputError
 
-# These can only mean "missing" where a number is due. The last is SAS's and Stata's .a to .z.
-_NO_NUMBER = r"(?i:none|missing|unknown|-+|–|—|\.[a-z_])"
+# The last is SAS's and Stata's missing values .a to .z.
+_NO_NUMBER = "|".join([*NOT_KNOWN, "none", "-+", "–", "—", r"\.[a-z_]"])
 _GROUPING = {".": "[,' ’\u00a0\u202f]", ",": "[.' ’\u00a0\u202f]"}
 _NUMBER = {
     mark: rf"[-+−]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -55,19 +55,24 @@ def decimal_mark(columns: Iterable[pd.Series], usual: str | None) -> str:
     texts = [_written(column) for column in columns if not is_numeric_dtype(column)]
     if usual and not any(text.str.contains(",", regex=False).any() for text in texts):
         return usual
-    votes, open_case = {".": 0, ",": 0}, None
+    votes = {".": 0, ",": 0}
+    open_cases: list[pd.Series] = []
     for text in map(to_text, texts):
         point, comma = matches(text, _NUMBER["."]), matches(text, _NUMBER[","])
         votes["."] += int((point & ~comma).sum())
         votes[","] += int((comma & ~point).sum())
-        if (either := point & comma & matches(text, ".*,.*" if usual else ".*[.,].*")).any():
-            open_case = f"{point_to(text, either)} in the column {text.name!r}"
-    if open_case and not any(votes.values()):
+        open_cases.append(text[point & comma])
+    mark, other = (",", ".") if votes[","] > votes["."] else (".", ",")
+    # One mistyped 1,5 must not multiply a whole column of 1.234 by a thousand.
+    doubt = f".*[{other}].*" if usual or votes[mark] else ".*[.,].*"
+    doubtful = [text[matches(text, doubt)] for text in open_cases]
+    if sum(map(len, doubtful)) > votes[mark]:
+        example = max(doubtful, key=len)
         raise InputError(
-            f"{open_case} may have a decimal mark or a thousands separator. "
-            "Set data.decimal to '.' or ','."
+            f"{point_to(example, 0)} in the column {example.name!r} may have a decimal mark or a "
+            "thousands separator. Set data.decimal to '.' or ','."
         )
-    return "," if votes[","] > votes["."] else "."
+    return mark
 
 
 def _read(column: pd.Series, decimal: str, codes: list[str]) -> tuple[Floats, Mask]:
@@ -92,10 +97,10 @@ def _parse(text: pd.Series, decimal: str, codes: list[str]) -> tuple[Floats, Mas
             return _cast(text), np.zeros(len(text), bool)
     text = to_text(text)
     readable = matches(text, _NUMBER[decimal])
-    rest = text[~readable]
+    rest = text[~readable].str.lower()
     unreadable = ~readable
     unreadable[~readable] = ~(
-        rest.isna().to_numpy() | rest.str.lower().isin(codes).to_numpy() | matches(rest, _NO_NUMBER)
+        rest.isna().to_numpy() | rest.isin(codes).to_numpy() | matches(rest, _NO_NUMBER)
     )
     plain = text.where(readable).str.replace(_GROUPING[decimal], "", regex=True)
     return _cast(plain.str.replace(",", ".").str.replace("−", "-")), unreadable

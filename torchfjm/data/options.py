@@ -20,6 +20,8 @@ def _as_list(value: Any) -> Any:
     """Let one item stand for a list of one, and take a tuple, an array or a frame's columns."""
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if isinstance(value, set):  # whose order would change from run to run
+        return sorted(value, key=str)
     if isinstance(value, str | int | float):
         return [value]
     return [] if value is None else value

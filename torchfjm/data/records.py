@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
 from torchfjm.data.cells import listing, point_to, to_text
@@ -82,7 +81,7 @@ def read_records(
     tables = _read_tables(options, visits, subjects, follow_up)
     ids, positions = index_subjects(tables, options.id)
     if not len(ids):
-        raise InputError(f"{tables[0].name} has no rows with an id. Check the export.")
+        raise InputError(f"There are no rows with an id in {tables[0].name}. Check the export.")
     ledger = Ledger(ids)
     parts = [
         _identified(Rows(table, subject), ledger, strict=not follow_up)
@@ -142,23 +141,24 @@ def _identified(rows: Rows, ledger: Ledger, strict: bool) -> Rows:
 
 
 def _filter(parts: list[Rows], name: str, values: list[Value], ledger: Ledger) -> list[Rows]:
-    """Keep the rows that pass. A subject goes when none of their rows in a table does."""
-    reason = f"{name} is not among data.where's values"
-    passes = [
-        rows.table.holds(name, values) if name in rows.table else np.ones(len(rows.table), bool)
-        for rows in parts
-    ]
-    for rows, passed in zip(parts, passes, strict=True):
-        if name in rows.table and not passed.any():
-            found = sorted(rows.table.labels(name).categories)
-            raise InputError(
-                f"No row passes data.where: {name!r} is never {listing(values)}. "
-                f"Its values are {listing(found)}."
-            )
-        failed = np.zeros(len(ledger.ids), dtype=bool)
-        failed[rows.subject] = True
-        failed[rows.subject[passed]] = False
-        ledger.drop_subjects(failed, parts[0].subject, reason)
+    """Keep the rows that pass, and the subjects who have such a row."""
+    reason = f"{name} is not among the values in data.where"
+    # A column that both tables have is the subjects' own, and holds for those with no visit too.
+    decisive = [rows for rows in parts if name in rows.table][-1]
+    passes = []
+    for rows in parts:
+        passed = np.ones(len(rows.table), dtype=bool)
+        if name in rows.table:
+            passed = rows.table.holds(name, values)
+            if not passed.any():
+                raise InputError(
+                    f"No row passes data.where: {name!r} is never {listing(values)}. Choose from "
+                    f"its values: {listing(sorted(rows.table.labels(name).categories))}."
+                )
+        if rows is decisive:
+            n_passed = np.bincount(rows.subject[passed], minlength=len(ledger.ids))
+            ledger.drop_subjects(n_passed == 0, parts[0].subject, reason)
+        passes.append(passed)
     kept = []
     for rows, passed in zip(parts, passes, strict=True):
         still_in = ledger.kept[rows.subject]
@@ -169,7 +169,7 @@ def _filter(parts: list[Rows], name: str, values: list[Value], ledger: Ledger) -
 
 def _cell(parts: Sequence[Rows], name: str, row: int) -> str:
     """Point to a row of the tables laid end to end."""
-    first: pd.Series = parts[0].table[name]
+    first = parts[0].table[name]
     if row < len(first):
         return point_to(first, row)
     return point_to(parts[1].table[name], row - len(first))

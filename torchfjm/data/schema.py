@@ -5,6 +5,9 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from torchfjm.data.options import MAX_TERMS, DataOptions, Layout
+from torchfjm.errors import InputError
+
+_FIXED = {"outcomes", "covariates", "categorical", "transforms", "time_unit", "path", "dataset"}
 
 
 class Schema(Layout):
@@ -19,6 +22,8 @@ class Schema(Layout):
 
     def options(self, **keys: Any) -> DataOptions:
         """The options that read other data under this schema. `keys` describe the new file."""
+        if fixed := sorted(_FIXED & set(keys)):
+            raise InputError(f"data.{fixed[0]} cannot be set for a fitted model. Leave it out.")
         return DataOptions.parse({**_layout_of(self), **keys}, "data")
 
     @property

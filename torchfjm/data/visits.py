@@ -107,7 +107,9 @@ def _outcomes_of(labels: list[str], outcomes: list[str]) -> list[int]:
 
 def _number_visits(subject: Indices, time: Floats, rows: Indices) -> tuple[Indices, Indices]:
     """Each row's visit, counted by subject then time, and one row of each visit."""
-    rows = rows[np.lexsort((time[rows], subject[rows]))]
+    # Complex numbers sort by one part and then the other, and a stable sort is quick on a file
+    # that is in order already.
+    rows = rows[np.argsort(subject[rows] + 1j * time[rows], kind="stable")]
     opens = np.ones(len(rows), dtype=bool)
     opens[1:] = (np.diff(subject[rows]) != 0) | (np.diff(time[rows]) != 0)
     visit = np.full(len(subject), -1)

@@ -7,8 +7,9 @@ from os import PathLike
 import pandas as pd
 from pandas.api.types import is_object_dtype, is_string_dtype
 
-# A spreadsheet runs a cell that starts like this as a formula, even inside quotes.
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+# A spreadsheet runs a cell that starts with = + - or @ as a formula, even inside quotes.
+# One that splits at semicolons or tabs would start a new cell after each of those.
+_BEFORE_FORMULA = re.compile(r"^(?=[\t\r\n])|(?:^|(?<=[;\t\r\n]))(?=\s*[=+\-@＝＋－＠])")
 
 
 def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
@@ -19,7 +20,6 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
     table = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
     columns = {at: _as_text(table.iloc[:, at]) for at in range(table.shape[1])}
     header = [str(_escape(str(name))) for name in table.columns]
-    # The quotes keep a semicolon inside text from opening a new cell, and so a formula.
     pd.DataFrame(columns).to_csv(
         path, header=header, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
     )
@@ -31,4 +31,4 @@ def _as_text(column: pd.Series) -> pd.Series:
 
 
 def _escape(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    return _BEFORE_FORMULA.sub("'", cell) if isinstance(cell, str) else cell

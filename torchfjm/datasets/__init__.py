@@ -4,9 +4,9 @@ from importlib.resources import files
 
 import pandas as pd
 
-from torchfjm.data.options import DAYS_IN
-
 __all__ = ["load_pbc"]
+
+_DAYS_IN_YEAR = 365.25
 
 
 def load_pbc() -> pd.DataFrame:
@@ -24,8 +24,8 @@ def load_pbc() -> pd.DataFrame:
     with files(__name__).joinpath("pbcseq.csv").open("rb") as file:
         visits = pd.read_csv(file)
     return visits.assign(
-        year=visits["day"] / DAYS_IN["years"],
-        followup=visits["futime"] / DAYS_IN["years"],
+        year=visits["day"] / _DAYS_IN_YEAR,
+        followup=visits["futime"] / _DAYS_IN_YEAR,
         death=(visits["status"] == 2).astype("int64"),
         drug=visits["trt"],
     )
