@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import torch
+from torch.nn.utils import parametrize
+
+import torchfjm
+from tests import brute_force, cohorts
+from torchfjm.nn import Batch
+
+
+@pytest.mark.parametrize("ranks", [(1, 0), (2, 2), (3, 4)])
+def test_scores_given_the_outcomes_match_the_papers_dense_formulas(ragged, ranks):
+    model = cohorts.rough_model(ragged, shared_rank=ranks[0], specific_rank=ranks[1])
+    with torch.no_grad():
+        scores = model.mfmm(Batch.from_cohort(ragged))
+    for subject in range(ragged.n_subjects):
+        _, mean, covariance = brute_force.scores_given_outcomes(model.mfmm, ragged, subject)
+        np.testing.assert_allclose(scores.mean[subject], mean, atol=1e-8)
+        np.testing.assert_allclose(scores.covariance[subject], covariance, atol=1e-8)
+
+
+@pytest.mark.parametrize("association", ["full", "shared", "specific", "none"])
+def test_likelihood_and_posterior_match_integration_over_all_the_scores(association):
+    visits, columns = cohorts.ragged(20, n_outcomes=2)
+    cohort = torchfjm.Cohort.from_frame(visits, **columns)
+    model = cohorts.rough_model(cohort, shared_rank=2, specific_rank=1, association=association)
+    with torch.no_grad():
+        batch = Batch.from_cohort(cohort)
+        log_likelihood, scores = model(batch), model.scores(batch)
+    for subject in range(cohort.n_subjects):
+        expected, mean, covariance = brute_force.joint(model, cohort, subject, n_nodes=18)
+        assert log_likelihood[subject] == pytest.approx(expected, abs=1e-6)
+        np.testing.assert_allclose(scores.mean[subject], mean, atol=1e-4)
+        np.testing.assert_allclose(scores.covariance[subject], covariance, atol=1e-3)
+
+
+def test_assigning_rotated_and_rescaled_loadings_keeps_the_likelihood(ragged):
+    model, batch = cohorts.rough_model(ragged), Batch.from_cohort(ragged)
+    before, parameters = model(batch), model.working_parameters()
+    turn = torch.tensor([[0.6, 0.8], [0.8, -0.6]], dtype=torch.float64)
+    loadings = parameters.loadings
+    loadings = loadings._replace(
+        shared=-2 * loadings.shared @ turn,
+        specific=-2 * loadings.specific @ turn,
+        scale=loadings.scale / -2,
+    )
+    model.assign(
+        parameters._replace(
+            loadings=loadings, weight=model.map_scores(parameters.weight, turn, turn)
+        )
+    )
+    torch.testing.assert_close(model(batch), before)
+    for process in (model.mfmm.shared, model.mfmm.specific):
+        assert parametrize.is_parametrized(process, "eigenvectors")
+        assert process.log_eigenvalues.diff() < 0
+        assert ((process.eigenvectors * model.mfmm.basis.legendre[:, :2]).sum(0) > 0).all()
+
+
+def test_an_event_where_the_baseline_has_no_jump_is_impossible(ragged):
+    model, batch = cohorts.rough_model(ragged), Batch.from_cohort(ragged)
+    moved = model(batch._replace(duration=batch.duration + 0.01))
+    assert torch.equal(moved.isinf(), batch.event)
+
+
+def test_the_gradient_is_right_with_no_association_yet(ragged):
+    model, batch = cohorts.rough_model(ragged), Batch.from_cohort(ragged)
+
+    def total(weight):
+        return torch.func.functional_call(model, {"head.weight": weight}, (batch,)).sum()
+
+    assert torch.autograd.gradcheck(total, torch.zeros_like(model.head.weight, requires_grad=True))

@@ -1,0 +1,9 @@
+"""The model as torch modules, for use in any training loop. Nothing here imports Lightning."""
+
+from torchfjm.data.batch import Batch
+from torchfjm.nn.basis import SplineBasis
+from torchfjm.nn.cox import CoxHead
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.mfmm import MFMM
+
+__all__ = ["MFMM", "Batch", "CoxHead", "JointModel", "SplineBasis"]

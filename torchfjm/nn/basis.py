@@ -1,0 +1,103 @@
+"""Orthonormal B-splines."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+
+class SplineBasis(nn.Module):
+    """Cubic B-splines on equally spaced knots, made orthonormal: b̃(t) = G^(-1/2) b(t).
+
+    They are orthonormal on `domain` mapped to [0, 1], so nothing depends on the unit of time.
+    Outside the domain each function keeps its value at the nearer end. Fewer than four
+    functions give a quadratic, a line or a constant.
+    """
+
+    domain: Tensor
+    knots: Tensor
+    whitening: Tensor
+    legendre: Tensor
+    """(basis, degree): the orthonormal Legendre polynomials, projected on the basis."""
+    band: Tensor
+    band_to_gram: Tensor
+    """(band, basis, basis)"""
+
+    def __init__(self, n_basis: int, domain: tuple[float, float] = (0.0, 1.0)) -> None:
+        super().__init__()
+        if n_basis < 1 or not domain[0] < domain[1]:
+            raise ValueError(f"Need n_basis >= 1 and start < end, not {n_basis} and {domain}.")
+        self.n_basis = n_basis
+        self.degree = min(3, n_basis - 1)
+        self.n_intervals = n_basis - self.degree
+        steps = torch.arange(-self.degree, n_basis + 1, dtype=torch.float64)
+        self.register_buffer("domain", steps.new_tensor(domain))
+        self.register_buffer("knots", (steps / self.n_intervals).clamp(0, 1))
+
+        nodes, weights = self._integration_rule()
+        raw = self._b_splines(nodes)
+        values, vectors = torch.linalg.eigh(raw.T * weights @ raw)
+        whitening = vectors * values.rsqrt() @ vectors.T
+        self.register_buffer("whitening", whitening)
+
+        degrees = torch.arange(n_basis, dtype=torch.float64)
+        polynomials = torch.special.legendre_polynomial_p(2 * nodes[:, None] - 1, degrees)
+        legendre = (raw @ whitening).T * weights @ polynomials * (2 * degrees + 1).sqrt()
+        self.register_buffer("legendre", legendre, persistent=False)
+
+        # Two B-splines overlap only within `degree` places of each other, so a subject's Gram
+        # matrix is kept as that band, and `band_to_gram` turns it into the orthonormal one.
+        pairs = torch.triu_indices(n_basis, n_basis)
+        left, right = band = pairs[:, pairs[1] - pairs[0] <= self.degree]
+        outer = whitening[left, :, None] * whitening[right, None, :]
+        self.register_buffer("band", band, persistent=False)
+        self.register_buffer(
+            "band_to_gram", outer + outer.mT * (left != right)[:, None, None], persistent=False
+        )
+
+    def forward(self, time: Tensor) -> Tensor:
+        """The basis at `time`: (...) -> (..., basis)."""
+        return self._b_splines(self._to_unit(time)) @ self.whitening
+
+    def with_products(self, time: Tensor) -> tuple[Tensor, Tensor]:
+        """The basis (..., basis), and the band of its outer product (..., band)."""
+        raw = self._b_splines(self._to_unit(time))
+        return raw @ self.whitening, raw[..., self.band[0]] * raw[..., self.band[1]]
+
+    def roughness(self, order: int) -> Tensor:
+        """S (basis, basis), such that a'Sa integrates the squared derivative of that order."""
+        if order > self.degree:
+            return torch.zeros_like(self.whitening)
+        nodes, weights = self._integration_rule()
+        derivative = self._b_splines(nodes, order) @ self.whitening
+        return derivative.T * weights @ derivative
+
+    def extra_repr(self) -> str:
+        return f"n_basis={self.n_basis}, domain={tuple(self.domain.tolist())}"
+
+    def _to_unit(self, time: Tensor) -> Tensor:
+        start, end = self.domain
+        return ((time.to(start.dtype) - start) / (end - start)).clamp(0, 1)
+
+    def _b_splines(self, unit_time: Tensor, derivative: int = 0) -> Tensor:
+        """The Cox-de Boor recursion; its last `derivative` rounds differentiate."""
+        knots, time = self.knots, unit_time[..., None]
+        interval = (time * self.n_intervals).floor().clamp(max=self.n_intervals - 1) + self.degree
+        values = (interval == torch.arange(len(knots) - 1, device=knots.device)).to(knots.dtype)
+        for degree in range(1, self.degree + 1):
+            start, end = knots[:-degree], knots[degree:]
+            values = values / torch.where(end > start, end - start, 1)
+            if degree > self.degree - derivative:
+                values = degree * (values[..., :-1] - values[..., 1:])
+            else:
+                values = (time - start[:-1]) * values[..., :-1] + (end[1:] - time) * values[..., 1:]
+        return values
+
+    def _integration_rule(self) -> tuple[Tensor, Tensor]:
+        """Four Gauss-Legendre nodes an interval, which is exact for a product of two cubics."""
+        inner, outer = (math.sqrt(3 / 7 + sign * 2 / 7 * math.sqrt(6 / 5)) for sign in (-1, 1))
+        heavy, light = ((18 + sign * math.sqrt(30)) / 72 for sign in (1, -1))
+        offsets = (1 + self.knots.new_tensor([-outer, -inner, inner, outer])) / 2
+        weights = self.knots.new_tensor([light, heavy, heavy, light]).repeat(self.n_intervals)
+        starts = self.knots[self.degree : self.n_basis, None]
+        return (starts + offsets / self.n_intervals).flatten(), weights / self.n_intervals
