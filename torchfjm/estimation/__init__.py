@@ -1,0 +1,1 @@
+"""Maximising the likelihood, and what its curvature says. No Lightning here."""

@@ -1,0 +1,130 @@
+"""The whole EM schedule: try the starts, settle the smoothing, and finish the climb."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import torch
+
+from torchfjm.estimation.ascent import ASCENTS, Ascent
+from torchfjm.estimation.criteria import Changes, Criteria
+from torchfjm.estimation.curvature import measure_curvature
+from torchfjm.estimation.penalty import Penalty
+from torchfjm.estimation.problem import Problem
+from torchfjm.estimation.smoothing import FIRST_WEIGHT, choose_weights
+from torchfjm.estimation.start import crude_start, random_start
+from torchfjm.nn.likelihood import Parameters
+from torchfjm.options import FitOptions
+
+ROUGH_TOLERANCE = 1e-2
+"""Enough to compare starts, or to measure the curvature that sets the smoothing."""
+MOST_ROUNDS = 4
+SETTLED_SHIFT = 0.25
+"""The smoothing stands once new weights would move the fit by less log likelihood than this."""
+
+
+@dataclass
+class Progress:
+    iteration: int = 0
+    spent: int = 0
+    """The iterations that count against the limit of the present start."""
+    starts_done: int = 0
+    rounds_left: int = 0
+    best_objective: float = -math.inf
+    best_spent: int = 0
+    converged: bool = False
+
+
+class EM:
+    """Fits `problem.model`, which holds the latest estimates after every `step`."""
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        problem: Problem,
+        options: FitOptions,
+        smoothing: float | Literal["auto"],
+        start: Parameters | None = None,
+        state: dict[str, Any] | None = None,
+    ) -> None:
+        self.problem, self.options = problem, options
+        mfmm = problem.model.mfmm
+        weight = FIRST_WEIGHT if smoothing == "auto" else smoothing
+        penalty = Penalty.uniform(mfmm.basis, mfmm.n_outcomes, weight)
+        self.progress = Progress(
+            starts_done=int(options.starts == 1),
+            rounds_left=MOST_ROUNDS if smoothing == "auto" else 0,
+        )
+        self.first = self.best = parameters = start or crude_start(problem)
+        if state:
+            self.progress = Progress(**state["progress"])
+            self.best = parameters.from_vector(state["best"].to(penalty.weights))
+            parameters = parameters.from_vector(state["parameters"].to(penalty.weights))
+            penalty = penalty._replace(weights=state["weights"].to(penalty.weights))
+        self._climb_from(parameters, penalty, state and state["ascent"])
+
+    @property
+    def finished(self) -> bool:
+        return self.progress.converged or self.progress.spent >= self.options.max_iterations
+
+    @torch.no_grad()
+    def step(self) -> tuple[float, Changes]:
+        """One iteration. Returns the log likelihood that it reached, and how far it moved."""
+        progress, ascent = self.progress, self.ascent
+        ascent.step()
+        progress.iteration += 1
+        progress.spent += 1
+        self.problem.model.assign(ascent.point.parameters)
+        changes = self.criteria.update(ascent.point.log_likelihood)
+
+        searching = progress.starts_done < self.options.starts
+        rough = searching or progress.rounds_left
+        settled = ascent.has_settled(changes, ROUGH_TOLERANCE if rough else self.options.tolerance)
+        if searching:
+            if settled or self.finished:
+                self._next_start()
+        elif settled and rough:
+            self._next_round()
+        else:
+            progress.converged = settled
+        return ascent.point.log_likelihood, changes
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and primitives from which a new `EM` carries on exactly as this one would."""
+        return {
+            "progress": asdict(self.progress),
+            "parameters": self.ascent.point.parameters.to_vector(),
+            "best": self.best.to_vector(),
+            "weights": self.ascent.penalty.weights,
+            "ascent": self.ascent.state_dict(),
+        }
+
+    def _climb_from(
+        self, parameters: Parameters, penalty: Penalty, state: dict[str, Any] | None = None
+    ) -> None:
+        kind = ASCENTS[self.options.e_step]
+        self.ascent: Ascent = kind(self.problem, parameters, penalty, self.options, state)
+        model, offset = self.problem.model, self.options.monte_carlo.offset
+        model.assign(parameters)
+        self.criteria = Criteria(model, self.ascent.point.log_likelihood, offset)
+
+    def _next_start(self) -> None:
+        progress, point = self.progress, self.ascent.point
+        if point.objective > progress.best_objective:
+            self.best = point.parameters
+            progress.best_objective, progress.best_spent = point.objective, progress.spent
+        progress.starts_done += 1
+        if progress.starts_done < self.options.starts:
+            generator = torch.Generator().manual_seed(self.options.seed + progress.starts_done)
+            legendre = self.problem.model.mfmm.basis.legendre
+            parameters, progress.spent = random_start(self.first, legendre, generator), 0
+        else:
+            parameters, progress.spent = self.best, progress.best_spent
+        self._climb_from(parameters, self.ascent.penalty)
+
+    def _next_round(self) -> None:
+        penalty = self.ascent.penalty
+        curvature = measure_curvature(self.problem, penalty)
+        weights, shift = choose_weights(curvature, penalty.weights)
+        self.progress.rounds_left = self.progress.rounds_left - 1 if shift > SETTLED_SHIFT else 0
+        self._climb_from(curvature.parameters, penalty._replace(weights=weights))

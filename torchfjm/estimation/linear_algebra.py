@@ -1,0 +1,42 @@
+"""Symmetric matrices that may be singular, as they are when the data leave a direction free."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve a positive semi-definite system, giving about 0 along directions it leaves free."""
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    ridge = 1e-15 * diagonal.abs().sum(-1, keepdim=True).expand_as(diagonal) + 1e-300
+    return torch.linalg.solve_ex(matrix + ridge.diag_embed(), right).result
+
+
+def matrix_root(matrix: Tensor) -> Tensor:
+    """The symmetric square root."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * values.clamp(min=0).sqrt() @ vectors.T
+
+
+def conjugate_gradients(
+    multiply: Callable[[Tensor], Tensor], right: Tensor, diagonal: Tensor
+) -> Tensor:
+    """Solve for each column of `right`, given only products and a diagonal near the matrix."""
+    tolerance = torch.finfo(right.dtype).eps ** 1.5
+    solutions = []
+    for residual in right.split(32, 1):
+        solution, direction = torch.zeros_like(residual), residual / diagonal
+        size = (residual * direction).sum(0)
+        enough = tolerance * size
+        for _ in range(500):
+            if (size <= enough).all():
+                break
+            moved = multiply(direction)
+            length = torch.where(size > enough, size / (direction * moved).sum(0), 0)
+            solution, residual = solution + length * direction, residual - length * moved
+            scaled, before = residual / diagonal, size
+            size = (residual * scaled).sum(0)
+            direction = scaled + torch.where(before > 0, size / before, 0) * direction
+        solutions.append(solution)
+    return torch.cat(solutions, 1)
