@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+from sksurv.metrics import concordance_index_censored
+
+from torchfjm import InputError
+from torchfjm.metrics import concordance
+
+
+@pytest.mark.parametrize("n", [5, 64, 257, 1000])
+@pytest.mark.parametrize("decimals", [0, 1, 12])
+def test_concordance_equals_scikit_survivals_with_and_without_ties(n, decimals):
+    rng = np.random.default_rng(n)
+    risk = rng.normal(size=n)
+    duration = (3 * rng.exponential(np.exp(-risk))).round(decimals)
+    event, risk = rng.random(n) < 0.7, risk.round(decimals)
+    expected = concordance_index_censored(event, duration, risk)[0]
+    assert concordance(duration, event, risk) == pytest.approx(expected, abs=1e-12)
+
+
+def test_concordance_is_undefined_without_a_comparable_pair():
+    assert np.isnan(concordance([1, 2], [0, 1], [0.3, 0.1]))
+
+
+def test_a_missing_risk_is_refused():
+    with pytest.raises(InputError, match="missing"):
+        concordance([1, 2], [1, 1], [np.nan, 0.1])

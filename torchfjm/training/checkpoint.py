@@ -1,0 +1,60 @@
+"""The checkpoint that lets a stopped run carry on."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, Trainer
+
+from torchfjm.errors import InputError
+from torchfjm.storage import replacing
+
+SECONDS_BETWEEN = 30
+
+
+class Resumable(Callback):
+    """Saves EM's state now and then, at the end, and when the fit is interrupted.
+
+    `fingerprint` identifies the data and options, so that no other fit resumes from it.
+    """
+
+    def __init__(self, path: Path, fingerprint: str) -> None:
+        self.path, self.fingerprint = path, fingerprint
+        self.saved_at = time.monotonic()
+
+    def restore(self, module: Any) -> None:
+        """Load the checkpoint into `module`, if there is one."""
+        if not self.path.exists():
+            return
+        try:
+            checkpoint = torch.load(self.path, map_location="cpu", weights_only=True)
+            fingerprint = checkpoint["fingerprint"]
+        except Exception as error:  # torch raises half a dozen types for a damaged file
+            raise InputError(
+                f"The checkpoint {self.path} is damaged. Start again with --overwrite."
+            ) from error
+        if fingerprint != self.fingerprint:
+            raise InputError(
+                f"The run in {self.path.parent} had other data or options, so it cannot be "
+                "resumed with these. Restore them, or choose another --output."
+            )
+        module.on_load_checkpoint(checkpoint)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if time.monotonic() - self.saved_at > SECONDS_BETWEEN:
+            self._save(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._save(trainer, pl_module)
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self._save(trainer, pl_module)
+
+    def _save(self, trainer: Trainer, module: Any) -> None:
+        if trainer.is_global_zero:
+            checkpoint = {"fingerprint": self.fingerprint}
+            module.on_save_checkpoint(checkpoint)
+            with replacing(self.path) as temporary:
+                torch.save(checkpoint, temporary)
+        self.saved_at = time.monotonic()

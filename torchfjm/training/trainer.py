@@ -1,0 +1,93 @@
+"""The Trainer behind `torchfjm.fit`: quiet, and honest about signals."""
+
+import inspect
+import logging
+import signal
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningDataModule, Trainer
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from torchfjm.errors import InputError, suggest
+from torchfjm.training.callbacks import (
+    LogConcordance,
+    LogConvergence,
+    LogParameters,
+    StopWhenFinished,
+)
+from torchfjm.training.progress import IterationBar
+
+
+def make_trainer(
+    settings: Mapping[str, Any],
+    callbacks: Sequence[Callback] = (),
+    tensorboard: Path | None = None,
+    first_iteration: int = 1,
+) -> Trainer:
+    """A Trainer with the usual callbacks. `settings` are Lightning's own arguments."""
+    known = inspect.signature(Trainer).parameters
+    for key in settings.keys() - known.keys():
+        raise InputError(f"Unknown key 'trainer.{key}'. {suggest(key, known)}")
+    if settings.get("precision", 64) not in (64, "64", "64-true"):
+        raise InputError("EM needs float64. Leave trainer.precision out.")
+    settings = dict(settings)
+    every = [LogConvergence(), LogConcordance(), LogParameters(), StopWhenFinished(), *callbacks]
+    if settings.pop("enable_progress_bar", True):
+        every.append(IterationBar())
+    if settings.get("accelerator", "auto") == "auto":  # which would pick Apple's float32-only GPU
+        settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    defaults = {
+        "devices": 1,
+        "max_epochs": -1,
+        "enable_checkpointing": False,
+        "enable_model_summary": False,
+        "enable_progress_bar": False,
+        # After a kill, the log may be ahead of the checkpoint. `purge_step` hides that part.
+        "logger": tensorboard is not None
+        and TensorBoardLogger(
+            tensorboard, "", "", default_hp_metric=False, purge_step=first_iteration
+        ),
+    }
+    try:
+        every += settings.pop("callbacks", None) or []
+        with _quietly():
+            return Trainer(**(defaults | settings), callbacks=every)
+    except (MisconfigurationException, ValueError, TypeError, AttributeError) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"Lightning refused the trainer section: {reason:.300}") from error
+
+
+def train(trainer: Trainer, module: Any, data: LightningDataModule) -> None:
+    """Fit. Ctrl-C raises KeyboardInterrupt and SIGTERM exits with 143, as without Lightning."""
+    try:
+        with _quietly():
+            trainer.fit(module, datamodule=data)
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        if not trainer.received_sigterm:
+            raise
+    if trainer.received_sigterm:
+        raise SystemExit(128 + signal.SIGTERM)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Without Lightning's device lines, tips and advice about optimizers and loaders."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
