@@ -1,1 +1,45 @@
-"""The functional joint model of sparse biomarkers and a time to event."""
+"""The functional joint model of sparse biomarkers and a time to event.
+
+Names load on first use, so that `torchfjm --help` imports no torch and `torchfjm.nn` no Lightning.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchfjm.errors import DataWarning, FitWarning, InputError
+
+if TYPE_CHECKING:
+    from torchfjm import datasets, metrics, nn, simulate, training
+    from torchfjm.api.result import Fit, load
+    from torchfjm.data.cohort import Cohort
+    from torchfjm.run import fit
+
+__version__ = "0.1.0"
+__all__ = [
+    "Cohort",
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "datasets",
+    "fit",
+    "load",
+    "metrics",
+    "nn",
+    "simulate",
+    "training",
+]
+
+_HOMES = {"Cohort": "data.cohort", "Fit": "api.result", "fit": "run", "load": "api.result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"torchfjm.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"torchfjm.{name}")
+    raise AttributeError(f"module 'torchfjm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from torchfjm.data.arrays import Floats
+from torchfjm.data.arrays import Floats, Indices
 from torchfjm.data.cells import listing
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError
 
 _CONSTANT = 1e-12  # range, relative to size
+_ENOUGH = 20  # values, before a pattern in all of them counts as more than chance
 _COLLINEAR = 1e-5  # the share of a term's standard deviation that earlier terms leave unexplained
 
 
-def check_outcomes(values: Floats, schema: Schema) -> None:
+def check_outcomes(values: Floats, subject: Indices, schema: Schema) -> None:
     for name, column in zip(schema.outcomes, values.T, strict=True):
-        measured = column[~np.isnan(column)]
+        seen = ~np.isnan(column)
+        measured, repeated = column[seen], np.diff(subject[seen]) == 0
         if not measured.size:
             raise InputError(
                 f"The outcome {name!r} is never measured during follow-up. Take it out of "
@@ -24,6 +26,12 @@ def check_outcomes(values: Floats, schema: Schema) -> None:
                 f"The outcome {name!r} is constant, at {measured[0]:g}. "
                 "Take it out of data.outcomes."
             )
+        if repeated.sum() >= _ENOUGH and not np.diff(measured)[repeated].any():
+            raise InputError(
+                f"The outcome {name!r} never changes within a subject, so it has no trajectory. "
+                "Move it to data.covariates."
+            )
+    _check_distinct(values[:: 1 + len(values) // 20_000], schema.outcomes)
 
 
 def check_covariates(covariates: Floats, schema: Schema) -> None:
@@ -42,6 +50,21 @@ def check_covariates(covariates: Floats, schema: Schema) -> None:
             )
     if columns:
         _check_rank(covariates, schema.terms)
+
+
+def _check_distinct(values: Floats, outcomes: list[str]) -> None:
+    seen = (~np.isnan(values)).astype(float)
+    filled = np.nan_to_num(values)
+    centred = (filled - filled.sum(0) / seen.sum(0).clip(1)) * seen
+    count, total = seen.T @ seen, centred.T @ seen
+    covariance = count * (centred.T @ centred) - total * total.T
+    variance = count * ((centred**2).T @ seen) - total**2
+    same = (count >= _ENOUGH) & (covariance**2 > (1 - 1e-9) * variance * variance.T)
+    for first, second in np.argwhere(np.triu(same & (variance > 0) & (variance.T > 0), 1)):
+        raise InputError(
+            f"The outcome {outcomes[second]!r} is {outcomes[first]!r} again, perhaps in other "
+            "units. Take one of them out of data.outcomes."
+        )
 
 
 def _check_rank(covariates: Floats, terms: list[str]) -> None:

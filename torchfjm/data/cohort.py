@@ -90,7 +90,7 @@ class Cohort(Panel):
                 f"There are no events among these {self.n_subjects} subjects. The hazard needs "
                 "some: use more subjects."
             )
-        check_outcomes(self.values, self.schema)
+        check_outcomes(self.values, self.subject, self.schema)
         check_covariates(self.covariates, self.schema)
 
     def __repr__(self) -> str:

@@ -1,0 +1,66 @@
+"""The reference cohorts, and the results expected of them.
+
+`pbc3` is derived from the bundled PBC data. `dementia_sim.csv` is simulated: 803 subjects with
+the variances, scales and hazard coefficients that the paper reports, and invented curves.
+"""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+import yaml
+
+import torchfjm
+
+FOLDER = Path(__file__).parent
+ROOT = FOLDER.parent.parent
+
+
+def reference(name):
+    return yaml.safe_load((FOLDER / f"{name}.yaml").read_text())
+
+
+def frame(name):
+    if name == "dementia_sim":
+        return pd.read_csv(FOLDER / "dementia_sim.csv")
+    visits = torchfjm.datasets.load_pbc()
+    return visits.assign(log_bili=np.log(visits.bili), log_protime=np.log(visits.protime))
+
+
+@cache
+def cohort(name):
+    return torchfjm.Cohort.from_frame(frame(name), **reference(name)["data"])
+
+
+@cache
+def fitted(name, **changes):
+    """Shared between tests, so copy the model before changing it."""
+    return torchfjm.fit(cohort(name), **(reference(name)["model"] | changes))
+
+
+def ragged(n_subjects=40, n_outcomes=3, seed=0):
+    """A simulated cohort with irregular visits, missing values, tied events and an early exit."""
+    simulation = torchfjm.simulate.dementia(n_subjects, n_outcomes, seed)
+    visits, outcomes = simulation.visits.copy(), simulation.columns["outcomes"]
+    rng = np.random.default_rng(seed)
+    visits["month"] *= rng.uniform(0.85, 1, len(visits))
+    visits["followup"] = np.ceil(visits.followup / 4) * 4
+    visits[outcomes] = visits[outcomes].mask(rng.random((len(visits), n_outcomes)) < 0.2)
+    visits.loc[visits.id == 1, outcomes[0]] = np.nan
+    visits.loc[visits.id == 2, outcomes] = np.nan
+    visits = visits[(visits.id != 3) | (visits.month == 0)]
+    visits.loc[visits.id == 3, ["followup", "event"]] = [0.5, 0]
+    return visits, simulation.columns | {"covariates": ["age", "female"]}
+
+
+def rough_model(cohort, seed=0, **options):
+    """A model at random parameters, far from any maximum."""
+    model = torchfjm.training.build_model(cohort, **{"n_basis": 5} | options)
+    generator = torch.Generator().manual_seed(seed)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            noise = torch.randn(parameter.shape, generator=generator, dtype=parameter.dtype)
+            parameter += 0.4 * noise
+    return model

@@ -1,0 +1,22 @@
+import os
+
+import pytest
+import torch
+
+import torchfjm
+from tests import cohorts
+
+# The tests run in parallel, and threads that fight over a core are very slow.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def ragged():
+    visits, columns = cohorts.ragged()
+    return torchfjm.Cohort.from_frame(visits, **columns)
+
+
+@pytest.fixture(scope="session")
+def pbc():
+    return cohorts.cohort("pbc3")

@@ -1,0 +1,5 @@
+import sys
+
+from torchfjm.cli import main
+
+sys.exit(main())

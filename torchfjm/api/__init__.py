@@ -1,0 +1,1 @@
+"""Fitting, and the fitted result that the user holds."""

@@ -1,0 +1,45 @@
+"""Everything about a fit that is not a tensor. It is saved as JSON beside them."""
+
+from torchfjm.data.cohort import Cohort
+from torchfjm.data.schema import Schema
+from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.section import Section
+
+
+class ExclusionCount(Section):
+    """An exclusion without its ids."""
+
+    reason: str
+    rule: str
+    n_rows: int
+    n_subjects: int
+
+
+class Counts(Section):
+    n_subjects: int
+    n_events: int
+    n_visits: int
+    n_observations: int
+    exclusions: list[ExclusionCount]
+
+    @classmethod
+    def of(cls, cohort: Cohort) -> "Counts":
+        return cls.model_validate(cohort, from_attributes=True)
+
+
+class Record(Section):
+    data: Schema
+    model: ModelOptions
+    """With the domain, basis size and ranks that were used."""
+    fit: FitOptions
+    counts: Counts
+    log_likelihood: float
+    df: float
+    converged: bool
+    concordance: float | None
+    """In-sample."""
+    smoothing_weights: list[float]
+    std_errors: dict[str, list[float | None]]
+    warnings: list[str]
+    history: list[list[float]]
+    """The log likelihood and the three criteria of every iteration."""

@@ -1,0 +1,90 @@
+"""A fit's estimates as tables, and as plain values."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfjm.api.record import Record
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.naming import estimates
+
+Z_95 = NormalDist().inv_cdf(0.975)
+
+
+def coefficient_table(model: JointModel, record: Record) -> pd.DataFrame:
+    table = _groups(model, record)["coefficients"].rename_axis("term")
+    margin = Z_95 * table.std_error
+    with np.errstate(over="ignore"):
+        return table.assign(
+            hazard_ratio=np.exp(table.estimate),
+            lower=np.exp(table.estimate - margin),
+            upper=np.exp(table.estimate + margin),
+            p_value=(table.estimate.abs() / table.std_error / math.sqrt(2)).map(math.erfc),
+        )
+
+
+def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
+    groups = _groups(model, record)
+    del groups["coefficients"]
+    table = pd.concat({k: v for k, v in groups.items() if len(v)}, names=["parameter", "name"])
+    # Variances get their intervals on the log scale, so that they stay positive.
+    is_scale = table.index.get_level_values("parameter").str.endswith("scale")
+    for name, margin in (("lower", -Z_95 * table.std_error), ("upper", Z_95 * table.std_error)):
+        with np.errstate(over="ignore"):
+            on_log_scale = table.estimate * np.exp(margin / table.estimate)
+        table[name] = np.where(is_scale, table.estimate + margin, on_log_scale)
+    return table
+
+
+def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
+    """Plain values for JSON, with None for what is not a finite number."""
+    values = estimates(model, record.data.outcomes, record.data.terms)
+    del values["coefficients"]
+    errors = {
+        group: dict(zip(named, record.std_errors[group], strict=True))
+        for group, named in values.items()
+    }
+    rows = coefficient_table(model, record).to_dict("index")
+    weights = record.smoothing_weights
+    return {
+        **record.counts.model_dump(),
+        "in_sample_concordance": record.concordance,
+        "coefficients": {
+            term: {key: finite(value) for key, value in row.items()} for term, row in rows.items()
+        },
+        **_with_lists(values),
+        "std_errors": _with_lists(errors),
+        "smoothing_weights": {
+            "mean": dict(zip(record.data.outcomes, weights, strict=False)),
+            "shared": weights[-2],
+            "specific": weights[-1],
+        },
+        "model": record.model.model_dump(mode="json"),
+        "fit": record.fit.model_dump(mode="json"),
+    }
+
+
+def finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _with_lists(groups: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Eigenvalues are listed in order; all else goes by name."""
+    return {
+        group: list(named.values()) if group.endswith("eigenvalues") else named
+        for group, named in groups.items()
+    }
+
+
+def _groups(model: JointModel, record: Record) -> dict[str, pd.DataFrame]:
+    return {
+        group: pd.DataFrame(
+            {"estimate": list(named.values()), "std_error": record.std_errors[group]},
+            index=list(named),
+            dtype=float,
+        )
+        for group, named in estimates(model, record.data.outcomes, record.data.terms).items()
+    }

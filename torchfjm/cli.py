@@ -1,0 +1,117 @@
+"""The command line. Heavy imports wait until a command runs."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torchfjm
+from torchfjm.config import describe_keys
+from torchfjm.errors import InputError
+
+BAD_INPUT = 2
+SECTIONS = ("data", "model", "fit", "trainer")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(**settings, allow_abbrev=False, formatter_class=formatter)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 when done, 2 for bad input and 3 if a fit did not converge."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
+    try:
+        words, overrides = _take_overrides(sys.argv[1:] if argv is None else argv)
+        parser = _make_parser()
+        arguments = vars(parser.parse_args(words))
+        name = arguments.pop("command")
+        if "config" in arguments:
+            output = arguments.pop("output")
+            arguments["overrides"] = overrides | ({"output": output} if output else {})
+        elif overrides:
+            parser.error(f"{name} takes no config keys such as --{next(iter(overrides))}")
+
+        from torchfjm import commands
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return getattr(commands, name)(**arguments)
+    except InputError as error:
+        print(f"torchfjm: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except BrokenPipeError:  # piped into `head`, say; the results are already on disk
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _make_parser() -> _Parser:
+    parser = _Parser(
+        prog="torchfjm",
+        description="The functional joint model of sparse biomarkers and a time to event.",
+        epilog="Exit status: 0 done, 2 bad input, 3 results written but not converged.",
+    )
+    parser.add_argument("--version", action="version", version=torchfjm.__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str, *, config: bool = False) -> _Parser:
+        epilog = _keys_help() if config else None
+        command = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
+        if config:
+            command.add_argument("config", type=Path, help="a YAML file")
+            command.add_argument("--output", metavar="DIR", help="the folder for the results")
+        command.add_argument("--overwrite", action="store_true", help="replace earlier results")
+        return command
+
+    fit = add("fit", "Fit the model that a config describes.", config=True)
+    fit.add_argument("--resume", action="store_true", help="carry on from the run's checkpoint")
+
+    simulate = add("simulate", "Write a simulated cohort, its truth and a config to fit it.")
+    simulate.add_argument(
+        "--scenario", choices=["dementia", "case_1", "case_2"], default="dementia"
+    )
+    simulate.add_argument("--subjects", type=int, default=800, metavar="N", help="default: 800")
+    simulate.add_argument("--outcomes", type=int, metavar="N", help="for dementia; default: 5")
+    simulate.add_argument("--seed", type=int, default=0, help="default: 0")
+    simulate.add_argument(
+        "--output", type=Path, default=Path("simulated"), metavar="DIR", help="default: simulated"
+    )
+    return parser
+
+
+def _take_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Separate `--model.shared_rank 3` and the like from the command's own arguments."""
+    rest, overrides, words = [], {}, iter(argv)
+    for word in words:
+        key, equals, value = word.removeprefix("--").partition("=")
+        if not (word.startswith("--") and ("." in key or key in SECTIONS)):
+            rest.append(word)
+            continue
+        overrides[key] = value if equals else next(words, "--")
+        if overrides[key].startswith("--"):
+            raise InputError(f"--{key} needs a value after it.")
+    return rest, overrides
+
+
+def _keys_help() -> str:
+    lines = ["config keys, each of which can also be given as --KEY VALUE:"]
+    for key, text in describe_keys():
+        lines.append(textwrap.fill(f"  {key:<22}  {text}", 100, subsequent_indent=" " * 26))
+    return "\n".join(lines)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torchfjm: warning: {message}", file=sys.stderr)

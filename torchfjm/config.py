@@ -1,0 +1,148 @@
+"""A config file: reading it, overriding its keys, and writing it back."""
+
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+from pydantic import Field
+
+from torchfjm.data.options import DataOptions
+from torchfjm.errors import InputError
+from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.section import Section
+
+MOST_BYTES = 256_000
+MOST_DEPTH = 12
+
+
+class Config(Section):
+    data: DataOptions
+    """The file and the roles of its columns."""
+    model: ModelOptions = ModelOptions()
+    fit: FitOptions = FitOptions()
+    trainer: dict[str, Any] = Field(default={})
+    """Arguments for Lightning's Trainer, such as accelerator."""
+    output: Path | None = None
+    """The run's folder, relative to the working directory. By default runs/<the config's name>."""
+
+
+def read_config(path: Path, overrides: Mapping[str, str] | None = None) -> Config:
+    """The config at `path`, with dotted keys such as `model.shared_rank` set from YAML text."""
+    values = read_yaml(path)
+    for key, text in (overrides or {}).items():
+        value = parse_yaml(text, f"--{key}")
+        if key in ("data.path", "data.subjects", "output") and value is not None:
+            value = text if key == "output" else str(Path(text).expanduser().absolute())
+        _set(values, key, value)
+    # A section whose keys are all commented out is empty, not wrong.
+    config = Config.parse({key: {} if _is_blank(key, x) else x for key, x in values.items()})
+    output = config.output or Path("runs", path.stem)
+    changes = {"data": config.data.relative_to(path.parent), "output": output.expanduser()}
+    return config.model_copy(update=changes)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the config {path}: {error.strerror}. Check the path."
+        ) from None
+    if len(content) > MOST_BYTES:
+        raise InputError(
+            f"The config {path} is over the limit of {MOST_BYTES // 1000} kB. Give the YAML file "
+            "that names the data, not the data."
+        )
+    values = parse_yaml(content, str(path))
+    if not isinstance(values, dict):
+        raise InputError(f"{path} is not a config. It needs at least a `data:` section.")
+    return values
+
+
+def parse_yaml(text: str | bytes, source: str) -> Any:
+    try:
+        depth = 0
+        for event in yaml.parse(text, _Loader):
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            depth -= isinstance(event, yaml.CollectionEndEvent)
+            if depth > MOST_DEPTH:
+                raise InputError(f"{source} nests deeper than {MOST_DEPTH} levels. Flatten it.")
+            if isinstance(event, yaml.AliasEvent):
+                raise InputError(f"{source} uses the alias *{event.anchor}. Write the value out.")
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(
+            f"{source} is not valid YAML{line}: {error.problem}. Check the indents and brackets."
+        ) from None
+    except yaml.YAMLError:
+        raise InputError(f"{source} is not UTF-8 text. Save it as UTF-8.") from None
+
+
+def dump_yaml(values: Mapping[str, Any]) -> str:
+    return yaml.dump(dict(values), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+
+
+def describe_keys(section: type[Section] = Config, prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Each dotted key with its help."""
+    for key, field in section.model_fields.items():
+        if inner := section.subsection(key):
+            yield from describe_keys(inner, f"{prefix}{key}.")
+        else:
+            text = " ".join((field.description or "").split())
+            shown = not field.is_required() and field.default not in (None, [], {})
+            yield prefix + key, f"{text} Default: {field.default}." if shown else text
+
+
+def _is_blank(key: str, value: Any) -> bool:
+    return value is None and key != "output"
+
+
+def _set(values: dict[str, Any], dotted: str, value: Any) -> None:
+    *sections, last = dotted.split(".")
+    for key in sections:
+        if values.get(key) is None:
+            values[key] = {}
+        values = values[key]
+        if not isinstance(values, dict):
+            raise InputError(f"Cannot set --{dotted}: {key} holds a value, not keys.")
+    values[last] = value
+
+
+class _PlainScalars:
+    """YAML 1.2's scalars. In 1.1, `no` is false, 010 is eight and 1e-7 is text."""
+
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {
+        None: [
+            (f"tag:yaml.org,2002:{tag}", re.compile(f"(?:{pattern})$"))
+            for tag, pattern in (
+                ("null", "~|null|Null|NULL|"),
+                ("bool", "true|True|TRUE|false|False|FALSE"),
+                ("int", "[-+]?(0|[1-9][0-9]{0,30})"),
+                ("float", r"[-+]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?"),
+            )
+        ]
+    }
+
+
+class _Loader(_PlainScalars, yaml.SafeLoader):
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise InputError(
+                        f"The key {key.value!r} is given twice, the second time at line "
+                        f"{key.start_mark.line + 1}. Keep one."
+                    )
+                seen.add(key.value)
+                key.tag = "tag:yaml.org,2002:str"
+        return super().construct_mapping(node, deep)
+
+
+class _Dumper(_PlainScalars, yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True

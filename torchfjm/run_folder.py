@@ -1,0 +1,87 @@
+"""The folder of a run, and the rule that no run overwrites another's results unasked."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+
+from torchfjm.api.fitting import CHECKPOINT, TENSORBOARD
+from torchfjm.api.result import Fit
+from torchfjm.api.saving import FILE_NAME
+from torchfjm.config import Config, dump_yaml
+from torchfjm.data.cohort import Cohort
+from torchfjm.data.writing import write_csv
+from torchfjm.errors import InputError
+from torchfjm.storage import replacing, write_text
+
+CONFIG = "config.yaml"
+MARK = "# The resolved config of a torchfjm run.\n"
+TABLES = ("coefficients", "parameters", "history", "exclusions")
+CONTENTS = (
+    "summary.json",
+    "summary.txt",
+    FILE_NAME,
+    *(f"{name}.csv" for name in TABLES),
+    CHECKPOINT,
+    TENSORBOARD,
+    CONFIG,
+)
+
+
+def check_free(folder: Path, resume: bool, overwrite: bool) -> None:
+    """Refuse a folder whose files this run would replace, unless that was asked for."""
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite contradict each other. Give one.")
+    taken = [name for name in CONTENTS if (folder / name).exists()]
+    config = folder / CONFIG
+    if taken and not (config.is_file() and config.read_bytes().startswith(MARK.encode()[:-1])):
+        raise InputError(
+            f"{folder} holds a {taken[0]} that no run wrote. Choose another --output folder."
+        )
+    if taken and not (resume or overwrite):
+        raise InputError(
+            f"{folder} already holds a run. Choose another --output, carry on with --resume, or "
+            "replace it with --overwrite."
+        )
+    if resume and "summary.json" in taken and CHECKPOINT not in taken:
+        raise InputError(
+            f"{folder} holds results but no checkpoint to resume from. Choose another --output, "
+            "or replace them with --overwrite."
+        )
+
+
+def claim(folder: Path, config: Config, resume: bool, overwrite: bool) -> None:
+    """Take the folder for this run, by writing its config."""
+    if overwrite:
+        for path in (folder / name for name in CONTENTS):
+            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+    # From Python, the trainer's settings may hold objects, which a config cannot.
+    plain = {k: v for k, v in config.trainer.items() if isinstance(v, str | int | float)}
+    values = config.model_copy(update={"trainer": plain}).model_dump(mode="json")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # Mode "x" fails if another run has claimed the folder since it was checked.
+        with (folder / CONFIG).open("w" if resume else "x", encoding="utf-8") as file:
+            file.write(MARK + dump_yaml(values))
+    except OSError as error:
+        raise InputError(
+            f"Cannot start a run in {folder}: {error.strerror}. Choose another --output."
+        ) from None
+
+
+def write_results(folder: Path, fit: Fit, cohort: Cohort) -> None:
+    """Write summary.json last, so that it marks a complete run."""
+    fit.save(folder, overwrite=True)
+    excluded = [(e.reason, e.rule, id_) for e in cohort.exclusions for id_ in e.ids or [None]]
+    write_table(folder / "exclusions.csv", pd.DataFrame(excluded, columns=["reason", "rule", "id"]))
+    for name in ("coefficients", "parameters", "history"):
+        table = getattr(fit, name).reset_index().assign(converged=fit.converged)
+        write_table(folder / f"{name}.csv", table)
+    write_text(folder / "summary.txt", fit.summary() + "\n")
+    write_text(folder / "summary.json", json.dumps(fit.to_dict(), indent=2, allow_nan=False) + "\n")
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    with replacing(path) as temporary:
+        write_csv(table, temporary)

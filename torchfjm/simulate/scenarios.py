@@ -1,0 +1,124 @@
+"""The paper's two simulation cases, and a cohort like the one that it analysed.
+
+The paper's unit baseline hazard cannot give its stated censoring rates and visit counts together,
+so the baselines and censoring here are set to meet those. It shows its ADNI curves only as
+figures, so the curves here are invented to fit their description.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from torchfjm.data.options import MAX_OUTCOMES
+from torchfjm.errors import InputError
+from torchfjm.simulate.truth import Curves, Simulation, Truth
+
+ADNI_MONTHS = np.array([0, 6, 12, 18, 24, 36, 48, 60, 72, 84, 96.0])
+
+# By outcome: scale, noise variance and the two hazard coefficients, from the paper's appendix G;
+# then the invented mean's start, its change over the study, and how late that change comes.
+ADNI_OUTCOMES = {
+    "adas13": (1.0, 9.49, 0.01, -0.27, 17.0, 20.0, 1.0),
+    "ravlt_immediate": (-1.44, 21.98, 0.25, 0.80, 34.0, -16.0, 0.6),
+    "ravlt_learning": (-0.26, 3.33, 0.05, -0.12, 4.1, -2.5, -0.8),
+    "mmse": (-0.28, 1.96, -0.04, -0.36, 27.5, -6.0, 1.4),
+    "faq": (0.67, 5.49, 0.12, -0.25, 3.3, 14.0, -0.5),
+}
+ADNI_COVARIATES = {"age": -0.02, "female": 0.27, "education": 0.04, "apoe4": 0.35}
+
+
+def dementia(n_subjects: int = 803, n_outcomes: int = 5, seed: int = 0) -> Simulation:
+    """A simulated ADNI-like cohort, in months, with four covariates and a Weibull baseline.
+
+    Outcomes beyond the fifth repeat the first five, and their own scores do not affect the hazard.
+    """
+    if not 1 <= n_outcomes <= MAX_OUTCOMES:
+        raise InputError(f"Cannot simulate {n_outcomes} outcomes. Ask for 1 to {MAX_OUTCOMES}.")
+    truth = _adni_like(
+        n_outcomes,
+        ADNI_COVARIATES,
+        time="month",
+        schedule=ADNI_MONTHS,
+        covariates=_adni_covariates,
+        final_hazard=0.6,
+        shape=2.0,
+        censoring=(6.0, 110.0),
+    )
+    return truth.draw(n_subjects, seed)
+
+
+def case_1(n_subjects: int = 803, seed: int = 0) -> Simulation:
+    """The paper's case 1: two ADNI-like outcomes, 65% censored and 5.5 visits a subject."""
+    truth = _adni_like(
+        2, {}, time="time", schedule=ADNI_MONTHS / 96, final_hazard=0.254, censoring=(0.0, 1.31)
+    )
+    return truth.draw(n_subjects, seed)
+
+
+def case_2(n_subjects: int = 800, seed: int = 0) -> Simulation:
+    """The paper's case 2: two sinusoidal outcomes, 30% censored and 5 visits a subject."""
+    own = {f"y{outcome}_{k}": value for outcome in (1, 2) for k, value in ((1, 0.2), (2, 0.1))}
+    truth = Truth(
+        time="time",
+        schedule=np.linspace(0, 1, 11),
+        outcomes=["y1", "y2"],
+        means=lambda t: 5 * np.column_stack([np.sin(2 * np.pi * t), np.cos(2 * np.pi * t)]),
+        shared=lambda t: 2**0.5 * np.column_stack([np.sin(np.pi * t), np.cos(3 * np.pi * t)]),
+        specific=lambda t: 2**0.5 * np.column_stack([np.cos(np.pi * t), np.cos(2 * np.pi * t)]),
+        shared_eigenvalues=np.array([1.0, 0.5]),
+        specific_eigenvalues=np.array([0.5, 0.25]),
+        scale=np.array([1.0, -1.0]),
+        noise_variance=np.array([0.75, 0.75]),
+        coefficients={"shared_1": 1.0, "shared_2": 0.5, **own},
+        final_hazard=1.73,
+        censoring=(0.0, 4.85),
+    )
+    return truth.draw(n_subjects, seed)
+
+
+def _adni_like(n_outcomes: int, effects: dict[str, float], **design: Any) -> Truth:
+    known = list(ADNI_OUTCOMES)
+    names = [known[j % 5] + (f"_copy{j // 5}" if j >= 5 else "") for j in range(n_outcomes)]
+    rows = np.array([ADNI_OUTCOMES[known[j % 5]] for j in range(n_outcomes)])
+    rows[5:, 2:4] = 0
+    scale, noise, _, _, start, change, lateness = rows.T
+    own = {
+        f"{name}_{k + 1}": float(row[2 + k])
+        for name, row in zip(names, rows, strict=True)
+        for k in range(2)
+    }
+
+    def means(time: np.ndarray) -> np.ndarray:
+        """An exponential trend with a gentle wave, which no low polynomial matches."""
+        trend = np.expm1(lateness * time[:, None]) / np.expm1(lateness)
+        return start + change * (trend - 0.03 * np.sin(2 * np.pi * time[:, None]))
+
+    return Truth(
+        outcomes=names,
+        means=means,
+        shared=_orthonormal(lambda t: np.column_stack([1 + np.sin(1.8 * t), -np.cos(2.5 * t)])),
+        specific=_orthonormal(lambda t: np.column_stack([1 + 0.6 * t**1.5, np.tanh(3 * t - 1.2)])),
+        shared_eigenvalues=np.array([95.41, 5.04]),
+        specific_eigenvalues=np.array([21.90, 2.05]),
+        scale=scale,
+        noise_variance=noise,
+        coefficients={**effects, "shared_1": 0.33, "shared_2": 0.31, **own},
+        **design,
+    )
+
+
+def _orthonormal(curves: Curves) -> Curves:
+    """Gram-Schmidt on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    values = curves((nodes + 1) / 2)
+    whitening = np.linalg.inv(np.linalg.cholesky(values.T * weights / 2 @ values)).T
+    return lambda time: curves(time) @ whitening
+
+
+def _adni_covariates(rng: np.random.Generator, n: int) -> dict[str, np.ndarray]:
+    return {
+        "age": rng.normal(74.4, 7.3, n).clip(55, 90).round(1),
+        "female": rng.binomial(1, 0.361, n),
+        "education": rng.normal(15.6, 3.0, n).clip(4, 20).round().astype(int),
+        "apoe4": rng.binomial(2, 0.337, n),
+    }
