@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchfjm.data.arrays import Floats, Indices
+from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.cells import listing
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError
@@ -10,6 +10,20 @@ from torchfjm.errors import InputError
 _CONSTANT = 1e-12  # range, relative to size
 _ENOUGH = 20  # values, before a pattern in all of them counts as more than chance
 _COLLINEAR = 1e-5  # the share of a term's standard deviation that earlier terms leave unexplained
+
+
+def check_events(cause: Indices, schema: Schema) -> None:
+    if not cause.any():
+        raise InputError(
+            f"There are no events among these {len(cause)} subjects. The hazard needs some: "
+            "use more subjects."
+        )
+    for number, name in enumerate(schema.cause_names, start=1):
+        if number not in cause:
+            raise InputError(
+                f"The cause {name!r} has no events among these {len(cause)} subjects. Use more "
+                "subjects, or take it out of data.causes."
+            )
 
 
 def check_outcomes(values: Floats, subject: Indices, schema: Schema) -> None:
@@ -49,7 +63,23 @@ def check_covariates(covariates: Floats, schema: Schema) -> None:
                 f"Merge the rare levels of {name!r}."
             )
     if columns:
-        _check_rank(covariates, schema.terms)
+        _check_rank(covariates - covariates.mean(axis=0), schema.terms)
+
+
+def check_strata(covariates: Floats, stratum: Indices, event: Mask, schema: Schema) -> None:
+    """An effect shows only in contrasts within a stratum, and only in one that has an event."""
+    if not schema.terms:
+        return
+    blocks = [covariates[stratum == each] for each in np.unique(stratum[event])]
+    for at, term in enumerate(schema.terms):
+        if all(_is_constant(block[:, at]) for block in blocks):
+            raise InputError(
+                f"The covariate {term!r} is constant within every stratum of {schema.strata!r} "
+                "that has an event, so the baseline hazards absorb its effect. Take it out of "
+                "data.covariates."
+            )
+    centred = np.vstack([block - block.mean(axis=0) for block in blocks])
+    _check_rank(centred, schema.terms, f" within the strata of {schema.strata!r}")
 
 
 def _check_distinct(values: Floats, outcomes: list[str]) -> None:
@@ -67,8 +97,7 @@ def _check_distinct(values: Floats, outcomes: list[str]) -> None:
         )
 
 
-def _check_rank(covariates: Floats, terms: list[str]) -> None:
-    centred = covariates - covariates.mean(axis=0)
+def _check_rank(centred: Floats, terms: list[str], where: str = "") -> None:
     triangle = np.asarray(np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r"))
     dependent = np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)
     if dependent.size:
@@ -76,8 +105,8 @@ def _check_rank(covariates: Floats, terms: list[str]) -> None:
         weights = np.linalg.solve(triangle[:at, :at], triangle[:at, at])
         partners = [repr(terms[other]) for other in np.flatnonzero(np.abs(weights) > 1e-3)]
         raise InputError(
-            f"The covariate {terms[at]!r} is collinear with {listing(partners)}, so their effects "
-            "cannot be told apart. Take one of them out of data.covariates."
+            f"The covariate {terms[at]!r} is collinear with {listing(partners)}{where}, so their "
+            "effects cannot be told apart. Take one of them out of data.covariates."
         )
 
 

@@ -89,7 +89,7 @@ class Clock:
 def warn_of_two_clocks(time: Floats, duration: Floats, stacklevel: int) -> None:
     """Visits in years beside durations in days would fit quietly, and forecast wrongly."""
     last_visit, longest = np.nanmax(time), duration.max()
-    if last_visit > 0 and not _SAME_CLOCK[0] < last_visit / longest < _SAME_CLOCK[1]:
+    if min(last_visit, longest) > 0 and not _SAME_CLOCK[0] < last_visit / longest < _SAME_CLOCK[1]:
         warnings.warn(
             f"The last visit is at {last_visit:g}, and the longest duration is {longest:g}. "
             "Check that data.time and data.duration are in the same unit.",

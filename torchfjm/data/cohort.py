@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from torchfjm.data.arrays import Floats, Mask
-from torchfjm.data.checks import check_covariates, check_outcomes
+from torchfjm.data.arrays import Floats, Indices, Mask
+from torchfjm.data.checks import check_covariates, check_events, check_outcomes, check_strata
 from torchfjm.data.clock import Clock, warn_of_two_clocks
 from torchfjm.data.covariates import find_levels, read_covariates
 from torchfjm.data.exclusions import describe, warn_of
@@ -30,8 +30,10 @@ class Cohort(Panel):
 
     duration: Floats = field(metadata=BY_SUBJECT)
     """(subject) The time of the event or of censoring, on the visits' clock."""
-    event: Mask = field(metadata=BY_SUBJECT)
-    """(subject)"""
+    cause: Indices = field(metadata=BY_SUBJECT)
+    """(subject) 0 if censored, and otherwise the cause of the event, counted from 1."""
+    entry: Floats | None = field(metadata=BY_SUBJECT)
+    """(subject) The time of entry, before the duration. None without delayed entry."""
 
     @classmethod
     def from_frame(
@@ -80,18 +82,21 @@ class Cohort(Panel):
         return cls._read(schema.options(**keys), visits, subjects, schema)
 
     @property
+    def event(self) -> Mask:
+        """(subject) Whether there was an event, of any cause."""
+        return self.cause > 0
+
+    @property
     def n_events(self) -> int:
         return int(self.event.sum())
 
     def check(self) -> None:
         """Raise an `InputError` if no model can be fitted to these subjects."""
-        if not self.n_events:
-            raise InputError(
-                f"There are no events among these {self.n_subjects} subjects. The hazard needs "
-                "some: use more subjects."
-            )
+        check_events(self.cause, self.schema)
         check_outcomes(self.values, self.subject, self.schema)
         check_covariates(self.covariates, self.schema)
+        if self.stratum is not None:
+            check_strata(self.covariates, self.stratum, self.event, self.schema)
 
     def __repr__(self) -> str:
         return (
@@ -111,7 +116,7 @@ class Cohort(Panel):
         clock = Clock(records)
         records.drop_subjects(clock.lacks_origin, f"missing {options.origin}")
         time = clock.elapsed(records.visits, options.time)
-        duration, event = read_follow_up(records, clock, time)
+        duration, cause, entry = read_follow_up(records, clock, time)
         covariates = read_covariates(records, trained)
         for covariate in covariates:
             records.drop_subjects(np.isnan(covariate.values), f"missing {covariate.name}")
@@ -122,7 +127,7 @@ class Cohort(Panel):
         )
         measured = read_visits(records, time, until=duration, complete=not trained)
         cohort = cls._assemble(
-            records, schema, covariates, measured, duration=duration, event=event
+            records, schema, covariates, measured, duration=duration, cause=cause, entry=entry
         )
         if not trained:
             check_event_values(records, cohort.n_events)

@@ -1,4 +1,4 @@
-"""Baseline covariates: which are categorical, and the matrix of terms."""
+"""Baseline covariates and strata: which are categorical, and the matrix of terms."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from torchfjm.data.arrays import Floats, Ids, Mask
+from torchfjm.data.arrays import Floats, Ids, Indices, Mask
 from torchfjm.data.cells import listing
 from torchfjm.data.numbers import resembles_numbers
 from torchfjm.data.options import MAX_LEVELS
@@ -29,12 +29,12 @@ class Covariate:
 
 
 def read_covariates(records: Records, schema: Schema | None) -> list[Covariate]:
-    """The covariates, of the kinds that `schema` gives them or else that their cells show."""
+    """The covariates, then the strata, of the kinds that `schema` or else their cells show."""
     return [
         _categorical(records, name)
-        if (name in schema.levels if schema else _is_categorical(records, name))
+        if _is_categorical(records, name, schema)
         else _numeric(records, name, trained=schema is not None)
-        for name in records.options.covariates
+        for name in records.options.baseline_columns
     ]
 
 
@@ -47,8 +47,8 @@ def find_levels(covariates: list[Covariate], declared: list[str]) -> dict[str, l
         levels = [covariate.labels[int(at)] for at in np.unique(covariate.values)]
         if len(levels) > MAX_LEVELS:
             raise InputError(
-                f"The covariate {covariate.name!r} has {len(levels):,} levels ({listing(levels, 3)}"
-                f"); the limit is {MAX_LEVELS}. Merge levels, or take it out of data.covariates."
+                f"The column {covariate.name!r} has {len(levels):,} levels ({listing(levels, 3)}); "
+                f"the limit is {MAX_LEVELS}. Merge levels, or do without the column."
             )
         if covariate.name not in declared:
             _check_letter_case(covariate.name, levels)
@@ -56,28 +56,40 @@ def find_levels(covariates: list[Covariate], declared: list[str]) -> dict[str, l
     return found
 
 
-def encode(covariates: list[Covariate], schema: Schema, ids: Ids) -> Floats:
-    """The (subject, term) matrix, with an indicator for each level but the first."""
-    blocks = [np.empty((len(ids), 0))]
+def encode(covariates: list[Covariate], schema: Schema, ids: Ids) -> tuple[Floats, Indices | None]:
+    """The (subject, term) matrix, with an indicator for each level but the first; the strata."""
+    blocks, stratum = [np.empty((len(ids), 0))], None
     for covariate in covariates:
-        name, values = covariate.name, covariate.values
-        if covariate.labels is None:
-            blocks.append(transformed(values, name, schema, ids, np.arange(len(ids)))[:, None])
-            continue
-        levels = schema.levels[name]
-        level = pd.Index(levels).get_indexer(pd.Index(covariate.labels))[values.astype(np.int64)]
-        if (unseen := level < 0).any():
-            at = unseen.argmax()
-            raise InputError(
-                f"Subject {ids[at]} has {name} {covariate.labels[int(values[at])]!r}, a level that "
-                f"the model was not fitted on. Use one of {listing(levels)}."
-            )
-        blocks.append((level[:, None] == np.arange(1, len(levels))).astype(np.float64))
-    return np.hstack(blocks)
+        name = covariate.name
+        if name == schema.strata:
+            stratum = _position_among(schema.stratum_names, covariate, ids)
+        elif levels := schema.levels.get(name):
+            level = _position_among(levels, covariate, ids)
+            blocks.append((level[:, None] == np.arange(1, len(levels))).astype(np.float64))
+        else:
+            values = transformed(covariate.values, name, schema, ids, np.arange(len(ids)))
+            blocks.append(values[:, None])
+    return np.hstack(blocks), stratum
 
 
-def _is_categorical(records: Records, name: str) -> bool:
+def _position_among(levels: list[str], covariate: Covariate, ids: Ids) -> Indices:
+    labels, label = covariate.labels or [], covariate.values.astype(np.int64)
+    level = pd.Index(levels).get_indexer(pd.Index(labels))[label]
+    if (unseen := level < 0).any():
+        at = unseen.argmax()
+        raise InputError(
+            f"Subject {ids[at]} has {covariate.name} {labels[label[at]]!r}, a level that the "
+            f"model was not fitted on. Use one of {listing(levels)}."
+        )
+    return level.astype(np.int64)
+
+
+def _is_categorical(records: Records, name: str, schema: Schema | None) -> bool:
     options = records.options
+    if name == options.strata:
+        return True
+    if schema:
+        return name in schema.levels
     if name in options.categorical or name in options.transforms:
         return name in options.categorical
     return all(_holds_labels(records, rows, name) for rows in records.having(name))
@@ -123,7 +135,7 @@ def _check_letter_case(name: str, levels: list[str]) -> None:
     for level in sorted(levels):
         if (other := seen.setdefault(level.casefold(), level)) != level:
             raise InputError(
-                f"The covariate {name!r} has both {other!r} and {level!r}. Spell them alike or, "
+                f"The column {name!r} has both {other!r} and {level!r}. Spell them alike or, "
                 "if they are two levels, add the column to data.categorical."
             )
 

@@ -1,42 +1,57 @@
-"""Each subject's duration and event, as given or as derived from the diagnoses."""
+"""Each subject's entry, duration and cause, as given or as derived from the diagnoses."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from torchfjm.data.arrays import Floats, Mask
+from torchfjm.data.arrays import Floats, Indices
 from torchfjm.data.cells import FALSE, NOT_KNOWN, TRUE, is_among, listing, point_to, to_labels
 from torchfjm.data.clock import Clock
+from torchfjm.data.options import Value
 from torchfjm.data.records import Records, Rows
 from torchfjm.errors import InputError
 
 
-def read_follow_up(records: Records, clock: Clock, time: Floats) -> tuple[Floats, Mask]:
-    """The duration and the event. Subjects who lack either, or any follow-up, are left out."""
+class FollowUp(NamedTuple):
+    duration: Floats
+    cause: Indices
+    entry: Floats | None
+
+
+def read_follow_up(records: Records, clock: Clock, time: Floats) -> FollowUp:
+    """Subjects who lack a part of it, or who are never at risk, are left out."""
     options = records.options
     if options.diagnosis:
-        duration, event = _derive(records, options.diagnosis, time)
+        duration, cause = _derive(records, options.diagnosis, time)
     else:
         assert options.duration
         assert options.event
-        duration, event = _as_given(records, clock, options.duration, options.event)
-    records.drop_subjects(duration <= 0, "no follow-up after time 0")
-    return duration, event
+        duration, cause = _as_given(records, clock, options.duration, options.event)
+    if not (name := options.entry):
+        records.drop_subjects(duration <= 0, "no follow-up after time 0")
+        return FollowUp(duration, cause, None)
+    entry = records.per_subject(name, lambda rows: clock.elapsed(rows, name))
+    records.drop_subjects(np.isnan(entry), f"missing {name}")
+    records.drop_subjects(duration <= entry, f"no follow-up after {name}")
+    return FollowUp(duration, cause, entry)
 
 
-def _as_given(records: Records, clock: Clock, duration: str, event: str) -> tuple[Floats, Mask]:
+def _as_given(records: Records, clock: Clock, duration: str, event: str) -> tuple[Floats, Indices]:
+    options = records.options
     durations = records.per_subject(duration, lambda rows: clock.elapsed(rows, duration))
     events = records.per_subject(event, lambda rows: _events(records, rows, event))
-    # With an origin this is a prevalent case. Without one it can only be a code or a slip.
-    if not records.options.origin and (negative := durations < 0).any():
+    # Without an origin or an entry, time starts at 0, so this can only be a code or a slip.
+    if not (options.origin or options.entry) and (negative := durations < 0).any():
         raise InputError(
             f"Subject {records.ids[negative.argmax()]} has a negative {duration!r}. "
             "Correct it, or list it in data.missing_values if it is a code."
         )
     records.drop_subjects(np.isnan(durations), f"missing {duration}")
     records.drop_subjects(np.isnan(events), f"missing {event}")
-    return durations, events == 1
+    return durations, np.nan_to_num(events).astype(np.int64)
 
 
-def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Mask]:
+def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices]:
     """The first visit with the diagnosis, or else the last visit with any diagnosis."""
     visits = records.visits
     status = _events(records, visits, name)
@@ -51,14 +66,16 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Mask]:
     np.fmax.at(last, visits.subject[known], time[known])
     records.drop_subjects(np.isnan(last), f"no visit with a known {name}")
     event = ~np.isnan(onset)
-    return np.where(event, onset, last), event
+    return np.where(event, onset, last), event.astype(np.int64)
 
 
 def _events(records: Records, rows: Rows, name: str) -> Floats:
-    """1 for the event, 0 for any other known status and NaN for a missing one."""
+    """The number of the event's cause, 0 for any other known status and NaN for a missing one."""
     options, column = records.options, rows.table[name]
     labels = to_labels(column, [*options.missing_codes(name), *NOT_KNOWN])
     known = labels.codes >= 0
+    if options.causes:
+        return np.where(known, _causes(rows, name, options.causes), np.nan)
     if options.event_value:
         happened = rows.table.holds(name, options.event_value)
     else:
@@ -72,23 +89,39 @@ def _events(records: Records, rows: Rows, name: str) -> Floats:
     return np.where(known, happened, np.nan)
 
 
+def _causes(rows: Rows, name: str, causes: list[Value]) -> Indices:
+    cause = np.zeros(len(rows.table), dtype=np.int64)
+    for number, value in enumerate(causes, start=1):
+        happened = rows.table.holds(name, [value])
+        if (taken := cause[happened]).any():
+            raise InputError(
+                f"data.causes has {causes[taken.max() - 1]!r} and {value!r}, which are the same "
+                f"value of {name!r}. List each cause once."
+            )
+        cause[happened] = number
+    return cause
+
+
 def check_event_values(records: Records, n_events: int) -> None:
     """Refuse a cohort with no events, or a misspelt value that would censor some of them."""
     options = records.options
     name = options.diagnosis or options.event or ""
     tables = [rows.table for rows in records.having(name)]
+    listed = options.causes or options.event_value
     if not n_events:
-        wanted = listing(options.event_value) or "1, true or yes"
+        wanted = listing(listed) or "1, true or yes"
         problem = f"There are no events: no subject with follow-up has {name!r} equal to {wanted}"
     else:
         # A diagnosis may be listed under several names, of which one export uses only some.
-        values = [] if options.diagnosis else options.event_value
+        values = [] if options.diagnosis else listed
         absent = [one for one in values if not any(t.holds(name, [one]).any() for t in tables)]
         if not absent:
             return
         problem = f"No subject has {name!r} equal to {listing(absent)}"
     found = {label for table in tables for label in table.labels(name).categories}
-    raise InputError(
-        f"{problem}. The column holds {listing(sorted(found))}. "
-        "Set data.event_value to the value that means the event."
+    remedy = (
+        "Choose data.causes from these."
+        if options.causes
+        else "Set data.event_value to the value that means the event."
     )
+    raise InputError(f"{problem}. The column holds {listing(sorted(found))}. {remedy}")

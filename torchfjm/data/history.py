@@ -1,9 +1,10 @@
 """The visits so far of subjects to forecast for."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Mask
 from torchfjm.data.cells import listing
@@ -24,6 +25,13 @@ class History(Panel):
 
     last_visit: Floats = field(metadata=BY_SUBJECT)
     """(subject) The time of the last row, with or without a measurement. NaN if none has one."""
+
+    def until(self, landmark: ArrayLike) -> Self:
+        """As for any panel. A last visit after the landmark gives way to the last that is kept."""
+        earlier = super().until(landmark)
+        last_visit = np.where(self.last_visit <= np.asarray(landmark), self.last_visit, np.nan)
+        np.fmax.at(last_visit, earlier.subject, earlier.time)
+        return replace(earlier, last_visit=last_visit)
 
     def __repr__(self) -> str:
         return f"History({self.n_subjects} subjects, {self.n_visits} visits)"

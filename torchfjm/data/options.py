@@ -12,6 +12,7 @@ from torchfjm.section import Section
 MAX_OUTCOMES = 200
 MAX_LEVELS = 100
 MAX_TERMS = 500
+MAX_CAUSES = 6
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
@@ -70,6 +71,12 @@ class Layout(Section):
     """In place of duration and event: a column whose first event_value marks the event."""
     event_value: Values = Field(default=[])
     """The values of the event or diagnosis column that mean the event. All others censor."""
+    causes: Values = Field(default=[])
+    """In place of event_value: the event column's value for each competing cause."""
+    entry: str | None = None
+    """The column with the time or date of delayed entry, on the visits' clock."""
+    strata: str | None = None
+    """A categorical column, such as the site, with a baseline hazard for each level."""
     covariates: Names = Field(default=[])
     """The baseline covariates of the hazard, numeric or categorical."""
     categorical: Names = Field(default=[])
@@ -101,8 +108,13 @@ class Layout(Section):
     @property
     def columns(self) -> list[str]:
         """Every column that has a role."""
-        follow_up = _given(self.duration, self.event, self.diagnosis, self.origin)
-        return [self.id, self.time, *self.measurement_columns, *follow_up, *self.covariates]
+        follow_up = _given(self.duration, self.event, self.diagnosis, self.entry, self.origin)
+        return [self.id, self.time, *self.measurement_columns, *follow_up, *self.baseline_columns]
+
+    @property
+    def baseline_columns(self) -> list[str]:
+        """The covariates and the strata."""
+        return self.covariates + _given(self.strata)
 
     def missing_codes(self, name: str) -> list[Value]:
         """The user's codes for a missing value in one column or outcome."""
@@ -114,7 +126,8 @@ class Layout(Section):
     def _check_sizes(self) -> Self:
         if not self.outcomes:
             raise ValueError("data.outcomes is empty. Name at least one biomarker.")
-        for key, most in (("outcomes", MAX_OUTCOMES), ("covariates", MAX_TERMS)):
+        limits = {"outcomes": MAX_OUTCOMES, "covariates": MAX_TERMS, "causes": MAX_CAUSES}
+        for key, most in limits.items():
             if (count := len(getattr(self, key))) > most:
                 raise ValueError(f"data.{key} has {count} names; the limit is {most}. List fewer.")
         return self
@@ -133,11 +146,27 @@ class Layout(Section):
             )
         if bool(self.outcome_name) != bool(self.outcome_value):
             raise ValueError("data.outcome_name and data.outcome_value go together. Give both.")
-        # The origin and the diagnosis may double as a covariate (age at entry) or an outcome.
+        if self.strata in self.covariates:
+            raise ValueError(
+                f"The covariate {self.strata!r} is also data.strata, whose baseline hazards absorb "
+                "its effect. Take it out of data.covariates."
+            )
+        # The origin and the entry may double as a covariate, and the diagnosis as an outcome.
         roles = _given(self.id, self.time, self.duration, self.event, *self.outcomes)
-        for name, count in Counter(roles + self.covariates).items():
-            if count > 1:
+        for name, count in Counter(roles + self.baseline_columns).items():
+            if count > 1 or (name == self.entry and name in roles):
                 raise ValueError(f"The column {name!r} is named twice in data. Give it one role.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_causes(self) -> Self:
+        if self.causes and self.event_value:
+            raise ValueError("data.causes takes the place of data.event_value. Keep one.")
+        if self.causes and self.diagnosis:
+            raise ValueError(
+                "data.causes cannot go with data.diagnosis. Give each subject's time and cause in "
+                "the columns data.duration and data.event."
+            )
         return self
 
     @model_validator(mode="after")
@@ -145,7 +174,7 @@ class Layout(Section):
         numeric = self.outcomes + [name for name in self.covariates if name not in self.categorical]
         coded = self.missing_values if isinstance(self.missing_values, dict) else {}
         for key, names, choices, kind in (
-            ("categorical", self.categorical, self.covariates, "a covariate"),
+            ("categorical", self.categorical, self.baseline_columns, "a covariate"),
             ("transforms", self.transforms, numeric, "an outcome or a numeric covariate"),
             ("missing_values", coded, self.columns[1:] + self.outcomes, "a data column in use"),
         ):

@@ -25,6 +25,8 @@ class Panel:
     """(subject) The user's ids: integers, or text."""
     covariates: Floats = field(metadata=BY_SUBJECT)
     """(subject, term) In the order of `schema.terms`."""
+    stratum: Indices | None = field(metadata=BY_SUBJECT)
+    """(subject) Positions in `schema.stratum_names`. None without strata."""
     subject: Indices
     """(visit) Positions in `ids`."""
     time: Floats
@@ -61,12 +63,19 @@ class Panel:
             np.arange(len(subject)) + (_starts(counts)[chosen] - _starts(counts[chosen]))[subject]
         )
         by_subject = {
-            each.name: getattr(self, each.name)[chosen]
+            each.name: array[chosen]
             for each in fields(self)
-            if each.metadata == BY_SUBJECT
+            if each.metadata == BY_SUBJECT and (array := getattr(self, each.name)) is not None
         }
         return replace(
             self, subject=subject, time=self.time[visits], values=self.values[visits], **by_subject
+        )
+
+    def until(self, landmark: ArrayLike) -> Self:
+        """The same subjects, with only the visits at or before a time, or a time by subject."""
+        seen = self.time <= np.broadcast_to(landmark, self.n_subjects)[self.subject]
+        return replace(
+            self, subject=self.subject[seen], time=self.time[seen], values=self.values[seen]
         )
 
     @classmethod
@@ -76,7 +85,7 @@ class Panel:
         schema: Schema,
         covariates: list[Covariate],
         visits: Visits,
-        **by_subject: np.ndarray[Any, Any],
+        **by_subject: np.ndarray[Any, Any] | None,
     ) -> Self:
         """Keep the subjects who are still in, transform their values and encode their levels."""
         kept = records.ledger.kept
@@ -85,15 +94,17 @@ class Panel:
             transformed(column, name, schema, ids, subject)
             for name, column in zip(schema.outcomes, visits.values.T, strict=True)
         ]
+        terms, stratum = encode([covariate.take(kept) for covariate in covariates], schema, ids)
         return cls(
             ids=ids,
-            covariates=encode([covariate.take(kept) for covariate in covariates], schema, ids),
+            covariates=terms,
+            stratum=stratum,
             subject=subject,
             time=visits.time,
             values=np.column_stack(values),
             schema=schema,
             exclusions=tuple(records.ledger.exclusions),
-            **{name: array[kept] for name, array in by_subject.items()},
+            **{name: None if each is None else each[kept] for name, each in by_subject.items()},
         )
 
 

@@ -96,10 +96,10 @@ def _read_tables(
     options: DataOptions, visits: Data, subjects: Data | None, follow_up: bool
 ) -> list[Table]:
     by_visit = [options.id, options.time, *options.measurement_columns]
-    by_subject = [*options.covariates, *options.where, *filter(None, [options.origin])]
+    by_subject = [*options.baseline_columns, *options.where, *filter(None, [options.origin])]
     if follow_up:
         by_visit += filter(None, [options.diagnosis])
-        by_subject += filter(None, [options.duration, options.event])
+        by_subject += filter(None, [options.duration, options.event, options.entry])
 
     request = Request(by_visit, by_subject, options.sheet, encoding=options.encoding)
     tables = [read_table(visits, request, "visits")]
@@ -121,7 +121,7 @@ def _read_tables(
 
 def _with_decimal_mark(table: Table, options: DataOptions) -> Table:
     """One mark holds for a whole table, so a plain column can settle an ambiguous one."""
-    labels = [options.id, options.outcome_name, *options.categorical]
+    labels = [options.id, options.outcome_name, options.strata, *options.categorical]
     columns = [table[name] for name in options.columns if name in table and name not in labels]
     return replace(table, decimal=options.decimal or decimal_mark(columns, table.decimal))
 

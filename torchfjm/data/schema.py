@@ -7,7 +7,10 @@ from pydantic import Field, model_validator
 from torchfjm.data.options import MAX_TERMS, DataOptions, Layout
 from torchfjm.errors import InputError
 
-_FIXED = {"outcomes", "covariates", "categorical", "transforms", "time_unit", "path", "dataset"}
+_FIXED = {
+    *("outcomes", "covariates", "categorical", "transforms", "causes", "strata", "time_unit"),
+    *("path", "dataset"),
+}
 
 
 class Schema(Layout):
@@ -15,16 +18,36 @@ class Schema(Layout):
 
     levels: dict[str, list[str]] = Field(default={})
     """The levels of each categorical covariate. The first is the reference."""
+    stratum_names: list[str] = Field(default=[])
+    """The sorted levels of `strata`. Empty without it."""
 
     @classmethod
     def from_options(cls, options: DataOptions, levels: dict[str, list[str]]) -> Self:
-        return cls.parse({**_layout_of(options), "levels": levels}, "data")
+        """`levels` are those of the categorical covariates and of the strata, by column."""
+        found = {
+            "levels": {name: levels[name] for name in options.covariates if name in levels},
+            "stratum_names": levels[options.strata] if options.strata else [],
+        }
+        return cls.parse(_layout_of(options) | found, "data")
 
     def options(self, **keys: Any) -> DataOptions:
         """The options that read other data under this schema. `keys` describe the new file."""
         if fixed := sorted(_FIXED & set(keys)):
             raise InputError(f"data.{fixed[0]} cannot be set for a fitted model. Leave it out.")
         return DataOptions.parse({**_layout_of(self), **keys}, "data")
+
+    @property
+    def cause_names(self) -> list[str]:
+        """The values of `causes` as text. Empty without it."""
+        return [str(value) for value in self.causes]
+
+    @property
+    def n_causes(self) -> int:
+        return len(self.causes) or 1
+
+    @property
+    def n_strata(self) -> int:
+        return len(self.stratum_names) or 1
 
     @property
     def terms(self) -> list[str]:

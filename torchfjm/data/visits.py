@@ -48,7 +48,10 @@ def read_visits(records: Records, time: Floats, until: Floats, complete: bool) -
     usable &= ledger.kept[subject]
     for unusable, reason in (
         (np.isnan(time), f"missing {options.time}"),
-        (time > until[subject] * (1 + _SAME_TIME), "visit after the event or censoring"),
+        (
+            time > (until + _SAME_TIME * np.abs(until))[subject],
+            "visit after the event or censoring",
+        ),
     ):
         ledger.note_rows(subject[usable & unusable], reason, "the row is left out")
         usable &= ~unusable
