@@ -1,0 +1,77 @@
+"""The metrics' arguments, checked."""
+
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchfjm.errors import InputError
+
+
+class Forecasts(NamedTuple):
+    """The subjects who are event-free at a landmark, with their risks up to `end`."""
+
+    duration: np.ndarray
+    event: np.ndarray
+    risk: np.ndarray
+    end: float
+
+
+def as_forecasts(
+    duration: ArrayLike, event: ArrayLike, risk: ArrayLike, landmark: float, horizon: float
+) -> Forecasts:
+    """Keep those followed past the landmark. The others have no forecast, so theirs may be NaN."""
+    duration, event = as_follow_up(duration, event)
+    risk = as_vector("risk", risk, len(duration))
+    if not (np.isfinite(landmark) and 0 < horizon < np.inf):
+        raise InputError(
+            f"Landmark {landmark} and horizon {horizon} make no window. Give a finite landmark "
+            "and a positive, finite horizon."
+        )
+    at_risk = duration > landmark
+    if n_missing := np.count_nonzero(~np.isfinite(risk[at_risk])):
+        raise InputError(
+            f"risk is missing or infinite for {n_missing} of the subjects followed past the "
+            "landmark. Give each of them a forecast."
+        )
+    return Forecasts(duration[at_risk], event[at_risk], risk[at_risk], landmark + horizon)
+
+
+def as_follow_up(duration: ArrayLike, event: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Finite durations, and events as integers: 0 for censored, or else the cause."""
+    duration = as_vector("duration", duration)
+    event = as_vector("event", event, len(duration))
+    if not np.isfinite(duration).all():
+        raise InputError("duration has missing or infinite values. Leave those subjects out.")
+    if not (np.isfinite(event) & (event >= 0) & (event == event.round())).all():
+        raise InputError(
+            "event has missing, negative or fractional values. Code censoring as 0 and the causes "
+            "as 1, 2, ..."
+        )
+    return duration, event.astype(np.int64)
+
+
+def as_vector(name: str, values: ArrayLike, length: int | None = None) -> np.ndarray:
+    """One float a subject."""
+    try:
+        vector = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not numeric ({error}). Give one number a subject.") from None
+    if vector.ndim != 1 or length not in (None, len(vector)):
+        in_all = "" if length is None else f", {length} in all"
+        raise InputError(f"{name} has shape {vector.shape}. Give one number a subject{in_all}.")
+    return vector
+
+
+def check_probabilities(risk: np.ndarray, rounding: float = 1e-9) -> None:
+    if ((risk < -rounding) | (risk > 1 + rounding)).any():
+        raise InputError(
+            f"risk runs from {risk.min():g} to {risk.max():g}. Give the probability of the event "
+            "in the window, between 0 and 1."
+        )
+
+
+def check_positive_integer(name: str, value: int) -> None:
+    if not isinstance(value, Integral) or value < 1:
+        raise InputError(f"{name} is {value!r}. Give a whole number, 1 or more.")
