@@ -1,0 +1,1 @@
+"""The two-step method, and the models that the joint fit is compared with."""
