@@ -1,8 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
+from statsmodels.duration.hazard_regression import PHReg
 
 import torchfjm
 from torchfjm import simulate
+from torchfjm.errors import InputError
+from torchfjm.simulate.extensions import FEATURES
 
 
 @pytest.mark.parametrize(
@@ -36,3 +42,116 @@ def test_one_seed_gives_one_cohort_with_any_number_of_outcomes():
     assert first.equals(again)
     assert not first.equals(other)
     assert simulate.dementia(30, 12).cohort().values.shape[1] == 12
+
+
+def test_a_seed_keeps_its_cohort_between_releases():
+    visits = simulate.dementia(20_000, seed=1).visits
+    assert len(visits) == 116478
+    assert visits["faq"].sum() == pytest.approx(638819.1154692937, rel=1e-12)
+
+
+@pytest.fixture(scope="module", params=FEATURES)
+def large(request):
+    return simulate.extended(request.param, 4000)
+
+
+def cox(cohort, features, cause=1, **design):
+    return PHReg(cohort.duration, features, status=cohort.cause == cause, **design).fit()
+
+
+def test_an_extended_cohort_has_every_subject_and_about_half_have_an_event(large):
+    cohort = large.cohort()
+    assert (cohort.n_subjects, cohort.exclusions) == (4000, ())
+    assert 0.4 < cohort.event.mean() < 0.6
+
+
+def test_a_cox_model_on_the_true_scores_finds_the_true_coefficients(large):
+    cohort, truth = large.cohort().subset(np.arange(2000)), large.truth
+    terms = [*cohort.schema.terms, *truth.score_variances]
+    features = np.hstack([cohort.covariates, large.scores[:2000]])
+    design = {"entry": cohort.entry, "strata": cohort.stratum}
+    for cause, prefix in enumerate([f"{name}:" for name in truth.causes] or [""], start=1):
+        fit = cox(cohort, features, cause, **design)
+        true = [truth.coefficients[prefix + term] for term in terms]
+        assert (abs(fit.params - true) < 3.5 * fit.bse).all()
+
+
+def test_each_baseline_hazard_predicts_its_number_of_events(large):
+    cohort, truth = large.cohort(), large.truth
+    entry = np.zeros(4000) if cohort.entry is None else cohort.entry
+    stratum = np.zeros(4000) if cohort.stratum is None else cohort.stratum
+    risk = np.exp(large.log_risk).reshape(4000, -1)
+    for k, s in np.ndindex(cohort.schema.n_causes, cohort.schema.n_strata):
+        for until in (4, 10):
+            start, stop = truth.cumulative_hazard(np.minimum([entry, cohort.duration], until), k, s)
+            expected = (risk[:, k] * (stop - start))[stratum == s].sum()
+            found = ((cohort.cause == k + 1) & (cohort.duration <= until))[stratum == s].sum()
+            assert abs(found - expected) < 3.5 * expected**0.5
+
+
+def test_the_measurements_are_the_stated_sum_of_curves_plus_noise(large):
+    truth, visits = large.truth, large.visits
+    scores, times = large.scores[visits["id"] - 1], visits["year"].to_numpy()
+    shared = (scores[:, :2] * truth.shared_eigenfunctions(times)).sum(1)
+    curves = np.broadcast_to(truth.specific_eigenfunctions(times), (3, len(times), 2))
+    form = large.model.get("specific")
+    weight = {None: truth.scale, "scaled": truth.specific_scale, "own": np.ones(3)}[form]
+    for j, name in enumerate(truth.outcomes):
+        specific = (scores[:, 2 + 2 * j : 4 + 2 * j] * curves[j]).sum(1)
+        exact = truth.mean_curves(times)[:, j] + truth.scale[j] * shared + weight[j] * specific
+        for covariate in large.model.get("mean_covariates", {}):
+            exact = exact + visits[covariate] * truth.effect_curves(covariate, times)[:, j]
+        error = ((visits[name] - exact) ** 2).mean()
+        assert error == pytest.approx(truth.noise_variance[j], rel=0.04)
+
+
+def test_the_eigenfunctions_are_orthonormal(large):
+    times = (np.arange(2000) + 0.5) / 200
+    specific = large.truth.specific_eigenfunctions(times).reshape(-1, 2000, 2)
+    for curves in [large.truth.shared_eigenfunctions(times), *specific]:
+        np.testing.assert_allclose(curves.T @ curves / 2000, np.eye(2), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("feature", "term"), [("causes", "dementia:drug"), ("entry", "drug"), ("strata", "drug")]
+)
+def test_ignoring_the_feature_biases_the_effect_of_the_drug(feature, term):
+    simulation = simulate.extended(feature, 2000)
+    cohort = simulation.cohort()
+    pooled = replace(cohort, cause=cohort.cause.clip(max=1))
+    fit = cox(pooled, np.hstack([cohort.covariates, simulation.scores]))
+    assert abs(fit.params[1] - simulation.truth.coefficients[term]) > 4 * fit.bse[1]
+
+
+def test_late_entrants_are_seen_from_their_entry_and_are_selected_for_low_risk():
+    simulation = simulate.extended("entry", 4000)
+    entry = simulation.cohort().entry
+    np.testing.assert_array_equal(simulation.visits.groupby("id")["year"].min(), entry)
+    assert (entry == 0).mean() == pytest.approx(0.25, abs=0.03)
+    assert simulation.scores[entry > 0, 0].mean() < -0.1
+
+
+def test_a_site_lacks_just_the_outcome_that_it_never_measures():
+    visits = simulate.extended("strata").visits
+    pd.testing.assert_series_equal(visits["y3"].isna(), visits["site"] == "A", check_names=False)
+
+
+def test_the_truth_is_keyed_as_a_summary_is():
+    effects, scaled, own = (
+        simulate.extended(feature, 1)
+        for feature in ("mean_covariates", "separate_scales", "own_covariance")
+    )
+    assert effects.model == {"mean_covariates": {"drug": "smooth", "age": "shift"}}
+    averages = effects.truth.to_dict()["mean_effects"]
+    assert averages["y1:age"] == 0.05
+    assert averages["y2:drug"] == pytest.approx(1 + np.expm1(-3) / 3)
+    assert scaled.truth.to_dict()["specific_scale"] == {"y1": 1, "y2": -1.5, "y3": 0.6}
+    eigenvalues = own.truth.to_dict()["specific_eigenvalues"]
+    assert list(eigenvalues) == ["y1_1", "y1_2", "y2_1", "y2_2", "y3_1", "y3_2"]
+    variances = simulate.extended("own_covariance", 4000).scores[:, 2:].var(0)
+    np.testing.assert_allclose(variances, list(eigenvalues.values()), rtol=0.1)
+
+
+def test_an_unknown_feature_is_refused_with_a_suggestion():
+    with pytest.raises(InputError, match="Did you mean 'strata'"):
+        simulate.extended("stratas")

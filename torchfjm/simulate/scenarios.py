@@ -11,7 +11,8 @@ import numpy as np
 
 from torchfjm.data.options import MAX_OUTCOMES
 from torchfjm.errors import InputError
-from torchfjm.simulate.truth import Curves, Simulation, Truth
+from torchfjm.simulate.markers import orthonormal
+from torchfjm.simulate.truth import Simulation, Truth
 
 ADNI_MONTHS = np.array([0, 6, 12, 18, 24, 36, 48, 60, 72, 84, 96.0])
 
@@ -96,8 +97,8 @@ def _adni_like(n_outcomes: int, effects: dict[str, float], **design: Any) -> Tru
     return Truth(
         outcomes=names,
         means=means,
-        shared=_orthonormal(lambda t: np.column_stack([1 + np.sin(1.8 * t), -np.cos(2.5 * t)])),
-        specific=_orthonormal(lambda t: np.column_stack([1 + 0.6 * t**1.5, np.tanh(3 * t - 1.2)])),
+        shared=orthonormal(lambda t: np.column_stack([1 + np.sin(1.8 * t), -np.cos(2.5 * t)])),
+        specific=orthonormal(lambda t: np.column_stack([1 + 0.6 * t**1.5, np.tanh(3 * t - 1.2)])),
         shared_eigenvalues=np.array([95.41, 5.04]),
         specific_eigenvalues=np.array([21.90, 2.05]),
         scale=scale,
@@ -107,15 +108,8 @@ def _adni_like(n_outcomes: int, effects: dict[str, float], **design: Any) -> Tru
     )
 
 
-def _orthonormal(curves: Curves) -> Curves:
-    """Gram-Schmidt on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(200)
-    values = curves((nodes + 1) / 2)
-    whitening = np.linalg.inv(np.linalg.cholesky(values.T * weights / 2 @ values)).T
-    return lambda time: curves(time) @ whitening
-
-
-def _adni_covariates(rng: np.random.Generator, n: int) -> dict[str, np.ndarray]:
+def _adni_covariates(rng: np.random.Generator, stratum: np.ndarray) -> dict[str, np.ndarray]:
+    n = len(stratum)
     return {
         "age": rng.normal(74.4, 7.3, n).clip(55, 90).round(1),
         "female": rng.binomial(1, 0.361, n),

@@ -1,8 +1,8 @@
 """A known joint model, and cohorts drawn from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,65 +10,53 @@ from numpy.typing import ArrayLike
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
+from torchfjm.simulate.markers import Markers
 
-Curves = Callable[[np.ndarray], np.ndarray]
-"""From times mapped to [0, 1] (time) to values (time, curve)."""
-Covariates = Callable[[np.random.Generator, int], dict[str, np.ndarray]]
+Covariates = Callable[[np.random.Generator, np.ndarray], dict[str, np.ndarray]]
+"""Draws the covariates, by name, of subjects who are given as the position of their stratum."""
+Entry = Callable[[np.random.Generator, pd.DataFrame], np.ndarray]
+"""Draws, from the covariates, the position in the schedule at which each subject is to enter."""
 
 MOST_VALUES = 300_000_000
+_VALUES_AT_ONCE = 500_000
+_MOST_ROUNDS = 1000
 
 
-@dataclass(frozen=True)
-class Truth:
-    """The parameters of a joint model, with a Weibull baseline and a schedule of visits."""
+class _Subjects(NamedTuple):
+    table: pd.DataFrame
+    """The columns that are the same on all of a subject's rows."""
+    scores: np.ndarray
+    log_risk: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Truth(Markers):
+    """The parameters of a joint model with Weibull baselines, and the design of the study."""
 
     time: str
     """The name of the time column."""
-    schedule: np.ndarray
-    """The planned visits, from 0 to the end of the study."""
-    outcomes: list[str]
-    means: Curves
-    shared: Curves
-    specific: Curves
-    shared_eigenvalues: np.ndarray
-    specific_eigenvalues: np.ndarray
-    scale: np.ndarray
-    noise_variance: np.ndarray
     coefficients: dict[str, float]
-    """By term, named as in a fit: the covariates, then all the scores."""
-    final_hazard: float
-    """H₀ at the end of the study."""
+    """By term, named as in a fit: `age` and `shared_1` or, with causes, `death:age`."""
+    final_hazard: ArrayLike
+    """H₀ at the end of the study. It broadcasts to (stratum, cause)."""
+    shape: ArrayLike = 1.0
+    """The Weibull shape. It broadcasts to (stratum, cause)."""
     censoring: tuple[float, float]
     """Censoring is uniform on this range, and everyone left is censored at the end."""
-    shape: float = 1.0
-    covariates: Covariates = field(default=lambda rng, n: {})
+    covariates: Covariates = field(default=lambda rng, stratum: {})
+    causes: Sequence[str] = ()
+    """The competing causes, if there are any."""
+    entry: Entry | None = None
+    """For delayed entry. A subject whose follow-up ends before it is never seen."""
+    strata: Sequence[str] = ()
+    """The sites, if there are any. A subject is as likely to be at one as at another."""
+    unmeasured: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """By site, the outcomes that it never measures."""
 
-    @property
-    def end(self) -> float:
-        return float(self.schedule[-1])
-
-    def mean_curves(self, times: ArrayLike) -> np.ndarray:
-        """(time, outcome)"""
-        return self.means(np.asarray(times) / self.end)
-
-    def shared_eigenfunctions(self, times: ArrayLike) -> np.ndarray:
-        """(time, rank)"""
-        return self.shared(np.asarray(times) / self.end)
-
-    def specific_eigenfunctions(self, times: ArrayLike) -> np.ndarray:
-        """(time, rank)"""
-        return self.specific(np.asarray(times) / self.end)
-
-    def cumulative_hazard(self, times: ArrayLike) -> np.ndarray:
-        return self.final_hazard * (np.asarray(times) / self.end) ** self.shape
-
-    def trajectories(self, scores: np.ndarray, times: ArrayLike) -> np.ndarray:
-        """The outcomes without noise (subject, time, outcome), from scores (subject, score)."""
-        rank = len(self.shared_eigenvalues)
-        own = scores[:, rank:].reshape(len(scores), len(self.outcomes), -1)
-        shared = scores[:, :rank] @ self.shared_eigenfunctions(times).T
-        specific = self.specific_eigenfunctions(times) @ own.swapaxes(1, 2)
-        return self.mean_curves(times) + self.scale * (shared[..., None] + specific)
+    def cumulative_hazard(self, times: ArrayLike, cause: int = 0, stratum: int = 0) -> np.ndarray:
+        """H₀ for the cause and the stratum at these positions in `causes` and `strata`."""
+        final_hazard, shape = self._baseline(stratum, cause)
+        return final_hazard * (np.asarray(times) / self.end) ** shape
 
     def draw(self, n_subjects: int, seed: int = 0) -> "Simulation":
         """A simulated cohort. One seed gives one cohort."""
@@ -79,48 +67,112 @@ class Truth:
                 "with a seed that is not negative."
             )
         rng = np.random.default_rng(seed)
-        covariates = self.covariates(rng, n_subjects)
-        specific = np.tile(self.specific_eigenvalues, len(self.outcomes))
-        spread = np.sqrt(np.append(self.shared_eigenvalues, specific))
-        scores = rng.normal(size=(n_subjects, len(spread))) * spread
-        features = np.column_stack([*covariates.values(), scores])
-        log_risk = features @ np.array(list(self.coefficients.values()))
-
-        needed = rng.exponential(size=n_subjects) / np.exp(log_risk)
-        onset = self.end * (needed / self.final_hazard) ** (1 / self.shape)
-        censoring = np.minimum(rng.uniform(*self.censoring, n_subjects), self.end)
-        duration = np.minimum(onset, censoring)
-
-        subject, visit = np.nonzero(self.schedule <= duration[:, None])
-        values = self.trajectories(scores, self.schedule)[subject, visit]
-        values += rng.normal(size=values.shape) * np.sqrt(self.noise_variance)
-        by_subject = {"followup": duration, "event": (onset <= censoring).astype(int), **covariates}
-        visits = pd.DataFrame(
-            {"id": subject + 1, self.time: self.schedule[visit]}
-            | {name: column[subject] for name, column in by_subject.items()}
-            | dict(zip(self.outcomes, values.T, strict=True))
-        )
-        roles = {"id": "id", "time": self.time, "duration": "followup", "event": "event"}
-        columns = roles | {"outcomes": self.outcomes, "covariates": list(covariates)}
-        return Simulation(visits, columns, self, scores, log_risk)
+        if self.entry:
+            table, scores, log_risk = self._draw_entrants(rng, n_subjects, self.entry)
+        else:
+            table, scores, log_risk = self._draw_subjects(rng, n_subjects)
+        visits = self._draw_visits(rng, table, scores)
+        return Simulation(visits, self._data_keys(table), self, scores, log_risk)
 
     def to_dict(self, n_points: int = 101) -> dict[str, Any]:
-        """Plain values, under the keys of a fit's summary, with the curves on a grid."""
-        times = np.linspace(0, self.end, n_points)
-        return {
-            "coefficients": self.coefficients,
-            "scale": dict(zip(self.outcomes, self.scale.tolist(), strict=True)),
-            "noise_variance": dict(zip(self.outcomes, self.noise_variance.tolist(), strict=True)),
-            "shared_eigenvalues": self.shared_eigenvalues.tolist(),
-            "specific_eigenvalues": self.specific_eigenvalues.tolist(),
-            "times": times.tolist(),
-            "mean_curves": dict(
-                zip(self.outcomes, self.mean_curves(times).T.tolist(), strict=True)
-            ),
-            "shared_eigenfunctions": self.shared_eigenfunctions(times).T.tolist(),
-            "specific_eigenfunctions": self.specific_eigenfunctions(times).T.tolist(),
-            "cumulative_hazard": self.cumulative_hazard(times).tolist(),
+        """With causes or strata, `cumulative_hazard` is by `death`, `A` or `death:A`."""
+        values = super().to_dict(n_points)
+        times = values["times"]
+        hazards = {
+            f"{cause}:{stratum}".strip(":"): self.cumulative_hazard(times, k, s).tolist()
+            for k, cause in enumerate(self.causes or [""])
+            for s, stratum in enumerate(self.strata or [""])
         }
+        hazard = hazards if self.causes or self.strata else hazards[""]
+        return {"coefficients": self.coefficients, **values, "cumulative_hazard": hazard}
+
+    @property
+    def _n_baselines(self) -> tuple[int, int]:
+        return len(self.strata) or 1, len(self.causes) or 1
+
+    def _baseline(self, stratum: int, cause: int) -> tuple[float, float]:
+        final_hazard = np.broadcast_to(self.final_hazard, self._n_baselines)
+        shape = np.broadcast_to(self.shape, self._n_baselines)
+        return float(final_hazard[stratum, cause]), float(shape[stratum, cause])
+
+    def _draw_subjects(self, rng: np.random.Generator, n: int) -> _Subjects:
+        stratum = rng.integers(len(self.strata), size=n) if self.strata else np.zeros(n, int)
+        covariates, variances = self.covariates(rng, stratum), self.score_variances
+        scores = rng.normal(size=(n, len(variances))) * np.sqrt(list(variances.values()))
+        features, terms = np.column_stack([*covariates.values(), scores]), [*covariates, *variances]
+        prefixes = [f"{cause}:" for cause in self.causes] or [""]
+        effects = [np.array([self.coefficients[at + term] for term in terms]) for at in prefixes]
+        log_risk = np.column_stack([features @ effect for effect in effects])
+
+        # The first of independent times, one a cause, has just these cause-specific hazards.
+        needed = rng.exponential(size=log_risk.shape) / np.exp(log_risk)
+        onsets = np.empty_like(needed)
+        for s, k in np.ndindex(self._n_baselines):
+            rows, (final_hazard, shape) = stratum == s, self._baseline(s, k)
+            onsets[rows, k] = self.end * (needed[rows, k] / final_hazard) ** (1 / shape)
+        onset = onsets.min(axis=1)
+        censoring = np.minimum(rng.uniform(*self.censoring, n), self.end)
+        cause = np.where(onset <= censoring, 1 + onsets.argmin(axis=1), 0)
+
+        event = np.array(["censored", *self.causes], object)[cause] if self.causes else cause
+        table = pd.DataFrame({"followup": np.minimum(onset, censoring), "event": event})
+        if self.strata:
+            table["site"] = np.array(self.strata, object)[stratum]
+        return _Subjects(
+            table.assign(**covariates), scores, log_risk if self.causes else log_risk[:, 0]
+        )
+
+    def _draw_entrants(self, rng: np.random.Generator, n: int, entry: Entry) -> _Subjects:
+        """The first `n` subjects who are still followed when they are due to enter."""
+        rounds = []
+        for _ in range(_MOST_ROUNDS):
+            table, scores, log_risk = self._draw_subjects(rng, n)
+            table["entry"] = self.schedule[entry(rng, table.drop(columns=["followup", "event"]))]
+            seen = (table["entry"] < table["followup"]).to_numpy()
+            rounds.append(_Subjects(table[seen], scores[seen], log_risk[seen]))
+            if sum(len(each.table) for each in rounds) >= n:
+                return _Subjects(
+                    pd.concat([each.table for each in rounds], ignore_index=True)[:n],
+                    np.concatenate([each.scores for each in rounds])[:n],
+                    np.concatenate([each.log_risk for each in rounds])[:n],
+                )
+        raise InputError("Hardly any subject is followed until entry. Let more enter early.")
+
+    def _draw_visits(
+        self, rng: np.random.Generator, table: pd.DataFrame, scores: np.ndarray
+    ) -> pd.DataFrame:
+        attended = self.schedule <= table[["followup"]].to_numpy()
+        if self.entry:
+            attended &= self.schedule >= table[["entry"]].to_numpy()
+        subject, visit = np.nonzero(attended)
+
+        values = np.empty((len(self.outcomes), len(subject)))
+        n_chunks = 1 + attended.size * len(self.outcomes) // _VALUES_AT_ONCE
+        for chunk in np.array_split(np.arange(len(table)), min(n_chunks, len(table))):
+            rows = slice(*np.searchsorted(subject, [chunk[0], chunk[-1] + 1]))
+            covariates = {name: table[name].to_numpy()[chunk] for name in self.mean_effects}
+            exact = self.trajectories(scores[chunk], self.schedule, **covariates)[attended[chunk]]
+            noise = rng.normal(size=exact.shape) * np.sqrt(self.noise_variance)
+            values[:, rows] = (exact + noise).T
+        measured = dict(zip(self.outcomes, values, strict=True))
+        for site, outcomes in self.unmeasured.items():
+            for outcome in outcomes:
+                measured[outcome][(table["site"] == site).to_numpy()[subject]] = np.nan
+
+        repeated = {name: table[name].to_numpy()[subject] for name in table}
+        columns = {"id": subject + 1, self.time: self.schedule[visit]} | repeated | measured
+        return pd.DataFrame(columns, copy=False)
+
+    def _data_keys(self, table: pd.DataFrame) -> dict[str, Any]:
+        roles = {"duration": "followup", "event": "event"}
+        if self.entry:
+            roles["entry"] = "entry"
+        if self.strata:
+            roles["strata"] = "site"
+        covariates = [name for name in table if name not in roles.values()]
+        keys = {"id": "id", "time": self.time, **roles, "outcomes": self.outcomes}
+        causes = {"causes": list(self.causes)} if self.causes else {}
+        return {**keys, **causes, "covariates": covariates}
 
 
 @dataclass(frozen=True)
@@ -135,7 +187,12 @@ class Simulation:
     scores: np.ndarray
     """(subject, score)"""
     log_risk: np.ndarray
-    """(subject)"""
+    """(subject), or (subject, cause) with competing causes."""
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """The `model` keys of the true model."""
+        return self.truth.model
 
     def cohort(self) -> Cohort:
         return Cohort.from_frame(self.visits, **self.columns)

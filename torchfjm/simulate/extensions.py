@@ -1,0 +1,129 @@
+"""One simulated cohort for each extension of the model, on which the base model goes wrong."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchfjm.errors import InputError, suggest
+from torchfjm.simulate.markers import orthonormal
+from torchfjm.simulate.truth import Simulation, Truth
+
+
+def extended(feature: str, n_subjects: int = 800, seed: int = 0) -> Simulation:
+    """A simulated ten-year study of three outcomes, with one feature beyond the base model.
+
+    - `causes`: the drug prevents dementia, and raises the hazard of death.
+    - `entry`: three in four enter late, those on the drug latest, and so are selected for low risk.
+    - `strata`: the site with the sickest patients gives the drug most, and one never measures y3.
+    - `mean_covariates`: the drug and age move the outcomes, besides acting on the hazard.
+    - `separate_scales`: the outcome with the least of the shared process varies most on its own.
+    - `own_covariance`: each outcome's specific process has its own shape and size.
+    """
+    if feature not in FEATURES:
+        raise InputError(f"There is no feature {feature!r}. {suggest(feature, list(FEATURES))}")
+    return FEATURES[feature](_base()).draw(n_subjects, seed)
+
+
+def _base() -> Truth:
+    return Truth(
+        time="year",
+        schedule=np.linspace(0, 10, 11),
+        outcomes=["y1", "y2", "y3"],
+        means=lambda t: np.column_stack([2 * t**2, 5 - np.sin(2 * t), np.exp(t)]),
+        shared=orthonormal(lambda t: np.column_stack([1 + t, -np.cos(np.pi * t)])),
+        specific=orthonormal(lambda t: np.column_stack([1 - 0.4 * t, np.sin(np.pi * t)])),
+        shared_eigenvalues=np.array([2.0, 0.6]),
+        specific_eigenvalues=np.array([0.8, 0.25]),
+        scale=np.array([1.0, -0.7, 1.2]),
+        noise_variance=np.array([0.25, 0.15, 0.3]),
+        coefficients=_terms(0.03, -0.5, 0.6, 0.5, 0.4, 0.3, -0.3, 0.3, 0.3, -0.3),
+        covariates=_trial,
+        final_hazard=0.18,
+        shape=1.5,
+        censoring=(4.0, 20.0),
+    )
+
+
+def _causes(base: Truth) -> Truth:
+    death = _terms(0.06, 0.5, -0.4, 0.8, -0.4, 0.3, 0.5, -0.3, 0.3, 0.3)
+    by_cause = {"dementia": base.coefficients, "death": death}
+    return replace(
+        base,
+        causes=list(by_cause),
+        coefficients={
+            f"{cause}:{term}": value
+            for cause, terms in by_cause.items()
+            for term, value in terms.items()
+        },
+        final_hazard=[0.08, 0.005],
+        shape=[1.3, 2.0],
+    )
+
+
+def _entry(base: Truth) -> Truth:
+    def due(rng: np.random.Generator, subjects: pd.DataFrame) -> np.ndarray:
+        drug = subjects["drug"].to_numpy()
+        is_late = rng.uniform(size=len(drug)) < np.where(drug, 0.94, 0.74)
+        return is_late * (1 + rng.binomial(6, np.where(drug, 0.65, 0.2)))
+
+    return replace(base, entry=due, final_hazard=0.36, shape=1.2, censoring=(7.0, 25.0))
+
+
+def _strata(base: Truth) -> Truth:
+    return replace(
+        base,
+        strata=["A", "B", "C"],
+        unmeasured={"A": ["y3"]},
+        covariates=lambda rng, site: _trial(rng, site, np.array([0.2, 0.5, 0.8])[site]),
+        final_hazard=[[0.06], [0.18], [0.5]],
+        shape=[[2.0], [1.5], [1.1]],
+    )
+
+
+def _mean_covariates(base: Truth) -> Truth:
+    def drug(time: np.ndarray) -> np.ndarray:
+        """Nothing at randomisation, and then a benefit that levels off."""
+        return np.outer(-np.expm1(-3 * time), [-1.5, 1.0, -1.2])
+
+    return replace(base, mean_effects={"drug": drug, "age": np.array([0.05, -0.03, 0.02])})
+
+
+def _separate_scales(base: Truth) -> Truth:
+    return replace(base, specific_scale=np.array([1.0, -1.5, 0.6]))
+
+
+def _own_covariance(base: Truth) -> Truth:
+    shapes = [
+        base.specific,
+        orthonormal(lambda t: np.column_stack([0.3 + np.sin(np.pi * t), t - 0.5])),
+        orthonormal(lambda t: np.column_stack([1.3 - t, t**2])),
+    ]
+    return replace(
+        base,
+        specific=lambda time: np.stack([shape(time) for shape in shapes]),
+        specific_eigenvalues=np.array([[0.8, 0.25], [1.6, 0.4], [0.6, 0.2]]),
+    )
+
+
+FEATURES: dict[str, Callable[[Truth], Truth]] = {
+    "causes": _causes,
+    "entry": _entry,
+    "strata": _strata,
+    "mean_covariates": _mean_covariates,
+    "separate_scales": _separate_scales,
+    "own_covariance": _own_covariance,
+}
+
+
+def _terms(*coefficients: float) -> dict[str, float]:
+    scores = [f"{process}_{k}" for process in ("shared", "y1", "y2", "y3") for k in (1, 2)]
+    return dict(zip(["age", "drug", *scores], coefficients, strict=True))
+
+
+def _trial(
+    rng: np.random.Generator, stratum: np.ndarray, treated: float | np.ndarray = 0.5
+) -> dict[str, np.ndarray]:
+    n = len(stratum)
+    return {"age": rng.normal(60, 8, n).round(1), "drug": rng.binomial(1, treated, n)}
