@@ -90,3 +90,17 @@ def test_transforms_apply_to_outcomes_and_covariates(name, value, expected):
 def test_a_value_outside_a_transforms_domain_is_an_error():
     with pytest.raises(InputError, match=r"log\(bili\) needs values above 0, but subject 3 has 0"):
         read(with_cells("bili", 5, 0), transforms={"bili": "log"})
+
+
+def test_a_level_with_a_thousands_separator_is_not_merged_with_another():
+    frame = visits().assign(dose=lambda frame: np.where(frame["id"] < 3, "1", "1,000"))
+    schema = read(frame, covariates=["dose"], categorical=["dose"]).schema
+    assert schema.levels == {"dose": ["1", "1,000"]}
+
+
+@pytest.mark.parametrize("name", ["id", "age", "sex", "bili"])
+def test_a_column_of_lists_is_refused_by_name(name):
+    frame = visits()
+    frame[name] = [[cell] for cell in frame[name]]
+    with pytest.raises(InputError, match=f"'{name}' must hold one value a cell"):
+        read(frame)

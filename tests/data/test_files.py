@@ -163,3 +163,18 @@ def test_the_extra_is_named_when_it_is_not_installed(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(InputError, match=r"torchfjm\[stats\]"):
         read_file(save("", "visits.dta"))
+
+
+@pytest.mark.parametrize("separator", [" ", "\t", ","])
+def test_the_row_names_of_r_are_skipped_only_when_they_are_plainly_that(tmp_path, separator):
+    def written(names, quoting):
+        frame = visits().set_axis(list(names))
+        frame.to_csv(tmp_path / "r.txt", sep=separator, index_label=False, quoting=quoting)
+        text = (tmp_path / "r.txt").read_text().replace('""', "NA")
+        (tmp_path / "r.txt").write_text(text)
+        return tmp_path / "r.txt"
+
+    assert_same(read_file(written("12345689", csv.QUOTE_NONNUMERIC)), read())
+    for names, quoting in [("11222344", csv.QUOTE_NONNUMERIC), ("12345678", csv.QUOTE_MINIMAL)]:
+        with pytest.raises(InputError, match="row names need a heading"):
+            read_file(written(names, quoting))

@@ -34,7 +34,8 @@ def to_labels(column: pd.Series, missing_codes: Sequence[Value] = ()) -> pd.Cate
     codes, distinct = pd.factorize(column)
     text = to_text(pd.Series(np.asarray(distinct, dtype=object)))
     text = text.str.normalize("NFC").str.replace("[\\s\u00a0]+", " ", regex=True)
-    text = text.str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True)
+    # 2.0 is the label 2, but a dose of 2,000 is not.
+    text = text.str.replace(r"^(-?\d+)(?:\.0+|,00?|,0{4,})$", r"\1", regex=True)
     for word in ("True", "False"):
         text = text.mask(text.str.lower().isin([word.lower()]), word)
     text = text.mask(text.str.lower().isin(spellings(missing_codes)))

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.checks import check_covariates, check_events, check_outcomes, check_strata
@@ -134,6 +135,9 @@ class Cohort(Panel):
             cohort.check()
             warn_of_two_clocks(time, cohort.duration, stacklevel=3)
         warn_of(cohort.exclusions, stacklevel=3)
+        # Arrow would keep the memory of the cells, which is several times that of the cohort.
+        del records, clock
+        pa.default_memory_pool().release_unused()
         return cohort
 
 

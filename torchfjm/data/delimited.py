@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 import warnings
 from contextlib import suppress
 from itertools import islice
@@ -39,7 +40,7 @@ def read_delimited(path: Path, request: Request) -> Table:
     """The requested columns, all as text: guessing their types here would turn 007 into 7."""
     with pa.input_stream(path) as stream:  # this also unpacks .gz and .bz2
         content, assumed_encoding = _to_utf8(stream.read(), request.encoding, path.name)
-    header = _find_header(content, request, path.name)
+    header = _with_row_names(_find_header(content, request, path.name), content)
     found = locate(header.cells, request, path.name)
     positions = list(found.values())
     columns = _split_fast(content, header, positions)
@@ -132,6 +133,22 @@ def _find_header(content: bytes, request: Request, name: str) -> _Header:
     return max(candidates, key=merit)
 
 
+def _with_row_names(header: _Header, content: bytes) -> _Header:
+    """R's write.table starts each row with a distinct number in quotes, under no heading."""
+    if not content.startswith(b'"', header.end):
+        return header
+    lines = content[header.end : header.end + _HEAD].splitlines()[:HEADER_WITHIN]
+    text = (line.decode(errors="replace") for line in lines if line)
+    rows = list(csv.reader(text, delimiter=header.separator, skipinitialspace=True))
+    one_more = all(len(cells) == len(header.cells) + 1 for cells in rows)
+    if not one_more or not any(cells[-1].strip() for cells in rows):  # or a closing separator
+        return header
+    starts = re.compile(rb'^(?=\S)(?:"(\d[\d.]*)")?', re.MULTILINE).findall(content, header.end)
+    if all(starts) and len(set(starts)) == len(starts):
+        return header._replace(cells=["", *header.cells])
+    return header
+
+
 def _split_fast(content: bytes, header: _Header, positions: list[int]) -> pa.Table | None:
     """Split a regular file with Arrow. None if the file needs a closer look."""
     separator = header.separator
@@ -148,6 +165,7 @@ def _split_fast(content: bytes, header: _Header, positions: list[int]) -> pa.Tab
                 column_types=dict.fromkeys(used, pa.large_string()),
                 null_values=["", "NA"],
                 strings_can_be_null=True,
+                check_utf8=False,  # done already
             ),
         )
     except pa.ArrowInvalid:
@@ -171,7 +189,7 @@ def _split_carefully(content: bytes, header: _Header, positions: list[int], name
                 raise InputError(
                     f"Row {row} of {name} has {len(cells)} cells, and the header has {width}: "
                     f"{header.separator.join(cells)[:60]!r}. Mend or delete the row; a cell that "
-                    f"contains {header.separator!r} needs quotes."
+                    f"contains {header.separator!r} needs quotes, and row names need a heading."
                 )
             for column, at in zip(columns, positions, strict=True):
                 column.append(None if blank else cells[at])

@@ -1,6 +1,6 @@
 """Read the requested columns from a frame, or from a file of any supported kind."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 import pyarrow.parquet as pq
+from pandas.api.types import infer_dtype
 
+from torchfjm.data.cells import point_to
 from torchfjm.data.delimited import read_delimited
 from torchfjm.data.header import HEADER_WITHIN, Request, find_header, locate
 from torchfjm.data.table import Table
@@ -79,7 +81,20 @@ def _select(
 ) -> Table:
     found = locate(header, request, name)
     columns = frame.iloc[:, list(found.values())].set_axis(list(found), axis=1).set_axis(rows)
+    for column in found:
+        _check_single_values(columns[column])
     return Table(name, columns, [str(cell) for cell in header])
+
+
+def _check_single_values(column: pd.Series) -> None:
+    if column.dtype.kind != "O" or infer_dtype(column) in ("string", "categorical"):
+        return
+    for at, cell in enumerate(column):
+        if not isinstance(cell, Hashable):
+            raise InputError(
+                f"The column {column.name!r} must hold one value a cell, but has "
+                f"{point_to(column, at)}. Give each value a row or a column of its own."
+            )
 
 
 def _rows(name: str, count: int, first: int = 1) -> pd.Index:

@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices
-from torchfjm.data.cells import FALSE, NOT_KNOWN, TRUE, is_among, listing, point_to, to_labels
+from torchfjm.data.cells import (
+    FALSE,
+    NOT_KNOWN,
+    TRUE,
+    is_among,
+    listing,
+    point_to,
+    spellings,
+    to_labels,
+)
 from torchfjm.data.clock import Clock
 from torchfjm.data.options import Value
 from torchfjm.data.records import Records, Rows
@@ -72,21 +81,24 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices]
 def _events(records: Records, rows: Rows, name: str) -> Floats:
     """The number of the event's cause, 0 for any other known status and NaN for a missing one."""
     options, column = records.options, rows.table[name]
-    labels = to_labels(column, [*options.missing_codes(name), *NOT_KNOWN])
+    # "Unknown" is a cause of death like any other, once the user lists it.
+    listed = spellings(options.causes or options.event_value)
+    not_known = [word for word in NOT_KNOWN if word not in listed]
+    labels = to_labels(column, [*options.missing_codes(name), *not_known])
     known = labels.codes >= 0
     if options.causes:
-        return np.where(known, _causes(rows, name, options.causes), np.nan)
-    if options.event_value:
-        happened = rows.table.holds(name, options.event_value)
+        cause = _causes(rows, name, options.causes)
+    elif options.event_value:
+        cause = rows.table.holds(name, options.event_value).astype(np.int64)
     else:
-        happened = is_among(labels, TRUE)
-        if (other := known & ~happened & ~is_among(labels, FALSE)).any():
+        cause = is_among(labels, TRUE).astype(np.int64)
+        if (other := known & ~is_among(labels, TRUE + FALSE)).any():
             raise InputError(
                 f"The column {name!r} holds {listing(sorted(labels.categories))}, as in "
                 f"{point_to(column, other)}, which is not 0/1, true/false or yes/no. "
                 "Set data.event_value to the value that means the event."
             )
-    return np.where(known, happened, np.nan)
+    return np.where(known, cause, np.nan)
 
 
 def _causes(rows: Rows, name: str, causes: list[Value]) -> Indices:

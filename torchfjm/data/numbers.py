@@ -53,7 +53,7 @@ def resembles_numbers(column: pd.Series, missing_codes: Sequence[Value]) -> bool
 def decimal_mark(columns: Iterable[pd.Series], usual: str | None) -> str:
     """The decimal mark that the cells show. `usual` settles 1.234, if the format has a habit."""
     texts = [_written(column) for column in columns if not is_numeric_dtype(column)]
-    if usual and not any(text.str.contains(",", regex=False).any() for text in texts):
+    if usual and not any(map(_may_hold_comma, texts)):
         return usual
     votes = {".": 0, ",": 0}
     open_cases: list[pd.Series] = []
@@ -73,6 +73,12 @@ def decimal_mark(columns: Iterable[pd.Series], usual: str | None) -> str:
             "thousands separator. Set data.decimal to '.' or ','."
         )
     return mark
+
+
+def _may_hold_comma(text: pd.Series) -> bool:
+    """Scans Arrow's bytes, which is many times quicker than a search of each cell."""
+    buffers = (chunk.buffers()[-1] for chunk in pa.table({"text": text})["text"].chunks)
+    return any(b"," in buffer.to_pybytes() for buffer in buffers if buffer)
 
 
 def _read(column: pd.Series, decimal: str, codes: list[str]) -> tuple[Floats, Mask]:

@@ -37,30 +37,24 @@ def read_visits(records: Records, time: Floats, until: Floats, complete: bool) -
 
     With `complete`, a long table must mention every outcome.
     """
-    options, ledger, subject = records.options, records.ledger, records.visits.subject
+    options, table, subject = records.options, records.visits.table, records.visits.subject
     if options.outcome_name and options.outcome_value:
         measurements = _from_long(records, options.outcome_name, options.outcome_value, complete)
+        measured = np.bincount(measurements.row, minlength=len(table)) > 0
+        visit, first_row = _number_visits(subject, time, _usable(records, measured, time, until))
     else:
-        measurements = _from_wide(records)
+        wide = np.stack([records.numbers(table, name) for name in options.outcomes])
+        rows = _usable(records, np.asarray(~np.isnan(wide).all(axis=0)), time, until)
+        visit, first_row = _number_visits(subject, time, rows)
+        if len(first_row) == len(rows):  # one row a visit, so there is nothing to merge
+            return Visits(subject[first_row], time[first_row], wide.take(first_row, axis=1).T)
+        outcome, row = np.nonzero(~np.isnan(wide))
+        measurements = _Measurements(row, outcome, wide[outcome, row])
 
-    usable = np.zeros(len(subject), dtype=bool)
-    usable[measurements.row] = True
-    usable &= ledger.kept[subject]
-    for unusable, reason in (
-        (np.isnan(time), f"missing {options.time}"),
-        (
-            time > (until + _SAME_TIME * np.abs(until))[subject],
-            "visit after the event or censoring",
-        ),
-    ):
-        ledger.note_rows(subject[usable & unusable], reason, "the row is left out")
-        usable &= ~unusable
-    if not usable[measurements.row].all():
-        measurements = measurements.take(usable[measurements.row])
-
-    visit, first_row = _number_visits(subject, time, np.flatnonzero(usable))
     n_outcomes = len(options.outcomes)
-    measurements, replicate = _settle_repeats(measurements, visit, subject, n_outcomes, ledger)
+    measurements, replicate = _settle_repeats(
+        measurements.take(visit[measurements.row] >= 0), visit, subject, n_outcomes, records.ledger
+    )
     # A visit takes one row of the result, and one more for each replicate.
     depth = np.ones(len(first_row), dtype=np.int64)
     extra = replicate > 0
@@ -72,12 +66,17 @@ def read_visits(records: Records, time: Floats, until: Floats, complete: bool) -
     return Visits(subject[rows], time[rows], values)
 
 
-def _from_wide(records: Records) -> _Measurements:
-    table = records.visits.table
-    values = np.column_stack([records.numbers(table, name) for name in records.options.outcomes])
-    measured = ~np.isnan(values)
-    row, outcome = np.nonzero(measured)
-    return _Measurements(row, outcome, values[measured])
+def _usable(records: Records, measured: Mask, time: Floats, until: Floats) -> Indices:
+    """The rows with a measurement during the follow-up of a subject who is still in."""
+    subject, ledger = records.visits.subject, records.ledger
+    usable, last = measured & ledger.kept[subject], until + _SAME_TIME * np.abs(until)
+    for unusable, reason in (
+        (np.isnan(time), f"missing {records.options.time}"),
+        (time > last[subject], "visit after the event or censoring"),
+    ):
+        ledger.note_rows(subject[usable & unusable], reason, "the row is left out")
+        usable &= ~unusable
+    return np.flatnonzero(usable)
 
 
 def _from_long(records: Records, names: str, values: str, complete: bool) -> _Measurements:
@@ -109,7 +108,7 @@ def _outcomes_of(labels: list[str], outcomes: list[str]) -> list[int]:
 
 
 def _number_visits(subject: Indices, time: Floats, rows: Indices) -> tuple[Indices, Indices]:
-    """Each row's visit, counted by subject then time, and one row of each visit."""
+    """Each row's visit, by subject then time or -1 outside `rows`, and one row of each visit."""
     # Complex numbers sort by one part and then the other, and a stable sort is quick on a file
     # that is in order already.
     rows = rows[np.argsort(subject[rows] + 1j * time[rows], kind="stable")]
