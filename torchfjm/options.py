@@ -1,8 +1,9 @@
 """The `model` and `fit` sections of a config, which are also the keywords of `torchfjm.fit`."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from torchfjm.errors import InputError, suggest
 from torchfjm.section import Section
@@ -11,15 +12,32 @@ MOST_BASIS_FUNCTIONS = 50
 MOST_COMPONENTS = 12
 
 
+def _shifts(value: Any) -> Any:
+    names = [value] if isinstance(value, str) else value or {}
+    return dict.fromkeys(names, "shift") if isinstance(names, list | tuple) else names
+
+
 class ModelOptions(Section):
     """What is fitted."""
 
+    kind: Literal["mfmm", "linear", "mfpca", "pfl"] = "mfmm"
+    """mfmm is the paper's model. The others are its comparators: linear trajectories, or Cox on
+    multivariate (mfpca, by shared_rank) or per-outcome (pfl, by specific_rank) components."""
     shared_rank: int = Field(default=2, ge=1, le=MOST_COMPONENTS)
     """The number of components of the process that all outcomes share (L0)."""
     specific_rank: int = Field(default=2, ge=0, le=MOST_COMPONENTS)
     """The number of components of each outcome's own process (L1). 0 gives reduced model C."""
     association: Literal["full", "shared", "specific", "none"] = "full"
     """The scores in the hazard: full, shared (reduced model A), specific (B) or none."""
+    specific: Literal["tied", "scaled", "own"] = "tied"
+    """The specific process has the shared one's scales (tied), scales of its own (scaled), or a
+    covariance for each outcome (own)."""
+    mean_covariates: Annotated[dict[str, Literal["shift", "smooth"]], BeforeValidator(_shifts)] = (
+        Field(default={})
+    )
+    """Covariates that also move the outcomes' means: a list, or {name: shift or smooth}."""
+    explained_variance: float | None = Field(default=None, gt=0, lt=1)
+    """For two-step fits: choose the ranks that explain this share of the variance."""
     n_basis: Annotated[int, Field(ge=1, le=MOST_BASIS_FUNCTIONS)] | Literal["auto"] = "auto"
     """The number of spline functions, or auto for 4 + (number of visits)^(1/5)."""
     smoothing: Annotated[float, Field(ge=0, le=1e12)] | Literal["auto"] = "auto"
@@ -30,7 +48,7 @@ class ModelOptions(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         rank = max(self.shared_rank, self.specific_rank)
-        if self.n_basis != "auto" and rank > self.n_basis:
+        if self.kind == "mfmm" and self.n_basis != "auto" and rank > self.n_basis:
             key = "shared_rank" if rank == self.shared_rank else "specific_rank"
             raise ValueError(
                 f"model.{key} is {rank}, above the basis size {self.n_basis}. "
@@ -70,8 +88,10 @@ class MonteCarloOptions(Section):
 class FitOptions(Section):
     """How it is fitted."""
 
-    method: Literal["joint"] = "joint"
-    """The estimator: joint maximises the joint likelihood by EM."""
+    method: Literal["joint", "two_step"] = "joint"
+    """joint is EM on the joint likelihood; two_step fits the outcomes first, then Cox."""
+    start: Literal["simple", "two_step"] = "simple"
+    """Where EM begins: at polynomial eigenfunctions, or at the two-step estimates."""
     e_step: Literal["quadrature", "monte_carlo"] = "quadrature"
     """quadrature is exact and accelerated; monte_carlo is the paper's."""
     max_iterations: int = Field(default=1000, ge=1)
@@ -84,7 +104,47 @@ class FitOptions(Section):
     """observed uses the full information. score is the paper's recipe, which is too small."""
     seed: int = Field(default=0, ge=0, lt=2**63)
     """Seeds the Monte Carlo draws and the extra starts."""
+    validation: float = Field(default=0, ge=0, le=0.5)
+    """The share of subjects to hold out of the fit, to log their landmark concordance."""
+    validation_landmark: float | None = None
+    """That landmark, or null for the median visit time."""
     monte_carlo: MonteCarloOptions = MonteCarloOptions()
+
+
+class SelectOptions(Section):
+    """The grid of `torchfjm select`."""
+
+    shared_ranks: list[Annotated[int, Field(ge=1, le=MOST_COMPONENTS)]] = Field(
+        default=[1, 2, 3], min_length=1
+    )
+    """The shared ranks to try."""
+    specific_ranks: list[Annotated[int, Field(ge=0, le=MOST_COMPONENTS)]] = Field(
+        default=[1, 2, 3], min_length=1
+    )
+    """The specific ranks to try."""
+    criterion: Literal["bic", "aic"] = "bic"
+    """What the best fit minimises. Two-step fits use their Cox model's."""
+
+
+class EvaluateOptions(Section):
+    """The protocol of `torchfjm evaluate`."""
+
+    landmarks: list[float] | None = Field(default=None, min_length=1, max_length=50)
+    """The times to forecast from, or null for the first quartile and median of the event times."""
+    horizons: list[Annotated[float, Field(gt=0)]] | None = Field(
+        default=None, min_length=1, max_length=50
+    )
+    """How far ahead to forecast, or null for half the spread between those times' quartiles."""
+    folds: int = Field(default=5, ge=2, le=100)
+    """The number of folds for cross-validation by subject."""
+    split: Literal["random", "id"] = "random"
+    """random balances the events over the folds, by fit.seed; id uses the id modulo the folds."""
+    test: Path | None = None
+    """A file of other subjects to score on, in place of cross-validation."""
+    test_subjects: Path | None = None
+    """Its table of subjects, if the training data have one."""
+    resamples: int = Field(default=200, ge=0, le=100_000)
+    """Bootstrap resamples for the intervals, or 0 for none."""
 
 
 def split_options(options: dict[str, Any]) -> tuple[ModelOptions, FitOptions]:

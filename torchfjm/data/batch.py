@@ -1,12 +1,14 @@
 """Subjects as tensors: what every module in `torchfjm.nn` takes."""
 
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 if TYPE_CHECKING:
-    from torchfjm.data.cohort import Cohort
+    from torchfjm.data.panel import Panel
 
 
 class Batch(NamedTuple):
@@ -23,21 +25,43 @@ class Batch(NamedTuple):
     duration: Tensor
     """(subject): the time of the event or of censoring."""
     event: Tensor
-    """(subject): true or 1 for an event."""
+    """(subject): 0 if censored and 1 for an event; with competing risks, the cause's number."""
+    entry: Tensor | None = None
+    """(subject): the time of delayed entry."""
+    stratum: Tensor | None = None
+    """(subject): the number of the subject's stratum, from 0."""
 
     @classmethod
-    def from_cohort(cls, cohort: "Cohort") -> Self:
-        """All of a cohort, in float64 on the CPU."""
-        arrays = (getattr(cohort, name) for name in cls._fields)
-        return cls(*(torch.from_numpy(array.copy()) for array in arrays))
+    def from_cohort(cls, cohort: "Panel") -> Self:
+        """All of a cohort, in float64 on the CPU. Subjects with no follow-up yet are censored."""
+        arrays = {name: getattr(cohort, name, None) for name in cls._fields}
+        arrays["event"] = getattr(cohort, "cause", None)
+        tensors: dict[str, Any] = {
+            name: torch.from_numpy(x.copy()) for name, x in arrays.items() if x is not None
+        }
+        tensors.setdefault("duration", tensors["time"].new_zeros(cohort.n_subjects))
+        tensors.setdefault("event", tensors["subject"].new_zeros(cohort.n_subjects))
+        return cls(**tensors)
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        """One batch of the subjects of several."""
+        starts = accumulate((batch.n_subjects for batch in batches), initial=0)
+        moved = [b._replace(subject=b.subject + n) for b, n in zip(batches, starts, strict=False)]
+        return cls._make(None if x[0] is None else torch.cat(x) for x in zip(*moved, strict=True))
 
     @property
     def n_subjects(self) -> int:
         return self.covariates.shape[0]
 
-    def to(self, device: Any = None, dtype: torch.dtype | None = None) -> Self:
+    def to(self, device: Any = None, dtype: torch.dtype | None = None, **how: Any) -> Self:
         """Move to `device`, and cast the floating-point tensors to `dtype`."""
-        return type(self)(*(x.to(device, dtype if x.is_floating_point() else None) for x in self))
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        return self._make(
+            None if x is None else x.to(device, dtype if x.is_floating_point() else None, **how)
+            for x in self
+        )
 
     def split(self, size: int) -> list[Self]:
         """Runs of at most `size` subjects. The visits must be sorted by subject."""
@@ -46,14 +70,6 @@ class Batch(NamedTuple):
         parts = []
         for index, start in enumerate(range(0, self.n_subjects, size)):
             visits, rows = slice(edges[index], edges[index + 1]), slice(start, start + size)
-            parts.append(
-                type(self)(
-                    self.subject[visits] - start,
-                    self.time[visits],
-                    self.values[visits],
-                    self.covariates[rows],
-                    self.duration[rows],
-                    self.event[rows],
-                )
-            )
+            by_visit = (self.subject[visits] - start, self.time[visits], self.values[visits])
+            parts.append(self._make([*by_visit, *(x if x is None else x[rows] for x in self[3:])]))
         return parts

@@ -91,6 +91,10 @@ class Cohort(Panel):
     def n_events(self) -> int:
         return int(self.event.sum())
 
+    def at_risk(self, time: float) -> Mask:
+        """(subject) Who has entered by `time`, and is still followed after it."""
+        return (self.duration > time) & (True if self.entry is None else self.entry <= time)
+
     def check(self) -> None:
         """Raise an `InputError` if no model can be fitted to these subjects."""
         check_events(self.cause, self.schema)

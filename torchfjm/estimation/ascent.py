@@ -10,16 +10,14 @@ from torch import Tensor
 from torchfjm.estimation.acceleration import Anderson
 from torchfjm.estimation.criteria import Changes
 from torchfjm.estimation.e_step import Statistics
-from torchfjm.estimation.m_step import m_step
 from torchfjm.estimation.penalty import Penalty
-from torchfjm.estimation.problem import CHUNK, Problem
+from torchfjm.estimation.problem import Problem
 from torchfjm.nn.integrators import MonteCarlo
 from torchfjm.nn.likelihood import Parameters
 from torchfjm.options import FitOptions
 
 WINDOW = 5
 """The iterations whose gain together must be below the tolerance."""
-DRAWS_AT_ONCE = 2**18
 MOST_LOG_JUMP = 150
 """A covariate that separates the events sends the hazard off for ever. This stops it in range."""
 
@@ -47,6 +45,7 @@ class Ascent(ABC):
         state: dict[str, Any] | None = None,
     ) -> None:
         self.problem, self.penalty, self.options = problem, penalty, options
+        self.matrices, self.penalised = penalty.matrices(), bool(penalty.weights.any())
         self.gains: list[float] = list(state["gains"]) if state else []
         self.point = self._visit(parameters)
 
@@ -63,8 +62,8 @@ class Ascent(ABC):
     def state_dict(self) -> dict[str, Any]:
         return {"gains": list(self.gains)}
 
-    def _m_step(self, damping: float = 1.0) -> Parameters:
-        return m_step(self.problem.model, *self.point[:2], self.penalty, damping)
+    def _m_step(self) -> Parameters:
+        return self.problem.m_step(*self.point[:2], self.matrices, self.penalised)
 
     def _visit(self, parameters: Parameters) -> Point:
         statistics, log_risk = self._e_step(parameters)
@@ -88,7 +87,7 @@ class ExactAscent(Ascent):
     ) -> None:
         super().__init__(problem, parameters, penalty, options, state)
         # The many jumps of the baseline together count as one parameter.
-        events = self.point.statistics.events[1:]
+        events = problem.events
         metric = torch.ones_like(parameters.to_vector())
         metric[-len(events) :] = (events / events.sum()).sqrt()
         self.anderson = Anderson(metric)
@@ -98,14 +97,14 @@ class ExactAscent(Ascent):
 
     def step(self) -> None:
         before, plain = self.point.objective, self._m_step()
-        leap = self.anderson.propose(self.point.parameters.to_vector(), plain.to_vector())
-        moved = False
+        here, image = self.point.parameters.to_vector(), plain.to_vector()
+        leap, moved = self.anderson.propose(here, image), False
         if leap is not None:
             moved = self._try(plain.from_vector(leap))
             self.anderson.judge(moved)
-        # Only the Newton step in γ can overshoot. Without it, the step is plain EM.
-        if not (moved or self._try(plain) or self._try(self._m_step(damping=0.25))):
-            self._try(self._m_step(damping=0.0))
+        # The Newton step for the hazard can overshoot, but it always points uphill.
+        for share in (1.0, 0.3, 0.05):
+            moved = moved or self._try(plain.from_vector(here.lerp(image, share)))
         self.gains.append(self.point.objective - before)
 
     def has_settled(self, changes: Changes, tolerance: float) -> bool:
@@ -158,8 +157,7 @@ class MonteCarloAscent(Ascent):
         rules = self.options.monte_carlo
         draws = rules.burn_in_draws if len(self.gains) < rules.burn_in_iterations else rules.draws
         integrator = MonteCarlo(draws, self.options.seed, parameters.weight.device)
-        size = min(CHUNK, max(1, DRAWS_AT_ONCE // draws))
-        return self.problem.e_step(parameters, integrator, size)
+        return self.problem.e_step(parameters, integrator)
 
 
 ASCENTS: dict[str, type[Ascent]] = {"quadrature": ExactAscent, "monte_carlo": MonteCarloAscent}

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihood import Parameters
 
 
 class Changes(NamedTuple):
@@ -18,14 +19,16 @@ class Changes(NamedTuple):
 
 
 class Criteria:
-    """Measures each state of a model against the one before."""
+    """Measures each state of a model against the one before. Parameters are as `assign` holds them."""
 
-    def __init__(self, model: JointModel, log_likelihood: float, offset: float) -> None:
+    def __init__(
+        self, model: JointModel, parameters: Parameters, log_likelihood: float, offset: float
+    ) -> None:
         self.model, self.offset = model, offset
-        self.omega, self.log_likelihood = _omega(model), log_likelihood
+        self.omega, self.log_likelihood = _omega(model, parameters), log_likelihood
 
-    def update(self, log_likelihood: float) -> Changes:
-        omega = _omega(self.model)
+    def update(self, parameters: Parameters, log_likelihood: float) -> Changes:
+        omega = _omega(self.model, parameters)
         change = (omega - self.omega).abs()
         largest = torch.stack([change / (self.omega.abs() + self.offset), change]).amax(1)
         relative, absolute = largest.tolist()
@@ -34,20 +37,14 @@ class Criteria:
         return Changes(relative, absolute, gain)
 
 
-@torch.no_grad()
-def _omega(model: JointModel) -> Tensor:
+def _omega(model: JointModel, parameters: Parameters) -> Tensor:
     """Ω, all the parameters as the paper writes them."""
-    mfmm = model.mfmm
-    constant = mfmm.center[:, None] * mfmm.basis.legendre[:, 0]
-    parts = (
-        model.head.baseline.log_jumps.exp(),
-        model.coefficients,
-        constant + mfmm.spread[:, None] * mfmm.mean_coefficients,
-        mfmm.scale,
-        mfmm.noise_variance,
-        mfmm.shared.eigenvectors,
-        mfmm.shared_eigenvalues,
-        mfmm.specific.eigenvectors,
-        mfmm.specific_eigenvalues,
-    )
-    return torch.cat([part.flatten() for part in parts])
+    loadings, outcomes = parameters.loadings, model.mfmm.outcomes
+    constant = outcomes.center[:, None] * model.mfmm.basis.legendre[:, 0]
+    parts = [
+        parameters.log_jumps.exp(),
+        constant + outcomes.spread[:, None] * loadings.mean[..., 0],
+        *(part / part.norm(dim=1, keepdim=True) for part in (loadings.shared, loadings.specific)),
+        *(group.values for group in model.estimates(parameters).values()),
+    ]
+    return torch.cat([part.flatten() for part in parts]).nan_to_num()

@@ -6,12 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.functional import hessian, jacobian
 
-from torchfjm.estimation.information import (
-    Information,
-    from_theta,
-    observed_information,
-    to_theta,
-)
+from torchfjm.estimation.information import Information, observed_information
+from torchfjm.estimation.linear import LinearProblem, linear_information
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.estimation.problem import Problem
 from torchfjm.nn.joint import JointModel
@@ -39,62 +35,56 @@ class Curvature(NamedTuple):
 @torch.no_grad()
 def measure_curvature(problem: Problem, penalty: Penalty) -> Curvature:
     """At the parameters that `problem.model` holds."""
-    parameters = _balanced(problem.model.working_parameters())
-    information, theta = observed_information(problem, parameters), to_theta(parameters)
-    free = _free_directions(problem.model, parameters)
+    parameters = balanced(problem.model)
+    if isinstance(problem, LinearProblem):
+        information = linear_information(problem, parameters)
+    else:
+        information = observed_information(problem, parameters)
+    theta, free = parameters.to_theta(), free_directions(problem.model, parameters)
 
     def roughness(theta: Tensor) -> Tensor:
-        return torch.cat(penalty.roughness(from_theta(parameters, theta).loadings))
+        return penalty.roughness(parameters.from_theta(theta).loadings).flatten()
 
     def cost(theta: Tensor) -> Tensor:
-        return penalty(from_theta(parameters, theta).loadings)
+        return penalty(parameters.from_theta(theta).loadings)
 
-    sizes = [len(part) for part in penalty.roughness(parameters.loadings)]
-    owner = torch.repeat_interleave(torch.tensor(sizes, device=theta.device))
+    owner = penalty.owner.repeat_interleave(penalty.roots.shape[-1])
     gradient, matrix = information.gradient, information.matrix
-    slope = theta.new_zeros(len(owner), len(theta))
-    if len(owner) and penalty.weights.any():
-        slope = jacobian(roughness, theta, vectorize=True)
+    slope = theta.new_zeros(len(owner), free.shape[1])
+    if penalty.weights.any():
+        slope = jacobian(roughness, theta, vectorize=True) @ free
         gradient = gradient - jacobian(cost, theta)
         matrix = matrix + hessian(cost, theta, vectorize=True)
-    return Curvature(
-        parameters=parameters,
-        information=information,
-        free=free,
-        gradient=gradient @ free,
-        matrix=free.T @ matrix @ free,
-        roughness=roughness(theta),
-        roughness_slope=slope @ free,
-        owner=owner,
-    )
+    in_free = (gradient @ free, free.T @ matrix @ free)
+    return Curvature(parameters, information, free, *in_free, roughness(theta), slope, owner)
 
 
-def _balanced(parameters: Parameters) -> Parameters:
-    """The same model with mean(β²) = 1, which is well scaled even when β₁ is near 0."""
-    parameters = parameters.from_vector(parameters.to_vector())
-    loadings = parameters.loadings
-    size = loadings.scale.square().mean().sqrt()
-    loadings = loadings._replace(
-        shared=loadings.shared * size,
-        specific=loadings.specific * size,
-        scale=loadings.scale / size,
-    )
-    return parameters._replace(loadings=loadings)
+@torch.no_grad()
+def balanced(model: JointModel) -> Parameters:
+    """A copy of the model's parameters with mean(β²) = 1, which is sound even if β₁ is near 0."""
+    parameters = model.working_parameters()
+    parameters = parameters._replace(loadings=parameters.loadings.rescaled(by_first=False))
+    return parameters.from_vector(parameters.to_vector())
 
 
-def _free_directions(model: JointModel, parameters: Parameters) -> Tensor:
-    """Those that keep the eigenfunctions orthogonal, β's norm fixed, and unlinked γ at 0."""
-    unlinked = torch.ones_like(parameters.weight, dtype=torch.bool).index_fill(
-        0, model.linked, False
-    )
+def free_directions(model: JointModel, parameters: Parameters) -> Tensor:
+    """Those that keep the loadings orthogonal, the scales' norms fixed, and zeros at zero."""
+    unlinked = [at for at in range(model.n_features) if at not in model.linked_features]
+    barred = _complement(model.mfmm.free_fixed)
 
     def constraints(theta: Tensor) -> Tensor:
-        loadings, weight, _ = from_theta(parameters, theta)
-        parts = [loadings.scale.square().sum()[None], weight[unlinked]]
-        for part in (loadings.shared, loadings.specific):
-            rows, columns = torch.triu_indices(part.shape[1], part.shape[1], 1, device=part.device)
-            parts.append((part.T @ part)[rows, columns])
-        return torch.cat(parts)
+        loadings, weight, _ = parameters.from_theta(theta)
+        parts = [weight[:, unlinked], loadings.mean.mT.flatten(1) @ barred]
+        parts += [x.square().sum() for x in (loadings.scale, loadings.specific_scale) if len(x)]
+        for part in (loadings.shared.flatten(0, 1), loadings.specific):
+            rank = part.shape[-1]
+            rows, columns = torch.triu_indices(rank, rank, 1, device=part.device)
+            parts.append((part.mT @ part)[..., rows, columns])
+        return torch.cat([theta[:1], *(part.flatten() for part in parts)])
 
-    fixed = jacobian(constraints, to_theta(parameters), vectorize=True)
-    return torch.linalg.qr(fixed.T, mode="complete").Q[:, len(fixed) :]
+    # The leading dummy keeps the Jacobian from being empty.
+    return _complement(jacobian(constraints, parameters.to_theta(), vectorize=True)[1:].T)
+
+
+def _complement(columns: Tensor) -> Tensor:
+    return torch.linalg.qr(columns, mode="complete").Q[:, columns.shape[1] :]

@@ -1,80 +1,97 @@
-"""The E-step: one pass over the subjects, reduced to sums."""
+"""The E-step: one pass over the subjects, reduced to sums.
 
-from typing import NamedTuple
+Below, w is what one outcome sees of the scores, x = (z, η) the hazard's features, and λ = H₀(T)eˢ.
+"""
+
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchfjm.nn.likelihood import Posterior, Subjects
-from torchfjm.nn.small_matrices import product, transpose
+from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior
 
 
 class Statistics(NamedTuple):
-    """Posterior expectations summed over subjects, so that chunks and processes just add up.
-
-    Below, w = (1, ξ, ζ_j) is what outcome j sees of the scores, x = (z, η) the hazard's features
-    and s the log risk.
-    """
+    """Posterior expectations summed over subjects, so that chunks and processes just add up."""
 
     log_likelihood: Tensor
     gram: Tensor
     """Σ band(B'B) ⊗ E[ww']: (outcome, band, column, column)."""
     cross: Tensor
     """Σ B'y E[w']: (outcome, basis, column)."""
-    square: Tensor
-    """Σ y'y: (outcome)."""
-    size: Tensor
-    """The number of measurements: (outcome)."""
     moments: Tensor
     """Σ E[ww']: (outcome, column, column)."""
-    events: Tensor
-    """The events at each jump, after one unused entry: (1 + jump)."""
     event_features: Tensor
-    """Σ Δ E[x]: (feature)."""
+    """Σ Δ E[x]: (cause, feature)."""
     risk: Tensor
-    """Σ E[eˢ (1, x)] by the number of jumps outlived: (1 + jump, 1 + feature)."""
+    """Σ E[eˢ (1, x)] by position: (table, 1 + jump, 1 + feature).
+
+    The first table gives the exact gradient. The last gives the curvature that scales the step; it
+    is another table only under delayed entry, where the exact one need not be positive.
+    """
     risk_moments: Tensor
-    """Σ H₀(T) E[eˢ xx']: (feature, feature)."""
+    """Σ E[λxx']: (cause, feature, feature)."""
 
-    def plus(self, other: "Statistics") -> "Statistics":
-        return Statistics(*map(torch.add, self, other))
+    @classmethod
+    def zeros(cls, parameters: Parameters, n_band: int, n_tables: int) -> Self:
+        n_outcomes, n_basis, n_columns = parameters.loadings.curves().shape
+        n_causes, n_features = parameters.weight.shape
+        zeros = parameters.weight.new_zeros
+        return cls(
+            log_likelihood=zeros(()),
+            gram=zeros(n_outcomes, n_band, n_columns, n_columns),
+            cross=zeros(n_outcomes, n_basis, n_columns),
+            moments=zeros(n_outcomes, n_columns, n_columns),
+            event_features=zeros(n_causes, n_features),
+            risk=zeros(n_tables, 1 + len(parameters.log_jumps), 1 + n_features),
+            risk_moments=zeros(n_causes, n_features, n_features),
+        )
 
 
-def collect(posterior: Posterior, subjects: Subjects, cumulative_hazard: Tensor) -> Statistics:
-    """The statistics of some subjects. `cumulative_hazard` is H₀ after 0, 1, 2, ... jumps."""
-    scores, direction, sums = posterior.scores, posterior.direction, subjects.sums
-    mean, excess = posterior.moments()
-    factors = scores.by_outcome(mean, direction)
-    scaled = factors.clone()
-    scaled[:, :, 1] *= excess
-    moments = product(scaled, transpose(factors))
+def add_outcomes(total: Statistics, posterior: Posterior, mean: Tensor, excess: Tensor) -> None:
+    """Add the sums that the mixed model needs. `mean` and `excess` are the posterior's moments."""
+    sums = posterior.subjects.sums
+    first, second = posterior.column_moments(mean, excess)
+    total.log_likelihood.add_(posterior.log_likelihood.sum())
+    total.gram.flatten(2).baddbmm_(sums.gram, second.flatten(1, 2).mT)
+    total.cross.baddbmm_(sums.cross, first.mT)
+    total.moments.add_(second.sum(-1))
+    if posterior.entry is not None:
+        # Survival to entry has already moved the scores from their prior. Take that part off.
+        moved = posterior.entry.column_moments(*posterior.entry.moments())[1].sum(-1)
+        total.moments.sub_(moved).diagonal(dim1=1, dim2=2).add_(mean.shape[1])
 
-    log_risk, tilted = posterior.risk.weighted_by_risk()
-    risk = log_risk.exp()
-    hazard = risk * cumulative_hazard[subjects.n_jumps]
-    tilted_mean, tilted_excess = posterior._replace(risk=tilted).moments()
-    features = torch.cat([subjects.covariates, tilted_mean])
-    shared, specific = scores.shared_factor, scores.specific_factor
-    risk_moments = features * hazard @ features.T
-    risk_moments[-len(mean) :, -len(mean) :] += (
-        direction * (hazard * tilted_excess) @ direction.T
-        + (shared * hazard).flatten(1) @ shared.flatten(1).T
-        + scores.embed(product(specific, transpose(specific)) @ hazard)
-    )
 
-    def by_jumps(terms: Tensor) -> Tensor:
-        total = terms.new_zeros(len(cumulative_hazard), *terms.shape[1:])
-        return total.index_add_(0, subjects.n_jumps, terms)
+def add_hazards(
+    total: Statistics, likelihood: Likelihood, posterior: Posterior, mean: Tensor
+) -> None:
+    """Add the sums that the Cox step needs."""
+    subjects, scores = posterior.subjects, posterior.scores
+    total.event_features.addmm_(subjects.event, torch.cat([subjects.covariates, mean]).T)
+    blocks, n_terms = scores.specific_blocks(), len(subjects.covariates)
+    for cause, position in enumerate(subjects.position):
+        hazard, risk, features, excess = _weighted_by_hazard(likelihood, posterior, cause)
+        total.risk.index_add_(1, position, risk.T.expand(len(total.risk), -1, -1))
+        if posterior.entry is not None:
+            entry = subjects.entry_position[cause]
+            at_entry = _weighted_by_hazard(likelihood, posterior.entry, cause)[1]
+            total.risk.index_add_(1, entry, torch.stack([at_entry.T, risk.T]), alpha=-1)
+            hazard = hazard - risk[0] * likelihood.log_hazard[entry].exp()
 
-    return Statistics(
-        log_likelihood=posterior.log_likelihood.sum(),
-        gram=(sums.gram @ moments.flatten(1, 2).mT).unflatten(2, moments.shape[1:3]),
-        cross=sums.cross @ factors[:, :, 0].mT,
-        square=sums.square.sum(-1),
-        size=sums.size.sum(-1),
-        moments=moments.sum(-1),
-        events=by_jumps(subjects.event),
-        event_features=torch.cat([subjects.covariates, mean]) @ subjects.event,
-        risk=by_jumps(torch.cat([risk[None], risk * features]).T),
-        risk_moments=risk_moments,
-    )
+        moments = total.risk_moments[cause].addmm_(features * hazard, features.T)
+        left = torch.cat([excess, scores.shared_factor], 1) * hazard
+        right = torch.cat([posterior.directions, scores.shared_factor], 1)
+        own = scores.embed(blocks @ hazard)
+        moments[n_terms:, n_terms:] += own.addmm_(left.flatten(1), right.flatten(1).T)
+
+
+def _weighted_by_hazard(
+    likelihood: Likelihood, posterior: Posterior, cause: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """E[λ], E[eˢ (1, x)], and the features' mean and excess once reweighted by λ."""
+    subjects, position = posterior.subjects, posterior.subjects.position[cause]
+    hazard, tilted = posterior.risk.weighted_by_hazard(cause)
+    mean, excess = posterior._replace(risk=tilted).moments()
+    risk = torch.where(position > 0, hazard * (-likelihood.log_hazard[position]).exp(), 0)
+    features = torch.cat([subjects.covariates, mean])
+    return hazard, torch.cat([risk[None], risk * features]), features, excess

@@ -12,7 +12,7 @@ from torchfjm.estimation.curvature import measure_curvature
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.estimation.problem import Problem
 from torchfjm.estimation.smoothing import FIRST_WEIGHT, choose_weights
-from torchfjm.estimation.start import crude_start, random_start
+from torchfjm.estimation.start import borrowed_start, crude_start, random_start
 from torchfjm.nn.likelihood import Parameters
 from torchfjm.options import FitOptions
 
@@ -21,6 +21,7 @@ ROUGH_TOLERANCE = 1e-2
 MOST_ROUNDS = 4
 SETTLED_SHIFT = 0.25
 """The smoothing stands once new weights would move the fit by less log likelihood than this."""
+_TENSORS = ("parameters", "best", "weights", "roots")
 
 
 @dataclass
@@ -48,19 +49,21 @@ class EM:
         state: dict[str, Any] | None = None,
     ) -> None:
         self.problem, self.options = problem, options
-        mfmm = problem.model.mfmm
+        self.first = self.best = parameters = crude_start(problem)
+        if start is not None:
+            parameters = borrowed_start(parameters, start, problem.model.n_terms)
         weight = FIRST_WEIGHT if smoothing == "auto" else smoothing
-        penalty = Penalty.uniform(mfmm.basis, mfmm.n_outcomes, weight)
+        penalty = Penalty.uniform(problem.model.mfmm.basis, parameters.loadings, weight)
         self.progress = Progress(
             starts_done=int(options.starts == 1),
-            rounds_left=MOST_ROUNDS if smoothing == "auto" else 0,
+            rounds_left=MOST_ROUNDS if smoothing == "auto" and penalty.ranks.any() else 0,
         )
-        self.first = self.best = parameters = start or crude_start(problem)
         if state:
             self.progress = Progress(**state["progress"])
-            self.best = parameters.from_vector(state["best"].to(penalty.weights))
-            parameters = parameters.from_vector(state["parameters"].to(penalty.weights))
-            penalty = penalty._replace(weights=state["weights"].to(penalty.weights))
+            saved = {name: state[name].to(penalty.weights) for name in _TENSORS}
+            self.best = parameters.from_vector(saved["best"])
+            parameters = parameters.from_vector(saved["parameters"])
+            penalty = penalty._replace(weights=saved["weights"], roots=saved["roots"])
         self._climb_from(parameters, penalty, state and state["ascent"])
 
     @property
@@ -74,8 +77,8 @@ class EM:
         ascent.step()
         progress.iteration += 1
         progress.spent += 1
-        self.problem.model.assign(ascent.point.parameters)
-        changes = self.criteria.update(ascent.point.log_likelihood)
+        self.held = self.problem.model.assign(ascent.point.parameters)
+        changes = self.criteria.update(self.held, ascent.point.log_likelihood)
 
         searching = progress.starts_done < self.options.starts
         rough = searching or progress.rounds_left
@@ -96,6 +99,7 @@ class EM:
             "parameters": self.ascent.point.parameters.to_vector(),
             "best": self.best.to_vector(),
             "weights": self.ascent.penalty.weights,
+            "roots": self.ascent.penalty.roots,
             "ascent": self.ascent.state_dict(),
         }
 
@@ -105,8 +109,8 @@ class EM:
         kind = ASCENTS[self.options.e_step]
         self.ascent: Ascent = kind(self.problem, parameters, penalty, self.options, state)
         model, offset = self.problem.model, self.options.monte_carlo.offset
-        model.assign(parameters)
-        self.criteria = Criteria(model, self.ascent.point.log_likelihood, offset)
+        self.held = model.assign(parameters)
+        self.criteria = Criteria(model, self.held, self.ascent.point.log_likelihood, offset)
 
     def _next_start(self) -> None:
         progress, point = self.progress, self.ascent.point
@@ -125,6 +129,9 @@ class EM:
     def _next_round(self) -> None:
         penalty = self.ascent.penalty
         curvature = measure_curvature(self.problem, penalty)
-        weights, shift = choose_weights(curvature, penalty.weights)
+        weights, shift = choose_weights(curvature, penalty)
         self.progress.rounds_left = self.progress.rounds_left - 1 if shift > SETTLED_SHIFT else 0
-        self._climb_from(curvature.parameters, penalty._replace(weights=weights))
+        penalty = penalty._replace(weights=weights)
+        if not self.progress.rounds_left:
+            penalty = penalty.sparing(curvature.parameters.loadings)
+        self._climb_from(curvature.parameters, penalty)

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.autograd.functional import jacobian
 
-from torchfjm.estimation.curvature import Curvature, measure_curvature
-from torchfjm.estimation.information import from_theta, to_theta
+from torchfjm.estimation.curvature import measure_curvature
+from torchfjm.estimation.information import Information
 from torchfjm.estimation.linear_algebra import matrix_root
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.estimation.problem import Problem
-from torchfjm.nn.cox import log_cumulative
+from torchfjm.nn.baseline import Timeline
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihood import Parameters
+from torchfjm.nn.likelihood import Parameters, Posterior
 
-MOST_STRETCHES = 128
+MOST_STRETCHES = 48
 """The baseline's uncertainty is kept for this many runs of jumps, so that its size is bounded."""
 
 
@@ -25,7 +25,7 @@ class Inference(NamedTuple):
     df: float
     """The number of free parameters, less what the penalty holds still."""
     std_errors: dict[str, Tensor]
-    """By the name of the model's property. NaN where the data do not determine the value."""
+    """By group of estimates. NaN where the data do not determine the value."""
     shortfall: float
     """The log likelihood that a Newton step would still gain, or inf at a saddle."""
     n_undetermined: int
@@ -38,39 +38,43 @@ class Inference(NamedTuple):
 def infer(problem: Problem, penalty: Penalty) -> Inference:
     """From the full observed information. With a penalty, the covariance is the Bayesian one."""
     model, curvature = problem.model, measure_curvature(problem, penalty)
-    parameters = curvature.parameters
-    values, vectors = torch.linalg.eigh(curvature.matrix)
+    parameters, information = curvature.parameters, curvature.information
+    values, vectors = torch.linalg.eigh(curvature.matrix.nan_to_num())
     eps = torch.finfo(values.dtype).eps
-    flat = (1e4 * eps * curvature.information.matrix.diagonal().max()).maximum(
-        10 * eps * values[-1]
-    )
-    curved = values > flat
+    curved = values > eps * (1e4 * information.matrix.diagonal().max()).maximum(10 * values[-1])
     root = vectors[:, curved] * values[curved].rsqrt()
     held = penalty.weights[curvature.owner] @ (curvature.roughness_slope @ root).square().sum(1)
     # At a saddle the curvature is clearly negative. On a ridge, a loose stop makes it slightly so.
     at_saddle = values[0] < -1e-2
-
-    sizes = {name: len(value) for name, value in _reported(model, parameters).items()}
-    slope = (
-        curvature.free.T
-        @ jacobian(
-            lambda theta: torch.cat([*_reported(model, from_theta(parameters, theta)).values()]),
-            to_theta(parameters),
-            vectorize=True,
-        ).T
-    )
-    std_errors = (root.T @ slope).norm(dim=0)
-    undetermined = (vectors[:, ~curved].T @ slope).norm(dim=0) > 1e-3 * slope.norm(dim=0)
-    std_errors[undetermined] = math.nan
-    std_errors[sizes["coefficients"]] = 0  # β₁ is 1 by definition
+    shortfall = math.inf if at_saddle else (curvature.gradient @ root).square().sum().item() / 2
+    root, flat = curvature.free @ root, curvature.free @ vectors[:, ~curved]
     return Inference(
-        log_likelihood=problem.e_step(parameters)[0].log_likelihood.item(),
+        log_likelihood=information.log_likelihood.item(),
         df=len(values) - held.item(),
-        std_errors=dict(zip(sizes, std_errors.split([*sizes.values()]), strict=True)),
-        shortfall=math.inf if at_saddle else (curvature.gradient @ root).square().sum().item() / 2,
-        n_undetermined=int((~curved).sum()),
-        covariance_root=_with_baseline(curvature, curvature.free @ root),
+        std_errors=delta_method(model, parameters, root, flat),
+        shortfall=shortfall,
+        n_undetermined=flat.shape[1],
+        covariance_root=with_baseline(root, parameters, information, problem.timeline),
     )
+
+
+def delta_method(
+    model: JointModel, parameters: Parameters, root: Tensor, unknown: Tensor
+) -> dict[str, Tensor]:
+    """Standard errors from θ's covariance root. NaN for what moves along the `unknown` columns."""
+
+    def estimates(theta: Tensor) -> Tensor:
+        return torch.cat([x.values for x in model.estimates(parameters.from_theta(theta)).values()])
+
+    slope = jacobian(estimates, parameters.to_theta(), vectorize=True)
+    errors = (slope @ root).norm(dim=1)
+    errors[(slope @ unknown).norm(dim=1) > 1e-3 * slope.norm(dim=1)] = math.nan
+    groups = model.estimates(parameters)
+    parts = errors.split([len(group.names) for group in groups.values()])
+    named = dict(zip(groups, parts, strict=True))
+    for name in named.keys() & {"scale", "specific_scale"}:
+        named[name][0] = 0  # the first is 1 by definition
+    return named
 
 
 @torch.no_grad()
@@ -80,47 +84,52 @@ def score_std_errors(problem: Problem) -> Tensor:
     It ignores the uncertainty of the baseline and of the curves, so it is too small, and it
     changes when a constant is added to a covariate.
     """
-    model, parameters = problem.model, problem.model.working_parameters()
-    log_hazards, parts = log_cumulative(parameters.log_jumps), []
-    for subjects, posterior in problem.posteriors(parameters):
-        log_risk, tilted = posterior.risk.weighted_by_risk()
-        hazard = (log_risk + log_hazards[subjects.n_jumps]).exp()
-        covariates = subjects.covariates + (model.center / model.spread)[:, None]
-        observed = torch.cat([covariates, posterior.moments()[0]])
-        expected = torch.cat([covariates, posterior._replace(risk=tilted).moments()[0]])
-        parts.append((subjects.event * observed - hazard * expected)[model.linked])
-    scores = torch.cat(parts, 1)
-    scores = scores - scores.mean(1, keepdim=True)
-    spread = torch.cat([model.spread, model.mfmm.score_spread])[model.linked]
-    return torch.linalg.inv_ex(scores @ scores.T).inverse.diagonal().sqrt() / spread
+    model, likelihood = problem.model, problem.model.likelihood()
+    origin = (model.covariates.center / model.covariates.spread)[:, None]
+
+    def scores(posterior: Posterior) -> Tensor:
+        subjects, rows = posterior.subjects, []
+        observed = torch.cat([subjects.covariates + origin, posterior.moments()[0]])
+        for cause, event in enumerate(subjects.event):
+            hazard, tilted = posterior.risk.weighted_by_hazard(cause)
+            mean = posterior._replace(risk=tilted).moments()[0]
+            expected = torch.cat([subjects.covariates + origin, mean])
+            rows.append((event * observed - hazard * expected)[model.linked])
+        return torch.cat(rows) - (0 if posterior.entry is None else scores(posterior.entry))
+
+    every = torch.cat([scores(posterior) for posterior in problem.posteriors(likelihood)], 1)
+    total, outer = every.sum(1), every @ every.T
+    problem.add_up([total, outer])
+    information = outer - total[:, None] * total / problem.totals.fixed[0]
+    spread = model.feature_spread(likelihood.parameters)[model.linked].repeat(model.n_causes)
+    return torch.linalg.inv_ex(information).inverse.diagonal().sqrt() / spread
 
 
-def stretch_of_jumps(n_jumps: int, device: torch.device) -> Tensor:
-    """The run that each jump belongs to."""
-    return torch.arange(n_jumps, device=device) * min(n_jumps, MOST_STRETCHES) // n_jumps
+def stretch_of_jumps(timeline: Timeline, device: torch.device) -> Tensor:
+    """The run that each jump belongs to. No run spans two baselines."""
+    most, start, parts = max(8, MOST_STRETCHES // len(timeline.sizes)), 0, []
+    for size in filter(None, timeline.sizes):
+        parts.append(start + torch.arange(size, device=device) * min(size, most) // size)
+        start += min(size, most)
+    return torch.cat(parts)
 
 
-def _reported(model: JointModel, parameters: Parameters) -> dict[str, Tensor]:
-    """The estimates in the user's units, as functions of parameters with orthogonal loadings."""
-    loadings, spread = parameters.loadings, model.mfmm.spread
-    unit = loadings.scale[0] * spread[0]
-    shared, specific = (unit * part.norm(dim=0) for part in (loadings.shared, loadings.specific))
-    features = torch.cat([model.spread, shared, specific.repeat(len(spread))])
-    return {
-        "coefficients": (parameters.weight / features)[model.linked],
-        "scale": loadings.scale * spread / unit,
-        "noise_variance": loadings.log_noise.exp() * spread.square(),
-        "shared_eigenvalues": shared.square(),
-        "specific_eigenvalues": specific.square(),
-    }
-
-
-def _with_baseline(curvature: Curvature, root: Tensor) -> Tensor:
+def with_baseline(
+    root: Tensor, parameters: Parameters, information: Information, timeline: Timeline
+) -> Tensor:
     """Extend the root of θ's covariance to the log of the hazard within each stretch."""
-    jumps, information = curvature.parameters.log_jumps.exp(), curvature.information
-    stretch = stretch_of_jumps(len(jumps), jumps.device)
-    shares = jumps[:, None] * torch.nn.functional.one_hot(stretch)
-    shares /= shares.sum(0)
-    own = matrix_root(shares.T @ information.solve_jumps(shares))
+    jumps = parameters.log_jumps.exp()[:, None]
+    stretch = stretch_of_jumps(timeline, jumps.device)
+    numbers = torch.arange(int(stretch[-1]) + 1, device=jumps.device)
+
+    def add_up(values: Tensor) -> Tensor:
+        return values.new_zeros(len(numbers), values.shape[1]).index_add_(0, stretch, values)
+
+    share = jumps / add_up(jumps)[stretch]
+    given_theta = [
+        add_up(share * information.solve_jumps(share * (stretch[:, None] == some)))
+        for some in numbers.split(16)
+    ]
+    own = matrix_root(torch.cat(given_theta, 1).nan_to_num())
     top = torch.nn.functional.pad(root, (0, len(own)))
-    return torch.cat([top, torch.cat([shares.T @ information.jump_slope @ root, own], 1)])
+    return torch.cat([top, torch.cat([add_up(share * information.jump_slope) @ root, own], 1)])

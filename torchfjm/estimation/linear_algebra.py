@@ -13,19 +13,19 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix + ridge.diag_embed(), right).result
 
 
-def matrix_root(matrix: Tensor) -> Tensor:
-    """The symmetric square root."""
+def matrix_root(matrix: Tensor, floor: float = 0.0) -> Tensor:
+    """The symmetric square root, with eigenvalues below `floor` raised to it."""
     values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp(min=0).sqrt() @ vectors.T
+    return vectors * values.clamp(min=floor).sqrt()[..., None, :] @ vectors.mT
 
 
 def conjugate_gradients(
     multiply: Callable[[Tensor], Tensor], right: Tensor, diagonal: Tensor
 ) -> Tensor:
     """Solve for each column of `right`, given only products and a diagonal near the matrix."""
-    tolerance = torch.finfo(right.dtype).eps ** 1.5
+    tolerance = torch.finfo(right.dtype).eps
     solutions = []
-    for residual in right.split(32, 1):
+    for residual in right.split(16, 1):
         solution, direction = torch.zeros_like(residual), residual / diagonal
         size = (residual * direction).sum(0)
         enough = tolerance * size

@@ -1,98 +1,136 @@
-"""The M-step, from summed statistics alone."""
+"""The M-step, from summed statistics alone. An `entry` is one coefficient of W', flattened."""
 
 import torch
 from torch import Tensor
 
 from torchfjm.estimation.e_step import Statistics
-from torchfjm.estimation.expansion import expand
 from torchfjm.estimation.linear_algebra import solve
-from torchfjm.estimation.penalty import Penalty
-from torchfjm.nn.cox import at_risk
-from torchfjm.nn.joint import JointModel
+from torchfjm.nn.baseline import Timeline
 from torchfjm.nn.likelihood import Parameters
-from torchfjm.nn.scores import Loadings
+from torchfjm.nn.loadings import Loadings
+from torchfjm.nn.scores import VisitSums
 
 LEAST_NOISE = 1e-10
 """A floor on σ², as a share of the outcome's variance. With none the likelihood is unbounded."""
 
 
-def m_step(
-    model: JointModel,
-    parameters: Parameters,
-    statistics: Statistics,
-    penalty: Penalty,
-    damping: float = 1.0,
-) -> Parameters:
-    """The next parameters. `model` gives only the structure; `damping` shortens the step in γ."""
-    gram = full_gram(statistics, model.mfmm.basis.band_to_gram)
-    loadings = update_curves(parameters.loadings, gram, statistics, penalty)
-    noise = residual_squares(loadings, gram, statistics) / statistics.size
-    loadings = loadings._replace(log_noise=noise.clamp(min=LEAST_NOISE).log())
-    weight, log_jumps = update_hazard(parameters, statistics, model.linked, damping)
-    return expand(model, Parameters(loadings, weight, log_jumps), statistics.moments, penalty)
-
-
 def full_gram(statistics: Statistics, band_to_gram: Tensor) -> Tensor:
-    """Σ E[ww'] ⊗ B'B, with each pair of axes flattened like W': (outcome, entry, entry)."""
+    """Σ E[ww'] ⊗ B'B: (outcome, entry, entry)."""
     gram = torch.einsum("jpde,pab->jdaeb", statistics.gram, band_to_gram)
     return gram.flatten(3).flatten(1, 2)
 
 
-def residual_squares(loadings: Loadings, gram: Tensor, statistics: Statistics) -> Tensor:
+def residual_squares(loadings: Loadings, gram: Tensor, cross: Tensor, totals: VisitSums) -> Tensor:
     """Σ E‖y - BWw‖² (outcome)."""
     curves = loadings.curves().mT.flatten(1)
-    pull = (gram @ curves[..., None])[..., 0] - 2 * statistics.cross.mT.flatten(1)
-    return statistics.square + (curves * pull).sum(1)
+    pull = (gram @ curves[..., None])[..., 0] - 2 * cross.mT.flatten(1)
+    return totals.square + (curves * pull).sum(1)
+
+
+def update_noise(loadings: Loadings, gram: Tensor, cross: Tensor, totals: VisitSums) -> Loadings:
+    noise = residual_squares(loadings, gram, cross, totals) / totals.size
+    return loadings._replace(log_noise=noise.clamp(min=LEAST_NOISE).log())
 
 
 def update_curves(
-    loadings: Loadings, gram: Tensor, statistics: Statistics, penalty: Penalty
+    loadings: Loadings, gram: Tensor, cross: Tensor, penalty: Tensor, free_fixed: Tensor
 ) -> Loadings:
     """Solve for (α, Θ₀, Θ₁) given β, then for (α, β) given the rest.
 
-    This has the fixed point of a column-by-column cycle, and reaches it in far fewer steps.
+    This has the fixed point of a column-by-column cycle, and reaches it in far fewer steps. Solving
+    for steps leaves a direction that the data do not determine where it was. Loadings with no
+    scale stay as they are.
     """
-    n_basis = loadings.mean.shape[1]
     precision = (-loadings.log_noise).exp()[:, None, None]
-    blocks = penalty.by_column(loadings).movedim(1, -1)
-    left = gram * precision + torch.diag_embed(blocks, dim1=1, dim2=3).flatten(3).flatten(1, 2)
-    right = statistics.cross.mT.flatten(1)[..., None] * precision
+    blocks = torch.diag_embed(penalty.movedim(1, -1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
+    left = torch.addcmul(blocks, gram, precision)
+    current = loadings.curves().mT.flatten(1)[..., None]
+    gradient = cross.mT.flatten(1)[..., None] * precision - left @ current
 
-    # Each outcome's mean is eliminated: its step is `own - slope βf`, with f the stacked loadings.
-    # Solving for steps leaves a direction that the data do not determine where it was.
-    right = right - left[..., :n_basis] @ loadings.mean[..., None]
-    coupling = left[:, :n_basis, n_basis:]
-    solved = solve(left[:, :n_basis, :n_basis], torch.cat([right[:, :n_basis], coupling], -1))
-    own, slope = solved[..., :1], solved[..., 1:]
-    left = left[:, n_basis:, n_basis:] - coupling.mT @ slope
-    right = right[:, n_basis:] - coupling.mT @ own
+    # Eliminate what each outcome has to itself: its means, and any specific curves of its own.
+    own, pooled = _own_and_pooled(loadings, free_fixed)
+    rows = own.T @ left
+    solved = solve(rows @ own, torch.cat([own.T @ gradient, rows[..., pooled]], -1))
+    step, slope = solved[..., :1], solved[..., 1:]
+    if len(loadings.scale):
+        left = left[:, pooled, pooled] - rows[..., pooled].mT @ slope
+        right = gradient[:, pooled] - rows[..., pooled].mT @ step + left @ current[:, pooled]
+        loadings = _update_pooled(loadings, left, right)
+        step = step - slope @ (loadings.curves().mT.flatten(1)[..., None] - current)[:, pooled]
 
-    scale = loadings.scale[:, None, None]
-    stacked = torch.cat([loadings.shared, loadings.specific], 1).T.reshape(-1, 1)
-    pooled = (scale.square() * left).sum(0)
-    stacked = stacked + solve(pooled, (scale * right).sum(0) - pooled @ stacked)
-    scale = stacked.T @ right / (stacked.T @ left @ stacked).clamp(min=1e-300)
-    mean = loadings.mean + (own - scale * (slope @ stacked))[..., 0]
+    fixed, _, specific = loadings.columns
+    curves = (current + own @ step).view(len(left), -1, loadings.mean.shape[1]).mT
+    if not loadings.pools_specific:
+        loadings = loadings._replace(specific=curves[..., specific])
+    # A scale and its loadings share one degree of freedom. Fixing mean(β²) favours no outcome.
+    return loadings._replace(mean=curves[..., fixed]).rescaled(by_first=False)
 
-    # β and the loadings share one degree of freedom. Fixing mean(β²), not β₁, favours no outcome.
-    size = scale.square().mean().sqrt()
-    random = stacked.view(-1, n_basis).T * size
-    shared, specific = random.tensor_split([loadings.shared_rank], 1)
-    return Loadings(mean, shared, specific, scale.flatten() / size, loadings.log_noise)
+
+def _own_and_pooled(loadings: Loadings, free_fixed: Tensor) -> tuple[Tensor, slice]:
+    """Columns (entry, own) that span an outcome's own entries, and where the pooled ones lie."""
+    n_shared, n_specific = loadings.shared[0].numel(), loadings.specific[0].numel()
+    n_own = 0 if loadings.pools_specific else n_specific
+    n_pooled = n_shared + n_specific - n_own
+    own = torch.block_diag(
+        free_fixed, free_fixed.new_zeros(n_pooled, 0), free_fixed.new_ones(n_own).diag()
+    )
+    return own, slice(len(free_fixed), len(free_fixed) + n_pooled)
+
+
+def _update_pooled(loadings: Loadings, left: Tensor, right: Tensor) -> Loadings:
+    """Minimise Σ_j ½ u'(left)u - u'(right), with u the stacked loadings times j's scales."""
+    parts = [loadings.shared, loadings.specific][: 1 + loadings.pools_specific]
+    stacked = torch.cat(parts, -1)[0].T.reshape(-1, 1)
+    # Which scale each entry takes: (entry, scale).
+    scales, member = loadings.scale[:, None, None], torch.ones_like(stacked)
+    if len(loadings.specific_scale):
+        scales = torch.stack([loadings.scale, loadings.specific_scale], 1)[..., None]
+        member = torch.block_diag(*member.tensor_split([loadings.shared.numel()]))
+
+    multiplier = member @ scales
+    pooled = (multiplier * left * multiplier.mT).sum(0)
+    stacked = stacked + solve(pooled, (multiplier * right).sum(0) - pooled @ stacked)
+    design = stacked * member
+    scales = solve(design.T @ left @ design, design.T @ right)[..., 0]
+
+    curves = stacked.view(1, -1, loadings.mean.shape[1]).mT
+    shared, specific = curves.tensor_split([loadings.shared.shape[-1]], -1)
+    return loadings._replace(
+        shared=shared,
+        specific=specific if loadings.pools_specific else loadings.specific,
+        scale=scales[:, 0],
+        specific_scale=scales[:, 1:].flatten(),
+    )
 
 
 def update_hazard(
-    parameters: Parameters, statistics: Statistics, linked: Tensor, damping: float
+    parameters: Parameters,
+    statistics: Statistics,
+    events: Tensor,
+    timeline: Timeline,
+    linked: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """One Newton step for γ on the expected partial likelihood, and Breslow's h₀ at the new γ."""
-    events, sums = statistics.events[1:], at_risk(statistics.risk)
-    total, average = sums[:, 0], sums[:, 1:] / sums[:, :1]
-    gradient = (statistics.event_features - events @ average)[linked]
-    expected = parameters.log_jumps.exp() * total
-    hessian = (statistics.risk_moments - average.T * expected @ average)[linked][:, linked]
-    step = solve(hessian, gradient[:, None])[:, 0]
+    """One Newton step for each cause's γ, and Breslow's h₀ at the new γ.
 
-    # Far from the maximum, change the log risks by no more than about one standard deviation.
-    change = (step @ gradient / events.sum()).clamp(min=1).sqrt()
-    step = torch.zeros_like(parameters.weight).index_copy(0, linked, step * damping / change)
-    return parameters.weight + step, (events / total).log() - average @ step
+    `events` (jump) counts the events at each jump.
+    """
+    expected = parameters.log_jumps.exp()[:, None, None] * timeline.at_risk(
+        statistics.risk[:, 1:].transpose(0, 1)
+    )
+    steps, changes = [], []
+    for cause, (sums, observed) in enumerate(
+        zip(expected.split(timeline.by_cause), events.split(timeline.by_cause), strict=True)
+    ):
+        exact, guide = sums[:, 0], sums[:, -1]
+        average = guide[:, 1:] / guide[:, :1]
+        gradient = statistics.event_features[cause] - exact[:, 1:].sum(0)
+        gradient = (gradient - (observed - exact[:, 0]) @ average)[linked]
+        hessian = (statistics.risk_moments[cause] - guide[:, 1:].T @ average)[linked][:, linked]
+        step = solve(hessian, gradient[:, None])[:, 0]
+
+        # Far from the maximum, change the log risks by no more than about one standard deviation.
+        step = step / (step @ gradient / observed.sum()).clamp(min=1).sqrt()
+        steps.append(torch.zeros_like(average[0]).index_copy(0, linked, step))
+        ratio = observed / exact[:, 0].maximum(torch.minimum(guide[:, 0], observed / 3))
+        changes.append(ratio.log() - average @ steps[-1])
+    return parameters.weight + torch.stack(steps), parameters.log_jumps + torch.cat(changes)

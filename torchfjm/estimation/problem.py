@@ -1,54 +1,90 @@
 """A model's structure together with its data: the thing that estimators make passes over."""
 
-from collections.abc import Iterator
-from functools import reduce
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
-from torchfjm.estimation.e_step import Statistics, collect
-from torchfjm.nn.cox import log_cumulative
+from torchfjm.estimation import m_step
+from torchfjm.estimation.e_step import Statistics, add_hazards, add_outcomes
+from torchfjm.estimation.expansion import expand
 from torchfjm.nn.integrators import Integrator, Quadrature
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihood import Parameters, Posterior, Subjects, evaluate
+from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior
 from torchfjm.nn.scores import VisitSums
 
 CHUNK = 4096
 """Subjects at a time. It bounds the memory of a pass and keeps the work in cache."""
 
+AddUp = Callable[[Sequence[Tensor]], None]
+"""Sums tensors in place over all the processes that share a cohort."""
+
 
 class Problem:
-    """The subjects of `batch`, reduced once and held in chunks on the model's device."""
+    """The subjects of `batch`, reduced once and held in chunks on the model's device.
+
+    If `batch` is one process's share of a cohort, `add_up` makes every sum the whole cohort's.
+    """
 
     @torch.no_grad()
-    def __init__(self, model: JointModel, batch: Batch) -> None:
-        self.model = model
-        device = model.center.device
-        self.chunks = [model.prepare(part.to(device)) for part in batch.split(CHUNK)]
+    def __init__(self, model: JointModel, batch: Batch, add_up: AddUp | None = None) -> None:
+        self.model, self.timeline = model, model.timeline
+        self.add_up: AddUp = add_up or (lambda tensors: None)
+        size = min(CHUNK, max(64, 5 * CHUNK // model.mfmm.n_outcomes))
+        self.chunks = [model.prepare(part.to(model.linked.device)) for part in batch.split(size)]
         parts = zip(*(chunk.sums for chunk in self.chunks), strict=True)
         self.totals = VisitSums(*(torch.stack([x.sum(-1) for x in part]).sum(0) for part in parts))
+        counts = self.totals.size.new_zeros(1 + sum(self.timeline.sizes), 2)
+        for chunk in self.chunks:
+            rows = torch.stack([chunk.event, torch.ones_like(chunk.event)], -1)
+            counts.index_add_(0, chunk.position.flatten(), rows.flatten(0, 1))
+            entries = chunk.entry_position.flatten()
+            counts[:, 1].index_add_(0, entries, counts.new_full(entries.shape, -1))
+        self.add_up([*self.totals, counts])
+        self.events, self.n_at_risk = counts[1:, 0], self.timeline.at_risk(counts[1:, 1])
         self.n_observations = int(self.totals.size.sum())
+        self.has_entry = batch.entry is not None
 
     def posteriors(
-        self, parameters: Parameters, integrator: Integrator | None = None, size: int = CHUNK
-    ) -> Iterator[tuple[Subjects, Posterior]]:
-        """Each run of at most `size` subjects, with its posterior. The default rule is exact."""
-        band_to_gram, integrator = self.model.mfmm.basis.band_to_gram, integrator or Quadrature()
+        self, likelihood: Likelihood, integrator: Integrator | None = None, most: int = CHUNK
+    ) -> Iterator[Posterior]:
+        """For runs of at most `most` subjects. The default rule is exact."""
+        integrator = integrator or Quadrature()
+        size = min(most, integrator.subjects_at_once(self.model.n_causes))
         for chunk in self.chunks:
             for subjects in chunk.split(size):
-                yield subjects, evaluate(parameters, subjects, band_to_gram, integrator)
+                yield likelihood(subjects, integrator)
 
     def e_step(
-        self, parameters: Parameters, integrator: Integrator | None = None, size: int = CHUNK
+        self, parameters: Parameters, integrator: Integrator | None = None
     ) -> tuple[Statistics, Tensor]:
-        """The summed statistics, and each subject's log risk given its outcomes alone."""
-        cumulative_hazard = log_cumulative(parameters.log_jumps).exp()
-        log_risks = []
+        """The summed statistics, and the first cause's log risks given the outcomes alone."""
+        likelihood, log_risks = self.model.likelihood(parameters), []
+        total = Statistics.zeros(parameters, self.totals.gram.shape[1], 1 + self.has_entry)
+        for posterior in self.posteriors(likelihood, integrator):
+            mean, excess = posterior.moments()
+            add_outcomes(total, posterior, mean, excess)
+            log_risks.append(self._add_hazards(total, likelihood, posterior, mean))
+        self.add_up(total)
+        return total, torch.cat(log_risks)
 
-        def parts() -> Iterator[Statistics]:
-            for subjects, posterior in self.posteriors(parameters, integrator, size):
-                log_risks.append(posterior.risk.mean)
-                yield collect(posterior, subjects, cumulative_hazard)
+    def m_step(
+        self, parameters: Parameters, statistics: Statistics, penalty: Tensor, penalised: bool
+    ) -> Parameters:
+        """The next parameters. `penalty` is the penalty's matrices."""
+        mfmm = self.model.mfmm
+        sums = (m_step.full_gram(statistics, mfmm.basis.band_to_gram), statistics.cross)
+        loadings = m_step.update_curves(parameters.loadings, *sums, penalty, mfmm.free_fixed)
+        loadings = m_step.update_noise(loadings, *sums, self.totals)
+        hazard = m_step.update_hazard(
+            parameters, statistics, self.events, self.timeline, self.model.linked
+        )
+        updated = Parameters(loadings, *hazard)
+        return expand(self.model, updated, statistics.moments, penalty if penalised else None)
 
-        return reduce(Statistics.plus, parts()), torch.cat(log_risks)
+    def _add_hazards(
+        self, total: Statistics, likelihood: Likelihood, posterior: Posterior, mean: Tensor
+    ) -> Tensor:
+        add_hazards(total, likelihood, posterior, mean)
+        return posterior.risk.mean[0]

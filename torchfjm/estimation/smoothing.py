@@ -10,18 +10,19 @@ from torch import Tensor
 
 from torchfjm.estimation.curvature import Curvature
 from torchfjm.estimation.linear_algebra import solve
+from torchfjm.estimation.penalty import Penalty
 
 FIRST_WEIGHT = 1.0
 LEAST_WEIGHT, MOST_WEIGHT = 1e-3, 1e6
 UPDATES = 30
 
 
-def choose_weights(curvature: Curvature, weights: Tensor) -> tuple[Tensor, float]:
+def choose_weights(curvature: Curvature, penalty: Penalty) -> tuple[Tensor, float]:
     """Fellner-Schall updates on the quadratic, which cost no pass over the data.
 
     Also returns how far the new weights will move the fit, as a loss of log likelihood.
     """
-    slope, owner = curvature.roughness_slope, curvature.owner
+    slope, owner, weights = curvature.roughness_slope, curvature.owner, penalty.weights
     values, vectors = torch.linalg.eigh(curvature.matrix - slope.T * weights[owner] @ slope)
     # Away from its own maximum the likelihood may curve upwards. That is no information.
     information = vectors * values.clamp(min=0) @ vectors.T
@@ -31,10 +32,9 @@ def choose_weights(curvature: Curvature, weights: Tensor) -> tuple[Tensor, float
 
     chosen = weights
     for _ in range(UPDATES):
-        matrix = information + slope.T * chosen[owner] @ slope
-        response = solve(matrix, slope.T)
+        response = solve(information + slope.T * chosen[owner] @ slope, slope.T)
         step = response @ ((weights - chosen)[owner] * curvature.roughness)
-        freedom = by_owner(1 - chosen[owner] * (slope * response.T).sum(1))
+        freedom = penalty.ranks - chosen * by_owner((slope * response.T).sum(1))
         roughness = by_owner((curvature.roughness + slope @ step).square())
         chosen = (freedom / roughness.clamp(min=1e-30)).clamp(LEAST_WEIGHT, MOST_WEIGHT)
-    return chosen, (step @ information @ step).item() / 2
+    return torch.where(penalty.ranks > 0, chosen, 0), (step @ information @ step).item() / 2

@@ -5,39 +5,39 @@ from torch import Tensor
 
 from torchfjm.estimation.linear_algebra import solve
 from torchfjm.estimation.problem import Problem
-from torchfjm.nn.cox import at_risk
 from torchfjm.nn.likelihood import Parameters
-from torchfjm.nn.scores import Loadings
+from torchfjm.nn.loadings import Loadings
 
 
 def crude_start(problem: Problem) -> Parameters:
     """Pooled means, polynomial eigenfunctions, no association and the Nelson-Aalen hazard."""
-    mfmm, chunks = problem.model.mfmm, problem.chunks
-    basis = mfmm.basis
+    basis, like = problem.model.mfmm.basis, problem.model.working_parameters()
     gram = torch.tensordot(problem.totals.gram, basis.band_to_gram, 1)
-    cross = problem.totals.cross[..., None]
-    mean = solve(gram + 1e-2 * basis.roughness(2) + 1e-6 * basis.roughness(1), cross)[..., 0]
+    smooth = gram + 1e-2 * basis.roughness(2) + 1e-6 * basis.roughness(1)
+    mean = torch.zeros_like(like.loadings.mean)
+    mean[..., :1] = solve(smooth, problem.totals.cross[..., None])
+    leading = torch.linalg.eigh(level_correlations(problem, mean[..., 0])).eigenvectors[:, -1]
+    signs = torch.where(leading < 0, -1.0, 1.0).to(mean)
 
-    leading = torch.linalg.eigh(level_correlations(problem, mean)).eigenvectors[:, -1]
-    scale = torch.where(leading < 0, -1.0, 1.0).to(mean)
+    def polynomials(part: Tensor) -> Tensor:
+        rank = part.shape[-1]
+        decay = 0.6 * 0.5 ** torch.arange(rank, dtype=mean.dtype, device=mean.device)
+        return (basis.legendre[:, :rank] * decay).expand_as(part)
 
-    def polynomials(rank: int) -> Tensor:
-        return 0.6 * basis.legendre[:, :rank] * 0.5 ** torch.arange(rank, device=mean.device)
-
+    if len(like.loadings.scale):
+        shared = polynomials(like.loadings.shared)
+    else:
+        shared = 0.6 * problem.model.mfmm.shared.guide.view_as(like.loadings.shared)
     loadings = Loadings(
         mean=mean,
-        shared=polynomials(mfmm.shared.rank),
-        specific=polynomials(mfmm.specific.rank),
-        scale=scale,
-        log_noise=torch.full_like(scale, -1.0),
+        shared=shared,
+        specific=polynomials(like.loadings.specific),
+        scale=signs[: len(like.loadings.scale)],
+        specific_scale=signs[: len(like.loadings.specific_scale)],
+        log_noise=torch.full_like(signs, -1.0),
     )
-    counts = mean.new_zeros(1 + len(problem.model.head.baseline.times), 2)
-    for chunk in chunks:
-        counts.index_add_(
-            0, chunk.n_jumps, torch.stack([chunk.event, torch.ones_like(chunk.event)], 1)
-        )
-    log_jumps = (counts[1:, 0] / at_risk(counts[:, 1])).log()
-    return Parameters(loadings, mean.new_zeros(problem.model.n_features), log_jumps)
+    log_jumps = (problem.events / problem.n_at_risk).log()
+    return Parameters(loadings, torch.zeros_like(like.weight), log_jumps)
 
 
 def level_correlations(problem: Problem, mean: Tensor) -> Tensor:
@@ -50,6 +50,7 @@ def level_correlations(problem: Problem, mean: Tensor) -> Tensor:
         total = constant @ sums.cross - (mean_on_band[:, None] @ sums.gram)[:, 0]
         level = total / (sums.size + 1)
         together += level @ level.T
+    problem.add_up([together])
     spread = together.diagonal().sqrt().clamp(min=1e-150)
     return together / spread / spread[:, None]
 
@@ -60,9 +61,33 @@ def random_start(crude: Parameters, legendre: Tensor, generator: torch.Generator
     def draw(like: Tensor) -> Tensor:
         noise = torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu")
         size = torch.rand((), generator=generator, dtype=like.dtype, device="cpu")
-        decay = 0.6 ** torch.arange(len(like), device=like.device)[:, None]
+        decay = 0.6 ** torch.arange(len(legendre), device=like.device)[:, None]
         return legendre @ (noise.to(like) * decay) * (0.1 + size.item())
 
     loadings = crude.loadings
     loadings = loadings._replace(shared=draw(loadings.shared), specific=draw(loadings.specific))
     return crude._replace(loadings=loadings)
+
+
+def borrowed_start(crude: Parameters, other: Parameters, n_terms: int) -> Parameters:
+    """A fit at other ranks, with components dropped, or with small ones added from `crude`."""
+
+    def resized(old: Tensor, like: Tensor) -> Tensor:
+        kept = old[..., : like.shape[-1]].expand(*like.shape[:-1], -1)
+        return torch.cat([kept, 0.5 * like[..., old.shape[-1] :]], -1)
+
+    def by_process(parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+        loadings = parameters.loadings
+        terms, shared, own = parameters.weight.tensor_split(
+            [n_terms, n_terms + loadings.shared.shape[-1]], 1
+        )
+        return terms, shared, own.reshape(len(own), len(loadings.mean), loadings.specific.shape[-1])
+
+    old, new = other.loadings.rescaled(by_first=False), crude.loadings
+    loadings = old._replace(
+        shared=resized(old.shared, new.shared),
+        specific=resized(old.specific, new.specific),
+        specific_scale=resized(old.specific_scale, new.specific_scale),
+    )
+    weights = map(resized, by_process(other), by_process(crude))
+    return Parameters(loadings, torch.cat([x.flatten(1) for x in weights], 1), other.log_jumps)

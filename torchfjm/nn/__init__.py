@@ -1,9 +1,10 @@
 """The model as torch modules, for use in any training loop. Nothing here imports Lightning."""
 
 from torchfjm.data.batch import Batch
+from torchfjm.data.loading import SubjectDataset, collate
 from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.cox import CoxHead
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.mfmm import MFMM
 
-__all__ = ["MFMM", "Batch", "CoxHead", "JointModel", "SplineBasis"]
+__all__ = ["MFMM", "Batch", "CoxHead", "JointModel", "SplineBasis", "SubjectDataset", "collate"]

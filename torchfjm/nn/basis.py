@@ -5,13 +5,15 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchfjm.nn.precision import full_precision
+
 
 class SplineBasis(nn.Module):
     """Cubic B-splines on equally spaced knots, made orthonormal: b̃(t) = G^(-1/2) b(t).
 
     They are orthonormal on `domain` mapped to [0, 1], so nothing depends on the unit of time.
-    Outside the domain each function keeps its value at the nearer end. Fewer than four
-    functions give a quadratic, a line or a constant.
+    Outside the domain each function keeps its value at the nearer end, unless `extrapolate`
+    continues it. Fewer than four functions give a quadratic, a line or a constant.
     """
 
     domain: Tensor
@@ -23,11 +25,13 @@ class SplineBasis(nn.Module):
     band_to_gram: Tensor
     """(band, basis, basis)"""
 
-    def __init__(self, n_basis: int, domain: tuple[float, float] = (0.0, 1.0)) -> None:
+    def __init__(
+        self, n_basis: int, domain: tuple[float, float] = (0.0, 1.0), extrapolate: bool = False
+    ) -> None:
         super().__init__()
         if n_basis < 1 or not domain[0] < domain[1]:
             raise ValueError(f"Need n_basis >= 1 and start < end, not {n_basis} and {domain}.")
-        self.n_basis = n_basis
+        self.n_basis, self.extrapolate = n_basis, extrapolate
         self.degree = min(3, n_basis - 1)
         self.n_intervals = n_basis - self.degree
         steps = torch.arange(-self.degree, n_basis + 1, dtype=torch.float64)
@@ -55,6 +59,7 @@ class SplineBasis(nn.Module):
             "band_to_gram", outer + outer.mT * (left != right)[:, None, None], persistent=False
         )
 
+    @full_precision
     def forward(self, time: Tensor) -> Tensor:
         """The basis at `time`: (...) -> (..., basis)."""
         return self._b_splines(self._to_unit(time)) @ self.whitening
@@ -77,12 +82,13 @@ class SplineBasis(nn.Module):
 
     def _to_unit(self, time: Tensor) -> Tensor:
         start, end = self.domain
-        return ((time.to(start.dtype) - start) / (end - start)).clamp(0, 1)
+        unit_time = (time.to(start.dtype) - start) / (end - start)
+        return unit_time if self.extrapolate else unit_time.clamp(0, 1)
 
     def _b_splines(self, unit_time: Tensor, derivative: int = 0) -> Tensor:
         """The Cox-de Boor recursion; its last `derivative` rounds differentiate."""
         knots, time = self.knots, unit_time[..., None]
-        interval = (time * self.n_intervals).floor().clamp(max=self.n_intervals - 1) + self.degree
+        interval = (time * self.n_intervals).floor().clamp(0, self.n_intervals - 1) + self.degree
         values = (interval == torch.arange(len(knots) - 1, device=knots.device)).to(knots.dtype)
         for degree in range(1, self.degree + 1):
             start, end = knots[:-degree], knots[degree:]

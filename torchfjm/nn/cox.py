@@ -1,45 +1,20 @@
-"""The Cox model: a linear log risk and a Breslow baseline."""
+"""The Cox model as a head for any features."""
 
 import math
-from typing import Any
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
-
-class Baseline(nn.Module):
-    """A baseline hazard h₀ that jumps at `times`, which ascend."""
-
-    times: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("times", torch.zeros(0, dtype=torch.float64))
-        self.log_jumps = nn.Parameter(self.times.clone(), requires_grad=False)
-
-    def forward(self, time: Tensor) -> Tensor:
-        """The cumulative hazard H₀ at `time`. It is flat after the last jump."""
-        return log_cumulative(self.log_jumps)[self.count_jumps(time)].exp()
-
-    def count_jumps(self, time: Tensor) -> Tensor:
-        """The number of jumps at or before `time`."""
-        return torch.searchsorted(self.times, time.to(self.times.dtype).contiguous(), right=True)
-
-    def assign(self, times: Tensor, log_jumps: Tensor) -> None:
-        """Replace the jumps, whose number may change."""
-        self.times = times.detach().to(self.times, copy=True)
-        self.log_jumps.data = log_jumps.detach().to(self.log_jumps, copy=True)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        # The number of jumps comes from the data, so a new module cannot know it.
-        times = state.get(f"{prefix}times")
-        if times is not None and times.shape != self.times.shape:
-            self.assign(times, torch.zeros_like(times))
-        super()._load_from_state_dict(state, prefix, *args)
+from torchfjm.nn.baseline import Baseline
+from torchfjm.nn.precision import full_precision
 
 
 class CoxHead(nn.Module):
-    """Proportional hazards on any features x: h(t) = h₀(t) exp(x'γ)."""
+    """Proportional hazards on features x: h(t) = h₀(t) exp(x'γ).
+
+    It computes in the dtype of the features, and in float32 at least, so it follows any encoder.
+    """
 
     def __init__(self, in_features: int) -> None:
         super().__init__()
@@ -49,19 +24,80 @@ class CoxHead(nn.Module):
         self.weight = nn.Parameter(weight)
         self.baseline = Baseline()
 
+    @full_precision
     def forward(self, features: Tensor) -> Tensor:
-        """The log risk x'γ, in the dtype of the features: (subject, feature) -> (subject)."""
-        return features @ self.weight.to(features.dtype)
+        """The log risk x'γ: (subject, feature) -> (subject)."""
+        dtype = torch.promote_types(features.dtype, torch.float32)
+        return features.to(dtype) @ self.weight.to(dtype)
+
+    def loss(
+        self,
+        features: Tensor,
+        duration: Tensor,
+        event: Tensor,
+        ties: Literal["breslow", "efron"] = "breslow",
+        reduction: Literal["mean", "sum"] = "mean",
+    ) -> Tensor:
+        """Minus the log partial likelihood, Σ Δ_i {log Σ_{T_k ≥ T_i} exp(x_k'γ) - x_i'γ}.
+
+        The mean is over the events. With none, the loss and its gradient are 0.
+        """
+        if ties not in ("breslow", "efron") or reduction not in ("mean", "sum"):
+            raise ValueError(
+                f"ties is breslow or efron, and reduction mean or sum, not {ties!r}, {reduction!r}."
+            )
+        log_risk, duration, event = _by_duration(self(features), duration, event)
+        first, log_total = _risk_sets(log_risk, duration)
+        terms = log_total - log_risk
+        if ties == "efron":
+            # The k-th of d tied events has lost k/d of their joint share of the risk set.
+            def among_tied(values: Tensor) -> Tensor:
+                return torch.zeros_like(values).index_add(0, first, values)[first]
+
+            before = event.cumsum(0) - event
+            lost = event * (before - before[first]) / among_tied(event).clamp(min=1)
+            terms = terms + torch.log1p(-lost * among_tied(event * (-terms).exp()))
+        total = (event * terms).sum()
+        return total / event.sum().clamp(min=1) if reduction == "mean" else total
+
+    @torch.no_grad()
+    def fit_baseline(self, features: Tensor, duration: Tensor, event: Tensor) -> None:
+        """Breslow's estimate of h₀, from the training subjects once training is over."""
+        log_risk, duration, event = _by_duration(self(features), duration, event)
+        if not event.any():
+            raise ValueError("A baseline needs at least one event.")
+        times, counts = duration[event > 0].unique_consecutive(return_counts=True)
+        log_total = _risk_sets(log_risk, duration)[1][torch.searchsorted(duration, times)]
+        self.baseline.place(times)
+        self.baseline.log_jumps.copy_(counts.to(log_total.dtype).log() - log_total)
+
+    def survival(self, features: Tensor, times: Tensor) -> Tensor:
+        """exp(-H₀(t) exp(x'γ)): (subject, time). It is flat after the last training event."""
+        if not len(self.baseline.times):
+            raise RuntimeError("This head has no baseline yet. Call fit_baseline first.")
+        log_risk = self(features)
+        if not isinstance(times, Tensor):
+            times = self.baseline.times.new_tensor(times)
+        log_hazard = self.baseline.log_cumulative(times).to(log_risk.dtype)
+        return (-(log_risk[:, None] + log_hazard).clamp(max=80).exp()).exp()
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}"
 
 
-def log_cumulative(log_jumps: Tensor) -> Tensor:
-    """log H₀ after 0, 1, 2, ... jumps."""
-    return nn.functional.pad(log_jumps.logcumsumexp(0), (1, 0), value=-math.inf)
+def _by_duration(
+    log_risk: Tensor, duration: Tensor, event: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    if not (log_risk.ndim == 1 and log_risk.shape == duration.shape == event.shape):
+        shapes = [tuple(x.shape) for x in (log_risk, duration, event)]
+        raise ValueError(f"Need one log risk, duration and event a subject, not shapes {shapes}.")
+    if (duration.isnan() | ((event != 0) & (event != 1))).any():
+        raise ValueError("A duration is NaN, or an event is neither 0 nor 1.")
+    duration, order = duration.sort()
+    return log_risk[order], duration, event[order].to(log_risk.dtype)
 
 
-def at_risk(by_jumps: Tensor) -> Tensor:
-    """Sums over each jump's risk set (jump, ...), from sums by the number of jumps outlived."""
-    return by_jumps[1:].flip(0).cumsum(0).flip(0)
+def _risk_sets(log_risk: Tensor, duration: Tensor) -> tuple[Tensor, Tensor]:
+    """For sorted subjects: the first one tied with each, and the log of its risk set's total."""
+    first = torch.searchsorted(duration, duration)
+    return first, log_risk.flip(0).logcumsumexp(0).flip(0)[first]

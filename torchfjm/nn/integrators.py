@@ -1,67 +1,109 @@
-"""The one integral that a subject needs.
+"""Where to put the nodes of the one integral that a subject needs.
 
-The hazard sees the scores only through the log risk s. Given the outcomes, s = μ + σx with x
-standard normal, so the survival factor is E[exp(Δs - H₀eˢ)] over x alone. An integrator says where
-to put the nodes x; all else is common to them.
+The hazard sees the scores only through a log risk s_c for each cause. Given the outcomes,
+s = μ + Lx with x standard normal, so the survival factor is an expectation over x alone, of
+exp Σ_c {Δ_c (Lx)_c - exp(offset_c + (Lx)_c)}, where the offset is μ + log H₀(T).
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torchfjm.nn.small_matrices import product, transpose
+
+NODES_AT_ONCE = 2**18
+
 
 class Integrator(Protocol):
-    def nodes(self, offset: Tensor, spread: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
-        """Nodes x and log weights (node, subject) for an expectation over a standard normal.
+    def nodes(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
+        """x (cause, node, subject) and log weights (node, subject) for a standard normal.
 
-        The integrand is exp(Δσx - exp(offset + σx)), where `spread` is σ and `event` is Δ, and
-        also that times exp(σx).
+        `offset` and `event` Δ are (cause, subject), and `factor` L is (cause, cause, subject).
         """
+
+    def subjects_at_once(self, n_causes: int) -> int:
+        """How many subjects' nodes to hold in memory together."""
 
 
 class Quadrature:
-    """The trapezoid rule, over the range in which each subject's integrand is not negligible.
+    """The trapezoid rule, over the region in which each subject's integrand is not negligible.
 
-    The integrand is smooth and dies off at both ends, so the error falls exponentially with the
-    step. Range and step are set to keep a subject's relative error below `tolerance`. Unlike
-    Gauss-Hermite, this does not suffer from the skew that a large σ brings.
+    The integrand is smooth and dies off on all sides, so the error falls exponentially with the
+    step. Region and step keep a subject's relative error near `tolerance` with one cause, and near
+    its power 3/4 with more. Unlike Gauss-Hermite, this does not mind the skew that a large variance
+    brings. `phase` slides the grid by a fraction of a step, which costs no accuracy.
     """
 
-    MOST_NODES = 2048
+    MOST_CAUSES = 3
 
-    def __init__(self, tolerance: float = 1e-9) -> None:
-        self.depth = -math.log(tolerance)
+    def __init__(self, tolerance: float = 1e-9, phase: float = 0.0) -> None:
+        self.depth, self.phase = -math.log(tolerance), phase
 
-    def nodes(self, offset: Tensor, spread: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
+    def subjects_at_once(self, n_causes: int) -> int:
+        return max(1, NODES_AT_ONCE // 32**n_causes)
+
+    def nodes(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
+        if len(offset) == 1:
+            nodes, volume = self._on_line(offset[0], factor[0, 0], event[0])
+        else:
+            nodes, volume = self._in_ball(offset, factor, event)
+        log_weights = (volume / (2 * math.pi) ** (len(offset) / 2)).log()
+        for coordinate in nodes:
+            log_weights = torch.addcmul(log_weights, coordinate, coordinate, value=-0.5)
+        return nodes, log_weights
+
+    def _on_line(self, offset: Tensor, spread: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
+        # The Cox step also weighs by eˢ, which is the same integrand with one more event.
         depth, variance = self.depth, spread.square()
         events = torch.stack([event, event + 1])
-        lambert = _lambert_of_exp(offset + events * variance + variance.log())
-        hazard = lambert / variance
-        mode = spread * (events - hazard)
+        hazard = _hazard_at_mode(offset + events * variance, variance)
+        mode, curvature = spread * (events - hazard), 1 + hazard[1] * variance
 
         # At a distance t from its mode, the log integrand has dropped by
         # t²/2 + hazard (exp(σt) - 1 - σt). Both reaches are upper bounds on where that is `depth`.
         left = torch.full_like(spread, math.sqrt(2 * depth))
-        for _ in range(2):
-            decay = torch.expm1(-spread * left)
-            drop = left.square() / 2 + hazard[0] * (decay + spread * left)
-            left = left - (drop - depth) / (left - hazard[0] * spread * decay)
-        right = (2 * depth / (1 + lambert[1])).sqrt()
+        decay = torch.expm1(-spread * left)
+        left = left - (decay + spread * left) / (left / hazard[0] - spread * decay)
+        right = (2 * depth / curvature).sqrt()
         right = right.minimum(torch.log1p(depth / hazard[1] + spread * right) / spread)
         start, width = mode[0] - left, mode[1] + right - mode[0] + left
 
-        # The step must resolve the peak, and the cliff of exp(-eˢ), which is π/2 wide in s.
-        density = (
-            depth * (1 + lambert[1]) / 2 + variance * (depth / math.pi) ** 2
-        ).sqrt() / math.pi
-        needed = (width * density).nan_to_num(0).clamp(max=self.MOST_NODES)
-        count = max(16, math.ceil(needed.max().item())) if len(needed) else 16
+        (count,) = count_steps(width[None], curvature, variance, depth, most=2048)
         step = width / count
-        grid = torch.arange(count + 1, dtype=step.dtype, device=step.device)[:, None]
-        nodes = torch.addcmul(start, grid, step)
-        return nodes, torch.addcmul((step / math.sqrt(2 * math.pi)).log(), nodes, nodes, value=-0.5)
+        grid = torch.arange(count + 1, dtype=step.dtype, device=step.device) - self.phase
+        return torch.addcmul(start, grid[:, None], step)[None], step
+
+    def _in_ball(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
+        """The integrand falls from its mode at least as fast as a standard normal."""
+        depth, covariance = 0.75 * self.depth, product(factor, transpose(factor))
+        hazard = torch.zeros_like(offset)
+        for cause in [*range(len(offset))] * 4:
+            hazard[cause] = 0
+            exponent = offset[cause] + (covariance[cause] * (event - hazard)).sum(0)
+            hazard[cause] = _hazard_at_mode(exponent, covariance[cause, cause])
+        mode = (factor * (event - hazard)[:, None]).sum(0)
+
+        squares = factor.square()
+        curvature = 1 + (squares * hazard[:, None]).sum(0)
+        radius = math.sqrt(2 * depth) + squares.sum(1).amax(0).sqrt() / 4
+        most = round(250_000 ** (1 / len(offset)))
+        counts = count_steps(2 * radius, curvature, squares.amax(0), depth, most)
+        axes = [
+            (
+                torch.arange(count + 1, dtype=mode.dtype, device=mode.device)
+                - self.phase * (2 * axis + 1) % 1
+            )
+            * 2
+            / count
+            - 1
+            for axis, count in enumerate(counts)
+        ]
+        grid = torch.cartesian_prod(*axes)
+        grid = grid[grid.square().sum(1) <= 1].T
+        volume = math.prod(2 / count for count in counts) * radius ** len(offset)
+        return torch.addcmul(mode[:, None], grid[..., None], radius), volume
 
 
 class MonteCarlo:
@@ -71,62 +113,31 @@ class MonteCarlo:
         self.pairs = (draws + 1) // 2
         self.generator = torch.Generator(device).manual_seed(seed)
 
-    def nodes(self, offset: Tensor, spread: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
+    def subjects_at_once(self, n_causes: int) -> int:
+        return max(1, NODES_AT_ONCE // (2 * self.pairs))
+
+    def nodes(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
         # Drawn in float32, which is several times faster and far finer than the sampling error.
-        half = offset.new_empty(self.pairs, len(offset), dtype=torch.float32)
+        half = offset.new_empty(len(offset), self.pairs, offset.shape[1], dtype=torch.float32)
         half = half.normal_(generator=self.generator).to(offset.dtype)
-        return torch.cat([half, -half]), offset.new_full((1, 1), -math.log(2 * self.pairs))
+        return torch.cat([half, -half], 1), offset.new_full((1, 1), -math.log(2 * self.pairs))
 
 
-class RiskPosterior(NamedTuple):
-    """The log risk s = μ + σx given the outcomes and the survival data, as weighted nodes."""
+def count_steps(
+    width: Tensor, curvature: Tensor, variance: Tensor, depth: float, most: int
+) -> list[int]:
+    """For each axis, the steps that give every subject an error of about exp(-depth).
 
-    mean: Tensor
-    """μ, given the outcomes alone: (subject)."""
-    spread: Tensor
-    """σ, given the outcomes alone: (subject)."""
-    nodes: Tensor
-    """x: (node, subject)."""
-    weights: Tensor
-    """(node, subject), summing to 1."""
-    log_integral: Tensor
-    """log E[exp(Δs - H₀eˢ) | y]: (subject)."""
-
-    def moments(self) -> tuple[Tensor, Tensor]:
-        """The mean and variance of x."""
-        weighted = self.weights * self.nodes
-        mean = weighted.sum(0)
-        return mean, (weighted * self.nodes).sum(0) - mean.square()
-
-    def weighted_by_risk(self) -> tuple[Tensor, "RiskPosterior"]:
-        """log E[eˢ], and this distribution reweighted by eˢ."""
-        peak = self.spread * self.nodes.amax(0)
-        weights = self.weights * torch.addcmul(-peak, self.spread, self.nodes).exp()
-        total = weights.sum(0)
-        return self.mean + peak + total.log(), self._replace(weights=weights / total)
+    They must resolve the peak, and the cliff of exp(-eˢ), which is π/2 wide in s.
+    """
+    density = (depth * curvature / 2 + variance * (depth / math.pi) ** 2).sqrt() / math.pi
+    needed = (width * density).nan_to_num(0).clamp(8, most)
+    return needed.amax(-1).ceil().long().tolist()
 
 
-def integrate(
-    mean: Tensor, variance: Tensor, event: Tensor, log_hazard: Tensor, integrator: Integrator
-) -> RiskPosterior:
-    """Weigh s ~ N(mean, variance) by the survival data Δ and log H₀(T), all (subject)."""
-    limits = torch.finfo(variance.dtype)
-    spread = (variance + limits.eps).sqrt()  # the root has no derivative at 0
-    offset = mean + log_hazard
-    nodes, log_weights = integrator.nodes(offset.detach(), spread.detach(), event)
-    hazard = torch.addcmul(offset, spread, nodes).clamp(max=math.log(limits.max) - 10).exp()
-    terms = torch.addcmul(log_weights - hazard, event * spread, nodes)
-    peak = terms.detach().amax(0)
-    weights = (terms - peak).exp()
-    total = weights.sum(0)
-    return RiskPosterior(mean, spread, nodes, weights / total, event * mean + peak + total.log())
-
-
-def _lambert_of_exp(exponent: Tensor) -> Tensor:
-    """Lambert's W at exp(exponent): Winitzki's approximation and two Newton steps."""
-    exponent = exponent.clamp(min=-60)
+def _hazard_at_mode(exponent: Tensor, variance: Tensor) -> Tensor:
+    """The λ = exp(exponent - variance λ), by Winitzki's Lambert function and a Newton step."""
+    exponent = (exponent + variance.log()).clamp(min=-60)
     soft = torch.nn.functional.softplus(exponent)
-    value = soft * (1 - torch.log1p(soft) / (2 + soft))
-    for _ in range(2):
-        value = value * (1 + exponent - value.log()) / (1 + value)
-    return value
+    lambert = soft * (1 - torch.log1p(soft) / (2 + soft))
+    return lambert * (1 + exponent - lambert.log()) / ((1 + lambert) * variance)

@@ -1,45 +1,46 @@
 """The functional joint model."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchfjm.data.batch import Batch
+from torchfjm.nn.baseline import Baseline, Timeline, alike
 from torchfjm.nn.cox import CoxHead
 from torchfjm.nn.integrators import Quadrature
-from torchfjm.nn.likelihood import Parameters, Posterior, Subjects, evaluate
-from torchfjm.nn.mfmm import MFMM, Scores
+from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior, Subjects
+from torchfjm.nn.mixed import Estimates, MixedModel, Scores
+from torchfjm.nn.precision import full_precision
+from torchfjm.nn.standardise import Standardise
 
 
 class JointModel(nn.Module):
-    """An MFMM whose scores η enter a Cox model: h(t) = h₀(t) exp(z'γ_z + η'γ_η).
+    """A mixed model whose scores η enter a Cox model: h(t) = h₀(t) exp(z'γ_z + η'γ_η).
 
-    `association` names the scores in the hazard: "full", "shared", "specific" or "none". The
-    baseline jumps at `event_times`. The head sees the covariates after `center` and `spread`
-    (term) have standardised them, and the scores at unit variance; `coefficients` undoes both.
+    `association` names the scores in the hazard: "full", "shared", "specific" or "none". There is
+    a head for each cause, with a baseline for each stratum. The heads see standardised covariates
+    and unit-variance scores; `coefficients` undoes both. Call `adapt` on the training data first.
     """
 
-    center: Tensor
-    spread: Tensor
     linked: Tensor
-    """Where the head's features stand among the covariates and all the scores."""
+    """Where the heads' features stand among the covariates and all the scores."""
 
     def __init__(
         self,
-        mfmm: MFMM,
-        event_times: Tensor,
+        mfmm: MixedModel,
         n_terms: int = 0,
         association: str = "full",
-        center: Tensor | None = None,
-        spread: Tensor | None = None,
+        n_causes: int = 1,
+        n_strata: int = 1,
     ) -> None:
         super().__init__()
-        self.mfmm = mfmm
-        self.n_terms = n_terms
-        self.n_features = n_terms + mfmm.n_scores
-        self.association = association
-        middle = n_terms + mfmm.shared.rank
+        self.mfmm, self.covariates = mfmm, Standardise(n_terms)
+        self.n_terms, self.n_causes, self.association = n_terms, n_causes, association
+        self.n_features = len(self.feature_names)
+        middle = min(n_terms + mfmm.shared.rank, self.n_features)
         scores = {
             "full": range(n_terms, self.n_features),
             "shared": range(n_terms, middle),
@@ -48,82 +49,145 @@ class JointModel(nn.Module):
         }
         if association not in scores:
             raise ValueError(f"association must be one of {list(scores)}, not {association!r}.")
-        linked = torch.tensor([*range(n_terms), *scores[association]], dtype=torch.long)
+        self.linked_features = [*range(n_terms), *scores[association]]
+        linked = torch.tensor(self.linked_features, dtype=torch.long)
         self.register_buffer("linked", linked, persistent=False)
-
-        ones = mfmm.center.new_ones(n_terms)
-        self.register_buffer("center", 0 * ones if center is None else center.to(ones, copy=True))
-        self.register_buffer("spread", ones if spread is None else spread.to(ones, copy=True))
         with torch.random.fork_rng(devices=[]):
-            self.head = CoxHead(len(linked))
-        nn.init.zeros_(self.head.weight)
-        times = event_times.unique()
-        self.head.baseline.assign(times, ones.new_full(times.shape, -math.log(max(len(times), 1))))
-        self.head.baseline.requires_grad_(True)
+            self.heads: Any = nn.ModuleList(CoxHead(len(linked)) for _ in range(n_causes))
+        for head in self.heads:
+            nn.init.zeros_(head.weight)
+            head.baseline = Baseline(n_strata).requires_grad_(True)
 
-    def forward(self, batch: Batch) -> Tensor:
+    @torch.no_grad()
+    def adapt(self, batch: Batch) -> None:
+        """Standardise by these training data, and put the baselines' jumps at their events."""
+        self.covariates.adapt(batch.covariates)
+        self.mfmm.outcomes.adapt(batch.values)
+        self.mfmm.mean_covariates.adapt(batch.covariates[:, list(self.mfmm.mean_terms)])
+        for cause, head in enumerate(self.heads, 1):
+            chosen = batch.event == cause
+            strata = None if batch.stratum is None else batch.stratum[chosen]
+            head.baseline.place(batch.duration[chosen], strata)
+
+    def forward(self, batch: Batch, log_risk: Tensor | None = None) -> Tensor:
         """The marginal log likelihood of each subject (subject), in the user's units.
 
-        An event at a time when the baseline has no jump has likelihood 0, so it gives -inf.
+        `log_risk`, (subject) or (subject, cause), is added to the log hazard. An event at a time
+        when the baseline has no jump has likelihood 0, so it gives -inf.
         """
-        return self._posterior(batch).log_likelihood
+        return self.posterior(batch, log_risk).log_likelihood
 
-    def scores(self, batch: Batch) -> Scores:
+    @full_precision
+    def scores(self, batch: Batch, log_risk: Tensor | None = None) -> Scores:
         """The posterior of the scores given the visits and the survival data."""
-        posterior = self._posterior(batch)
-        mean, excess = posterior.moments()
-        along = excess * posterior.direction * posterior.direction[:, None]
-        return self.mfmm.in_user_units(mean, posterior.scores.covariance() + along)
+        moments = self.posterior(batch, log_risk).mean_and_covariance()
+        return self.mfmm.in_user_units(self.mfmm.loadings(), *moments)
+
+    @full_precision
+    def posterior(self, batch: Batch, log_risk: Tensor | None = None) -> Posterior:
+        return self.likelihood()(self.prepare(batch, log_risk), Quadrature())
+
+    @property
+    def head(self) -> CoxHead:
+        """The head of the only cause, or of the first."""
+        return self.heads[0]
 
     @property
     def coefficients(self) -> Tensor:
-        """γ in the user's units: the covariates, then the scores that are in the hazard."""
-        return self.head.weight / torch.cat([self.spread, self.mfmm.score_spread])[self.linked]
+        """γ in the user's units: for each cause, the covariates and the scores in the hazard."""
+        return self.estimates(self.working_parameters())["coefficients"].values
 
-    def prepare(self, batch: Batch) -> Subjects:
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline([head.baseline for head in self.heads])
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [f"{{terms[{index}]}}" for index in range(self.n_terms)] + self.mfmm.score_names
+
+    def feature_spread(self, parameters: Parameters) -> Tensor:
+        return torch.cat([self.covariates.spread, self.mfmm.score_spread(parameters.loadings)])
+
+    def estimates(self, parameters: Parameters) -> dict[str, Estimates]:
+        """The main parameters, as differentiable functions of those with orthogonal loadings."""
+        features = self.feature_names
+        prefixes = (
+            [f"{{causes[{c}]}}:" for c in range(self.n_causes)] if self.n_causes > 1 else [""]
+        )
+        names = [prefix + features[at] for prefix in prefixes for at in self.linked_features]
+        values = (parameters.weight / self.feature_spread(parameters))[:, self.linked].flatten()
+        return {
+            "coefficients": Estimates(values, names),
+            **self.mfmm.estimates(parameters.loadings),
+        }
+
+    def likelihood(self, parameters: Parameters | None = None) -> Likelihood:
+        parameters = parameters or self.working_parameters()
+        return Likelihood(parameters, self.mfmm.basis.band_to_gram, self.timeline)
+
+    def prepare(self, batch: Batch, log_risk: Tensor | None = None) -> Subjects:
         """Do, once, all the work on `batch` that does not depend on the parameters."""
-        sums = self.mfmm.summarise(batch)
-        baseline, event = self.head.baseline, batch.event.bool()
-        jacobian = -self.mfmm.spread.log() @ sums.size
-        n_jumps = baseline.count_jumps(batch.duration)
-        latest = nn.functional.pad(baseline.times, (1, 0), value=math.nan)[n_jumps]
-        impossible = event & (latest != batch.duration.to(latest.dtype))
+        sums, timeline = self.mfmm.summarise(batch), self.timeline
+        if not sum(timeline.sizes):
+            raise RuntimeError("This model has no baseline yet. Call adapt on the training data.")
+        causes = torch.arange(1, self.n_causes + 1, device=batch.event.device)
+        event = batch.event == causes[:, None]
+        position = timeline.locate(batch.duration, batch.stratum)
+        latest = nn.functional.pad(timeline.times(), (1, 0), value=math.nan)[position]
+        impossible = (event & torch.ne(*alike(latest, batch.duration))).any(0)
         return Subjects(
             sums=sums,
-            covariates=((batch.covariates.to(latest.dtype) - self.center) / self.spread).T,
+            covariates=self.covariates(batch.covariates).T.contiguous(),
+            offset=torch.zeros_like(latest) if log_risk is None else _by_cause(log_risk, latest),
             event=event.to(latest.dtype),
-            n_jumps=n_jumps,
-            constant=jacobian.masked_fill(impossible, -math.inf),
+            position=position,
+            entry_position=(
+                position[:0] if batch.entry is None else timeline.locate(batch.entry, batch.stratum)
+            ),
+            constant=(-self.mfmm.outcomes.spread.log() @ sums.size).masked_fill(
+                impossible, -math.inf
+            ),
         )
 
     def working_parameters(self) -> Parameters:
         """The parameters in the form that the likelihood takes."""
-        weight = self.head.weight
+        weight = torch.stack([head.weight for head in self.heads])
         return Parameters(
             self.mfmm.loadings(),
-            weight.new_zeros(self.n_features).index_copy(0, self.linked, weight),
-            self.head.baseline.log_jumps,
+            weight.new_zeros(self.n_causes, self.n_features).index_copy(1, self.linked, weight),
+            torch.cat([head.baseline.log_jumps for head in self.heads]),
         )
 
     @torch.no_grad()
-    def assign(self, parameters: Parameters) -> None:
-        """Take on `parameters`, with orthonormal eigenfunctions, ordered eigenvalues and β₁ = 1."""
-        shared, specific = self.mfmm.assign(parameters.loadings)
-        weight = self.map_scores(parameters.weight, shared, specific)
-        self.head.weight.copy_(weight[self.linked])
-        self.head.baseline.log_jumps.copy_(parameters.log_jumps)
+    def assign(self, parameters: Parameters) -> Parameters:
+        """Take on `parameters`, and return them as held: orthogonal, ordered, and with β₁ = 1."""
+        loadings, shared, specific = self.mfmm.assign(parameters.loadings)
+        weight = self.turned_weight(parameters.weight, shared, specific)
+        jumps = parameters.log_jumps.split(self.timeline.by_cause)
+        for head, row, log_jumps in zip(self.heads, weight[:, self.linked], jumps, strict=True):
+            head.weight.copy_(row)
+            head.baseline.log_jumps.copy_(log_jumps)
+        return Parameters(loadings, weight, parameters.log_jumps)
 
-    def map_scores(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
-        """The γ (feature) that keeps each risk when these matrices multiply the loadings."""
-        middle = self.n_terms + len(shared)
-        own = weight[middle:].view(self.mfmm.n_outcomes, len(specific)) @ specific
-        common = weight[self.n_terms : middle] @ shared
-        return torch.cat([weight[: self.n_terms], common, own.flatten()])
+    def turned_weight(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
+        """The γ that keeps each risk when the loadings are `turned` by these matrices."""
+        terms, common, own = weight.tensor_split([self.n_terms, self.n_terms + len(shared)], 1)
+        own = own.reshape(len(weight), self.mfmm.n_outcomes, 1, specific.shape[-1]) @ specific
+        return torch.cat([terms, common @ shared, own.flatten(1)], 1)
+
+    def shifted_jumps(self, parameters: Parameters, scores: Tensor) -> Tensor:
+        """The log jumps that keep each hazard when `scores` (score) is taken off everyone's."""
+        shifts = parameters.weight[:, self.n_terms :] @ scores
+        jumps = parameters.log_jumps.split(self.timeline.by_cause)
+        return torch.cat([part + shift for part, shift in zip(jumps, shifts, strict=True)])
 
     def extra_repr(self) -> str:
         return f"n_terms={self.n_terms}, association={self.association!r}"
 
-    def _posterior(self, batch: Batch) -> Posterior:
-        subjects = self.prepare(batch)
-        band_to_gram = self.mfmm.basis.band_to_gram
-        return evaluate(self.working_parameters(), subjects, band_to_gram, Quadrature())
+
+def _by_cause(log_risk: Tensor, like: Tensor) -> Tensor:
+    n_causes, n_subjects = like.shape
+    allowed: Sequence[tuple[int, ...]] = [(n_subjects,), (n_subjects, 1), (n_subjects, n_causes)]
+    if log_risk.shape not in allowed:
+        raise ValueError(f"log_risk has shape {tuple(log_risk.shape)}; it needs {allowed[0]}.")
+    return log_risk.reshape(n_subjects, -1).T.to(like.dtype).expand_as(like)

@@ -14,7 +14,36 @@ def transpose(matrix: Tensor) -> Tensor:
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """(..., p, q, subject) times (..., q, r, subject)."""
-    return (left.unsqueeze(-2) * right.unsqueeze(-4)).sum(-3)
+    columns, rows = left.unsqueeze(-2).unbind(-3), right.unsqueeze(-4).unbind(-3)
+    if not columns:
+        return (left.unsqueeze(-2) * right.unsqueeze(-4)).sum(-3)
+    total = columns[0] * rows[0]
+    for column, row in zip(columns[1:], rows[1:], strict=True):
+        total = torch.addcmul(total, column, row)
+    return total
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower triangular L with LL' = matrix (row, column, subject), which may be singular."""
+    eps, columns = torch.finfo(matrix.dtype).eps, []
+    floor = eps * (1 + 10 * matrix.diagonal().detach().T)  # the root has no derivative at 0
+    for index in range(len(matrix)):
+        pivot = (matrix[index, index].clamp(min=0) + floor[index]).sqrt()
+        below = matrix[index + 1 :, index] / pivot
+        columns.append(torch.cat([torch.zeros_like(matrix[:index, 0]), pivot[None], below]))
+        if len(below):
+            matrix = matrix - columns[-1][:, None] * columns[-1]
+    return torch.stack(columns, 1)
+
+
+def divide_by_transpose(matrix: Tensor, lower: Tensor) -> Tensor:
+    """X (row, column, subject) with X lower' = matrix."""
+    columns: list[Tensor] = []
+    for index, column in enumerate(matrix.unbind(1)):
+        for earlier, weight in zip(columns, lower[index], strict=False):
+            column = column - earlier * weight
+        columns.append(column / lower[index, index])
+    return torch.stack(columns, 1)
 
 
 def inverse_factor(excess: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""The Lightning layer: EM as a LightningModule, its data module, and callbacks for any Trainer."""
+"""The Lightning layer: EM and gradient training as LightningModules, and their callbacks."""
 
 from torchfjm.estimation.design import build_model
 from torchfjm.training.callbacks import (
@@ -8,12 +8,14 @@ from torchfjm.training.callbacks import (
     StopWhenFinished,
 )
 from torchfjm.training.data import CohortDataModule
+from torchfjm.training.gradient import GradientModule
 from torchfjm.training.module import EMModule
 from torchfjm.training.progress import IterationBar
 
 __all__ = [
     "CohortDataModule",
     "EMModule",
+    "GradientModule",
     "IterationBar",
     "LogConcordance",
     "LogConvergence",

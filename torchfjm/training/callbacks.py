@@ -3,10 +3,17 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+import torch
 from pytorch_lightning import Callback, Trainer
+from torch.utils.data import default_collate
 
+from torchfjm.data.batch import Batch
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import InputError
+from torchfjm.estimation.naming import named_estimates
 from torchfjm.metrics import concordance
-from torchfjm.nn.naming import estimates
+from torchfjm.nn.forecast import overall_risk
 from torchfjm.training.logs import log_scalars
 
 MOST_RANKED = 20_000
@@ -43,24 +50,48 @@ class LogConvergence(_LogEachIteration):
 
 
 class LogConcordance(_LogEachIteration):
-    """`concordance`, in-sample.
+    """`concordance`, which is in-sample, and `concordance_held_out` if given other subjects.
 
-    The risks use every visit, so they know how long each subject was followed. This tracks the
-    fit; it does not measure forecasting.
+    The in-sample risks use every visit, so they know how long each subject was followed: that
+    tracks the fit, and does not measure forecasting. The held-out ones use the visits up to
+    `landmark` of those still event-free then. `inputs` are theirs for the module's network.
     """
 
+    def __init__(
+        self, validation: Cohort | None = None, landmark: float = 0.0, inputs: Any = None
+    ) -> None:
+        super().__init__()
+        self.batch, self.inputs = None, None
+        if validation is not None:
+            chosen = np.flatnonzero(validation.at_risk(landmark))[:MOST_RANKED]
+            if not len(chosen):
+                raise InputError(
+                    f"No held-out subject is at risk at {landmark:g}. Lower the landmark."
+                )
+            self.batch = Batch.from_cohort(validation.subset(chosen).until(landmark))
+            self.inputs = None if inputs is None else default_collate([inputs[i] for i in chosen])
+        self.landmark = landmark
+
+    @torch.no_grad()
     def measure(self, module: Any) -> dict[str, float]:
         latest = module.latest
         stride = 1 + (len(latest.event) - 1) // MOST_RANKED
         columns = (latest.duration, latest.event, latest.log_risk)
-        return {"concordance": concordance(*(x[::stride].cpu().numpy() for x in columns))}
+        scalars = {"concordance": concordance(*(x[::stride].cpu().numpy() for x in columns))}
+        if self.batch is not None:
+            batch = self.batch.to(module.device)
+            offset = None if self.inputs is None else module.predict_log_risk(self.inputs)
+            risk = overall_risk(module.model, latest.parameters, batch, self.landmark, offset).cpu()
+            event = self.batch.event == 1
+            scalars["concordance_held_out"] = concordance(self.batch.duration, event, risk)
+        return scalars
 
 
 class LogParameters(_LogEachIteration):
     """The hazard coefficients, scales, noise variances and eigenvalues."""
 
     def measure(self, module: Any) -> dict[str, float]:
-        groups = estimates(module.model, module.schema.outcomes, module.schema.terms)
+        groups = named_estimates(module.model, module.schema, module.latest.parameters)
         return {
             f"{group}/{name}": value
             for group, values in groups.items()

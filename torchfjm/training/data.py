@@ -3,21 +3,29 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 from pytorch_lightning import LightningDataModule
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
+from torchfjm.errors import InputError
 
 
 class CohortDataModule(LightningDataModule):
-    """The whole cohort as the one batch of each epoch, since an EM iteration needs everyone."""
+    """The whole cohort as the one batch of each epoch, or each process's share of it."""
 
     def __init__(self, cohort: Cohort) -> None:
         super().__init__()
         self.cohort = cohort
 
     def train_dataloader(self) -> Iterable[Batch]:
-        return _Once(Batch.from_cohort(self.cohort))
+        # Shared out by hand: Lightning's sampler repeats subjects, which would bias every sum.
+        assert self.trainer is not None
+        rank, size = self.trainer.global_rank, self.trainer.world_size
+        if size > self.cohort.n_subjects:
+            raise InputError("There are more processes than subjects. Lower trainer.devices.")
+        mine = np.arange(rank, self.cohort.n_subjects, size)
+        return _Once(Batch.from_cohort(self.cohort if size == 1 else self.cohort.subset(mine)))
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         # EM reduces the visits on the device once, a chunk at a time, and never reads them again.

@@ -1,13 +1,23 @@
 """Writing to Lightning's loggers."""
 
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
-from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.summary_pb2 import Summary, SummaryMetadata
+
+LABELS = {
+    "concordance": SummaryMetadata(
+        display_name="concordance (in-sample)",
+        summary_description="In-sample, from all visits. It does not measure forecasting.",
+    )
+}
 
 
 def log_scalars(logger: Logger, scalars: dict[str, float], step: int) -> None:
     if isinstance(logger, TensorBoardLogger):
         # One event for all the scalars. An event for each would cost more than an EM iteration.
-        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+        values = [
+            Summary.Value(tag=tag, simple_value=value, metadata=LABELS.get(tag))
+            for tag, value in scalars.items()
+        ]
         logger.experiment._get_file_writer().add_summary(Summary(value=values), step)
     else:
         logger.log_metrics(scalars, step)

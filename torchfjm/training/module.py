@@ -1,39 +1,31 @@
 """EM as a LightningModule."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import torch
 from pytorch_lightning import LightningModule
-from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.schema import Schema
-from torchfjm.errors import InputError
+from torchfjm.errors import InputError, suggest
 from torchfjm.estimation.criteria import Changes
 from torchfjm.estimation.em import EM
+from torchfjm.estimation.linear import LinearProblem
 from torchfjm.estimation.problem import Problem
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.linear import LinearJointModel
 from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.training.distributed import add_up
+from torchfjm.training.iteration import Iteration
 
-
-class Iteration(NamedTuple):
-    """What the callbacks read after each epoch."""
-
-    number: int
-    log_likelihood: float
-    changes: Changes
-    finished: bool
-    log_risk: Tensor
-    """Given the outcomes alone: (subject)."""
-    duration: Tensor
-    event: Tensor
+EM_KEYS = ("e_step", "max_iterations", "tolerance", "starts", "seed", "monte_carlo")
 
 
 class EMModule(LightningModule):
     """Fits `model` in place. One EM iteration is one step and one epoch.
 
-    `schema` names the parameters in the logs. `start` is a model of the same cohort to begin from,
-    and `options` are the keys of a config's `fit`.
+    `schema` names the parameters in the logs. `warm_start` is a model of the same cohort to begin from,
+    and `options` are the keys of a config's `fit` that steer EM.
     """
 
     def __init__(
@@ -42,15 +34,17 @@ class EMModule(LightningModule):
         schema: Schema,
         *,
         smoothing: float | Literal["auto"] = "auto",
-        start: JointModel | None = None,
+        warm_start: JointModel | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
+        for key in options.keys() - EM_KEYS:
+            raise InputError(f"EMModule has no option {key!r}. {suggest(key, EM_KEYS)}")
         self.automatic_optimization = False
         self.model, self.schema = model, schema
         self.smoothing = ModelOptions.parse({"smoothing": smoothing}, "model").smoothing
         with torch.no_grad():
-            self.start = None if start is None else start.working_parameters()
+            self.start = None if warm_start is None else warm_start.working_parameters()
         self.options = FitOptions.parse(options, "fit")
         self.em: EM | None = None
         self.latest: Iteration | None = None
@@ -69,14 +63,12 @@ class EMModule(LightningModule):
     def configure_optimizers(self) -> None:
         return None
 
-    def setup(self, stage: str) -> None:
-        if self.trainer.world_size > 1:
-            raise InputError("EM runs on one device. Set trainer.devices: 1.")
-
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         if self.em is None:
-            problem = Problem(self.model, batch)
-            self.em = EM(problem, self.options, self.smoothing, self.start, self._state)
+            kind = LinearProblem if isinstance(self.model, LinearJointModel) else Problem
+            problem = kind(self.model, batch, add_up if self.trainer.world_size > 1 else None)
+            start = self.start and self.start.from_vector(self.start.to_vector().to(self.device))
+            self.em = EM(problem, self.options, self.smoothing, start, self._state)
         em = self.em
         if not em.finished:
             log_likelihood, changes = em.step()
@@ -88,9 +80,10 @@ class EMModule(LightningModule):
             log_likelihood,
             Changes(*last_changes),
             em.finished,
+            em.held,
             em.ascent.point.log_risk,
             batch.duration,
-            batch.event,
+            batch.event == 1,
         )
         # For Lightning's callbacks to monitor. `self.log` is slow, and would round to float32.
         self.trainer.callback_metrics["log_likelihood"] = em.ascent.point.statistics.log_likelihood

@@ -16,7 +16,6 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchfjm.errors import InputError, suggest
 from torchfjm.training.callbacks import (
-    LogConcordance,
     LogConvergence,
     LogParameters,
     StopWhenFinished,
@@ -36,14 +35,19 @@ def make_trainer(
         raise InputError(f"Unknown key 'trainer.{key}'. {suggest(key, known)}")
     if settings.get("precision", 64) not in (64, "64", "64-true"):
         raise InputError("EM needs float64. Leave trainer.precision out.")
+    if any(word in str(settings.get("strategy")) for word in ("spawn", "fork", "notebook")):
+        raise InputError("That trainer.strategy would leave the fit in other processes. Use ddp.")
     settings = dict(settings)
-    every = [LogConvergence(), LogConcordance(), LogParameters(), StopWhenFinished(), *callbacks]
+    if settings.get("devices", 1) != 1 or settings.get("num_nodes", 1) != 1:
+        settings.setdefault("strategy", "ddp")
+    every = [LogConvergence(), LogParameters(), StopWhenFinished(), *callbacks]
     if settings.pop("enable_progress_bar", True):
         every.append(IterationBar())
     if settings.get("accelerator", "auto") == "auto":  # which would pick Apple's float32-only GPU
         settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
     defaults = {
         "devices": 1,
+        "use_distributed_sampler": False,
         "max_epochs": -1,
         "enable_checkpointing": False,
         "enable_model_summary": False,

@@ -1,0 +1,100 @@
+"""Breslow's baseline hazard: a jump at every time that has an event."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class Baseline(nn.Module):
+    """h₀, with its jumps sorted by stratum and then by time."""
+
+    times: Tensor
+    strata: Tensor
+
+    def __init__(self, n_strata: int = 1) -> None:
+        super().__init__()
+        self.sizes = [0] * n_strata
+        self.register_buffer("times", torch.zeros(0, dtype=torch.float64))
+        self.register_buffer("strata", torch.zeros(0, dtype=torch.long))
+        self.log_jumps = nn.Parameter(self.times.clone(), requires_grad=False)
+
+    def forward(self, time: Tensor, stratum: Tensor | None = None) -> Tensor:
+        """The cumulative hazard H₀ at `time`. It is flat after the last jump."""
+        return self.log_cumulative(time, stratum).exp()
+
+    def log_cumulative(self, time: Tensor, stratum: Tensor | None = None) -> Tensor:
+        timeline = Timeline([self])
+        return timeline.log_cumulative(self.log_jumps)[timeline.locate(time, stratum)[0]]
+
+    def place(self, times: Tensor, strata: Tensor | None = None) -> None:
+        """Jump at these event times, in any order, by equal amounts that add up to about 1."""
+        strata = torch.zeros_like(times, dtype=torch.long) if strata is None else strata
+        parts = [times[strata == level].unique() for level in range(len(self.sizes))]
+        self.sizes = [len(part) for part in parts]
+        self.times = torch.cat(parts).to(self.times)
+        self.strata = torch.repeat_interleave(self.strata.new_tensor(self.sizes))
+        counts = self.times.new_tensor(self.sizes)
+        self.log_jumps.data = -counts[self.strata].log()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # The number of jumps comes from the data, so a new module cannot know it.
+        if (strata := state.get(f"{prefix}strata")) is not None:
+            order = torch.arange(len(strata), device=strata.device)
+            self.place(order, strata)
+        super()._load_from_state_dict(state, prefix, *args)
+
+
+class Timeline:
+    """The jumps of one baseline for each cause, laid end to end: the `jump` axis.
+
+    A `position` is 1 + the index of the last jump that a subject has reached, or 0 if none.
+    """
+
+    def __init__(self, baselines: Sequence[Baseline]) -> None:
+        self.baselines = baselines
+        self.sizes = [size for baseline in baselines for size in baseline.sizes]
+        self.by_cause = [sum(baseline.sizes) for baseline in baselines]
+
+    def locate(self, time: Tensor, stratum: Tensor | None = None) -> Tensor:
+        """Positions (cause, ...) at `time`, which `stratum` broadcasts with."""
+        positions, start = [], 0
+        for baseline in self.baselines:
+            if stratum is None and len(baseline.sizes) > 1:
+                raise ValueError("This baseline has strata, so each subject needs a stratum.")
+            position = torch.zeros_like(time, dtype=torch.long)
+            for level, times in enumerate(baseline.times.split(baseline.sizes)):
+                count = torch.searchsorted(*alike(times, time), right=True)
+                inside = count > 0 if stratum is None else (count > 0) & (stratum == level)
+                position = torch.where(inside, start + count, position)
+                start += len(times)
+            positions.append(position)
+        return torch.stack(positions)
+
+    def times(self) -> Tensor:
+        return torch.cat([baseline.times for baseline in self.baselines])
+
+    def log_cumulative(self, log_jumps: Tensor) -> Tensor:
+        """log H₀ by position."""
+        within = self._each(log_jumps, lambda part: part.logcumsumexp(0))
+        return nn.functional.pad(within, (1, 0), value=-math.inf)
+
+    def cumulative(self, by_jump: Tensor) -> Tensor:
+        return self._each(by_jump, lambda part: part.cumsum(0))
+
+    def at_risk(self, by_last_jump: Tensor) -> Tensor:
+        """Sums over each jump's risk set, from sums over those whose last jump it is."""
+        return self._each(by_last_jump, lambda part: part.flip(0).cumsum(0).flip(0))
+
+    def _each(self, values: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        parts = [function(part) for part in values.split(self.sizes)]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def alike(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Both in the narrower dtype, so that times that were equal before rounding still are."""
+    narrower = second.is_floating_point() and second.element_size() < first.element_size()
+    dtype = second.dtype if narrower else first.dtype
+    return first.to(dtype).contiguous(), second.to(dtype).contiguous()

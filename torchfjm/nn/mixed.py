@@ -1,0 +1,153 @@
+"""What every model of the outcomes has: mean curves, two processes and noise."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchfjm.data.batch import Batch
+from torchfjm.nn.basis import SplineBasis
+from torchfjm.nn.loadings import Loadings
+from torchfjm.nn.precision import full_precision
+from torchfjm.nn.process import Process
+from torchfjm.nn.scores import Conditioner, VisitSums
+from torchfjm.nn.standardise import Standardise
+
+
+class Scores(NamedTuple):
+    """Each subject's scores, on the scale of the eigenvalues."""
+
+    mean: Tensor
+    """(subject, score): the shared scores, then each outcome's specific ones."""
+    covariance: Tensor
+    """(subject, score, score)"""
+
+
+class Estimates(NamedTuple):
+    """A group of parameters in the user's units."""
+
+    values: Tensor
+    names: list[str]
+    """Patterns such as `{outcomes[0]}_1`, since a module does not know the columns' names."""
+
+
+class MixedModel(nn.Module, ABC):
+    """The parameters describe outcomes that `outcomes` has standardised, which keeps any optimiser
+    well scaled. Inputs, outputs and properties are in the user's units.
+
+    `mean_terms` maps a covariate's position to its effect on the means, "shift" or "smooth".
+    """
+
+    free_fixed: Tensor
+    """Orthonormal columns that span the values open to (α, effects): (fixed × basis, free)."""
+
+    def __init__(
+        self,
+        basis: SplineBasis,
+        n_outcomes: int,
+        shared: Process,
+        specific: Process,
+        mean_terms: Mapping[int, str] | None = None,
+    ) -> None:
+        super().__init__()
+        self.basis, self.shared, self.specific = basis, shared, specific
+        self.n_outcomes, self.mean_terms = n_outcomes, dict(mean_terms or {})
+        self.n_scores = shared.rank + n_outcomes * specific.rank
+        self.outcomes = Standardise(n_outcomes)
+        self.mean_covariates = Standardise(len(self.mean_terms))
+        shapes = {
+            "smooth": torch.eye(basis.n_basis).to(basis.knots),
+            "shift": basis.legendre[:, :1],
+        }
+        free = torch.block_diag(*(shapes[kind] for kind in ["smooth", *self.mean_terms.values()]))
+        self.register_buffer("free_fixed", free, persistent=False)
+        self.mean_coefficients = nn.Parameter(free.new_zeros(n_outcomes, free.shape[1]))
+        self.log_noise = nn.Parameter(-free.new_ones(n_outcomes))
+
+    @abstractmethod
+    def loadings(self) -> Loadings:
+        """The parameters in the form that the likelihood takes."""
+
+    @abstractmethod
+    def assign(self, loadings: Loadings) -> tuple[Loadings, Tensor, Tensor]:
+        """Take on `loadings`. Returns them as held, and the turns that the scores took."""
+
+    @abstractmethod
+    def score_spread(self, loadings: Loadings) -> Tensor:
+        """Each score's prior standard deviation (score), from orthogonal loadings."""
+
+    @full_precision
+    def forward(self, batch: Batch) -> Scores:
+        """The posterior of the scores given the visits alone."""
+        loadings = self.loadings()
+        scores = Conditioner(loadings, self.basis.band_to_gram)(self.summarise(batch))
+        return self.in_user_units(loadings, scores.mean, scores.covariance())
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """σ² (outcome)."""
+        return self.log_noise.exp() * self.outcomes.spread.square()
+
+    @full_precision
+    def mean_curves(self, time: Tensor) -> Tensor:
+        """μ, at the average of any mean covariates: (...) -> (..., outcome)."""
+        return self.outcomes.undo(self.basis(time) @ self._mean()[..., 0].T)
+
+    def estimates(self, loadings: Loadings) -> dict[str, Estimates]:
+        """The main parameters, as differentiable functions of orthogonal loadings."""
+        spread, outcomes = self.outcomes.spread, self.outcome_names
+        groups = {"noise_variance": Estimates(loadings.log_noise.exp() * spread.square(), outcomes)}
+        if self.mean_terms:
+            average = self.basis.legendre[:, 0] @ loadings.mean[..., 1:]
+            effects = average * spread[:, None] / self.mean_covariates.spread
+            names = [f"{name}:{{terms[{at}]}}" for name in outcomes for at in self.mean_terms]
+            groups["mean_effects"] = Estimates(effects.flatten(), names)
+        return groups
+
+    @property
+    def outcome_names(self) -> list[str]:
+        return [f"{{outcomes[{index}]}}" for index in range(self.n_outcomes)]
+
+    @property
+    def score_names(self) -> list[str]:
+        own = numbered(self.outcome_names, self.specific.rank)
+        return numbered(["shared"], self.shared.rank) + own
+
+    def summarise(self, batch: Batch) -> VisitSums:
+        """Reduce the visits to sums that do not depend on the parameters."""
+        basis, products = self.basis.with_products(batch.time)
+        seen = ~batch.values.isnan()
+        values = self.outcomes(torch.where(seen, batch.values, 0)) * seen
+
+        def by_subject(terms: Tensor) -> Tensor:
+            total = terms.new_zeros(batch.n_subjects, *terms.shape[1:])
+            return total.index_add_(0, batch.subject, terms).movedim(0, -1).contiguous()
+
+        known = self.mean_covariates(batch.covariates[:, list(self.mean_terms)])
+        return VisitSums(
+            gram=by_subject(seen.to(basis.dtype)[..., None] * products[:, None]),
+            cross=by_subject(values[..., None] * basis[:, None]),
+            square=by_subject(values.square()),
+            size=by_subject(seen.to(basis.dtype)),
+            fixed=nn.functional.pad(known.T, (0, 0, 1, 0), value=1.0),
+        )
+
+    def in_user_units(self, loadings: Loadings, mean: Tensor, covariance: Tensor) -> Scores:
+        """Moments of unit-variance scores, with the subject last, as `Scores`."""
+        spread = self.score_spread(loadings)
+        return Scores(mean.T * spread, covariance.movedim(-1, 0) * spread * spread[:, None])
+
+    def _mean(self) -> Tensor:
+        stacked = self.mean_coefficients @ self.free_fixed.T
+        return stacked.unflatten(1, (-1, self.basis.n_basis)).mT
+
+    def _assign_mean_and_noise(self, loadings: Loadings) -> None:
+        self.mean_coefficients.copy_(loadings.mean.mT.flatten(1) @ self.free_fixed)
+        self.log_noise.copy_(loadings.log_noise)
+
+
+def numbered(owners: Sequence[str], count: int) -> list[str]:
+    """`a_1`, `a_2`, `b_1` and so on. An empty owner gives bare numbers."""
+    return [f"{owner}_{index + 1}".lstrip("_") for owner in owners for index in range(count)]

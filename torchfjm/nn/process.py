@@ -1,0 +1,53 @@
+"""A Gaussian process of low rank."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.parametrizations import orthogonal
+
+from torchfjm.nn.precision import full_precision
+
+
+class Process(nn.Module):
+    """Orthonormal eigenvectors Θ (..., basis, rank) and their eigenvalues D (..., rank).
+
+    `guide` gives their shape, their start, and their signs: `assign` turns each eigenvector to
+    have a positive inner product with its column of the guide.
+    """
+
+    guide: Tensor
+
+    def __init__(self, guide: Tensor) -> None:
+        super().__init__()
+        self.rank = guide.shape[-1]
+        self.register_buffer("guide", guide.clone(), persistent=False)
+        start = torch.linalg.qr(guide).Q
+        decay = -torch.arange(1.0, self.rank + 1, dtype=guide.dtype)
+        self.log_eigenvalues = nn.Parameter(decay.repeat(*guide.shape[:-2], 1), self.rank > 0)
+        self.eigenvectors = nn.Parameter(start, self.rank > 0)
+        if self.rank:
+            # Weight decay pulls the Cayley map towards its base, which is orthonormal. It pulls
+            # the default Householder map to zero. Registering draws random numbers.
+            with torch.random.fork_rng(devices=[]):
+                orthogonal(self, "eigenvectors", orthogonal_map="cayley")
+            self.assign(start * (decay / 2).exp())
+
+    @full_precision
+    def forward(self) -> Tensor:
+        """The loadings ΘD^½."""
+        return self.eigenvectors * (self.log_eigenvalues[..., None, :] / 2).exp()
+
+    @torch.no_grad()
+    def assign(self, loadings: Tensor) -> tuple[Tensor, Tensor]:
+        """Take on the covariance of `loadings`. Returns ΘD^½, and the rotation that gave it."""
+        if not self.rank:
+            return loadings, loadings[..., :0, :]
+        base, singular, rotation = torch.linalg.svd(loadings)
+        leading = base[..., : self.rank]
+        sign = torch.where((leading * self.guide).sum(-2, keepdim=True) < 0, -1, 1)
+        leading *= sign
+        singular = singular.clamp(min=torch.finfo(base.dtype).eps)
+        # Plain assignment would complete the base at random, and runs would not repeat.
+        self.get_buffer("parametrizations.eigenvectors.0.base").copy_(base)
+        self.get_parameter("parametrizations.eigenvectors.original").zero_()
+        self.log_eigenvalues.copy_(2 * singular.log())
+        return leading * singular[..., None, :], rotation.mT * sign

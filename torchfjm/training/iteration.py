@@ -1,0 +1,23 @@
+"""What a training module shows its callbacks."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchfjm.estimation.criteria import Changes
+from torchfjm.nn.likelihood import Parameters
+
+
+class Iteration(NamedTuple):
+    """The state after an epoch. The tensors are of this process's subjects."""
+
+    number: int
+    log_likelihood: float
+    changes: Changes
+    finished: bool
+    parameters: Parameters
+    log_risk: Tensor
+    """Of the first cause, given the outcomes alone: (subject)."""
+    duration: Tensor
+    event: Tensor
+    """Of the first cause."""
