@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 from torchfjm.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from torchfjm import datasets, metrics, nn, simulate, training
+    from torchfjm import datasets, metrics, nn, plots, simulate, training
+    from torchfjm.api.forecaster import Forecaster
     from torchfjm.api.result import Fit, load
+    from torchfjm.api.selection import compare
     from torchfjm.data.cohort import Cohort
-    from torchfjm.run import fit
+    from torchfjm.workflows import evaluate, fit, select
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,17 +22,31 @@ __all__ = [
     "DataWarning",
     "Fit",
     "FitWarning",
+    "Forecaster",
     "InputError",
+    "compare",
     "datasets",
+    "evaluate",
     "fit",
     "load",
     "metrics",
     "nn",
+    "plots",
+    "select",
     "simulate",
     "training",
 ]
 
-_HOMES = {"Cohort": "data.cohort", "Fit": "api.result", "fit": "run", "load": "api.result"}
+_HOMES = {
+    "Cohort": "data.cohort",
+    "Fit": "api.result",
+    "Forecaster": "api.forecaster",
+    "compare": "api.selection",
+    "evaluate": "workflows",
+    "fit": "workflows",
+    "load": "api.result",
+    "select": "workflows",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -21,13 +21,15 @@ def fit(config: Path, overrides: dict[str, str], resume: bool, overwrite: bool) 
     settings = read_config(config, overrides)
     cohort = _read_cohort(settings)
 
-    from torchfjm.run import run
+    from torchfjm.workflows import run_fit
 
     try:
-        result = run(cohort, settings, resume, overwrite)
+        result, first = run_fit(cohort, settings, resume, overwrite)
     except (KeyboardInterrupt, SystemExit):
         print("torchfjm: stopped. Run the same command with --resume to carry on.", file=sys.stderr)
         raise
+    if not first:
+        return DONE  # Lightning would take any other status for a crash
     print(result.summary())
     print(f"\nThe run is in {settings.output}")
     return DONE if result.converged else NOT_CONVERGED

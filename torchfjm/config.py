@@ -10,11 +10,12 @@ from pydantic import Field
 
 from torchfjm.data.options import DataOptions
 from torchfjm.errors import InputError
-from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.options import EvaluateOptions, FitOptions, ModelOptions, SelectOptions
 from torchfjm.section import Section
 
 MOST_BYTES = 256_000
 MOST_DEPTH = 12
+FILE_KEYS = ("data.path", "data.subjects", "evaluate.test", "evaluate.test_subjects")
 
 
 class Config(Section):
@@ -22,6 +23,8 @@ class Config(Section):
     """The file and the roles of its columns."""
     model: ModelOptions = ModelOptions()
     fit: FitOptions = FitOptions()
+    select: SelectOptions = SelectOptions()
+    evaluate: EvaluateOptions = EvaluateOptions()
     trainer: dict[str, Any] = Field(default={})
     """Arguments for Lightning's Trainer, such as accelerator."""
     output: Path | None = None
@@ -33,13 +36,21 @@ def read_config(path: Path, overrides: Mapping[str, str] | None = None) -> Confi
     values = read_yaml(path)
     for key, text in (overrides or {}).items():
         value = parse_yaml(text, f"--{key}")
-        if key in ("data.path", "data.subjects", "output") and value is not None:
+        if key in (*FILE_KEYS, "output") and value is not None:
             value = text if key == "output" else str(Path(text).expanduser().absolute())
         _set(values, key, value)
     # A section whose keys are all commented out is empty, not wrong.
     config = Config.parse({key: {} if _is_blank(key, x) else x for key, x in values.items()})
     output = config.output or Path("runs", path.stem)
-    changes = {"data": config.data.relative_to(path.parent), "output": output.expanduser()}
+    tests = {key: getattr(config.evaluate, key) for key in ("test", "test_subjects")}
+    tests = {
+        key: (path.parent / file.expanduser()).resolve() for key, file in tests.items() if file
+    }
+    changes = {
+        "data": config.data.relative_to(path.parent),
+        "evaluate": config.evaluate.model_copy(update=tests),
+        "output": output.expanduser(),
+    }
     return config.model_copy(update=changes)
 
 

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 import torch
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import Schema
+from torchfjm.estimation.curvature import balanced
 from torchfjm.estimation.inference import Inference
 from torchfjm.estimation.m_step import LEAST_NOISE
+from torchfjm.estimation.naming import named_estimates
 from torchfjm.estimation.problem import Problem
 from torchfjm.estimation.start import level_correlations
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.naming import estimates
+from torchfjm.nn.mfmm import MFMM
 from torchfjm.options import FitOptions
 
 MOST_SHORTFALL = {"quadrature": 0.01, "monte_carlo": 1.0}
@@ -58,7 +61,7 @@ def review_data(cohort: Cohort, model: JointModel) -> Iterator[str]:
             f"({schema.time_label}), so the curves in that gap are a guess, and so is its part of "
             "the eigenvalues. Keep model.smoothing: auto, and leave model.domain out."
         )
-    center, spread = model.mfmm.center.numpy(), model.mfmm.spread.numpy()
+    center, spread = model.mfmm.outcomes.center.numpy(), model.mfmm.outcomes.spread.numpy()
     for name, column, middle, unit in zip(
         schema.outcomes, cohort.values.T, center, spread, strict=True
     ):
@@ -69,9 +72,11 @@ def review_data(cohort: Cohort, model: JointModel) -> Iterator[str]:
                 "deviations from the mean, and will dominate the fit. If it is a code, list it in "
                 "data.missing_values; if the outcome is skewed, use data.transforms."
             )
-    if cohort.n_events < 2 * len(model.linked):
+    fewest = np.bincount(cohort.cause)[1:].min()
+    if fewest < 2 * len(model.linked):
         yield (
-            f"The hazard has {len(model.linked)} coefficients and only {cohort.n_events} events, "
+            f"The hazard has {len(model.linked)} coefficients and only {fewest} events"
+            f"{' of one cause' if model.n_causes > 1 else ''}, "
             "so their intervals cannot be trusted. Use model.association: shared, or fewer "
             "covariates."
         )
@@ -81,9 +86,11 @@ def review_data(cohort: Cohort, model: JointModel) -> Iterator[str]:
 def review_fit(problem: Problem, schema: Schema, inference: Inference) -> Iterator[str]:
     """What the maximum and its curvature show."""
     model = problem.model
-    yield from _separation(model, schema, inference)
-    # The eigenvalues are in the first outcome's units, so they say nothing when it is weak.
-    yield from [*_weak_first_outcome(problem, schema)] or _idle_components(model, schema, inference)
+    yield from separation(model, schema, inference)
+    if isinstance(model.mfmm, MFMM):
+        # The eigenvalues are in the first outcome's units, so they say nothing when it is weak.
+        weak = list(_weak_first_outcome(problem, schema))
+        yield from weak or _idle_components(model, schema, inference)
     gram = torch.tensordot(problem.totals.gram, model.mfmm.basis.band_to_gram, 1)
     ranks = torch.linalg.matrix_rank(gram, rtol=1e-10, hermitian=True).tolist()
     for name, rank, noise in zip(schema.outcomes, ranks, model.mfmm.log_noise.exp(), strict=True):
@@ -99,36 +106,35 @@ def review_fit(problem: Problem, schema: Schema, inference: Inference) -> Iterat
             )
 
 
-def _separation(model: JointModel, schema: Schema, inference: Inference) -> Iterator[str]:
+def separation(model: JointModel, schema: Schema, inference: Inference) -> Iterator[str]:
     """Per standard deviation of a covariate, no real effect or standard error comes near 10."""
-    effects = model.head.weight[: model.n_terms].tolist()
-    errors = (inference.std_errors["coefficients"][: model.n_terms] * model.spread).tolist()
-    for term, effect, error in zip(schema.terms, effects, errors, strict=True):
-        if abs(effect) > 10 or (abs(effect) > 0.5 and not error < 10):
-            yield (
-                f"The covariate {term!r} separates the events, or nearly repeats another, so its "
-                "coefficient has no finite estimate. Merge its levels, or leave it out."
-            )
+    effects = torch.stack([head.weight[: model.n_terms] for head in model.heads]).abs()
+    errors = inference.std_errors["coefficients"].view(model.n_causes, len(model.linked))
+    errors = errors[:, : model.n_terms] * model.covariates.spread
+    unbounded = ((effects > 10) | ((effects > 0.5) & ~(errors < 10))).any(0).tolist()
+    for term in compress(schema.terms, unbounded):
+        yield (
+            f"The covariate {term!r} separates the events, or nearly repeats another, so its "
+            "coefficient has no finite estimate. Merge its levels, or leave it out."
+        )
 
 
 def _idle_components(model: JointModel, schema: Schema, inference: Inference) -> Iterator[str]:
-    values = estimates(model, schema.outcomes, schema.terms)
-    largest = max(
-        [*values["shared_eigenvalues"].values(), *values["specific_eigenvalues"].values()]
-    )
-    for process in ("shared", "specific"):
+    values, loadings = named_estimates(model, schema), balanced(model).loadings
+    sizes = {name: getattr(loadings, name).square().sum(1) for name in ("shared", "specific")}
+    largest = torch.cat([size.flatten() for size in sizes.values()]).max()
+    for process, size in sizes.items():
         group = f"{process}_eigenvalues"
-        pairs = zip(values[group].values(), inference.std_errors[group].tolist(), strict=True)
-        for index, (value, error) in enumerate(pairs):
-            if value < 1e-6 * largest or not error < value:
-                advice = f"Set model.{process}_rank: {index}."
-                if index == 0 and (process == "shared" or value > 1e-3 * largest):
-                    advice = "Use model.smoothing: auto, on a domain that the visits cover."
-                yield (
-                    f"The data cannot carry {process} component {index + 1}: its eigenvalue cannot "
-                    f"be told from 0, and its hazard coefficients mean little. {advice}"
-                )
-                break
+        eigenvalues = size.new_tensor(list(values[group].values()))
+        unsure = ~(inference.std_errors[group] < eigenvalues).view_as(size)
+        for index in ((size < 1e-6 * largest) | unsure).any(0).nonzero().flatten().tolist()[:1]:
+            advice = f"Set model.{process}_rank: {index}."
+            if index == 0 and (process == "shared" or size[:, 0].min() > 1e-3 * largest):
+                advice = "Use model.smoothing: auto, on a domain that the visits cover."
+            yield (
+                f"The data cannot carry {process} component {index + 1}: its eigenvalue cannot "
+                f"be told from 0, and its hazard coefficients mean little. {advice}"
+            )
 
 
 def _weak_first_outcome(problem: Problem, schema: Schema) -> Iterator[str]:
@@ -136,11 +142,14 @@ def _weak_first_outcome(problem: Problem, schema: Schema) -> Iterator[str]:
     mfmm = problem.model.mfmm
     loadings = mfmm.loadings()
     gram = torch.tensordot(problem.totals.gram, mfmm.basis.band_to_gram, 1)
-    variances = (loadings.curves() * (gram @ loadings.curves())).sum(1)[:, 1:]
-    total = variances.sum(1) + problem.totals.size * loadings.log_noise.exp()
-    shares = (variances[:, : loadings.shared_rank].sum(1) / total).tolist()
+    variances = (loadings.curves() * (gram @ loadings.curves())).sum(1)
+    fixed, shared, _ = loadings.columns
+    total = variances[:, fixed.stop :].sum(1) + problem.totals.size * loadings.log_noise.exp()
+    shares = (variances[:, shared].sum(1) / total).tolist()
     # An outcome with variation of its own takes a large β even if it shares nothing.
-    correlations = level_correlations(problem, loadings.mean).fill_diagonal_(0).abs().amax(1)
+    correlations = (
+        level_correlations(problem, loadings.mean[..., 0]).fill_diagonal_(0).abs().amax(1)
+    )
     unrelated = len(shares) > 1 and correlations[0] < LEAST_CORRELATION
     if unrelated or shares[0] < LEAST_SHARED < max(shares):
         best = schema.outcomes[int(correlations.argmax())]

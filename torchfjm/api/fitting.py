@@ -2,22 +2,32 @@
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchfjm.api.diagnostics import review_data, review_fit, why_not_converged
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfjm.api.diagnostics import review_data, review_fit, separation, why_not_converged
 from torchfjm.api.record import Counts, Record
 from torchfjm.api.result import Fit
 from torchfjm.api.tables import finite
-from torchfjm.data.batch import Batch
+from torchfjm.baselines.marginal import Marginal
+from torchfjm.baselines.two_step import first_step, two_step
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.exclusions import Exclusion
 from torchfjm.errors import InputError
-from torchfjm.estimation.design import assemble, resolve
-from torchfjm.estimation.inference import infer, score_std_errors
+from torchfjm.estimation.design import assemble
+from torchfjm.estimation.inference import Inference, infer, score_std_errors
+from torchfjm.estimation.resolve import resolve
 from torchfjm.metrics import concordance
+from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
-from torchfjm.training import CohortDataModule, EMModule
+from torchfjm.training import CohortDataModule, EMModule, LogConcordance
 from torchfjm.training.checkpoint import Resumable
+from torchfjm.training.module import EM_KEYS
 from torchfjm.training.trainer import make_trainer, train
 
 CHECKPOINT = "checkpoint.pt"
@@ -27,7 +37,8 @@ TENSORBOARD = "tensorboard"
 class Fitting:
     """A fit that has been checked and can be run. With a `folder`, it logs and checkpoints there.
 
-    Making one writes nothing, so bad input never costs an earlier run its files.
+    Making one writes nothing, so bad input never costs an earlier run its files. `start` is a
+    model of the same cohort for EM to begin from, and `marginal` a first step already taken.
     """
 
     def __init__(
@@ -38,22 +49,50 @@ class Fitting:
         trainer: Mapping[str, Any],
         folder: Path | None = None,
         resume: bool = False,
+        start: JointModel | None = None,
+        marginal: Marginal | None = None,
     ) -> None:
-        cohort.check()
-        self.cohort = cohort
-        self.model_options, self.notes = resolve(cohort, model)
-        joint = assemble(cohort.schema, self.model_options, cohort)
-        self.notes += review_data(cohort, joint)
-        self.module = EMModule(joint, cohort.schema, smoothing=model.smoothing, **dict(fit))
-        callbacks = []
+        self.cohort, held_out = _hold_out(cohort, fit)
+        self.cohort.check()
+        self.model_options, self.options, self.notes = resolve(self.cohort, model, fit)
+        joint = assemble(cohort.schema, self.model_options, self.cohort)
+        self.marginal, self.two_step = marginal, None
+        if self.options.method == "two_step" or (
+            self.options.start == "two_step" and start is None
+        ):
+            self.marginal = marginal or first_step(self.cohort, self.model_options)
+            self.two_step = two_step(self.cohort, self.model_options, self.marginal)
+            start = self.two_step.model
+        if self.options.method == "two_step" and self.two_step:
+            joint, self.model_options = self.two_step.model, self.two_step.options
+            self.notes += self.two_step.notes
+        self.notes += review_data(self.cohort, joint)
+
+        smoothing = self.model_options.smoothing
+        steering = {key: getattr(self.options, key) for key in EM_KEYS}
+        self.module = EMModule(
+            joint, cohort.schema, smoothing=smoothing, warm_start=start, **steering
+        )
+        landmark = fit.validation_landmark
+        if held_out is not None and landmark is None:
+            landmark = float(np.median(cohort.time))
+        callbacks: list[Any] = [LogConcordance(held_out, landmark or 0.0)]
         if folder is not None:
             callbacks.append(Resumable(folder / CHECKPOINT, self._fingerprint()))
             if resume:
-                callbacks[0].restore(self.module)
+                callbacks[-1].restore(self.module)
         logs = folder and folder / TENSORBOARD
         self.trainer = make_trainer(trainer, callbacks, logs, len(self.module.history) + 1)
 
     def run(self) -> Fit:
+        if self.options.method == "joint" or self.two_step is None:
+            return self._run_em()
+        model, _, inference, log_risk, partial, converged, _ = self.two_step
+        failure = None if converged else "The Cox step did not converge. Use fewer terms."
+        found = list(separation(model, self.cohort.schema, inference))
+        return self._result(inference, log_risk, failure, found, cox_log_likelihood=partial)
+
+    def _run_em(self) -> Fit:
         module, cohort = self.module, self.cohort
         train(self.trainer, module, CohortDataModule(cohort))
         if module.em is None:
@@ -61,35 +100,77 @@ class Fitting:
         problem, ascent = module.em.problem, module.em.ascent
         module.model.to(ascent.penalty.weights.device)  # Lightning has moved it to the CPU
         inference = infer(problem, ascent.penalty)
-        errors = dict(inference.std_errors)
-        if module.options.standard_errors == "score":
-            errors["coefficients"] = score_std_errors(problem)
-        settled, iterations = module.converged, len(module.history)
-        failure = why_not_converged(settled, iterations, inference, module.options)
+        iterations = len(module.history)
+        failure = why_not_converged(module.converged, iterations, inference, self.options)
         # An early stop leaves a curvature that says nothing about the data.
-        near = inference.shortfall < 1 or iterations >= 100
-        found = review_fit(problem, cohort.schema, inference) if near else []
-        log_risk = ascent.point.log_risk.cpu().numpy()
+        near = inference.shortfall < 1 or iterations >= 30
+        found = list(review_fit(problem, cohort.schema, inference)) if near else []
+        if self.options.standard_errors == "score":
+            inference.std_errors["coefficients"] = score_std_errors(problem)
+        log_risk = ascent.point.log_risk.new_zeros(cohort.n_subjects)
+        log_risk[self.trainer.global_rank :: self.trainer.world_size] = ascent.point.log_risk
+        problem.add_up([log_risk])
+        weights = ascent.penalty.weights.tolist()
+        return self._result(inference, log_risk, failure, found, smoothing_weights=weights)
+
+    def _result(
+        self,
+        inference: Inference,
+        log_risk: Tensor,
+        failure: str | None,
+        found: list[str],
+        **more: Any,
+    ) -> Fit:
+        cohort, errors = self.cohort, inference.std_errors
         record = Record(
             data=cohort.schema,
             model=self.model_options,
-            fit=module.options,
+            fit=self.options,
             counts=Counts.of(cohort),
             log_likelihood=inference.log_likelihood,
             df=inference.df,
             converged=failure is None,
-            concordance=finite(concordance(cohort.duration, cohort.event, log_risk)),
-            smoothing_weights=ascent.penalty.weights.tolist(),
+            concordance=finite(
+                concordance(cohort.duration, cohort.cause == 1, log_risk.cpu().numpy())
+            ),
             std_errors={name: list(map(finite, x.tolist())) for name, x in errors.items()},
             warnings=[*filter(None, [failure]), *self.notes, *found],
-            history=module.history,
+            history=self.module.history,
+            **more,
         )
-        return Fit(module.model.cpu(), record, inference.covariance_root.cpu())
+        return Fit(
+            self.module.model.cpu(), record, torch.nan_to_num(inference.covariance_root).cpu()
+        )
 
     def _fingerprint(self) -> str:
         """Of all that decides the path of EM. The limit on iterations may be raised."""
-        digest = hashlib.sha256(self.model_options.model_dump_json().encode())
-        digest.update(self.module.options.model_dump_json(exclude={"max_iterations"}).encode())
-        for name in Batch._fields:
-            digest.update(getattr(self.cohort, name).tobytes())
+        cohort, digest = self.cohort, hashlib.sha256(self.model_options.model_dump_json().encode())
+        digest.update(self.options.model_dump_json(exclude={"max_iterations"}).encode())
+        by_subject = (
+            cohort.covariates,
+            cohort.duration,
+            cohort.cause,
+            cohort.entry,
+            cohort.stratum,
+        )
+        for array in (cohort.subject, cohort.time, cohort.values, *by_subject):
+            digest.update(b"" if array is None else np.ascontiguousarray(array).data)
         return digest.hexdigest()
+
+
+def _hold_out(cohort: Cohort, options: FitOptions) -> tuple[Cohort, Cohort | None]:
+    """The subjects to fit, and those kept for validation."""
+    if not options.validation:
+        return cohort, None
+    order = np.random.default_rng(options.seed).permutation(cohort.n_subjects)
+    out = order < max(1, round(options.validation * cohort.n_subjects))
+    held_out = cohort.subset(out)
+    rule = "the subject is left out of the fit"
+    note = Exclusion(
+        "held out for validation",
+        rule,
+        held_out.n_visits,
+        held_out.n_subjects,
+        tuple(held_out.ids.tolist()),
+    )
+    return replace(cohort.subset(~out), exclusions=(*cohort.exclusions, note)), held_out

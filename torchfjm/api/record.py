@@ -1,5 +1,7 @@
 """Everything about a fit that is not a tensor. It is saved as JSON beside them."""
 
+from pydantic import Field
+
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import Schema
 from torchfjm.options import FitOptions, ModelOptions
@@ -38,7 +40,9 @@ class Record(Section):
     converged: bool
     concordance: float | None
     """In-sample."""
-    smoothing_weights: list[float]
+    cox_log_likelihood: float | None = None
+    """The partial log likelihood of a two-step fit's second step."""
+    smoothing_weights: list[float] = Field(default=[])
     std_errors: dict[str, list[float | None]]
     warnings: list[str]
     history: list[list[float]]

@@ -2,17 +2,14 @@
 
 import math
 import warnings
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchfjm.api.forecaster import Forecaster
 from torchfjm.api.record import Record
 from torchfjm.api.saving import FILE_NAME, damaged, read_model, write_model
 from torchfjm.api.summary import format_summary
@@ -23,15 +20,17 @@ from torchfjm.estimation.design import assemble
 from torchfjm.nn.joint import JointModel
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """A fitted model with its standard errors. It holds no subject's rows."""
+class Fit(Forecaster):
+    """A fitted model with its standard errors. It holds no subject's rows.
 
-    model: JointModel
-    """The `nn.Module`, on the CPU."""
-    record: Record
-    """The options, counts and results that are saved with it."""
-    covariance_root: Tensor
+    `model` is the `nn.Module`, on the CPU. `record` has the options, counts and results that are
+    saved with it.
+    """
+
+    def __init__(self, model: JointModel, record: Record, covariance_root: Tensor) -> None:
+        super().__init__(model, record.data)
+        self.record, self._covariance_root = record, covariance_root
+        self._plug_in = record.fit.method == "two_step"
 
     @property
     def log_likelihood(self) -> float:
@@ -79,13 +78,6 @@ class Fit:
         """The scales, noise variances and eigenvalues, with standard errors and 95% limits."""
         return parameter_table(self.model, self.record)
 
-    def mean_curves(self, times: ArrayLike) -> pd.DataFrame:
-        """μ, with a row a time and a column an outcome."""
-        grid = np.atleast_1d(np.asarray(times, dtype=float))
-        with torch.no_grad():
-            values = self.model.mfmm.mean_curves(torch.tensor(grid)).numpy()
-        return pd.DataFrame(values, pd.Index(grid, name="time"), self.record.data.outcomes)
-
     def summary(self) -> str:
         """The fit as text to print."""
         return format_summary(self.to_dict(), self.record, self.coefficients, self.parameters)
@@ -103,7 +95,11 @@ class Fit:
                 "overwrite=True."
             )
         tensors = {f"model.{name}": value for name, value in self.model.state_dict().items()}
-        write_model(Path(folder), self.record, tensors | {"covariance_root": self.covariance_root})
+        write_model(Path(folder), self.record, tensors | {"covariance_root": self._covariance_root})
+
+    def _caution(self) -> None:
+        if not self.converged:
+            warnings.warn(self.warnings[0], FitWarning, stacklevel=3)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
@@ -122,6 +118,6 @@ def load(folder: str | PathLike[str]) -> Fit:
         model.load_state_dict({name.removeprefix("model."): x for name, x in tensors.items()})
     except (KeyError, RuntimeError) as error:
         raise damaged(Path(folder), "its tensors do not match its description") from error
-    if not record.converged:
-        warnings.warn(record.warnings[0], FitWarning, stacklevel=2)
-    return Fit(model, record, root)
+    fit = Fit(model, record, root)
+    fit._caution()
+    return fit

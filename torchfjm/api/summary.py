@@ -26,47 +26,73 @@ def format_summary(
 
 def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
     """The headline facts, each with a label."""
-    counts, model, fit = record.counts, record.model, record.fit
+    counts, model, schema = record.counts, record.model, record.data
     start, end = model.domain or (math.nan, math.nan)
-    state = "converged in" if record.converged else "NOT CONVERGED after"
-    recipe = "" if fit.standard_errors == "observed" else ", score-based (too small) hazard errors"
     data = (
         f"{counts.n_subjects:,} subjects, {counts.n_events:,} events, {counts.n_visits:,} visits, "
         f"{counts.n_observations:,} measurements"
     )
-    structure = (
-        f"ranks {model.shared_rank} shared and {model.specific_rank} specific, "
-        f"association {model.association}, smoothing {model.smoothing}"
-    )
+    design = [
+        schema.cause_names and f"causes {', '.join(schema.cause_names)}",
+        schema.entry and f"delayed entry at {schema.entry}",
+        schema.strata and f"a baseline for each {schema.strata}",
+    ]
+    curves = "lines" if model.kind == "linear" else f"{model.n_basis} splines"
     quality = (
         f"log likelihood {record.log_likelihood:.2f}, df {round(record.df, 1):g}, "
         f"AIC {values['aic']:.1f}, BIC {values['bic']:.1f}"
     )
-    return [
+    lines = [
         ("Data", data),
         *(
-            ("Left out", f"{e.reason} (rows: {e.n_rows:,}, subjects: {e.n_subjects:,}): {e.rule}")
+            ("Rule", f"{e.reason} (rows: {e.n_rows:,}, subjects: {e.n_subjects:,}): {e.rule}")
             for e in counts.exclusions
         ),
-        ("Model", structure),
-        (
-            "Curves",
-            f"{model.n_basis} splines from {start:.4g} to {end:.4g} ({record.data.time_label})",
-        ),
-        ("EM", f"{state} {values['iterations']} iterations, {fit.e_step} E-step{recipe}"),
+        ("Design", "; ".join(filter(None, design))),
+        ("Model", _structure(record)),
+        ("Curves", f"{curves} from {start:.4g} to {end:.4g} ({schema.time_label})"),
+        ("Method", _method(record, values["iterations"])),
         ("Fit", quality),
         (
             "Ranking",
             f"in-sample concordance {number(record.concordance, 3)}, which flatters forecasts",
         ),
     ]
+    return [(label, text) for label, text in lines if text]
+
+
+def _structure(record: Record) -> str:
+    model = record.model
+    parts = {
+        "mfmm": f"ranks {model.shared_rank} shared and {model.specific_rank} specific",
+        "linear": "a random intercept and slope for each outcome",
+        "mfpca": f"{model.shared_rank} multivariate principal components",
+        "pfl": f"{model.specific_rank} principal components of each outcome",
+    }[model.kind]
+    parts += "" if model.specific == "tied" else f" ({model.specific})"
+    parts += f", association {model.association}"
+    smoothed = model.kind == "mfmm" and record.fit.method == "joint"
+    return parts + (f", smoothing {model.smoothing}".removesuffix(".0") if smoothed else "")
+
+
+def _method(record: Record, iterations: int) -> str:
+    if record.fit.method == "two_step":
+        state = "" if record.converged else ", NOT CONVERGED"
+        return (
+            f"two-step{state}; the standard errors take the scores as known, so they are too small"
+        )
+    state = "converged in" if record.converged else "NOT CONVERGED after"
+    recipe = "; score-based hazard errors, which are too small" * (
+        record.fit.standard_errors == "score"
+    )
+    return f"EM with the {record.fit.e_step} E-step, {state} {iterations} iterations{recipe}"
 
 
 def readable_tables(
     record: Record, coefficients: pd.DataFrame, parameters: pd.DataFrame
 ) -> dict[str, list[list[str]]]:
     """Tables of rounded text by title, each with a header row."""
-    label = record.data.label
+    label, groups = record.data.label, list(parameters.index.unique("parameter"))
 
     def cell(group: str, name: str) -> str:
         estimate, error = (parameters[key][group][name] for key in ("estimate", "std_error"))
@@ -79,18 +105,28 @@ def readable_tables(
         numbers = [number(estimate, 3), number(error, 3), number(ratio, 3)]
         hazard.append([label(str(term)), *numbers, interval, p_text])
 
-    outcomes = [["outcome", "scale (std error)", "noise variance (std error)"]]
+    by_outcome = [group for group in groups if not group.endswith(("eigenvalues", "effects"))]
+    outcomes = [["outcome", *(group.replace("_", " ") for group in by_outcome)]]
     for name in record.data.outcomes:
-        outcomes.append([label(name), cell("scale", name), cell("noise_variance", name)])
+        outcomes.append([label(name), *(cell(group, name) for group in by_outcome)])
 
-    components = [["component", "eigenvalue (std error)", "share of its process"]]
-    for group in parameters.index.unique("parameter"):
-        if group.endswith("_eigenvalues"):
+    effects = [["outcome:term", "average effect", "95% interval"]]
+    components = [["component", "eigenvalue", "share of its process"]]
+    for (group, name), row in zip(parameters.index, parameters.to_dict("records"), strict=True):
+        if group == "mean_effects":
+            interval = f"{number(row['lower'], 3)} to {number(row['upper'], 3)}"
+            effects.append([name, cell(group, name), interval])
+        elif group.endswith("eigenvalues"):
             values = parameters.estimate[group]
-            for name, share in (values / values.sum()).items():
-                title = f"{group.removesuffix('_eigenvalues')} {name}"
-                components.append([title, cell(group, name), f"{share:.1%}"])
-    tables = {"Hazard": hazard, "Outcomes": outcomes, "Components": components}
+            alike = [other.rpartition("_")[0] == name.rpartition("_")[0] for other in values.index]
+            share = f"{row['estimate'] / values[alike].sum():.1%}"
+            components.append([f"{group.split('_')[0]} {name}", cell(group, name), share])
+    tables = {
+        "Hazard": hazard,
+        "Outcomes (standard error)": outcomes,
+        "Effects on the means (standard error)": effects,
+        "Components (standard error)": components,
+    }
     return {title: rows for title, rows in tables.items() if len(rows) > 1}
 
 

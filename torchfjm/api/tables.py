@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from torchfjm.api.record import Record
+from torchfjm.estimation.naming import named_estimates
+from torchfjm.estimation.penalty import OTHER_WEIGHTS
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.naming import estimates
 
 Z_95 = NormalDist().inv_cdf(0.975)
 
@@ -31,17 +32,17 @@ def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
     del groups["coefficients"]
     table = pd.concat({k: v for k, v in groups.items() if len(v)}, names=["parameter", "name"])
     # Variances get their intervals on the log scale, so that they stay positive.
-    is_scale = table.index.get_level_values("parameter").str.endswith("scale")
+    positive = table.index.get_level_values("parameter").str.endswith(("variance", "eigenvalues"))
     for name, margin in (("lower", -Z_95 * table.std_error), ("upper", Z_95 * table.std_error)):
         with np.errstate(over="ignore"):
             on_log_scale = table.estimate * np.exp(margin / table.estimate)
-        table[name] = np.where(is_scale, table.estimate + margin, on_log_scale)
+        table[name] = np.where(positive, on_log_scale, table.estimate + margin)
     return table
 
 
 def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
     """Plain values for JSON, with None for what is not a finite number."""
-    values = estimates(model, record.data.outcomes, record.data.terms)
+    values = named_estimates(model, record.data)
     del values["coefficients"]
     errors = {
         group: dict(zip(named, record.std_errors[group], strict=True))
@@ -57,14 +58,21 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
         },
         **_with_lists(values),
         "std_errors": _with_lists(errors),
+        **_cox_criteria(record, len(rows)),
         "smoothing_weights": {
             "mean": dict(zip(record.data.outcomes, weights, strict=False)),
-            "shared": weights[-2],
-            "specific": weights[-1],
+            **dict(zip(OTHER_WEIGHTS, weights[len(record.data.outcomes) :], strict=False)),
         },
         "model": record.model.model_dump(mode="json"),
         "fit": record.fit.model_dump(mode="json"),
     }
+
+
+def _cox_criteria(record: Record, df: int) -> dict[str, float]:
+    if (value := record.cox_log_likelihood) is None:
+        return {}
+    bic = math.log(record.counts.n_subjects) * df - 2 * value
+    return {"cox_log_likelihood": value, "cox_aic": 2 * (df - value), "cox_bic": bic}
 
 
 def finite(value: float) -> float | None:
@@ -72,9 +80,11 @@ def finite(value: float) -> float | None:
 
 
 def _with_lists(groups: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    """Eigenvalues are listed in order; all else goes by name."""
+    """Estimates that are only numbered are listed in order; all else goes by name."""
     return {
-        group: list(named.values()) if group.endswith("eigenvalues") else named
+        group: list(named.values())
+        if group.endswith("eigenvalues") and all(map(str.isdigit, named))
+        else named
         for group, named in groups.items()
     }
 
@@ -86,5 +96,5 @@ def _groups(model: JointModel, record: Record) -> dict[str, pd.DataFrame]:
             index=list(named),
             dtype=float,
         )
-        for group, named in estimates(model, record.data.outcomes, record.data.terms).items()
+        for group, named in named_estimates(model, record.data).items()
     }

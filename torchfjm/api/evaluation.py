@@ -1,0 +1,196 @@
+"""Scoring forecasts on subjects that the model has not seen."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from torchfjm import metrics
+from torchfjm.api.forecaster import Forecaster
+from torchfjm.api.query import ById
+from torchfjm.api.result import Fit
+from torchfjm.baselines.landmark import landmark_risks
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import DataWarning, InputError
+from torchfjm.options import EvaluateOptions
+
+JOINT = "joint model"
+BASELINES = {"Cox on covariates": False, "Cox on last values": True}
+KEYS = ["model", "cause", "landmark", "horizon"]
+
+
+class Evaluation(NamedTuple):
+    """Each frame has the columns model, cause, landmark and horizon."""
+
+    table: pd.DataFrame
+    """The AUC, Brier score and concordance, with 95% bootstrap limits."""
+    calibration: pd.DataFrame
+    """Predicted against observed risk, by fifths of the forecast."""
+    risks: pd.DataFrame
+    """Every held-out forecast, with the subject's id, duration and event."""
+    converged: bool
+    warnings: list[str]
+
+    def summary(self) -> str:
+        """The table as text, and each model's average over the windows."""
+        table = self.table[[*KEYS, "n_at_risk", "n_cases"]].copy()
+        for name in ("auc", "brier"):
+            rows = self.table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
+            table[name] = [
+                f"{x:.3f} ({a:.3f} to {b:.3f})".replace(" (nan to nan)", "") for x, a, b in rows
+            ]
+        means = self.table.groupby(["model", "cause"], sort=False)[["auc", "brier", "concordance"]]
+        average = means.mean().reset_index()
+        hidden = ["cause"] if self.table.cause.nunique() == 1 else []
+        texts = [
+            x.drop(columns=hidden).to_string(index=False, float_format="{:.4g}".format)
+            for x in (table, average)
+        ]
+        notes = [f"WARNING: {warning}" for warning in self.warnings]
+        return "\n\n".join([*notes, f"Held-out forecasts\n{texts[0]}", f"Averages\n{texts[1]}"])
+
+
+def evaluate_forecasts(
+    cohort: Cohort,
+    protocol: EvaluateOptions,
+    train: Callable[[Cohort], Forecaster],
+    test: Cohort | None = None,
+    seed: int = 0,
+    log_risk: ById | None = None,
+) -> Evaluation:
+    """On `test`, or else by cross-validation, with the held-out risks pooled over the folds."""
+    landmarks, horizons = _windows(cohort, protocol)
+    for landmark in landmarks:
+        if not (test or cohort).at_risk(landmark).any():
+            raise InputError(
+                f"No subject is at risk at {landmark:g}. Choose other evaluate.landmarks."
+            )
+    splits = [(cohort, test)] if test else _folds(cohort, protocol, seed)
+    parts, notes, converged = [], [], True
+    for known, new in tqdm(
+        splits, "Folds", 1 if test else protocol.folds, leave=False, disable=None
+    ):
+        try:
+            model = train(known)
+        except InputError as error:
+            raise (error if test else InputError(f"In a training fold: {error}")) from None
+        if isinstance(model, Fit):
+            notes, converged = notes + model.warnings, converged and model.converged
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            for landmark in landmarks:
+                parts += _forecasts(model, known, new, landmark, horizons, log_risk)
+        notes += [str(x.message) for x in caught if x.category is DataWarning]
+
+    risks = pd.concat(parts, ignore_index=True)
+    table, calibration = _score(risks, cohort.schema.cause_names or ["event"], protocol, seed)
+    if table[["auc", "brier"]].isna().any(axis=None):
+        notes.append("A window has no case or no control, so its scores are NaN. Choose another.")
+    return Evaluation(table, calibration, risks, converged, list(dict.fromkeys(notes)))
+
+
+def _windows(cohort: Cohort, protocol: EvaluateOptions) -> tuple[np.ndarray, np.ndarray]:
+    first, median, third = np.quantile(cohort.duration[cohort.event], [0.25, 0.5, 0.75])
+    width = (third - first or median) / 2
+    digits = 1 - int(np.floor(np.log10(abs(width) or 1)))
+    landmarks = protocol.landmarks or np.round([first, median], digits)
+    return np.unique(landmarks), np.unique(protocol.horizons or np.round([width], digits))
+
+
+def _folds(cohort: Cohort, protocol: EvaluateOptions, seed: int) -> Iterator[tuple[Cohort, Cohort]]:
+    if protocol.split == "random":
+        shuffled = np.random.default_rng(seed).permutation(cohort.n_subjects)
+        labels = np.argsort(np.lexsort((shuffled, cohort.cause))) % protocol.folds
+    elif np.issubdtype(cohort.ids.dtype, np.integer):
+        labels = cohort.ids % protocol.folds
+    else:
+        raise InputError("evaluate.split: id needs ids that are integers. Use random.")
+    for label in np.unique(labels):
+        yield cohort.subset(labels != label), cohort.subset(labels == label)
+
+
+def _forecasts(
+    model: Forecaster,
+    known: Cohort,
+    new: Cohort,
+    landmark: float,
+    horizons: np.ndarray,
+    log_risk: ById | None,
+) -> Iterator[pd.DataFrame]:
+    new = new.subset(new.at_risk(landmark))
+    if not new.n_subjects:
+        return
+    joint = model.predict_incidence(
+        new, landmark, horizons=horizons, intervals=False, log_risk=log_risk
+    )
+    risks = {JOINT: joint.incidence.to_numpy()}
+    for name, last_values in BASELINES.items():
+        risks[name] = landmark_risks(known, new, landmark, horizons, last_values).ravel()
+    repeats = len(joint) // new.n_subjects
+    for name, risk in risks.items():
+        yield pd.DataFrame(
+            {
+                "model": name,
+                "cause": joint.cause,
+                "landmark": landmark,
+                "horizon": np.resize(horizons, len(joint)),
+                "id": joint.id,
+                "duration": np.repeat(new.duration, repeats),
+                "event": np.repeat(new.cause, repeats),
+                "risk": risk,
+            }
+        )
+
+
+def _score(
+    risks: pd.DataFrame, causes: list[str], protocol: EvaluateOptions, seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    rows, groups = [], []
+    for key, part in risks.groupby(KEYS, sort=False):
+        labels: dict[str, Any] = dict(zip(KEYS, key, strict=True))
+        window = (labels["landmark"], labels["horizon"], 1 + causes.index(labels["cause"]))
+        data = [part[name].to_numpy() for name in ("duration", "event", "risk")]
+        cases = (data[1] == window[2]) & (data[0] <= window[0] + window[1])
+        row = labels | {"n_at_risk": len(part), "n_cases": int(cases.sum())}
+        for name, measure in (
+            ("auc", metrics.auc),
+            ("brier", metrics.brier_score),
+            ("concordance", _concordance),
+        ):
+            row |= _with_limits(name, measure, data, window, protocol.resamples, seed)
+        rows.append(row)
+        groups.append(pd.DataFrame(labels | metrics.calibration(*data, *window)._asdict()))
+    table = pd.DataFrame(rows).sort_values(KEYS[1:], kind="stable", ignore_index=True)
+    return table, pd.concat(groups, ignore_index=True)
+
+
+def _with_limits(
+    name: str,
+    measure: Callable[..., float],
+    data: list[np.ndarray],
+    window: tuple[Any, ...],
+    resamples: int,
+    seed: int,
+) -> dict[str, float]:
+    def statistic(chosen: Any) -> float:
+        return measure(*(column[chosen] for column in data), *window)
+
+    lower = upper = np.nan
+    if resamples:
+        lower, upper = metrics.bootstrap_interval(statistic, len(data[0]), resamples, seed)
+    return {name: statistic(slice(None)), f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def _concordance(
+    duration: np.ndarray,
+    event: np.ndarray,
+    risk: np.ndarray,
+    landmark: float,
+    horizon: float,
+    cause: int,
+) -> float:
+    """Harrell's, over the events within the window."""
+    return metrics.concordance(duration, (event == cause) & (duration <= landmark + horizon), risk)

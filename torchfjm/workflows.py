@@ -1,0 +1,132 @@
+"""The functions that users call: fit, select and evaluate."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from torchfjm import run_folder
+from torchfjm.api.evaluation import Evaluation, evaluate_forecasts
+from torchfjm.api.fitting import Fitting
+from torchfjm.api.forecaster import Forecaster
+from torchfjm.api.query import ById
+from torchfjm.api.result import Fit
+from torchfjm.api.selection import Selection, select_ranks
+from torchfjm.config import Config
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import FitWarning, InputError
+from torchfjm.options import EvaluateOptions, SelectOptions, split_options
+
+
+def fit(
+    cohort: Cohort,
+    *,
+    trainer: Mapping[str, Any] | None = None,
+    output: str | PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    **options: Any,
+) -> Fit:
+    """Fit the functional joint model.
+
+    `options` are any keys of a config's `model` and `fit` sections, and `trainer` holds arguments
+    for Lightning. Nothing is written unless `output` names a folder for the run.
+    """
+    config = _config(cohort, options, trainer, output=None if output is None else Path(output))
+    result, _ = run_fit(cohort, config, resume, overwrite)
+    _warn(result.warnings)
+    return result
+
+
+def select(
+    cohort: Cohort,
+    shared_ranks: Iterable[int] = (1, 2, 3),
+    specific_ranks: Iterable[int] = (1, 2, 3),
+    *,
+    criterion: str = "bic",
+    trainer: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Selection:
+    """Fit a grid of ranks, and keep the best by "bic" or "aic". `options` are as for `fit`."""
+    grid = {"shared_ranks": shared_ranks, "specific_ranks": specific_ranks, "criterion": criterion}
+    config = _config(cohort, options, trainer, select=SelectOptions.parse(grid))
+    selection = select_ranks(cohort, config.select, config.model, config.fit, config.trainer)
+    _warn(selection.best.warnings)
+    return selection
+
+
+def evaluate(
+    cohort: Cohort,
+    landmarks: Sequence[float] | None = None,
+    horizons: Sequence[float] | None = None,
+    *,
+    folds: int = 5,
+    split: str = "random",
+    resamples: int = 200,
+    test: Any = None,
+    model: Forecaster | None = None,
+    log_risk: ById | None = None,
+    trainer: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Evaluation:
+    """Score held-out forecasts, beside two plain Cox models. `options` are as for `fit`.
+
+    It cross-validates, unless `test` is a cohort, frame or file of other subjects. With `test`, a
+    `model` already trained on `cohort` is scored as it is, with a network's `log_risk` by id.
+    """
+    if (model is not None and test is None) or (log_risk is not None and model is None):
+        raise InputError("log_risk needs a trained model, and that needs test subjects. Give them.")
+    keys = {"landmarks": landmarks, "horizons": horizons, "folds": folds, "split": split}
+    protocol = EvaluateOptions.parse({**keys, "resamples": resamples})
+    config = _config(cohort, options, trainer, evaluate=protocol)
+    if test is not None and not isinstance(test, Cohort):
+        test = Cohort.from_schema(cohort.schema, test)
+    evaluation = run_evaluation(cohort, config, test, model, log_risk)
+    _warn(evaluation.warnings)
+    return evaluation
+
+
+def run_fit(cohort: Cohort, config: Config, resume: bool, overwrite: bool) -> tuple[Fit, bool]:
+    """The fit, and whether this is the first of the processes, which alone writes."""
+    folder = config.output
+    if resume and folder is None:
+        raise InputError("There is nothing to resume from. Give the run's folder as output.")
+    fitting = Fitting(cohort, config.model, config.fit, config.trainer, folder, resume)
+    first = fitting.trainer.is_global_zero
+    if folder and first:
+        run_folder.check_free(folder, resume, overwrite)
+        run_folder.claim(folder, config, resume, overwrite)
+    result = fitting.run()
+    if folder and first:
+        run_folder.write_results(folder, result, fitting.cohort)
+    return result, first
+
+
+def run_evaluation(
+    cohort: Cohort,
+    config: Config,
+    test: Cohort | None,
+    model: Forecaster | None = None,
+    log_risk: ById | None = None,
+) -> Evaluation:
+    def train(subjects: Cohort) -> Forecaster:
+        quiet = config.trainer | {"enable_progress_bar": False}
+        return model or Fitting(subjects, config.model, config.fit, quiet).run()
+
+    return evaluate_forecasts(cohort, config.evaluate, train, test, config.fit.seed, log_risk)
+
+
+def _config(cohort: Cohort, options: dict[str, Any], trainer: Any, **sections: Any) -> Config:
+    if not isinstance(cohort, Cohort):
+        raise InputError(
+            f"Expected a Cohort, not a {type(cohort).__name__}. Make one with Cohort.from_frame."
+        )
+    model, fit = split_options(options)
+    data = cohort.schema.options()
+    return Config(data=data, model=model, fit=fit, trainer=dict(trainer or {}), **sections)
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)
