@@ -1,0 +1,25 @@
+"""Figures of a fit. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
+
+from torchfjm.plots.checks import convergence, log_likelihood, observed_against_fitted, residuals
+from torchfjm.plots.curves import eigenfunctions, mean_curve, mean_effect
+from torchfjm.plots.events import survival
+from torchfjm.plots.hazard import baseline_hazard, forest
+from torchfjm.plots.reliability import calibration
+from torchfjm.plots.subject import decomposition, outcome_forecast, survival_forecast
+
+__all__ = [
+    "baseline_hazard",
+    "calibration",
+    "convergence",
+    "decomposition",
+    "eigenfunctions",
+    "forest",
+    "log_likelihood",
+    "mean_curve",
+    "mean_effect",
+    "observed_against_fitted",
+    "outcome_forecast",
+    "residuals",
+    "survival",
+    "survival_forecast",
+]

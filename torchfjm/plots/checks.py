@@ -1,0 +1,115 @@
+"""How closely a fit follows the measurements, and whether its search settled."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from torchfjm.api.result import Fit
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import InputError
+from torchfjm.plots.canvas import BLUE, COLOURS, DARK, DASHES, VERMILION, canvas, legend, note
+from torchfjm.plots.choices import check_cohort, choose, describe_sample, sample
+
+MOST_SUBJECTS = 1000
+BINS = 10
+CRITERIA = {
+    "relative_change": "parameters, relative",
+    "absolute_change": "parameters, absolute",
+    "likelihood_change": "log likelihood, relative",
+}
+
+
+class Residuals(NamedTuple):
+    table: pd.DataFrame
+    subjects: str
+    """Whose they are, in words."""
+
+
+def observed_against_fitted(
+    fit: Fit, cohort: Cohort, outcome: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each measurement against its subject's curve, which was itself fitted to that measurement."""
+    outcome = choose("outcome", outcome, fit.schema.outcomes)
+    return draw_agreement(ax, fit, sampled_residuals(fit, cohort), outcome)
+
+
+def residuals(
+    fit: Fit,
+    cohort: Cohort,
+    outcome: str | None = None,
+    *,
+    against: str = "time",
+    ax: Axes | None = None,
+) -> Axes:
+    """Standardised residuals against "time" or the "fitted" value, with their mean by tenths."""
+    outcome = choose("outcome", outcome, fit.schema.outcomes)
+    against = choose("axis", against, ["time", "fitted"])
+    return draw_residuals(ax, fit, sampled_residuals(fit, cohort), outcome, against)
+
+
+def log_likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The log likelihood by iteration. It has no penalty, so under smoothing it can fall."""
+    ax = _by_iteration(ax, fit, "log likelihood")
+    ax.plot(fit.history.log_likelihood, color=BLUE, marker=".", markersize=4)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return ax
+
+
+def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """How far each iteration moved, by the paper's three criteria, on a log scale."""
+    ax = _by_iteration(ax, fit, "change in one iteration")
+    changes, keys = fit.history.where(lambda x: x > 0), []
+    for (column, name), colour, dashes in zip(CRITERIA.items(), COLOURS, DASHES, strict=False):
+        keys.append((ax.plot(changes[column], color=colour, linestyle=dashes)[0], name))
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter("{x:.0e}")
+    ax.minorticks_off()
+    legend(ax, keys)
+    return ax
+
+
+def sampled_residuals(fit: Fit, cohort: Cohort) -> Residuals:
+    check_cohort(fit, cohort)
+    shown = cohort.subset(sample(np.arange(cohort.n_subjects), MOST_SUBJECTS))
+    return Residuals(fit.residuals(shown), describe_sample(shown.n_subjects, cohort.n_subjects))
+
+
+def draw_agreement(ax: Axes | None, fit: Fit, found: Residuals, outcome: str) -> Axes:
+    rows, label = found.table[found.table.outcome == outcome], fit.schema.label(outcome)
+    ax = canvas(ax, f"fitted {label}", f"observed {label}", fit.converged)
+    _cloud(ax, rows.fitted, rows.observed)
+    ends = [rows.fitted.min(), rows.fitted.max()]
+    ax.plot(ends, ends, color=DARK, lw=1)
+    note(ax, found.subjects)
+    return ax
+
+
+def draw_residuals(
+    ax: Axes | None, fit: Fit, found: Residuals, outcome: str, against: str = "time"
+) -> Axes:
+    rows, label = found.table[found.table.outcome == outcome], fit.schema.label(outcome)
+    across = fit.schema.time_label if against == "time" else f"fitted {label}"
+    ax = canvas(ax, across, f"{label} residual / noise SD", fit.converged)
+    _cloud(ax, rows[against], rows.standardised)
+    tenth = (rows[against].rank(method="min") - 1) * BINS // max(len(rows), 1)
+    means = rows[[against, "standardised"]].groupby(tenth.to_numpy()).mean()
+    ax.plot(means[against], means.standardised, color=VERMILION, marker="o", ms=3.5, zorder=3)
+    ax.axhline(0, color=DARK, lw=1)
+    note(ax, found.subjects)
+    return ax
+
+
+def _cloud(ax: Axes, x: pd.Series, y: pd.Series) -> None:
+    alpha = float(np.clip(500 / max(len(x), 1), 0.12, 0.7))
+    ax.plot(x, y, "o", color=BLUE, alpha=alpha, ms=3, markeredgewidth=0, rasterized=True)
+
+
+def _by_iteration(ax: Axes | None, fit: Fit, name: str) -> Axes:
+    if not fit.iterations:
+        raise InputError("This fit has no iterations to plot: two-step fits record none.")
+    ax = canvas(ax, "iteration", name, fit.converged)
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return ax

@@ -1,0 +1,49 @@
+"""Which outcome, times and subjects a plot shows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchfjm.api.result import Fit
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import InputError, suggest
+
+
+def choose(kind: str, name: object, names: Sequence[str]) -> str:
+    """One of `names`, by default the first."""
+    if not names:
+        raise InputError(f"This fit has no {kind} to plot.")
+    if name is not None and str(name) not in names:
+        raise InputError(f"There is no {kind} {name!r}. {suggest(str(name), names)}")
+    return names[0] if name is None else str(name)
+
+
+def domain_grid(fit: Fit, start: float = -np.inf, end: float = np.inf) -> np.ndarray:
+    """Even times from `start` to `end`, as far as the fit has curves."""
+    first, last = np.clip([start, end], *fit.model.mfmm.basis.domain.tolist())
+    return np.linspace(first, last, 81)
+
+
+def sample(positions: np.ndarray, most: int) -> np.ndarray:
+    """All of `positions`, or `most` of them at random. They are the same every time."""
+    if len(positions) <= most:
+        return positions
+    return np.sort(np.random.default_rng(0).choice(positions, most, replace=False))
+
+
+def describe_sample(shown: int, total: int) -> str:
+    if shown < total:
+        return f"a random {shown:,} of {total:,} subjects"
+    return f"{total:,} subject{'s' * (total != 1)}"
+
+
+def check_cohort(fit: Fit, cohort: Cohort) -> None:
+    """Refuse a cohort whose numbers would be drawn under the wrong names."""
+    keys = ("outcomes", "terms", "transforms", "stratum_names", "cause_names", "time_label")
+    if not isinstance(cohort, Cohort) or any(
+        getattr(cohort.schema, key) != getattr(fit.schema, key) for key in keys
+    ):
+        raise InputError(
+            "This needs a Cohort with the fit's columns. Make one with "
+            "Cohort.from_schema(fit.schema, frame)."
+        )

@@ -1,0 +1,105 @@
+"""The population's curves: means, effects on them, and eigenfunctions.
+
+Each `draw_` function takes the table that its plot computes, so that one table serves many panels.
+"""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from torchfjm.api.result import Fit
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import InputError
+from torchfjm.plots.canvas import COLOURS, DASHES, GREY, canvas, curve, legend, note
+from torchfjm.plots.choices import check_cohort, choose, describe_sample, domain_grid, sample
+
+MOST_LINES = 100
+
+
+def mean_curve(
+    fit: Fit, cohort: Cohort | None = None, outcome: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """An outcome's mean with its 95% band, over a grey line for each of up to 100 subjects.
+
+    A joint fit's mean is that of everyone had nobody left, so it departs from the grey lines when
+    the sickest leave first.
+    """
+    outcome = choose("outcome", outcome, fit.schema.outcomes)
+    if cohort is not None:
+        check_cohort(fit, cohort)
+    return draw_mean(ax, fit, fit.mean_bands(domain_grid(fit)), outcome, cohort)
+
+
+def mean_effect(
+    fit: Fit, outcome: str | None = None, term: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The change in an outcome's mean for one unit of a mean covariate, with its 95% band."""
+    outcome = choose("outcome", outcome, fit.schema.outcomes)
+    term = choose("mean covariate", term, mean_terms(fit))
+    return draw_effect(ax, fit, fit.mean_effects(domain_grid(fit)), outcome, term)
+
+
+def eigenfunctions(
+    fit: Fit, process: str | None = None, outcome: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The eigenfunctions of the "shared" or "specific" process, with their shares of its variance.
+
+    `outcome` matters only where each outcome has functions of its own.
+    """
+    if fit.record.model.kind == "linear":
+        raise InputError("A linear model has no eigenfunctions. Plot its mean curves instead.")
+    table = fit.eigenfunctions(domain_grid(fit))
+    process = choose("process", process, list(table.process.unique()))
+    return draw_components(ax, fit, table, process, choose("outcome", outcome, fit.schema.outcomes))
+
+
+def mean_terms(fit: Fit) -> list[str]:
+    return [fit.schema.terms[at] for at in fit.model.mfmm.mean_terms]
+
+
+def draw_mean(
+    ax: Axes | None, fit: Fit, bands: pd.DataFrame, outcome: str, cohort: Cohort | None
+) -> Axes:
+    ax = canvas(ax, fit.schema.time_label, fit.schema.label(outcome), fit.converged)
+    if cohort is not None:
+        _spaghetti(ax, cohort, outcome)
+    curve(ax, bands[bands.outcome == outcome])
+    return ax
+
+
+def draw_effect(ax: Axes | None, fit: Fit, effects: pd.DataFrame, outcome: str, term: str) -> Axes:
+    label = fit.schema.label
+    ax = canvas(ax, fit.schema.time_label, f"change in {label(outcome)}", fit.converged)
+    ax.axhline(0, color=GREY, lw=0.8)
+    curve(ax, effects[(effects.outcome == outcome) & (effects.term == term)])
+    note(ax, f"for one unit of {label(term)}")
+    return ax
+
+
+def draw_components(
+    ax: Axes | None, fit: Fit, functions: pd.DataFrame, process: str, outcome: str
+) -> Axes:
+    rows = functions[(functions.process == process) & functions.outcome.isin(["", outcome])]
+    ax = canvas(ax, fit.schema.time_label, f"{process} eigenfunction", fit.converged)
+    ax.axhline(0, color=GREY, lw=0.8)
+    keys = []
+    for at, (component, part) in enumerate(rows.groupby("component")):
+        line = curve(ax, part, colour=COLOURS[at % len(COLOURS)], dashes=DASHES[at % len(DASHES)])
+        keys.append((line, f"{component}: {part.share.iloc[0]:.1%}"))
+    legend(ax, keys, "share of variance")
+    note(ax, fit.schema.label(outcome) if rows.outcome.iloc[0] else "all outcomes")
+    return ax
+
+
+def _spaghetti(ax: Axes, cohort: Cohort, outcome: str) -> None:
+    column = cohort.schema.outcomes.index(outcome)
+    measured = np.flatnonzero(np.bincount(cohort.subject[~np.isnan(cohort.values[:, column])]))
+    shown = cohort.subset(sample(measured, MOST_LINES))
+    seen = ~np.isnan(shown.values[:, column])
+    points = np.column_stack([shown.time, shown.values[:, column]])[seen]
+    lines = np.split(points, 1 + np.flatnonzero(np.diff(shown.subject[seen])))
+    ax.add_collection(LineCollection(lines, color=GREY, alpha=0.45, linewidth=0.6, zorder=1))
+    if lone := [line[0] for line in lines if len(line) == 1]:
+        ax.scatter(*np.transpose(lone), s=3, color=GREY, linewidths=0)
+    note(ax, describe_sample(shown.n_subjects, len(measured)))

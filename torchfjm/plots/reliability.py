@@ -1,0 +1,46 @@
+"""Forecast against observed risk, on subjects that the model has not seen."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchfjm.api.evaluation import Evaluation
+from torchfjm.errors import InputError
+from torchfjm.plots.canvas import COLOURS, GREY, MARKERS, Key, canvas, legend, note
+
+
+def calibration(
+    evaluation: Evaluation,
+    landmark: float | None = None,
+    horizon: float | None = None,
+    cause: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each model's forecasts by fifths, against the observed risk with its 95% interval.
+
+    It shows one window: the first that matches whatever is given.
+    """
+    table = evaluation.calibration
+    window = {"cause": cause and str(cause), "landmark": landmark, "horizon": horizon}
+    for key, value in window.items():
+        known = table[key].unique().tolist()
+        if value is not None and value not in known:
+            raise InputError(f"The evaluation has no {key} {value!r}. Choose from {known}.")
+        table = table[table[key] == (known[0] if value is None else value)]
+
+    first = table.iloc[0]
+    ax = canvas(ax, "forecast risk", "observed risk", evaluation.converged)
+    keys: list[Key] = []
+    for at, (model, part) in enumerate(table.groupby("model", sort=False)):
+        colour, order = COLOURS[at], 3 - at / 10
+        ax.vlines(part.predicted, part.lower, part.upper, colour, lw=1, alpha=0.6)
+        (points,) = ax.plot(
+            part.predicted, part.observed, MARKERS[at], c=colour, ms=5, zorder=order
+        )
+        keys.append((points, str(model)))
+    top = 1.04 * np.nanmax(table[["predicted", "observed", "upper"]].to_numpy(), initial=0.01)
+    ax.plot([0, top], [0, top], color=GREY, lw=0.8, zorder=0)
+    ax.set(xlim=(-0.02 * top, top), ylim=(-0.02 * top, top))
+    legend(ax, keys, loc="lower right")
+    note(ax, f"{first.cause} between {first.landmark:g} and {first.landmark + first.horizon:g}")
+    return ax

@@ -1,0 +1,185 @@
+"""One subject's curves and forecasts. No plot shows the id.
+
+`history` is a frame or file of visits, or a cohort. If it holds several subjects, `id` picks one.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from torchfjm.api.query import make_query
+from torchfjm.api.result import Fit
+from torchfjm.data.cohort import Cohort
+from torchfjm.data.history import read_history
+from torchfjm.data.panel import Panel
+from torchfjm.errors import InputError
+from torchfjm.plots.canvas import BLUE, DARK, GREY, VERMILION, Key, canvas, curve, legend, note
+from torchfjm.plots.choices import choose, domain_grid
+from torchfjm.plots.events import N_TIMES, chance_label
+
+Id = int | str | None
+
+
+def decomposition(
+    fit: Fit,
+    history: Any,
+    outcome: str | None = None,
+    *,
+    id: Id = None,
+    part: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A subject's curve, built up from the mean, over their measurements.
+
+    `part` draws "mean", "shared" or "specific" alone, as the panels of the paper's figure 2 do.
+    """
+    outcome, subject = choose("outcome", outcome, fit.schema.outcomes), _one(fit, history, id)
+    parts = parts_of(fit, subject)
+    if part is None:
+        return draw_parts(ax, fit, parts, subject, outcome)
+    part = choose("part", part, ["mean", "shared", "specific"])
+    name = f"{part} part of {fit.schema.label(outcome)}"
+    ax = canvas(ax, fit.schema.time_label, name, fit.converged)
+    rows = parts[parts.outcome == outcome]
+    ax.plot(rows.time, rows[part], color=BLUE, lw=2)
+    return ax
+
+
+def outcome_forecast(
+    fit: Fit,
+    history: Any,
+    outcome: str | None = None,
+    *,
+    id: Id = None,
+    landmark: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A subject's curve from the visits up to `landmark`, by default the last, with 95% bands.
+
+    The dark band is for the curve, and the light one for a new measurement. Later visits are drawn
+    hollow, and are not used.
+    """
+    outcome, subject = choose("outcome", outcome, fit.schema.outcomes), _one(fit, history, id)
+    landmark = _landmark(fit, subject, landmark)
+    return draw_outlook(ax, fit, outlook_of(fit, subject, landmark), subject, outcome, landmark)
+
+
+def survival_forecast(
+    fit: Fit,
+    history: Any,
+    *,
+    id: Id = None,
+    landmark: float | None = None,
+    cause: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A subject's chance of no event after `landmark`, or of a `cause`, with its 95% band."""
+    subject = _one(fit, history, id)
+    landmark, end = _landmark(fit, subject, landmark), last_event(fit, subject)
+    if landmark >= end:
+        raise InputError(
+            f"No hazard is known after the last event of the training data ({end:.4g}). "
+            "Choose an earlier landmark."
+        )
+    times = np.linspace(landmark, end, N_TIMES)
+    if cause is None:
+        rows, column = fit.predict_survival(subject, landmark, times), "survival"
+    else:
+        cause = choose("cause", cause, fit.schema.cause_names)
+        table, column = fit.predict_incidence(subject, landmark, times), "incidence"
+        rows = table[table.cause == cause]
+    ax = canvas(ax, fit.schema.time_label, chance_label(cause), fit.converged)
+    curve(ax, rows, column)
+    _mark_landmark(ax, landmark)
+    ax.set_xlim(left=subject.time.min(initial=landmark) - 0.02 * (end - landmark))
+    ax.set_ylim(0, 1.02)
+    return ax
+
+
+def parts_of(fit: Fit, subject: Panel) -> pd.DataFrame:
+    """Over the subject's follow-up, where that is known."""
+    end = subject.duration[0] if isinstance(subject, Cohort) else np.inf
+    return fit.decompose(subject, times=domain_grid(fit, subject.time.min(initial=end), end))
+
+
+def outlook_of(fit: Fit, subject: Panel, landmark: float) -> pd.DataFrame:
+    times = domain_grid(fit, subject.time.min(initial=landmark))
+    return fit.predict_outcomes(subject, landmark, times)
+
+
+def last_event(fit: Fit, subject: Panel) -> float:
+    """Of the training data, in the subject's stratum."""
+    table = fit.baseline_hazard()
+    if subject.stratum is not None:
+        table = table[table.stratum == fit.schema.stratum_names[subject.stratum[0]]]
+    return float(table.time.to_numpy().max(initial=-np.inf))
+
+
+def draw_parts(
+    ax: Axes | None, fit: Fit, parts: pd.DataFrame, subject: Panel, outcome: str
+) -> Axes:
+    rows, model = parts[parts.outcome == outcome], fit.record.model
+    ax = canvas(ax, fit.schema.time_label, fit.schema.label(outcome), fit.converged)
+    layers = [("mean", rows["mean"], GREY, ":")]
+    if model.kind == "mfmm" and model.specific_rank:
+        layers.append(("mean + shared", rows["mean"] + rows.shared, VERMILION, "--"))
+        layers.append(("mean + shared + specific", rows.total, BLUE, "-"))
+    else:
+        layers.append(("subject's curve", rows.total, BLUE, "-"))
+    keys: list[Key] = [
+        (ax.plot(rows.time, values, color=colour, linestyle=dashes, lw=2)[0], name)
+        for name, values, colour, dashes in layers
+    ]
+    legend(ax, keys + _visits(ax, subject, outcome, np.inf))
+    return ax
+
+
+def draw_outlook(
+    ax: Axes | None, fit: Fit, outlook: pd.DataFrame, subject: Panel, outcome: str, landmark: float
+) -> Axes:
+    rows = outlook[outlook.outcome == outcome]
+    ax = canvas(ax, fit.schema.time_label, fit.schema.label(outcome), fit.converged)
+    wide = ax.fill_between(rows.time, rows.new_lower, rows.new_upper, color=BLUE, alpha=0.1, lw=0)
+    keys: list[Key] = [(curve(ax, rows, "mean"), "forecast"), (wide, "new measurement")]
+    _mark_landmark(ax, landmark)
+    legend(ax, keys + _visits(ax, subject, outcome, landmark))
+    return ax
+
+
+def _visits(ax: Axes, subject: Panel, outcome: str, landmark: float) -> list[Key]:
+    values, keys = subject.values[:, subject.schema.outcomes.index(outcome)], []
+    used = subject.time <= landmark
+    for name, when, face in (("measured", used, DARK), ("later, not used", ~used, "white")):
+        if (shown := when & ~np.isnan(values)).any():
+            (dots,) = ax.plot(subject.time[shown], values[shown], "o", c=DARK, mfc=face, ms=4.5)
+            dots.set_zorder(4)
+            keys.append((dots, name))
+    return list(keys)
+
+
+def _mark_landmark(ax: Axes, landmark: float) -> None:
+    ax.axvline(landmark, color=GREY, lw=1, linestyle=":")
+    note(ax, f"from the visits up to {landmark:.4g}")
+
+
+def _one(fit: Fit, history: Any, id: Id) -> Panel:
+    panel = history if isinstance(history, Panel) else read_history(fit.schema, history)
+    if id is None:
+        if panel.n_subjects != 1:
+            raise InputError(f"There are {panel.n_subjects:,} subjects here. Pick one with id=.")
+        return panel
+    if not (match := panel.ids.astype(str) == str(id)).any():
+        raise InputError(f"There is no subject {id!r}. Give an id from {fit.schema.id!r}.")
+    return panel.subset(match)
+
+
+def _landmark(fit: Fit, subject: Panel, landmark: float | None) -> float:
+    landmarks = make_query(fit.model, fit.schema, subject, landmark).landmark
+    assert landmarks is not None
+    if isinstance(subject, Cohort) and subject.event[0] and subject.duration[0] <= landmarks[0]:
+        raise InputError(
+            f"This subject had the event at {subject.duration[0]:.4g}. Choose an earlier landmark."
+        )
+    return float(landmarks[0])

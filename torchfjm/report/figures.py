@@ -1,0 +1,208 @@
+"""The report's figures, each with how to read it."""
+
+from functools import partial
+
+import numpy as np
+
+from torchfjm import plots
+from torchfjm.api.result import Fit
+from torchfjm.data.cohort import Cohort
+from torchfjm.plots import checks, curves, events, subject
+from torchfjm.plots.choices import domain_grid, sample
+from torchfjm.plots.hazard import hazard_terms
+from torchfjm.report.images import (
+    HEIGHT,
+    Panel,
+    by_outcome,
+    component_panels,
+    figure,
+    mean_panels,
+)
+from torchfjm.report.markup import Html, join
+
+MOST_MARKS = 24
+MOST_COVARIATES = 2
+
+
+def hazard_ratios(fit: Fit) -> Html:
+    terms, n_causes = hazard_terms(fit), fit.schema.n_causes
+    n_covariates, room = len(fit.schema.terms), MOST_MARKS // n_causes
+    kinds = {"covariates": terms[:n_covariates], "biomarker terms": terms[n_covariates:]}
+    panels = [
+        Panel(
+            f"hazard ratios/{kind}",
+            partial(plots.forest, fit, names[:room]),
+            max(HEIGHT, 0.7 + 0.18 * n_causes * len(names[:room])),
+        )
+        for kind, names in kinds.items()
+        if names
+    ]
+    sentences = [
+        "A point to the right of 1 means that higher values go with a higher hazard; a 95% "
+        "interval that crosses 1 leaves the direction open. Terms have different units, so "
+        "distance from 1 does not rank them.",
+        *(
+            f"The first {room} of {len(names)} {kind} are drawn."
+            for kind, names in kinds.items()
+            if len(names) > room
+        ),
+    ]
+    return figure("Hazard ratios", sentences, panels)
+
+
+def baseline(fit: Fit) -> Html:
+    panels = [
+        Panel(f"baseline hazard/{cause or 'event'}", partial(plots.baseline_hazard, fit, cause))
+        for cause in _causes(fit) or [None]
+    ]
+    sentences = [
+        "The hazard that builds up for a subject with average covariates and average biomarker "
+        "curves: the steeper the line, the faster events come. It is not a probability.",
+        f"There is a line for each {fit.schema.strata}." * bool(fit.schema.strata),
+    ]
+    return figure("Baseline hazard", sentences, panels)
+
+
+def means(fit: Fit, cohort: Cohort | None) -> Html:
+    two_step = fit.record.fit.method == "two_step"
+    sentences = [
+        "The blue line is the mean, and any band its 95% interval.",
+        f"Grey lines are subjects, at most {curves.MOST_LINES} chosen at random."
+        * (cohort is not None),
+        "This two-step mean follows those who were still being measured, so it looks too healthy "
+        "if the sickest leave first."
+        if two_step
+        else "It is the mean of everyone had nobody left the study. If the sickest leave first, it "
+        "rightly looks worse than the measurements of those who stayed.",
+        "Covariates that move the means are at their average." * bool(curves.mean_terms(fit)),
+    ]
+    return figure("Mean curves", sentences, mean_panels(fit, cohort))
+
+
+def mean_effects(fit: Fit) -> Html:
+    if not (terms := curves.mean_terms(fit)):
+        return Html()
+    draw = partial(curves.draw_effect, fit=fit, effects=fit.mean_effects(domain_grid(fit)))
+    panels = [
+        panel
+        for term in terms[:MOST_COVARIATES]
+        for panel in by_outcome(fit, f"effect of {term}", partial(draw, term=term))
+    ]
+    sentences = [
+        "How far one unit of a covariate moves the mean; where the 95% band covers 0, the data "
+        "allow no effect at that time.",
+        f"The first {MOST_COVARIATES} of {len(terms)} terms are drawn."
+        * (len(terms) > MOST_COVARIATES),
+    ]
+    return figure("Effects on the means", sentences, panels)
+
+
+def components(fit: Fit) -> Html:
+    sentences = [
+        "Each line (an eigenfunction) is one way in which subjects differ from the mean, and a "
+        "subject's score says how much of it they have: a level line shifts the whole curve, and a "
+        "sloping one tilts it. Shared patterns move all the outcomes together, and specific ones "
+        "move one outcome.",
+        "An outcome with a negative scale moves the opposite way."
+        * (fit.record.model.kind == "mfmm"),
+    ]
+    return figure("How subjects differ", sentences, component_panels(fit))
+
+
+def survival(fit: Fit, cohort: Cohort) -> Html:
+    schema, start = fit.schema, events.common_start(cohort)
+    draw = partial(plots.survival, fit, cohort, start=start)
+    splits = [*filter(None, [schema.strata]), *schema.covariates[:MOST_COVARIATES]]
+    panels = [
+        Panel("survival", draw),
+        *(Panel(f"incidence/{cause}", partial(draw, cause=cause)) for cause in _causes(fit)),
+        *(Panel(f"survival/{by}", partial(draw, by)) for by in splits),
+    ]
+    sentences = [
+        "Steps show what happened, with a 95% band; the dashed line is the model's average "
+        f"forecast for the same subjects, made at {start:.4g} ({schema.time_label}) without any "
+        "later visit, and should stay mostly within the band.",
+        "Subjects who entered after that time are in neither curve." * bool(schema.entry),
+        "A cumulative incidence is the chance of that cause coming first." * bool(_causes(fit)),
+        f"A group of over {events.MOST_IN_GROUP:,} is represented by that many, chosen at random."
+        * (cohort.n_subjects > events.MOST_IN_GROUP),
+        f"Only the first {MOST_COVARIATES} covariates are split into groups."
+        * (len(schema.covariates) > MOST_COVARIATES),
+    ]
+    return figure("Fitted against observed survival", sentences, panels)
+
+
+def measurements(fit: Fit, cohort: Cohort) -> Html:
+    found = checks.sampled_residuals(fit, cohort)
+    whose = f"The points are the measurements of {found.subjects}."
+    agreement = (
+        "Points should lie evenly about the diagonal. Each subject's curve was fitted to these "
+        "same points, so forecasts will be less close."
+    )
+    trend = (
+        "Observed less fitted values should scatter about 0 at all times, mostly within 2; a drift "
+        "in the orange running mean shows a trend that the model misses."
+    )
+    scatter = by_outcome(fit, "fitted", partial(checks.draw_agreement, fit=fit, found=found))
+    errors = by_outcome(fit, "residuals", partial(checks.draw_residuals, fit=fit, found=found))
+    return join(
+        [
+            figure("Observed against fitted measurements", [agreement, whose], scatter),
+            figure("Residuals", [trend, whose], errors),
+        ]
+    )
+
+
+def convergence(fit: Fit) -> Html:
+    sentences = [
+        "The log likelihood should level off, and the changes should fall towards 0.",
+        "Under smoothing, the log likelihood can dip on the way."
+        * bool(fit.record.model.smoothing),
+    ]
+    panels = [
+        Panel("log likelihood", partial(plots.log_likelihood, fit)),
+        Panel("changes", partial(plots.convergence, fit)),
+    ]
+    return figure("Convergence", sentences, panels if fit.iterations else [])
+
+
+def one_subject(fit: Fit, cohort: Cohort) -> Html:
+    one = _well_followed(cohort)
+    draw = partial(subject.draw_parts, fit=fit, parts=subject.parts_of(fit, one), subject=one)
+    layered = fit.record.model.kind == "mfmm" and fit.record.model.specific_rank > 0
+    sentences = [
+        "Dots are the measurements of one subject, picked for their number of visits alone.",
+        "Their curve (solid) is the mean (dotted), plus what their outcomes share (giving the "
+        "dashed line), plus what is specific to this outcome."
+        if layered
+        else "Their curve (solid) is the mean (dotted) plus their own departure from it.",
+    ]
+    parts = figure("Curves", sentences, by_outcome(fit, "one subject", draw))
+    return join([parts, _forecasts(fit, one)])
+
+
+def _forecasts(fit: Fit, one: Cohort) -> Html:
+    landmark = float(one.time[(one.n_visits - 1) // 2])
+    if landmark >= min(one.duration[0], subject.last_event(fit, one)):
+        return Html()
+    outlook = subject.outlook_of(fit, one, landmark)
+    draw = partial(subject.draw_outlook, fit=fit, outlook=outlook, subject=one, landmark=landmark)
+    chance = partial(plots.survival_forecast, fit, one, landmark=landmark)
+    sentences = [
+        "What the model would have said at the dotted line, from this subject's visits until then, "
+        "with 95% bands. Hollow dots came later, and most should fall in the light band. An "
+        "outcome's forecast is its course had no event cut it short."
+    ]
+    panels = [Panel("forecast of survival", chance), *by_outcome(fit, "forecast", draw)]
+    return figure("Forecasts", sentences, panels)
+
+
+def _well_followed(cohort: Cohort) -> Cohort:
+    """A subject at the upper quartile of the number of visits."""
+    visits = np.bincount(cohort.subject)
+    quartile = np.quantile(visits[visits > 0], 0.75, method="higher")
+    return cohort.subset(sample(np.flatnonzero(visits == quartile), 1))
+
+
+def _causes(fit: Fit) -> list[str]:
+    return fit.schema.cause_names if fit.schema.n_causes > 1 else []

@@ -1,0 +1,131 @@
+"""What each page holds, and in what order."""
+
+import warnings
+
+from torchfjm.api.evaluation import Evaluation
+from torchfjm.api.result import Fit
+from torchfjm.api.summary import facts, readable_tables
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import DataWarning, FitWarning
+from torchfjm.plots.choices import check_cohort
+from torchfjm.report import figures
+from torchfjm.report.images import shown_outcomes
+from torchfjm.report.markup import Html, join, page, section, table, tag
+from torchfjm.report.validation import validation
+
+UNSETTLED = "The fit did not converge. Do not rely on any number or figure on this page."
+UNSETTLED_FOLD = (
+    "A fit behind the held-out forecasts did not converge. Do not rely on their scores."
+)
+GUIDES = {
+    "Outcomes": "Noise variance is the scatter of measurements about a subject's own curve.",
+    "Effects on the means": "The change in an outcome for one unit of a term, averaged over time.",
+    "Components": "An eigenvalue is the variance of a component's scores between subjects.",
+}
+SCALE = (
+    " A scale says how far the outcome moves when a shared pattern moves the first by 1; a "
+    "negative one moves against it."
+)
+
+
+def render_report(
+    fit: Fit, cohort: Cohort | None = None, evaluation: Evaluation | None = None
+) -> str:
+    """One offline HTML page. It holds no id, but with a cohort it draws subjects' measurements."""
+    if cohort is not None:
+        check_cohort(fit, cohort)
+    tables = readable_tables(fit.record, fit.coefficients, fit.parameters)
+    hazard = tables.pop("Hazard", None)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore", FitWarning)  # The page lists the fit's own.
+        warnings.simplefilter("always", DataWarning)
+        sections = [
+            _overview(fit, cohort),
+            _risk(fit, hazard),
+            _biomarkers(fit, cohort, tables),
+            _checks(fit, cohort),
+            Html() if evaluation is None else validation(evaluation),
+            Html() if cohort is None else section("One subject", figures.one_subject(fit, cohort)),
+        ]
+    notes = [UNSETTLED] * (not fit.converged) + fit.warnings
+    notes += [str(each.message) for each in caught if each.category is DataWarning]
+    if evaluation is not None:
+        notes += [UNSETTLED_FOLD] * (not evaluation.converged)
+        notes += [f"In the evaluation: {warning}" for warning in evaluation.warnings]
+    return page(_title("Joint model report", fit.converged), notes, *sections)
+
+
+def render_evaluation(evaluation: Evaluation) -> str:
+    """One offline HTML page with the scores, their averages and the calibration plots."""
+    notes = [UNSETTLED_FOLD] * (not evaluation.converged) + evaluation.warnings
+    title = _title("Joint model evaluation", evaluation.converged)
+    return page(title, notes, validation(evaluation))
+
+
+def _title(name: str, converged: bool) -> str:
+    return name if converged else f"NOT CONVERGED: {name}"
+
+
+def _overview(fit: Fit, cohort: Cohort | None) -> Html:
+    lines = [(name, text) for name, text in facts(fit.to_dict(), fit.record) if name != "Rule"]
+    outcomes, shown = fit.schema.outcome_labels, len(shown_outcomes(fit))
+    more = f" and {len(outcomes) - shown} more" * (len(outcomes) > shown)
+    lines.insert(1, ("Outcomes", ", ".join(outcomes[:shown]) + more))
+    limits = [
+        f"The figures show the first {shown} of {len(outcomes)} outcomes; the tables hold them all."
+        * bool(more),
+        "This page was made without the data, so it leaves out the subjects' lines, the comparison "
+        "with observed survival, the residuals and the example subject." * (cohort is None),
+    ]
+    excluded = [
+        [each.reason, each.rule, f"{each.n_rows:,}", f"{each.n_subjects:,}"]
+        for each in fit.record.counts.exclusions
+    ]
+    return section(
+        "Data and model",
+        tag("dl", *(join([tag("dt", name), tag("dd", text)]) for name, text in lines)),
+        *(tag("p", text) for text in limits if text),
+        tag("h3", "Exclusions"),
+        table([["what was found", "what was done", "rows", "subjects"], *excluded], 2)
+        if excluded
+        else tag("p", "No row was left out as unusable."),
+    )
+
+
+def _risk(fit: Fit, hazard: list[list[str]] | None) -> Html:
+    schema = fit.schema
+    references = [f"{name} {levels[0]}" for name, levels in schema.levels.items()]
+    sentences = [
+        "A hazard ratio multiplies the rate of the event for one more unit of a term, with all the "
+        "others held fixed, biomarkers included: 2 doubles it, and 1 changes nothing.",
+        f"Categories are compared with {', '.join(references)}." * bool(references),
+        "An outcome's term is for its current value."
+        if fit.record.model.kind == "linear"
+        else "A numbered term is a subject's score on a pattern under “How subjects differ”."
+        * (fit.record.model.association != "none"),
+        "Each cause has its own ratios, among subjects who have had no event yet."
+        * (schema.n_causes > 1),
+    ]
+    guide = tag("p", " ".join(filter(None, sentences)))
+    ratios = [guide, table(hazard), figures.hazard_ratios(fit)] if hazard else []
+    return section("Risk of the event", *ratios, figures.baseline(fit))
+
+
+def _biomarkers(fit: Fit, cohort: Cohort | None, tables: dict[str, list[list[str]]]) -> Html:
+    parts = [figures.means(fit, cohort), figures.mean_effects(fit), figures.components(fit)]
+    for title, rows in tables.items():
+        guide = GUIDES.get(title.partition(" (")[0], "") + SCALE * ("scale" in rows[0])
+        parts += [tag("h3", title), tag("p", guide), table(rows)]
+    return section("Biomarkers over time", *parts)
+
+
+def _checks(fit: Fit, cohort: Cohort | None) -> Html:
+    parts = [figures.convergence(fit)]
+    if cohort is not None:
+        caveat = "Agreement with the data that were fitted does not prove that forecasts will hold."
+        parts[:0] = (
+            tag("p", caveat),
+            figures.survival(fit, cohort),
+            figures.measurements(fit, cohort),
+        )
+    return section("Checks of the fit", *parts) if any(parts) else Html()

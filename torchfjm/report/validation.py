@@ -1,0 +1,80 @@
+"""An evaluation as a section of a page."""
+
+from functools import partial
+
+import pandas as pd
+
+from torchfjm import plots
+from torchfjm.api.evaluation import Evaluation
+from torchfjm.report.images import Panel, figure
+from torchfjm.report.markup import Html, section, table, tag
+
+MOST_WINDOWS = 12
+SCORES = {"auc": "AUC", "brier": "Brier score", "concordance": "concordance"}
+GUIDE = (
+    "These forecasts are for subjects the model had not seen. Each is made at a landmark time, "
+    "from the visits until then, for the horizon that follows. The AUC and the concordance say how "
+    "well it ranks subjects: 0.5 is a coin toss and 1 is perfect. The Brier score is its squared "
+    "error: lower is better. The joint model earns its place by beating the two plain Cox models."
+)
+
+
+def validation(evaluation: Evaluation) -> Html:
+    scores = evaluation.table
+    names = ["model", "cause"] if scores.cause.nunique() > 1 else ["model"]
+    return section(
+        "Forecasts for other subjects",
+        tag("p", GUIDE),
+        tag("h3", "Averages over the windows that could be scored"),
+        table(_averages(scores, names), len(names)),
+        tag("h3", "Each window (95% interval)"),
+        table(_windows(scores, names), len(names)),
+        _calibration(evaluation),
+    )
+
+
+def _averages(scores: pd.DataFrame, names: list[str]) -> list[list[str]]:
+    means = scores.groupby(names, sort=False)[list(SCORES)].mean().reset_index()
+    rows = [
+        [*(row[name] for name in names), *(_score(row[name]) for name in SCORES)]
+        for row in means.to_dict("records")
+    ]
+    return [[*names, *SCORES.values()], *rows]
+
+
+def _windows(scores: pd.DataFrame, names: list[str]) -> list[list[str]]:
+    rows = [
+        [
+            *(row[name] for name in names),
+            *(f"{row[name]:g}" for name in ("landmark", "horizon")),
+            *(f"{row[name]:,}" for name in ("n_at_risk", "n_cases")),
+            *(_score(row[x], row[f"{x}_lower"], row[f"{x}_upper"]) for x in SCORES),
+        ]
+        for row in scores.to_dict("records")
+    ]
+    return [[*names, "landmark", "horizon", "at risk", "cases", *SCORES.values()], *rows]
+
+
+def _score(value: float, lower: float | None = None, upper: float | None = None) -> str:
+    if pd.isna(value):
+        return "-"
+    return f"{value:.3f}" + ("" if pd.isna(lower) else f" ({lower:.3f} to {upper:.3f})")
+
+
+def _calibration(evaluation: Evaluation) -> Html:
+    windows = evaluation.table[["landmark", "horizon", "cause"]].drop_duplicates()
+    panels = [
+        Panel(
+            f"calibration/{cause}/{landmark:g}/{horizon:g}",
+            partial(plots.calibration, evaluation, landmark, horizon, cause),
+        )
+        for landmark, horizon, cause in windows.head(MOST_WINDOWS).itertuples(index=False)
+    ]
+    sentences = [
+        "Subjects are sorted into fifths by their forecast. A point on the diagonal means that "
+        "events came as often as forecast, and one above it that the risk was understated; bars "
+        "are 95% intervals.",
+        f"The first {MOST_WINDOWS} of {len(windows)} windows are drawn."
+        * (len(windows) > MOST_WINDOWS),
+    ]
+    return figure("Calibration", sentences, panels)
