@@ -5,6 +5,7 @@ their forecasts from that start. Scores from later visits would already know who
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,23 @@ from torchfjm import metrics
 from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import DataWarning, InputError
-from torchfjm.plots.canvas import COLOURS, DARK, Key, canvas, legend, note
+from torchfjm.plots.canvas import BLUE, COLOURS, DARK, Key, canvas, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, sample
 from torchfjm.plots.groups import groups_of
 
-MOST_IN_GROUP = 2000
-N_TIMES = 41
+MOST_SUBJECTS = 3000
+
+
+class Forecasts(NamedTuple):
+    members: Cohort
+    subjects: str
+    """Who they are, in words."""
+    times: np.ndarray
+    """(time) The first is the start."""
+    incidence: np.ndarray
+    """(subject, cause, time)"""
+    known_until: np.ndarray
+    """(subject) When the follow-up of the subject's stratum ends, and with it the known hazard."""
 
 
 def survival(
@@ -38,45 +50,78 @@ def survival(
     incidence. `start` is by default the first visit, or with delayed entry an early time at which
     many are at risk.
     """
-    check_cohort(fit, cohort)
     cause = None if cause is None else choose("cause", cause, fit.schema.cause_names)
-    start = common_start(cohort) if start is None else start
-    at_risk = cohort.at_risk(start)
-    if not at_risk.any():
-        raise InputError(f"No subject is at risk at {start:g}. Choose another start.")
-    group, names = groups_of(cohort, by) if by else (np.zeros(cohort.n_subjects, int), [""])
-    sizes = np.bincount(group[at_risk])
-    largest = np.sort(np.argsort(-sizes, kind="stable")[: min(len(COLOURS), sum(sizes > 0))])
+    return draw_survival(ax, fit, forecasts_from(fit, cohort, start), by, cause)
+
+
+def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Forecasts:
+    check_cohort(fit, cohort)
+    start = _common_start(cohort) if start is None else start
+    at_risk = np.flatnonzero(cohort.at_risk(start))
+    end = min(cohort.duration.max(), fit.model.timeline.times().max().item())
+    if not len(at_risk) or start >= end:
+        raise InputError(f"Nobody is at risk of an event after {start:g}. Choose another start.")
+    # Each cause adds a dimension to a forecast's integral.
+    chosen = sample(at_risk, MOST_SUBJECTS // fit.schema.n_causes**3)
+    members = cohort.subset(chosen)
+
+    strata = np.zeros(cohort.n_subjects, int) if cohort.stratum is None else cohort.stratum
+    followed = np.full(fit.schema.n_strata, -np.inf)
+    np.maximum.at(followed, strata, cohort.duration)
+    known_until = followed[strata[chosen]].clip(max=end)
+    times = np.union1d(forecast_grid(fit, start, end), known_until.min())
+    with warnings.catch_warnings():
+        # A stratum that is followed past its last event is rightly flat there.
+        warnings.filterwarnings("ignore", "Some times lie past the last event", DataWarning)
+        risks = fit.predict_incidence(members, start, times, intervals=False)
+    incidence = risks.incidence.to_numpy().reshape(len(chosen), -1, len(times))
+    subjects = f"{describe_sample(len(chosen), len(at_risk))} at risk at {start:.4g}"
+    return Forecasts(members, subjects, times, incidence, known_until)
+
+
+def draw_survival(
+    ax: Axes | None, fit: Fit, found: Forecasts, by: str | None = None, cause: str | None = None
+) -> Axes:
+    group, names = groups_of(found.members, by)
+    sizes = np.bincount(group)
+    n_groups = np.count_nonzero(sizes)
+    largest = np.sort(np.argsort(-sizes, kind="stable")[: min(len(COLOURS), n_groups)])
+    code = None if cause is None else 1 + fit.schema.cause_names.index(cause)
 
     ax = canvas(ax, fit.schema.time_label, chance_label(cause), fit.converged)
     keys: list[Key] = []
     for at, colour in zip(largest, COLOURS, strict=False):
-        members = cohort.subset(sample(np.flatnonzero(at_risk & (group == at)), MOST_IN_GROUP))
-        observed, forecast = _compare(fit, members, start, cause)
+        observed, forecast = _compare(found, group == at, code)
         limits = observed.time, observed.lower, observed.upper
         ax.fill_between(*limits, step="post", color=colour, alpha=0.13, lw=0)
         (steps,) = ax.step(observed.time, observed.estimate, where="post", color=colour, lw=1.2)
         ax.plot(forecast, color=colour if by else DARK, linestyle="--", lw=1.8, zorder=3)
-        keys.append((steps, f"{names[at]} (n = {members.n_subjects:,})"))
+        if by:
+            keys.append((steps, f"{names[at]} (n = {sizes[at]:,})"))
 
-    observed_name = "Aalen-Johansen" if cause else "Kaplan-Meier"
-    steps = Line2D([], [], color=DARK if by else COLOURS[0], lw=1.2)
-    styles: list[Key] = [(steps, observed_name), (Line2D([], [], color=DARK, ls="--"), "model")]
+    method = "Aalen-Johansen" if cause else "Kaplan-Meier"
+    keys.append((Line2D([], [], color=DARK if by else BLUE, lw=1.2), method))
+    keys.append((Line2D([], [], color=DARK, linestyle="--"), "model"))
     title = fit.schema.label(by) if by else ""
-    if len(largest) < sum(sizes > 0):
-        title += f" ({len(largest)} largest of {sum(sizes > 0)})"
-    legend(ax, (keys if by else []) + styles, title)
-    shown = int(sizes[largest].clip(max=MOST_IN_GROUP).sum())
-    note(ax, f"{describe_sample(shown, int(sizes[largest].sum()))} at risk at {start:.4g}")
+    if len(largest) < n_groups:
+        title += f" ({len(largest)} largest of {n_groups})"
+    legend(ax, keys, title, "upper left" if cause else "lower left")
+    note(ax, found.subjects)
     ax.set_ylim(0, None if cause else 1.02)
     return ax
+
+
+def forecast_grid(fit: Fit, start: float, end: float) -> np.ndarray:
+    """Coarser where a forecast has no closed form in the hazard, and so costs far more."""
+    costly = fit.schema.n_causes > 1 or fit.record.model.kind == "linear"
+    return np.linspace(start, end, 13 if costly else 41)
 
 
 def chance_label(cause: str | None) -> str:
     return "chance of no event" if cause is None else f"cumulative incidence of {cause}"
 
 
-def common_start(cohort: Cohort) -> float:
+def _common_start(cohort: Cohort) -> float:
     """The first visit; with delayed entry, the entry up to the median with the most at risk."""
     if cohort.entry is None:
         return float(cohort.time.min())
@@ -85,27 +130,17 @@ def common_start(cohort: Cohort) -> float:
 
 
 def _compare(
-    fit: Fit, members: Cohort, start: float, cause: str | None
+    found: Forecasts, chosen: np.ndarray, cause: int | None
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The product-limit estimate with its limits, and the average forecast by time."""
-    # Once a stratum's follow-up ends its hazard is unknown, and so is any average that includes it.
-    strata = np.zeros(members.n_subjects) if members.stratum is None else members.stratum
-    followed = pd.Series(members.duration).groupby(strata).max().min()
-    end = max(start, min(followed, fit.model.timeline.times().max().item()))
-
-    jumps = members.duration[members.event & (members.duration <= end)]
-    times = np.unique(np.concatenate([[start, end], jumps]))
-    code = None if cause is None else 1 + fit.schema.cause_names.index(cause)
-    risk, low, high = metrics.incidence(members.duration, members.cause, times, code)
-    with warnings.catch_warnings():
-        # A stratum that is followed past its last event is rightly flat there.
-        warnings.filterwarnings("ignore", "Some times lie past the last event", DataWarning)
-        grid = np.linspace(start, end, N_TIMES)
-        risks = fit.predict_incidence(members, start, grid, intervals=False)
-    average = risks.incidence.to_numpy().reshape(members.n_subjects, -1, N_TIMES).mean(0)
-    if code is None:
+    duration, event = found.members.duration[chosen], found.members.cause[chosen]
+    end = min(duration.max(), found.known_until[chosen].min())
+    times = np.union1d([found.times[0], end], duration[(event > 0) & (duration <= end)])
+    risk, low, high = metrics.incidence(duration, event, times, cause)
+    average = found.incidence[chosen].mean(0)
+    if cause is None:
         columns, forecast = (1 - risk, 1 - high, 1 - low), 1 - average.sum(0)
     else:
-        columns, forecast = (risk, low, high), average[code - 1]
+        columns, forecast = (risk, low, high), average[cause - 1]
     observed = dict(zip(("time", "estimate", "lower", "upper"), (times, *columns), strict=True))
-    return pd.DataFrame(observed), pd.Series(forecast, grid)
+    return pd.DataFrame(observed), pd.Series(forecast, found.times)[found.times <= end]

@@ -11,9 +11,11 @@ MOST_VALUES = 4
 """A numeric covariate with more values than this is cut into thirds."""
 
 
-def groups_of(cohort: Cohort, by: str) -> tuple[np.ndarray, list[str]]:
+def groups_of(cohort: Cohort, by: str | None) -> tuple[np.ndarray, list[str]]:
     """Each subject's group (subject), and the groups' names."""
     schema = cohort.schema
+    if by is None:
+        return np.zeros(cohort.n_subjects, int), [""]
     choose("covariate or stratum", by, [*schema.covariates, *filter(None, [schema.strata])])
     if by == schema.strata and cohort.stratum is not None:
         return cohort.stratum, schema.stratum_names

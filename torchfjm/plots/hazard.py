@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import AutoLocator, LogLocator
 
 from torchfjm.api.result import Fit
 from torchfjm.plots.canvas import COLOURS, DASHES, GREY, MARKERS, Key, canvas, legend, name_rows
@@ -80,7 +80,8 @@ def hazard_terms(fit: Fit) -> list[str]:
 def _ratio_axis(ax: Axes) -> None:
     ax.set_xscale("log")
     low, high = ax.get_xlim()
-    steps = (1.0,) if high / low > 100 else (1.0, 2.0, 5.0) if high / low > 5 else np.arange(1, 10)
-    ax.xaxis.set_major_locator(LogLocator(subs=tuple(steps), numticks=7))
+    steps = (1.0,) if high / low > 100 else (1.0, 2.0, 5.0)
+    narrow = high / low < 6
+    ax.xaxis.set_major_locator(AutoLocator() if narrow else LogLocator(subs=steps, numticks=7))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.minorticks_off()

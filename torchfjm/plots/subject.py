@@ -17,7 +17,7 @@ from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
 from torchfjm.plots.canvas import BLUE, DARK, GREY, VERMILION, Key, canvas, curve, legend, note
 from torchfjm.plots.choices import choose, domain_grid
-from torchfjm.plots.events import N_TIMES, chance_label
+from torchfjm.plots.events import chance_label, forecast_grid
 
 Id = int | str | None
 
@@ -63,7 +63,15 @@ def outcome_forecast(
     """
     outcome, subject = choose("outcome", outcome, fit.schema.outcomes), _one(fit, history, id)
     landmark = _landmark(fit, subject, landmark)
-    return draw_outlook(ax, fit, outlook_of(fit, subject, landmark), subject, outcome, landmark)
+    times = domain_grid(fit, subject.time.min(initial=landmark))
+    table = fit.predict_outcomes(subject, landmark, times)
+    rows = table[table.outcome == outcome]
+    ax = canvas(ax, fit.schema.time_label, fit.schema.label(outcome), fit.converged)
+    wide = ax.fill_between(rows.time, rows.new_lower, rows.new_upper, color=BLUE, alpha=0.1, lw=0)
+    keys: list[Key] = [(curve(ax, rows, "mean"), "forecast"), (wide, "new measurement")]
+    _mark_landmark(ax, landmark)
+    legend(ax, keys + _visits(ax, subject, outcome, landmark))
+    return ax
 
 
 def survival_forecast(
@@ -77,13 +85,13 @@ def survival_forecast(
 ) -> Axes:
     """A subject's chance of no event after `landmark`, or of a `cause`, with its 95% band."""
     subject = _one(fit, history, id)
-    landmark, end = _landmark(fit, subject, landmark), last_event(fit, subject)
+    landmark, end = _landmark(fit, subject, landmark), _last_event(fit, subject)
     if landmark >= end:
         raise InputError(
             f"No hazard is known after the last event of the training data ({end:.4g}). "
             "Choose an earlier landmark."
         )
-    times = np.linspace(landmark, end, N_TIMES)
+    times = forecast_grid(fit, landmark, end)
     if cause is None:
         rows, column = fit.predict_survival(subject, landmark, times), "survival"
     else:
@@ -102,19 +110,6 @@ def parts_of(fit: Fit, subject: Panel) -> pd.DataFrame:
     """Over the subject's follow-up, where that is known."""
     end = subject.duration[0] if isinstance(subject, Cohort) else np.inf
     return fit.decompose(subject, times=domain_grid(fit, subject.time.min(initial=end), end))
-
-
-def outlook_of(fit: Fit, subject: Panel, landmark: float) -> pd.DataFrame:
-    times = domain_grid(fit, subject.time.min(initial=landmark))
-    return fit.predict_outcomes(subject, landmark, times)
-
-
-def last_event(fit: Fit, subject: Panel) -> float:
-    """Of the training data, in the subject's stratum."""
-    table = fit.baseline_hazard()
-    if subject.stratum is not None:
-        table = table[table.stratum == fit.schema.stratum_names[subject.stratum[0]]]
-    return float(table.time.to_numpy().max(initial=-np.inf))
 
 
 def draw_parts(
@@ -136,18 +131,6 @@ def draw_parts(
     return ax
 
 
-def draw_outlook(
-    ax: Axes | None, fit: Fit, outlook: pd.DataFrame, subject: Panel, outcome: str, landmark: float
-) -> Axes:
-    rows = outlook[outlook.outcome == outcome]
-    ax = canvas(ax, fit.schema.time_label, fit.schema.label(outcome), fit.converged)
-    wide = ax.fill_between(rows.time, rows.new_lower, rows.new_upper, color=BLUE, alpha=0.1, lw=0)
-    keys: list[Key] = [(curve(ax, rows, "mean"), "forecast"), (wide, "new measurement")]
-    _mark_landmark(ax, landmark)
-    legend(ax, keys + _visits(ax, subject, outcome, landmark))
-    return ax
-
-
 def _visits(ax: Axes, subject: Panel, outcome: str, landmark: float) -> list[Key]:
     values, keys = subject.values[:, subject.schema.outcomes.index(outcome)], []
     used = subject.time <= landmark
@@ -162,6 +145,14 @@ def _visits(ax: Axes, subject: Panel, outcome: str, landmark: float) -> list[Key
 def _mark_landmark(ax: Axes, landmark: float) -> None:
     ax.axvline(landmark, color=GREY, lw=1, linestyle=":")
     note(ax, f"from the visits up to {landmark:.4g}")
+
+
+def _last_event(fit: Fit, subject: Panel) -> float:
+    """Of the training data, in the subject's stratum."""
+    table = fit.baseline_hazard()
+    if subject.stratum is not None:
+        table = table[table.stratum == fit.schema.stratum_names[subject.stratum[0]]]
+    return float(table.time.to_numpy().max(initial=-np.inf))
 
 
 def _one(fit: Fit, history: Any, id: Id) -> Panel:

@@ -7,6 +7,7 @@ import numpy as np
 from torchfjm import plots
 from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
+from torchfjm.errors import InputError
 from torchfjm.plots import checks, curves, events, subject
 from torchfjm.plots.choices import domain_grid, sample
 from torchfjm.plots.hazard import hazard_terms
@@ -18,7 +19,7 @@ from torchfjm.report.images import (
     figure,
     mean_panels,
 )
-from torchfjm.report.markup import Html, join
+from torchfjm.report.markup import Html, join, tag
 
 MOST_MARKS = 24
 MOST_COVARIATES = 2
@@ -110,22 +111,24 @@ def components(fit: Fit) -> Html:
 
 
 def survival(fit: Fit, cohort: Cohort) -> Html:
-    schema, start = fit.schema, events.common_start(cohort)
-    draw = partial(plots.survival, fit, cohort, start=start)
+    try:
+        found = events.forecasts_from(fit, cohort)
+    except InputError as error:
+        return tag("p", f"Survival is not compared with the data. {error}")
+    schema, draw = fit.schema, partial(events.draw_survival, fit=fit, found=found)
     splits = [*filter(None, [schema.strata]), *schema.covariates[:MOST_COVARIATES]]
     panels = [
         Panel("survival", draw),
         *(Panel(f"incidence/{cause}", partial(draw, cause=cause)) for cause in _causes(fit)),
-        *(Panel(f"survival/{by}", partial(draw, by)) for by in splits),
+        *(Panel(f"survival/{by}", partial(draw, by=by)) for by in splits),
     ]
     sentences = [
-        "Steps show what happened, with a 95% band; the dashed line is the model's average "
-        f"forecast for the same subjects, made at {start:.4g} ({schema.time_label}) without any "
-        "later visit, and should stay mostly within the band.",
-        "Subjects who entered after that time are in neither curve." * bool(schema.entry),
+        f"Steps show what happened to {found.subjects} ({schema.time_label}), with a 95% band. "
+        "The dashed line is the model's average forecast for them, made then without any later "
+        "visit, and should stay mostly within the band. The steps are too hopeful if sicker "
+        "subjects were lost to follow-up sooner.",
+        "Subjects who entered later are in neither curve." * bool(schema.entry),
         "A cumulative incidence is the chance of that cause coming first." * bool(_causes(fit)),
-        f"A group of over {events.MOST_IN_GROUP:,} is represented by that many, chosen at random."
-        * (cohort.n_subjects > events.MOST_IN_GROUP),
         f"Only the first {MOST_COVARIATES} covariates are split into groups."
         * (len(schema.covariates) > MOST_COVARIATES),
     ]
@@ -177,24 +180,7 @@ def one_subject(fit: Fit, cohort: Cohort) -> Html:
         if layered
         else "Their curve (solid) is the mean (dotted) plus their own departure from it.",
     ]
-    parts = figure("Curves", sentences, by_outcome(fit, "one subject", draw))
-    return join([parts, _forecasts(fit, one)])
-
-
-def _forecasts(fit: Fit, one: Cohort) -> Html:
-    landmark = float(one.time[(one.n_visits - 1) // 2])
-    if landmark >= min(one.duration[0], subject.last_event(fit, one)):
-        return Html()
-    outlook = subject.outlook_of(fit, one, landmark)
-    draw = partial(subject.draw_outlook, fit=fit, outlook=outlook, subject=one, landmark=landmark)
-    chance = partial(plots.survival_forecast, fit, one, landmark=landmark)
-    sentences = [
-        "What the model would have said at the dotted line, from this subject's visits until then, "
-        "with 95% bands. Hollow dots came later, and most should fall in the light band. An "
-        "outcome's forecast is its course had no event cut it short."
-    ]
-    panels = [Panel("forecast of survival", chance), *by_outcome(fit, "forecast", draw)]
-    return figure("Forecasts", sentences, panels)
+    return figure("One subject", sentences, by_outcome(fit, "one subject", draw))
 
 
 def _well_followed(cohort: Cohort) -> Cohort:

@@ -12,7 +12,6 @@ import numpy as np
 from matplotlib import style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import TightLayoutEngine
 
 from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
@@ -21,7 +20,8 @@ from torchfjm.plots.curves import draw_components, draw_mean
 from torchfjm.report.markup import Html, tag
 
 MOST_OUTCOMES = 6
-WIDTH, HEIGHT = 4.0, 3.0
+WIDTH, HEIGHT, LINE = 4.0, 3.0, 0.16
+"""Of a panel, and the height of a line of text, in inches."""
 SETTINGS = {
     "font.size": 9.5,
     # Text stays text, so that the browser can find a font for any script.
@@ -98,10 +98,19 @@ def _own_style() -> Iterator[None]:
 
 def _draw(panel: Panel) -> Figure:
     drawing = Figure((WIDTH, panel.height), dpi=120)
-    FigureCanvasAgg(drawing)
-    panel.draw(ax=drawing.add_subplot())
-    # A figure that owned a layout engine would be drawn twice when it is saved.
-    TightLayoutEngine(pad=0.6).execute(drawing)
+    renderer, ax = FigureCanvasAgg(drawing).get_renderer(), drawing.add_subplot()
+    ax.locator_params(nbins=5)
+    panel.draw(ax=ax)
+    # Only the left margin is measured, since a layout engine would double the time of a report.
+    labels = ax.yaxis.get_tightbbox(renderer) or ax.bbox
+    below = 0.5 + LINE * ax.get_xlabel().count("\n")
+    above = 0.25 + LINE * ax.get_title("right").count("\n")
+    drawing.subplots_adjust(
+        left=(ax.bbox.x0 - labels.x0) / drawing.bbox.width + 0.03,
+        right=0.96,
+        bottom=below / panel.height,
+        top=1 - above / panel.height,
+    )
     return drawing
 
 

@@ -45,7 +45,6 @@ def render_report(
             _biomarkers(fit, cohort, tables),
             _checks(fit, cohort),
             Html() if evaluation is None else validation(evaluation),
-            Html() if cohort is None else section("One subject", figures.one_subject(fit, cohort)),
         ]
     notes = [UNSETTLED] * (not fit.converged) + fit.warnings
     notes += [str(each.message) for each in caught if each.category is DataWarning]
@@ -94,7 +93,7 @@ def _overview(fit: Fit, cohort: Cohort | None) -> Html:
 
 def _risk(fit: Fit, hazard: list[list[str]] | None) -> Html:
     schema = fit.schema
-    references = [f"{name} {levels[0]}" for name, levels in schema.levels.items()]
+    references = [f"{name} = {levels[0]}" for name, levels in schema.levels.items()]
     sentences = [
         "A hazard ratio multiplies the rate of the event for one more unit of a term, with all the "
         "others held fixed, biomarkers included: 2 doubles it, and 1 changes nothing.",
@@ -113,6 +112,8 @@ def _risk(fit: Fit, hazard: list[list[str]] | None) -> Html:
 
 def _biomarkers(fit: Fit, cohort: Cohort | None, tables: dict[str, list[list[str]]]) -> Html:
     parts = [figures.means(fit, cohort), figures.mean_effects(fit), figures.components(fit)]
+    if cohort is not None:
+        parts.append(figures.one_subject(fit, cohort))
     for title, rows in tables.items():
         guide = GUIDES.get(title.partition(" (")[0], "") + SCALE * ("scale" in rows[0])
         parts += [tag("h3", title), tag("p", guide), table(rows)]
