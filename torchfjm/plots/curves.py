@@ -101,5 +101,6 @@ def _spaghetti(ax: Axes, cohort: Cohort, outcome: str) -> None:
     lines = np.split(points, 1 + np.flatnonzero(np.diff(shown.subject[seen])))
     ax.add_collection(LineCollection(lines, color=GREY, alpha=0.45, linewidth=0.6, zorder=1))
     if lone := [line[0] for line in lines if len(line) == 1]:
-        ax.scatter(*np.transpose(lone), s=3, color=GREY, linewidths=0)
+        times, values = np.transpose(lone)
+        ax.scatter(times, values, s=3, color=GREY, linewidths=0)
     note(ax, describe_sample(shown.n_subjects, len(measured)))

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator, LogLocator
 
 from torchfjm.api.result import Fit
+from torchfjm.errors import InputError
 from torchfjm.plots.canvas import COLOURS, DASHES, GREY, MARKERS, Key, canvas, legend, name_rows
 from torchfjm.plots.choices import choose
 
@@ -19,7 +20,9 @@ MOST_STEPS = 1000
 def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
     """Hazard ratios for one unit of each term, with 95% intervals, and a colour for each cause."""
     known = hazard_terms(fit)
-    wanted = [terms] if isinstance(terms, str) else terms or known or [None]
+    if not known:
+        raise InputError("This fit's hazard has no terms. Plot its baseline instead.")
+    wanted = [terms] if isinstance(terms, str) else known if terms is None else terms
     names = [choose("hazard term", term, known) for term in wanted]
     table = fit.coefficients[["hazard_ratio", "lower", "upper"]].clip(1 / FURTHEST, FURTHEST)
     values = table.to_numpy().reshape(fit.schema.n_causes, len(known), 3)

@@ -53,9 +53,9 @@ def hazard_ratios(fit: Fit) -> Html:
 
 def baseline(fit: Fit) -> Html:
     panels = [
-        Panel(f"baseline hazard/{cause or 'event'}", partial(plots.baseline_hazard, fit, cause))
-        for cause in _causes(fit) or [None]
-    ]
+        Panel(f"baseline hazard/{cause}", partial(plots.baseline_hazard, fit, cause))
+        for cause in _causes(fit)
+    ] or [Panel("baseline hazard", partial(plots.baseline_hazard, fit))]
     sentences = [
         "The hazard that builds up for a subject with average covariates and average biomarker "
         "curves: the steeper the line, the faster events come. It is not a probability.",

@@ -1,0 +1,45 @@
+"""Draw the README's figure from the PBC fit: python -m experiments.readme_figure"""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+import torchfjm
+from torchfjm import plots
+
+TARGET = Path(__file__).parent.parent / "docs" / "figures" / "readme.png"
+PATIENT, LANDMARK = 11, 5.0
+
+
+def main() -> None:
+    cohort = torchfjm.Cohort.from_frame(
+        torchfjm.datasets.load_pbc(),
+        id="id",
+        time="year",
+        outcomes=["bili", "albumin", "protime"],
+        transforms={"bili": "log", "protime": "log"},
+        duration="followup",
+        event="death",
+        covariates=["age", "sex", "drug"],
+    )
+    fit = torchfjm.fit(cohort)
+    figure = Figure((13, 3.3), layout="constrained")
+    mean, marker, survival, ratios = figure.subplots(1, 4)
+    plots.mean_curve(fit, cohort, "bili", ax=mean)
+    plots.outcome_forecast(fit, cohort, "bili", id=PATIENT, landmark=LANDMARK, ax=marker)
+    plots.survival_forecast(fit, cohort, id=PATIENT, landmark=LANDMARK, ax=survival)
+    plots.forest(fit, ax=ratios)
+    titles = (
+        "The mean, had nobody left",
+        "One patient's marker",
+        "Their survival",
+        "Hazard ratios",
+    )
+    for ax, title in zip(figure.axes, titles, strict=True):
+        ax.text(0, 1.12, title, transform=ax.transAxes, size="large", weight="bold")
+    TARGET.parent.mkdir(exist_ok=True)
+    figure.savefig(TARGET, dpi=110)
+
+
+if __name__ == "__main__":
+    main()
