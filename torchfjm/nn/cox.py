@@ -1,6 +1,7 @@
 """The Cox model as a head for any features."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
@@ -13,7 +14,8 @@ from torchfjm.nn.precision import full_precision
 class CoxHead(nn.Module):
     """Proportional hazards on features x: h(t) = h₀(t) exp(x'γ).
 
-    It computes in the dtype of the features, and in float32 at least, so it follows any encoder.
+    Results have the dtype of the features, and float32 at least, so it follows any encoder. Sums
+    over risk sets are in float64, unless the head itself has been cast down.
     """
 
     def __init__(self, in_features: int) -> None:
@@ -46,7 +48,8 @@ class CoxHead(nn.Module):
             raise ValueError(
                 f"ties is breslow or efron, and reduction mean or sum, not {ties!r}, {reduction!r}."
             )
-        log_risk, duration, event = _by_duration(self(features), duration, event)
+        output = self(features)
+        log_risk, duration, event = _by_duration(self._widened(output), duration, event)
         first, log_total = _risk_sets(log_risk, duration)
         terms = log_total - log_risk
         if ties == "efron":
@@ -56,14 +59,16 @@ class CoxHead(nn.Module):
 
             before = event.cumsum(0) - event
             lost = event * (before - before[first]) / among_tied(event).clamp(min=1)
-            terms = terms + torch.log1p(-lost * among_tied(event * (-terms).exp()))
-        total = (event * terms).sum()
-        return total / event.sum().clamp(min=1) if reduction == "mean" else total
+            share = among_tied(event * (-terms).exp())
+            share = share / share.detach().clamp(min=1)  # rounding can take it past 1
+            terms = terms + torch.log1p(-lost * share)
+        count = event.sum().clamp(min=1) if reduction == "mean" else 1
+        return ((event * terms).sum() / count).to(output.dtype)
 
     @torch.no_grad()
     def fit_baseline(self, features: Tensor, duration: Tensor, event: Tensor) -> None:
         """Breslow's estimate of h₀, from the training subjects once training is over."""
-        log_risk, duration, event = _by_duration(self(features), duration, event)
+        log_risk, duration, event = _by_duration(self._widened(self(features)), duration, event)
         if not event.any():
             raise ValueError("A baseline needs at least one event.")
         times, counts = duration[event > 0].unique_consecutive(return_counts=True)
@@ -71,18 +76,23 @@ class CoxHead(nn.Module):
         self.baseline.place(times)
         self.baseline.log_jumps.copy_(counts.to(log_total.dtype).log() - log_total)
 
-    def survival(self, features: Tensor, times: Tensor) -> Tensor:
+    def survival(self, features: Tensor, times: Tensor | Sequence[float]) -> Tensor:
         """exp(-H₀(t) exp(x'γ)): (subject, time). It is flat after the last training event."""
         if not len(self.baseline.times):
             raise RuntimeError("This head has no baseline yet. Call fit_baseline first.")
         log_risk = self(features)
         if not isinstance(times, Tensor):
             times = self.baseline.times.new_tensor(times)
-        log_hazard = self.baseline.log_cumulative(times).to(log_risk.dtype)
-        return (-(log_risk[:, None] + log_hazard).clamp(max=80).exp()).exp()
+        if times.isnan().any():
+            raise ValueError("A time is NaN.")
+        log_hazard = log_risk[:, None] + self.baseline.log_cumulative(times.to(log_risk.device))
+        return (-log_hazard.clamp(max=80).exp()).exp().to(log_risk.dtype)
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}"
+
+    def _widened(self, log_risk: Tensor) -> Tensor:
+        return log_risk.to(torch.promote_types(log_risk.dtype, self.weight.dtype))
 
 
 def _by_duration(
