@@ -1,6 +1,6 @@
 """A cohort for an ordinary DataLoader."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import Dataset, default_collate
@@ -16,6 +16,11 @@ class SubjectDataset(Dataset[Any]):
     """One subject an item. With `inputs`, in the order of `cohort.ids`, an item is a pair."""
 
     def __init__(self, cohort: "Panel", inputs: Any = None) -> None:
+        if isinstance(inputs, Mapping) or hasattr(inputs, "iloc"):
+            raise InputError(
+                f"Inputs are taken by position, but a {type(inputs).__name__} goes by label. Give "
+                "a tensor, an array, a list or a Dataset, in the order of cohort.ids."
+            )
         if inputs is not None and len(inputs) != cohort.n_subjects:
             raise InputError(
                 f"There are {len(inputs)} inputs for {cohort.n_subjects} subjects. Give one for "

@@ -62,8 +62,7 @@ class JointModel(nn.Module):
     def adapt(self, batch: Batch) -> None:
         """Standardise by these training data, and put the baselines' jumps at their events."""
         self.covariates.adapt(batch.covariates)
-        self.mfmm.outcomes.adapt(batch.values)
-        self.mfmm.mean_covariates.adapt(batch.covariates[:, list(self.mfmm.mean_terms)])
+        self.mfmm.adapt(batch)
         for cause, head in enumerate(self.heads, 1):
             chosen = batch.event == cause
             strata = None if batch.stratum is None else batch.stratum[chosen]
@@ -93,6 +92,7 @@ class JointModel(nn.Module):
         return self.heads[0]
 
     @property
+    @full_precision
     def coefficients(self) -> Tensor:
         """γ in the user's units: for each cause, the covariates and the scores in the hazard."""
         return self.estimates(self.working_parameters())["coefficients"].values
@@ -130,6 +130,7 @@ class JointModel(nn.Module):
         sums, timeline = self.mfmm.summarise(batch), self.timeline
         if not sum(timeline.sizes):
             raise RuntimeError("This model has no baseline yet. Call adapt on the training data.")
+        _check_follow_up(batch, self.n_causes, len(self.head.baseline.sizes))
         causes = torch.arange(1, self.n_causes + 1, device=batch.event.device)
         event = batch.event == causes[:, None]
         position = timeline.locate(batch.duration, batch.stratum)
@@ -183,6 +184,17 @@ class JointModel(nn.Module):
 
     def extra_repr(self) -> str:
         return f"n_terms={self.n_terms}, association={self.association!r}"
+
+
+def _check_follow_up(batch: Batch, n_causes: int, n_strata: int) -> None:
+    """Each of these faults would otherwise give a finite likelihood."""
+    for name, count in (("event", n_causes + 1), ("stratum", n_strata)):
+        codes = getattr(batch, name)
+        if codes is not None and (codes != codes.long().clamp(0, count - 1)).any():
+            raise ValueError(f"Each {name} must be a whole number from 0 to {count - 1}.")
+    entry = batch.duration if batch.entry is None else batch.entry
+    if not (entry <= batch.duration).all():
+        raise ValueError("A duration or an entry is NaN, or an entry comes after its duration.")
 
 
 def _by_cause(log_risk: Tensor, like: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from torchfjm.data.batch import Batch
 from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.loadings import Loadings
 from torchfjm.nn.mixed import Estimates, MixedModel, numbered
@@ -46,6 +47,19 @@ class MFMM(MixedModel):
         self.relative_specific_scale = (
             nn.Parameter(basis.knots.new_ones(n_outcomes - 1)) if specific == "scaled" else None
         )
+
+    @torch.no_grad()
+    def adapt(self, batch: Batch) -> None:
+        """Standardise, and start each β with its sign in the subjects' first principal component.
+
+        Gradients cannot mend a wrong sign: on the way through 0, the outcome loses both processes.
+        """
+        super().adapt(batch)
+        values = self.outcomes(batch.values).nan_to_num_()
+        totals = values.new_zeros(batch.n_subjects, self.n_outcomes)
+        totals.index_add_(0, batch.subject, values)
+        leading = torch.linalg.eigh(totals.T @ totals).eigenvectors[:, -1]
+        self.relative_scale.copy_(torch.where(leading[1:] * leading[0] < 0, -1, 1))
 
     @property
     def scale(self) -> Tensor:

@@ -78,6 +78,11 @@ class MixedModel(nn.Module, ABC):
     def score_spread(self, loadings: Loadings) -> Tensor:
         """Each score's prior standard deviation (score), from orthogonal loadings."""
 
+    def adapt(self, batch: Batch) -> None:
+        """Standardise by these training data."""
+        self.outcomes.adapt(batch.values)
+        self.mean_covariates.adapt(batch.covariates[:, list(self.mean_terms)])
+
     @full_precision
     def forward(self, batch: Batch) -> Scores:
         """The posterior of the scores given the visits alone."""

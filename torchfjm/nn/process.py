@@ -1,5 +1,7 @@
 """A Gaussian process of low rank."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import orthogonal
@@ -30,6 +32,10 @@ class Process(nn.Module):
             with torch.random.fork_rng(devices=[]):
                 orthogonal(self, "eigenvectors", orthogonal_map="cayley")
             self.assign(start * (decay / 2).exp())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Torch will not pickle the class that it makes for a parametrisation, so make it anew.
+        return Process, (self.guide.to("cpu", torch.float64),), self.__dict__
 
     @full_precision
     def forward(self) -> Tensor:
