@@ -1,5 +1,6 @@
 """Mini-batch training of the joint model, alone or with a network's log risk."""
 
+import math
 from typing import Any
 
 import torch
@@ -21,7 +22,8 @@ class GradientModule(LightningModule):
     `network` maps a subject's inputs to one more term of the log hazard. Freeze any part with
     `requires_grad_(False)`. Weight decay touches the network alone. If the Trainer has a
     `max_epochs`, the rates fall to 0 over it along a cosine. The fit is finished once an epoch
-    changes the log likelihood by less than the fraction `tolerance`.
+    changes the log likelihood by less than the fraction `tolerance`. For the first epoch, which
+    has none before it, that change is NaN.
     """
 
     def __init__(
@@ -43,18 +45,16 @@ class GradientModule(LightningModule):
         self.history: list[list[float]] = []
         """The log likelihood, summed as the batches went by, and the criteria of every epoch."""
         self._seen: list[Tensor] = []
+        self._criteria: Criteria
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> torch.optim.Optimizer:
         groups: list[dict[str, Any]] = [
             {"params": self.model.parameters(), "lr": self.learning_rate, "weight_decay": 0.0}
         ]
         if self.network is not None:
             rates = {"lr": self.network_learning_rate, "weight_decay": self.weight_decay}
             groups.append({"params": self.network.parameters(), **rates})
-        optimizer, epochs = torch.optim.AdamW(groups), self.trainer.max_epochs or -1
-        if epochs < 0:
-            return optimizer
-        return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)]
+        return torch.optim.AdamW([group | {"peak_lr": group["lr"]} for group in groups])
 
     @torch.no_grad()
     def predict_log_risk(self, inputs: Any) -> Tensor:
@@ -69,8 +69,18 @@ class GradientModule(LightningModule):
 
     def on_train_start(self) -> None:
         with torch.no_grad():
-            before = self.history[-1][0] if self.history else 0.0
+            before = self.history[-1][0] if self.history else math.nan
             self._criteria = Criteria(self.model, self.model.working_parameters(), before, 1e-3)
+
+    def on_train_epoch_start(self) -> None:
+        self._seen = []
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # A scheduler would restore its old length, and a rate of 0, when a run is extended.
+        progress = max(0, self.current_epoch / (self.trainer.max_epochs or -1))
+        for group in optimizer.param_groups:
+            if "peak_lr" in group:
+                group["lr"] = group["peak_lr"] * (1 + math.cos(math.pi * progress)) / 2
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         subjects, inputs = (batch, None) if isinstance(batch, Batch) else batch
@@ -88,25 +98,29 @@ class GradientModule(LightningModule):
         self._seen.append(torch.stack([row.detach().to(rows[0].dtype) for row in rows]))
         return -posterior.log_likelihood.mean()
 
-    @torch.no_grad()
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        # Callbacks see the end of an epoch before the module does, so sum it up here.
+    def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(epoch, batch_idx, *args, **kwargs)
+        # Callbacks and checkpoints get every later hook before the module does.
         if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
-            log_likelihood, *columns = torch.cat(self._seen, 1)
-            total, self._seen = log_likelihood.sum(), []
-            if self.trainer.world_size > 1:
-                add_up([total])
-            parameters = self.model.working_parameters()
-            changes = self._criteria.update(parameters, total.item())
-            self.history.append([total.item(), *changes])
-            finished = changes.likelihood_change < self.tolerance
-            self.latest = Iteration(
-                len(self.history), total.item(), changes, finished, parameters, *columns
-            )
-            self.trainer.callback_metrics["log_likelihood"] = total
+            self._sum_up_epoch()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"] = self.history
+        checkpoint["history"], checkpoint["seen"] = self.history, self._seen
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history = checkpoint["history"]
+        self.history, self._seen = checkpoint["history"], checkpoint["seen"]
+
+    @torch.no_grad()
+    def _sum_up_epoch(self) -> None:
+        log_likelihood, *columns = torch.cat([rows.to(self.device) for rows in self._seen], 1)
+        total, self._seen = log_likelihood.sum(), []
+        if self.trainer.world_size > 1:
+            add_up([total])
+        parameters = self.model.working_parameters()
+        changes = self._criteria.update(parameters, total.item())
+        self.history.append([total.item(), *changes])
+        finished = changes.likelihood_change < self.tolerance
+        self.latest = Iteration(
+            len(self.history), total.item(), changes, finished, parameters, *columns
+        )
+        self.trainer.callback_metrics["log_likelihood"] = total
