@@ -23,7 +23,7 @@ def main() -> None:
         covariates=["age", "sex", "drug"],
     )
     fit = torchfjm.fit(cohort)
-    figure = Figure((13, 3.3), layout="constrained")
+    figure = Figure((14, 3.5), layout="constrained")
     mean, marker, survival, ratios = figure.subplots(1, 4)
     plots.mean_curve(fit, cohort, "bili", ax=mean)
     plots.outcome_forecast(fit, cohort, "bili", id=PATIENT, landmark=LANDMARK, ax=marker)
@@ -38,7 +38,7 @@ def main() -> None:
     for ax, title in zip(figure.axes, titles, strict=True):
         ax.text(0, 1.12, title, transform=ax.transAxes, size="large", weight="bold")
     TARGET.parent.mkdir(exist_ok=True)
-    figure.savefig(TARGET, dpi=110)
+    figure.savefig(TARGET, dpi=100)
 
 
 if __name__ == "__main__":

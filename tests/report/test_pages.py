@@ -56,7 +56,7 @@ def test_a_fit_that_did_not_converge_says_so_first(awkward):
     title, _, heading, section, first = [text for text in awkward.texts if text.strip()][:5]
     assert title == heading == "NOT CONVERGED: Joint model report"
     assert section == "Warnings"
-    assert first.startswith("The fit did not converge.")
+    assert first == hostile()[0].warnings[0]
     assert all("NOT CONVERGED" in texts for texts in awkward.images.values())
 
 
@@ -117,7 +117,7 @@ def test_the_evaluation_page_has_the_averages_and_the_windows():
     scores = evaluation().table.query("model == 'joint model'")
     page, first = Page(render_evaluation(evaluation())), scores.iloc[0]
     assert page.after("joint model", 2) == [f"{scores[x].mean():.3f}" for x in ("auc", "brier")]
-    assert f"{first.auc:.3f} ({first.auc_lower:.3f} to {first.auc_upper:.3f})" in page.texts
+    assert f"{first.auc:.3f}\n({first.auc_lower:.3f} to {first.auc_upper:.3f})" in page.texts
     assert "<title>NOT CONVERGED" in render_evaluation(evaluation()._replace(converged=False))
 
 

@@ -42,7 +42,9 @@ def note(ax: Axes, text: str) -> None:
     )
 
 
-def legend(ax: Axes, keys: Sequence[Key], title: str = "", loc: Any = "best") -> None:
+def legend(
+    ax: Axes, keys: Sequence[Key], title: str = "", loc: Any = "best", columns: int = 1
+) -> None:
     # Matplotlib drops a label that starts with an underscore, so the names go in afterwards.
     box = ax.legend(
         [handle for handle, _ in keys],
@@ -54,7 +56,8 @@ def legend(ax: Axes, keys: Sequence[Key], title: str = "", loc: Any = "best") ->
         title_fontsize="small",
         edgecolor="none",
         labelspacing=0.3,
-        ncols=1 + len(keys) // 9,
+        columnspacing=1,
+        ncols=columns,
     )
     box.get_title().set(**LITERAL)
     for text, (_, name) in zip(box.get_texts(), keys, strict=True):

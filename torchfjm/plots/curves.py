@@ -87,7 +87,7 @@ def draw_components(
     for at, (component, part) in enumerate(rows.groupby("component")):
         line = curve(ax, part, colour=COLOURS[at % len(COLOURS)], dashes=DASHES[at % len(DASHES)])
         keys.append((line, f"{component}: {part.share.iloc[0]:.1%}"))
-    legend(ax, keys, "share of variance")
+    legend(ax, keys, "share of variance", columns=1 + len(keys) // 7)
     note(ax, fit.schema.label(outcome) if rows.outcome.iloc[0] else "all outcomes")
     return ax
 

@@ -70,7 +70,7 @@ def outcome_forecast(
     wide = ax.fill_between(rows.time, rows.new_lower, rows.new_upper, color=BLUE, alpha=0.1, lw=0)
     keys: list[Key] = [(curve(ax, rows, "mean"), "forecast"), (wide, "new measurement")]
     _mark_landmark(ax, landmark)
-    legend(ax, keys + _visits(ax, subject, outcome, landmark))
+    _legend_on_top(ax, keys + _visits(ax, subject, outcome, landmark))
     return ax
 
 
@@ -127,7 +127,7 @@ def draw_parts(
         (ax.plot(rows.time, values, color=colour, linestyle=dashes, lw=2)[0], name)
         for name, values, colour, dashes in layers
     ]
-    legend(ax, keys + _visits(ax, subject, outcome, np.inf))
+    _legend_on_top(ax, keys + _visits(ax, subject, outcome, np.inf))
     return ax
 
 
@@ -140,6 +140,13 @@ def _visits(ax: Axes, subject: Panel, outcome: str, landmark: float) -> list[Key
             dots.set_zorder(4)
             keys.append((dots, name))
     return list(keys)
+
+
+def _legend_on_top(ax: Axes, keys: list[Key]) -> None:
+    """In room of its own, since each of a subject's few points matters."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.22 * (high - low))
+    legend(ax, keys, loc="upper left", columns=2)
 
 
 def _mark_landmark(ax: Axes, landmark: float) -> None:

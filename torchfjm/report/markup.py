@@ -22,7 +22,7 @@ dd, figure { margin: 0 }
 .scroll { overflow-x: auto; margin: .6rem 0 }
 table { border-collapse: collapse; font-size: .93rem; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .7rem; text-align: right; overflow-wrap: normal }
-td { white-space: nowrap; border-top: 1px solid #e4e4e4 }
+td { white-space: pre; border-top: 1px solid #e4e4e4 }
 th { border-bottom: 1px solid #222; vertical-align: bottom }
 .text { text-align: left; white-space: normal }
 summary { cursor: pointer }
@@ -36,7 +36,8 @@ footer { margin-top: 3rem; color: #555; font-size: .85rem }
   figure, tr, .warnings { break-inside: avoid }
   .panels { grid-template-columns: repeat(3, 1fr) }
   .scroll { overflow: visible }
-  td { white-space: normal }
+  table { font-size: 8pt }
+  th, td { padding: .1rem .3rem }
 }
 """
 

@@ -13,7 +13,6 @@ from torchfjm.report.images import shown_outcomes
 from torchfjm.report.markup import Html, join, page, section, table, tag
 from torchfjm.report.validation import validation
 
-UNSETTLED = "The fit did not converge. Do not rely on any number or figure on this page."
 UNSETTLED_FOLD = (
     "A fit behind the held-out forecasts did not converge. Do not rely on their scores."
 )
@@ -46,7 +45,7 @@ def render_report(
             _checks(fit, cohort),
             Html() if evaluation is None else validation(evaluation),
         ]
-    notes = [UNSETTLED] * (not fit.converged) + fit.warnings
+    notes = fit.warnings
     notes += [str(each.message) for each in caught if each.category is DataWarning]
     if evaluation is not None:
         notes += [UNSETTLED_FOLD] * (not evaluation.converged)

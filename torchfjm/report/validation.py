@@ -58,7 +58,7 @@ def _windows(scores: pd.DataFrame, names: list[str]) -> list[list[str]]:
 def _score(value: float, lower: float | None = None, upper: float | None = None) -> str:
     if pd.isna(value):
         return "-"
-    return f"{value:.3f}" + ("" if pd.isna(lower) else f" ({lower:.3f} to {upper:.3f})")
+    return f"{value:.3f}" + ("" if pd.isna(lower) else f"\n({lower:.3f} to {upper:.3f})")
 
 
 def _calibration(evaluation: Evaluation) -> Html:
