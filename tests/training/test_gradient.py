@@ -113,6 +113,14 @@ def test_resuming_from_a_checkpoint_gives_the_unbroken_result(ragged, tmp_path, 
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:You're resuming")
+def test_an_epoch_resumed_part_way_claims_no_log_likelihood(ragged, tmp_path):
+    saver = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, every_n_train_steps=2)
+    train(*with_network(ragged), 1, callbacks=[saver])
+    module = train(*with_network(ragged), 2, tmp_path / "step=2.ckpt")
+    assert [np.isnan(row[0]) for row in module.history] == [True, False]
+
+
 def test_a_finished_run_goes_on_learning_when_given_more_epochs(ragged, tmp_path):
     train(*with_network(ragged), 2, callbacks=[ModelCheckpoint(tmp_path, "end")])
     module = train(*with_network(ragged), 4, tmp_path / "end.ckpt")

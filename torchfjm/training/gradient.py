@@ -102,18 +102,19 @@ class GradientModule(LightningModule):
         super().optimizer_step(epoch, batch_idx, *args, **kwargs)
         # Callbacks and checkpoints get every later hook before the module does.
         if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
-            self._sum_up_epoch()
+            self._sum_up_epoch(whole=len(self._seen) > batch_idx)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"], checkpoint["seen"] = self.history, self._seen
+        checkpoint["history"] = self.history
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history, self._seen = checkpoint["history"], checkpoint["seen"]
+        self.history, self._seen = checkpoint["history"], []
 
     @torch.no_grad()
-    def _sum_up_epoch(self) -> None:
-        log_likelihood, *columns = torch.cat([rows.to(self.device) for rows in self._seen], 1)
-        total, self._seen = log_likelihood.sum(), []
+    def _sum_up_epoch(self, whole: bool) -> None:
+        """An epoch that was resumed part way has missed subjects, so its total is NaN."""
+        log_likelihood, *columns = torch.cat(self._seen, 1)
+        total, self._seen = log_likelihood.sum() * (1 if whole else math.nan), []
         if self.trainer.world_size > 1:
             add_up([total])
         parameters = self.model.working_parameters()
