@@ -58,7 +58,7 @@ class Batch(NamedTuple):
         """Move to `device`, and cast the floating-point tensors to `dtype`."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
-        return self._make(
+        return type(self)._make(
             None if x is None else x.to(device, dtype if x.is_floating_point() else None, **how)
             for x in self
         )
@@ -67,9 +67,10 @@ class Batch(NamedTuple):
         """Runs of at most `size` subjects. The visits must be sorted by subject."""
         starts = torch.arange(0, self.n_subjects + size, size, device=self.subject.device)
         edges = torch.searchsorted(self.subject, starts).tolist()
-        parts = []
+        parts: list[Self] = []
         for index, start in enumerate(range(0, self.n_subjects, size)):
             visits, rows = slice(edges[index], edges[index + 1]), slice(start, start + size)
             by_visit = (self.subject[visits] - start, self.time[visits], self.values[visits])
-            parts.append(self._make([*by_visit, *(x if x is None else x[rows] for x in self[3:])]))
+            by_subject = (x if x is None else x[rows] for x in self[3:])
+            parts.append(type(self)._make([*by_visit, *by_subject]))
         return parts

@@ -53,8 +53,9 @@ class JointModel(nn.Module):
         linked = torch.tensor(self.linked_features, dtype=torch.long)
         self.register_buffer("linked", linked, persistent=False)
         with torch.random.fork_rng(devices=[]):
-            self.heads: Any = nn.ModuleList(CoxHead(len(linked)) for _ in range(n_causes))
-        for head in self.heads:
+            heads = [CoxHead(len(linked)) for _ in range(n_causes)]
+        self.heads: Any = nn.ModuleList(heads)
+        for head in heads:
             nn.init.zeros_(head.weight)
             head.baseline = Baseline(n_strata).requires_grad_(True)
 
