@@ -7,13 +7,18 @@ import pandas as pd
 import torch
 
 import torchfjm
+from torchfjm.api.tables import Z_95
 from torchfjm.simulate import Simulation, Truth
 
 GRID = (np.arange(100) + 0.5) / 100
+KEPT = slice(None, None, 3)
+"""The points of the grid at which a replicate's curves are saved."""
 
 
 def draw(setting: dict[str, Any], seed: int) -> Simulation:
-    """From a setting's `scenario` and `subjects`."""
+    """From a setting's `subjects`, and its `scenario` or the `feature` of an extended model."""
+    if "feature" in setting:
+        return torchfjm.simulate.extended(setting["feature"], setting["subjects"], seed)
     return getattr(torchfjm.simulate, setting["scenario"])(setting["subjects"], seed=seed)
 
 
@@ -38,37 +43,42 @@ def measure(fit: torchfjm.Fit, truth: Truth) -> dict[str, Any]:
 
     Each eigenfunction takes the sign that is nearer to the truth, and its coefficients follow.
     """
-    mfmm, times, true = fit.model.mfmm, torch.tensor(GRID * truth.end), true_curves(truth)
+    mfmm: Any = fit.model.mfmm
+    times, true, values = torch.tensor(GRID * truth.end), true_curves(truth), truth.to_dict()
     curves = {"mean": mfmm.mean_curves(times).numpy()}
     errors = {"means": ((curves["mean"] - true["mean"]) ** 2).mean()}
-    signs, values = {}, truth.to_dict()
-    for process in ("shared", "specific"):
+    signs = []
+    for process, repeats in (("shared", 1), ("specific", mfmm.n_outcomes)):
         functions = getattr(mfmm, f"{process}_eigenfunctions")(times).numpy()
-        signs[process] = np.sign((functions * true[process]).sum(0))
-        curves[process] = functions * signs[process]
-        fitted = functions * getattr(mfmm, f"{process}_eigenvalues").numpy() @ functions.T
-        actual = true[process] * values[f"{process}_eigenvalues"] @ true[process].T
-        errors[f"{process} covariance"] = ((fitted - actual) ** 2).mean()
+        sign = np.sign((functions * true[process]).sum(-2, keepdims=True))
+        signs += np.broadcast_to(sign, (repeats, 1, sign.shape[-1])).ravel().tolist()
+        curves[process] = functions * sign
+        if curves[process].ndim == 2:
+            fitted = functions * getattr(mfmm, f"{process}_eigenvalues").numpy() @ functions.T
+            actual = true[process] * values[f"{process}_eigenvalues"] @ true[process].T
+            errors[f"{process} covariance"] = ((fitted - actual) ** 2).mean()
 
-    parameters = {}
+    parameters, sign_of = {}, dict(zip(fit.score_names, signs, strict=True))
     for term, row in fit.coefficients.iterrows():
-        owner, _, index = str(term).rpartition("_")
-        estimate, margin = row.estimate, 1.959964 * row.std_error
-        if term not in fit.record.data.terms:
-            estimate *= signs["shared" if owner == "shared" else "specific"][int(index) - 1]
-        parameters[term] = [
-            truth.coefficients[str(term)],
-            estimate,
-            estimate - margin,
-            estimate + margin,
-        ]
+        estimate = row.estimate * sign_of.get(str(term).rpartition(":")[2], 1)
+        for name in truth.coefficients:
+            if term in (name, name.rpartition(":")[2]):  # a pooled term stands for every cause's
+                margin = Z_95 * row.std_error
+                parameters[name] = [
+                    truth.coefficients[name],
+                    estimate,
+                    estimate - margin,
+                    estimate + margin,
+                ]
     for _, row in fit.parameters.reset_index().query("std_error != 0").iterrows():
         group, name = row["parameter"], row["name"]
-        value = values[group][int(name) - 1 if group.endswith("eigenvalues") else name]
-        parameters[f"{group} {name}"] = [value, row["estimate"], row["lower"], row["upper"]]
+        known = values[group]
+        known = dict(enumerate(known, 1)) if isinstance(known, list) else known
+        if (value := known.get(int(name) if name.isdigit() else name)) is not None:
+            parameters[f"{group} {name}"] = [value, row["estimate"], row["lower"], row["upper"]]
     return {
         "converged": fit.converged,
-        "curves": {name: values.round(5).tolist() for name, values in curves.items()},
+        "curves": {name: values[..., KEPT, :].round(4).tolist() for name, values in curves.items()},
         "errors": errors,
         "parameters": parameters,
     }

@@ -1,4 +1,4 @@
-"""The paper's formulas as they stand, one subject at a time, in NumPy and the user's units."""
+"""The model's formulas as they stand, one subject at a time, in NumPy and the user's units."""
 
 import numpy as np
 import torch
@@ -7,21 +7,34 @@ from scipy.stats import multivariate_normal
 
 
 @torch.no_grad()
-def scores_given_outcomes(mfmm, cohort, subject):
-    """Appendix C: log f(y), and the mean and covariance of the scores given y."""
-    time = torch.tensor(cohort.time[cohort.subject == subject])
-    values = cohort.values[cohort.subject == subject]
+def linear_form(mfmm, time, covariates):
+    """The means (time, outcome), the matrix from the scores to the stacked outcomes, and D."""
+    time, n_outcomes = torch.tensor(time, dtype=torch.float64), mfmm.n_outcomes
+    values = {name: group.values.numpy() for name, group in mfmm.estimates(mfmm.loadings()).items()}
     phi, psi = mfmm.shared_eigenfunctions(time).numpy(), mfmm.specific_eigenfunctions(time).numpy()
-    scale, n_outcomes = mfmm.scale.numpy(), mfmm.n_outcomes
-    prior = np.diag(
-        np.append(mfmm.shared_eigenvalues, np.tile(mfmm.specific_eigenvalues, n_outcomes))
-    )
-    design = np.hstack([np.vstack([b * phi for b in scale]), block_diag(*[b * psi for b in scale])])
-    seen = ~np.isnan(values.T.ravel())
+    if mfmm.specific_kind == "own":
+        own, variances = psi, values["specific_eigenvalues"]
+    else:
+        own = [scale * psi for scale in values.get("specific_scale", values["scale"])]
+        variances = np.tile(values["specific_eigenvalues"], n_outcomes)
+    design = np.hstack([np.vstack([scale * phi for scale in values["scale"]]), block_diag(*own)])
+    known = mfmm.mean_covariates(torch.tensor(covariates[list(mfmm.mean_terms)]))
+    effects = mfmm.basis(time) @ (mfmm.loadings().mean[..., 1:] @ known).T * mfmm.outcomes.spread
+    prior = np.diag(np.append(values["shared_eigenvalues"], variances))
+    return (mfmm.mean_curves(time) + effects).numpy(), design, prior
+
+
+@torch.no_grad()
+def scores_given_outcomes(mfmm, cohort, subject, until=np.inf):
+    """Appendix C: log f(y), and the mean and covariance of the scores given y."""
+    visits = (cohort.subject == subject) & (cohort.time <= until)
+    means, design, prior = linear_form(mfmm, cohort.time[visits], cohort.covariates[subject])
+    residual = (cohort.values[visits] - means).T.ravel()
+    seen = ~np.isnan(residual)
     if not seen.any():
         return 0.0, np.zeros(len(prior)), prior
-    design, residual = design[seen], (values - mfmm.mean_curves(time).numpy()).T.ravel()[seen]
-    noise = np.repeat(mfmm.noise_variance.numpy(), len(time))[seen]
+    design, residual = design[seen], residual[seen]
+    noise = np.repeat(mfmm.noise_variance.numpy(), visits.sum())[seen]
     covariance = design @ prior @ design.T + np.diag(noise)
     gain = prior @ design.T @ np.linalg.inv(covariance)
     log_density = multivariate_normal.logpdf(residual, cov=covariance)
@@ -37,18 +50,37 @@ def grid(mean, covariance, n_nodes):
 
 
 @torch.no_grad()
-def joint(model, cohort, subject, n_nodes=30):
+def hazards(model, cohort, subject, scores):
+    """For each cause: the times of the subject's jumps, their sizes, and the risks (node)."""
+    stratum = 0 if cohort.stratum is None else cohort.stratum[subject]
+    covariates = cohort.covariates[subject] - model.covariates.center.numpy()
+    for head, linked in zip(model.heads, model.coefficients.view(model.n_causes, -1), strict=True):
+        gamma, mine = np.zeros(model.n_features), head.baseline.strata == stratum
+        gamma[model.linked.numpy()] = linked
+        risk = np.exp(covariates @ gamma[: model.n_terms] + scores @ gamma[model.n_terms :])
+        yield head.baseline.times[mine].numpy(), head.baseline.log_jumps[mine].exp().numpy(), risk
+
+
+def survival(model, cohort, subject, scores, time):
+    parts = hazards(model, cohort, subject, scores)
+    return np.exp(-sum(jumps[times <= time].sum() * risk for times, jumps, risk in parts))
+
+
+def joint(model, cohort, subject, n_nodes):
     """Equations 5 and 6: the log likelihood, and the scores' posterior mean and covariance."""
     log_density, mean, covariance = scores_given_outcomes(model.mfmm, cohort, subject)
     scores, weights = grid(mean, covariance, n_nodes)
-    gamma = np.zeros(model.n_features)
-    gamma[model.linked] = model.coefficients.numpy()
-    covariates = cohort.covariates[subject] - model.center.numpy()
-    risk = np.exp(covariates @ gamma[: model.n_terms] + scores @ gamma[model.n_terms :])
-    times, jumps = model.head.baseline.times.numpy(), model.head.baseline.log_jumps.exp().numpy()
     duration = cohort.duration[subject]
-    weights = weights * np.exp(-jumps[times <= duration].sum() * risk)
-    if cohort.event[subject]:
+    weights = weights * survival(model, cohort, subject, scores, duration)
+    if cause := cohort.cause[subject]:
+        times, jumps, risk = list(hazards(model, cohort, subject, scores))[cause - 1]
         weights *= jumps[times == duration].item() * risk
+    if cohort.entry is not None:
+        unseen, prior = grid(
+            *scores_given_outcomes(model.mfmm, cohort, subject, -np.inf)[1:], n_nodes
+        )
+        log_density -= np.log(
+            prior @ survival(model, cohort, subject, unseen, cohort.entry[subject])
+        )
     moments = np.average(scores, 0, weights), np.cov(scores.T, aweights=weights, bias=True)
     return log_density + np.log(weights.sum()), *moments

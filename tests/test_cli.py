@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 import torchfjm
 from tests import cohorts
 from torchfjm.cli import main
+from torchfjm.config import read_config
 
 PBC = str(cohorts.ROOT / "configs" / "pbc.yaml")
 COMMAND = [sys.executable, "-m", "torchfjm"]
@@ -145,3 +147,49 @@ def test_help_imports_neither_torch_nor_pandas(words):
     assert "usage: torchfjm" in result.stdout
     assert "torchfjm.cli" in imported
     assert not imported & {"torch", "pandas"}
+
+
+def test_init_writes_a_config_that_fits_as_it_stands_or_with_every_default_spelt_out(tmp_path):
+    assert main(["init"]) == 0
+    assert main(["init"]) == 2
+    plain = read_config(tmp_path / "config.yaml")
+    assert plain.data == read_config(cohorts.ROOT / "configs" / "pbc.yaml").data
+    text = (tmp_path / "config.yaml").read_text()
+    (tmp_path / "config.yaml").write_text(re.sub(r"(?m)^( *)# (\w+:)", r"\1\2", text))
+    assert read_config(tmp_path / "config.yaml") == plain
+
+
+def test_a_run_predicts_from_a_file_and_writes_its_report_again(tmp_path, capsys):
+    assert main(["demo"]) == 0
+    history = torchfjm.datasets.load_pbc().query("id in (2, 5)").drop(columns=["followup", "death"])
+    history.to_csv("new.csv", sep=";", decimal=",", index=False)
+    predict = ["predict", "runs/demo", "new.csv"]
+    assert main([*predict, "--landmark", "3", "--times", "4", "6"]) == 0
+    expected = torchfjm.load("runs/demo").predict_survival(history, 3, [4, 6])
+    pd.testing.assert_frame_equal(pd.read_csv("predictions/survival.csv"), expected)
+    assert len(pd.read_csv("predictions/outcomes.csv")) == 12
+    assert main(predict) == 2
+    assert main([*predict, "--no-intervals", "--overwrite"]) == 0
+
+    report = tmp_path / "runs" / "demo" / "report.html"
+    before = report.read_text()
+    report.unlink()
+    assert main(["report", "runs/demo"]) == 0
+    assert report.read_text().count("<img") == before.count("<img")
+
+    (report.parent / "model.safetensors").write_bytes(b"?")
+    capsys.readouterr()
+    assert main([*predict, "--overwrite"]) == 2
+    assert "damaged" in capsys.readouterr().err
+
+
+def test_select_and_evaluate_write_beside_the_configs_run(tmp_path):
+    run = tmp_path / "runs" / "pbc"
+    assert main(["select", PBC, "--select.shared_ranks=[1]", "--select.specific_ranks=[0,1]"]) == 0
+    assert pd.read_csv(run / "select" / "selection.csv").bic.min() == pytest.approx(
+        summary(run / "select")["bic"]
+    )
+    assert read_config(run / "select" / "config.yaml").model.specific_rank == 1
+    assert main(["evaluate", PBC, "--evaluate.folds=2", "--evaluate.resamples=20"]) == 0
+    table = pd.read_csv(run / "evaluate" / "evaluation.csv")
+    assert table.groupby("model").auc.mean().idxmax() == "joint model"

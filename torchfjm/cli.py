@@ -16,7 +16,7 @@ from torchfjm.config import describe_keys
 from torchfjm.errors import InputError
 
 BAD_INPUT = 2
-SECTIONS = ("data", "model", "fit", "trainer")
+SECTIONS = ("data", "model", "fit", "select", "evaluate", "trainer")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,13 +40,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         if "config" in arguments:
             output = arguments.pop("output")
             arguments["overrides"] = overrides | ({"output": output} if output else {})
+        elif name == "predict" and all(key.startswith("data.") for key in overrides):
+            arguments["overrides"] = overrides
         elif overrides:
             parser.error(f"{name} takes no config keys such as --{next(iter(overrides))}")
 
         from torchfjm import commands
 
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = _WarningPrinter()
             return getattr(commands, name)(**arguments)
     except InputError as error:
         print(f"torchfjm: {error}", file=sys.stderr)
@@ -67,28 +69,65 @@ def _make_parser() -> _Parser:
     parser.add_argument("--version", action="version", version=torchfjm.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def add(name: str, summary: str, *, config: bool = False) -> _Parser:
-        epilog = _keys_help() if config else None
+    def add(name: str, summary: str, *, config: bool = False, output: str = "") -> _Parser:
+        epilog = _keys_help(name) if config else None
         command = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
         if config:
             command.add_argument("config", type=Path, help="a YAML file")
             command.add_argument("--output", metavar="DIR", help="the folder for the results")
-        command.add_argument("--overwrite", action="store_true", help="replace earlier results")
+        elif output:
+            command.add_argument(
+                "--output",
+                type=Path,
+                default=Path(output),
+                metavar="DIR",
+                help=f"default: {output}",
+            )
+        if name != "report":
+            command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         return command
 
+    add("demo", "Fit the bundled PBC cohort.", output="runs/demo")
+    init = add("init", "Write a commented config to start from.")
+    init.add_argument(
+        "path", type=Path, nargs="?", default=Path("config.yaml"), help="default: config.yaml"
+    )
     fit = add("fit", "Fit the model that a config describes.", config=True)
     fit.add_argument("--resume", action="store_true", help="carry on from the run's checkpoint")
+    add("select", "Fit a grid of ranks, and keep the best.", config=True)
+    add("evaluate", "Score forecasts on held-out subjects, beside plain Cox models.", config=True)
 
-    simulate = add("simulate", "Write a simulated cohort, its truth and a config to fit it.")
+    predict = add("predict", "Forecast for new subjects from a saved run.", output="predictions")
+    predict.epilog = (
+        "Keys such as --data.sheet, --data.decimal and --data.date_order describe the file."
+    )
+    predict.add_argument("run", type=Path, help="the run's folder")
+    predict.add_argument("file", type=Path, help="visits, with the training columns")
+    predict.add_argument("--subjects", type=Path, metavar="FILE", help="a table of subjects")
+    predict.add_argument(
+        "--landmark", type=float, metavar="T", help="default: each one's last visit"
+    )
+    ahead = predict.add_mutually_exclusive_group()
+    for flag, text in (("--times", "on the model's clock"), ("--horizons", "after the landmark")):
+        ahead.add_argument(flag, type=float, nargs="+", metavar="T", help=text)
+    predict.add_argument(
+        "--no-intervals", dest="intervals", action="store_false", help="much faster"
+    )
+    add("report", "Write a run's report.html again.").add_argument(
+        "run", type=Path, help="its folder"
+    )
+
+    simulate = add(
+        "simulate",
+        "Write a simulated cohort, its truth and a config to fit it.",
+        output="simulated",
+    )
     simulate.add_argument(
         "--scenario", choices=["dementia", "case_1", "case_2"], default="dementia"
     )
     simulate.add_argument("--subjects", type=int, default=800, metavar="N", help="default: 800")
     simulate.add_argument("--outcomes", type=int, metavar="N", help="for dementia; default: 5")
     simulate.add_argument("--seed", type=int, default=0, help="default: 0")
-    simulate.add_argument(
-        "--output", type=Path, default=Path("simulated"), metavar="DIR", help="default: simulated"
-    )
     return parser
 
 
@@ -106,12 +145,22 @@ def _take_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     return rest, overrides
 
 
-def _keys_help() -> str:
+def _keys_help(command: str) -> str:
     lines = ["config keys, each of which can also be given as --KEY VALUE:"]
+    others = tuple(f"{name}." for name in ("select", "evaluate") if name != command)
     for key, text in describe_keys():
-        lines.append(textwrap.fill(f"  {key:<22}  {text}", 100, subsequent_indent=" " * 26))
+        if not key.startswith(others):
+            lines.append(textwrap.fill(f"  {key:<22}  {text}", 100, subsequent_indent=" " * 26))
     return "\n".join(lines)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"torchfjm: warning: {message}", file=sys.stderr)
+class _WarningPrinter:
+    """Shows each message once, without Python's file and line."""
+
+    def __init__(self) -> None:
+        self.shown: set[str] = set()
+
+    def __call__(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in self.shown:
+            self.shown.add(str(message))
+            print(f"torchfjm: warning: {message}", file=sys.stderr)

@@ -6,33 +6,131 @@ Torch is imported only once the config and the data have been read, so mistakes 
 import json
 import sys
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from torchfjm import simulate as scenarios
-from torchfjm.config import Config, dump_yaml, read_config
+from torchfjm.config import Config, dump_yaml, parse_yaml, read_config
 from torchfjm.data.cohort import Cohort
-from torchfjm.errors import DataWarning, InputError
+from torchfjm.data.history import read_history
+from torchfjm.data.writing import write_csv
+from torchfjm.errors import DataWarning, FitWarning, InputError
+from torchfjm.starter import starter_config
 from torchfjm.storage import replacing, write_text
 
 DONE, NOT_CONVERGED = 0, 3
 
 
 def fit(config: Path, overrides: dict[str, str], resume: bool, overwrite: bool) -> int:
-    settings = read_config(config, overrides)
+    return _fit(read_config(config, overrides), resume, overwrite)
+
+
+def demo(output: Path, overwrite: bool) -> int:
+    values = parse_yaml(starter_config(), "the starter config")
+    return _fit(Config.parse(values | {"output": output}), False, overwrite)
+
+
+def init(path: Path, overwrite: bool) -> int:
+    _refuse_existing([path], overwrite, "another name")
+    write_text(path, starter_config(path.stem))
+    print(f"Wrote {path}. Name your file and columns in it, then run: torchfjm fit {path}")
+    return DONE
+
+
+def select(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
+    settings, folder = _read_settings(config, overrides, "select")
     cohort = _read_cohort(settings)
 
-    from torchfjm.workflows import run_fit
+    from torchfjm.workflows import run_selection
 
-    try:
-        result, first = run_fit(cohort, settings, resume, overwrite)
-    except (KeyboardInterrupt, SystemExit):
-        print("torchfjm: stopped. Run the same command with --resume to carry on.", file=sys.stderr)
-        raise
-    if not first:
-        return DONE  # Lightning would take any other status for a crash
-    print(result.summary())
-    print(f"\nThe run is in {settings.output}")
+    table, best = run_selection(cohort, settings, overwrite)
+    print(table.to_string(index=False, float_format="{:.6g}".format, na_rep="-", max_colwidth=60))
+    print(f"\nThe best by {settings.select.criterion.upper()}:\n\n{best.summary()}")
+    print(f"\nThe table and that fit are in {folder}")
+    return DONE if best.converged else NOT_CONVERGED
+
+
+def evaluate(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
+    settings, folder = _read_settings(config, overrides, "evaluate")
+    names = {"evaluation": "table", "calibration": "calibration", "risks": "risks"}
+    page = folder / "evaluation.html"
+    _refuse_existing([page, *(folder / f"{name}.csv" for name in names)], overwrite)
+    cohort, test = Cohort.from_options(settings.data), None
+    if settings.evaluate.test:
+        files = (settings.evaluate.test, settings.evaluate.test_subjects)
+        keys = settings.data.model_dump(include={"where", "decimal"})
+        test = Cohort.from_schema(cohort.schema, *files, **keys)
+
+    from torchfjm.report import render_evaluation
+    from torchfjm.workflows import run_evaluation
+
+    result = run_evaluation(cohort, settings, test)
+    for name, part in names.items():
+        write_csv(getattr(result, part).assign(converged=result.converged), folder / f"{name}.csv")
+    write_text(page, render_evaluation(result))
+    print(f"{result.summary()}\n\nThe results are in {folder}")
     return DONE if result.converged else NOT_CONVERGED
+
+
+def predict(
+    run: Path,
+    file: Path,
+    subjects: Path | None,
+    landmark: float | None,
+    times: list[float] | None,
+    horizons: list[float] | None,
+    intervals: bool,
+    output: Path,
+    overrides: dict[str, str],
+    overwrite: bool,
+) -> int:
+    from torchfjm.api.result import load
+
+    with _silent(FitWarning):  # the first forecast warns too
+        model = load(run)
+    kinds = ["survival", "outcomes", *["incidence"] * (model.schema.n_causes > 1)]
+    _refuse_existing((output / f"{kind}.csv" for kind in kinds), overwrite)
+    keys = {
+        key.removeprefix("data."): parse_yaml(text, f"--{key}") for key, text in overrides.items()
+    }
+    history = read_history(model.schema, file, subjects, **keys)
+    if times is None and horizons is None:
+        # Tenths of the span in which both the curves and the baseline hazard are known.
+        start, end = model.model.mfmm.basis.domain.tolist()
+        end = min(end, model.baseline_hazard().time.max())
+        times = np.linspace(start, end, 11)[1:].tolist()
+        times = [time for time in times if landmark is None or time > landmark] or times[-1:]
+    tables = {
+        kind: getattr(model, f"predict_{kind}")(
+            history, landmark, times, horizons=horizons, intervals=intervals
+        )
+        for kind in kinds
+    }
+    for kind, table in tables.items():
+        write_csv(
+            table if model.converged else table.assign(converged=False), output / f"{kind}.csv"
+        )
+    print(tables["survival"].to_string(index=False, float_format="{:.4g}".format, max_rows=30))
+    print(f"\nThe forecasts are in {output}")
+    return DONE if model.converged else NOT_CONVERGED
+
+
+def report(run: Path) -> int:
+    from torchfjm.api.result import load
+    from torchfjm.run_folder import CONFIG, REPORT, training_cohort, write_report
+
+    model, cohort = load(run), None
+    folder = run.parent if run.is_file() else run
+    try:
+        cohort = training_cohort(model, _read_cohort(read_config(folder / CONFIG)))
+    except InputError as error:
+        warnings.warn(f"The figures that need the data are left out. {error}", DataWarning, 1)
+    write_report(folder, model, cohort)
+    print(f"Wrote {folder / REPORT}")
+    return DONE if model.converged else NOT_CONVERGED
 
 
 def simulate(
@@ -53,13 +151,46 @@ def simulate(
     return DONE
 
 
+def _fit(settings: Config, resume: bool, overwrite: bool) -> int:
+    cohort = _read_cohort(settings)
+
+    from torchfjm.workflows import run_fit
+
+    try:
+        result, first = run_fit(cohort, settings, resume, overwrite)
+    except (KeyboardInterrupt, SystemExit):
+        print("torchfjm: stopped. Run `torchfjm fit` with --resume to carry on.", file=sys.stderr)
+        raise
+    if not first:
+        return DONE  # Lightning would take another process's status of 3 for a crash
+    print(f"{result.summary()}\n\nThe run is in {settings.output}. Open report.html there.")
+    return DONE if result.converged else NOT_CONVERGED
+
+
+def _read_settings(config: Path, overrides: dict[str, str], name: str) -> tuple[Config, Path]:
+    """Without --output, the results go in a folder of this name inside the config's run."""
+    settings = read_config(config, overrides)
+    assert settings.output is not None
+    folder = settings.output if "output" in overrides else settings.output / name
+    return settings.model_copy(update={"output": folder}), folder
+
+
 def _read_cohort(settings: Config) -> Cohort:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the summary counts what was left out
+        warnings.filterwarnings("ignore", "Some rows were not used")  # the summary counts them
         return Cohort.from_options(settings.data)
 
 
-def _refuse_existing(paths: list[Path], overwrite: bool) -> None:
+@contextmanager
+def _silent(category: type[Warning]) -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield
+
+
+def _refuse_existing(
+    paths: Iterable[Path], overwrite: bool, other: str = "another --output"
+) -> None:
     for path in paths:
         if path.exists() and not overwrite:
-            raise InputError(f"{path} exists. Choose another --output, or give --overwrite.")
+            raise InputError(f"{path} exists. Choose {other}, or give --overwrite.")

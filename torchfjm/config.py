@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import yaml
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from torchfjm.data.options import DataOptions
 from torchfjm.errors import InputError
@@ -30,6 +30,12 @@ class Config(Section):
     output: Path | None = None
     """The run's folder, relative to the working directory. By default runs/<the config's name>."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_blanks(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """A section whose keys are all commented out is empty, not wrong."""
+        return {key: {} if x is None and key != "output" else x for key, x in values.items()}
+
 
 def read_config(path: Path, overrides: Mapping[str, str] | None = None) -> Config:
     """The config at `path`, with dotted keys such as `model.shared_rank` set from YAML text."""
@@ -39,8 +45,7 @@ def read_config(path: Path, overrides: Mapping[str, str] | None = None) -> Confi
         if key in (*FILE_KEYS, "output") and value is not None:
             value = text if key == "output" else str(Path(text).expanduser().absolute())
         _set(values, key, value)
-    # A section whose keys are all commented out is empty, not wrong.
-    config = Config.parse({key: {} if _is_blank(key, x) else x for key, x in values.items()})
+    config = Config.parse(values)
     output = config.output or Path("runs", path.stem)
     tests = {key: getattr(config.evaluate, key) for key in ("test", "test_subjects")}
     tests = {
@@ -106,10 +111,6 @@ def describe_keys(section: type[Section] = Config, prefix: str = "") -> Iterator
             text = " ".join((field.description or "").split())
             shown = not field.is_required() and field.default not in (None, [], {})
             yield prefix + key, f"{text} Default: {field.default}." if shown else text
-
-
-def _is_blank(key: str, value: Any) -> bool:
-    return value is None and key != "output"
 
 
 def _set(values: dict[str, Any], dotted: str, value: Any) -> None:

@@ -91,13 +91,14 @@ class FitOptions(Section):
     method: Literal["joint", "two_step"] = "joint"
     """joint is EM on the joint likelihood; two_step fits the outcomes first, then Cox."""
     start: Literal["simple", "two_step"] = "simple"
-    """Where EM begins: at polynomial eigenfunctions, or at the two-step estimates."""
+    """Where EM begins: at quick moment estimates, or at the two-step estimates."""
     e_step: Literal["quadrature", "monte_carlo"] = "quadrature"
     """quadrature is exact and accelerated; monte_carlo is the paper's."""
     max_iterations: int = Field(default=1000, ge=1)
     """The most EM iterations from one start."""
     tolerance: float = Field(default=1e-7, gt=0)
-    """With quadrature, stop when five iterations together gain less log likelihood than this."""
+    """With quadrature, stop when five iterations together gain less log likelihood than this,
+    for each 300 subjects."""
     starts: int = Field(default=1, ge=1, le=100)
     """The number of starting points to try. The best fit is kept."""
     standard_errors: Literal["observed", "score"] = "observed"

@@ -4,23 +4,37 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from torchfjm.api.fitting import CHECKPOINT, TENSORBOARD
+from torchfjm.api.fitting import CHECKPOINT, TENSORBOARD, hold_out
+from torchfjm.api.record import Counts
 from torchfjm.api.result import Fit
 from torchfjm.api.saving import FILE_NAME
 from torchfjm.config import Config, dump_yaml
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.writing import write_csv
 from torchfjm.errors import InputError
-from torchfjm.storage import replacing, write_text
+from torchfjm.report import curve_images, render_report
+from torchfjm.storage import write_text
+from torchfjm.training.logs import log_images
 
 CONFIG = "config.yaml"
+REPORT = "report.html"
 MARK = "# The resolved config of a torchfjm run.\n"
-TABLES = ("coefficients", "parameters", "history", "exclusions")
+TABLES = (
+    "coefficients",
+    "parameters",
+    "history",
+    "baseline_hazard",
+    "mean_curves",
+    "exclusions",
+    "selection",
+)
 CONTENTS = (
     "summary.json",
     "summary.txt",
+    REPORT,
     FILE_NAME,
     *(f"{name}.csv" for name in TABLES),
     CHECKPOINT,
@@ -74,14 +88,30 @@ def write_results(folder: Path, fit: Fit, cohort: Cohort) -> None:
     """Write summary.json last, so that it marks a complete run."""
     fit.save(folder, overwrite=True)
     excluded = [(e.reason, e.rule, id_) for e in cohort.exclusions for id_ in e.ids or [None]]
-    write_table(folder / "exclusions.csv", pd.DataFrame(excluded, columns=["reason", "rule", "id"]))
-    for name in ("coefficients", "parameters", "history"):
-        table = getattr(fit, name).reset_index().assign(converged=fit.converged)
-        write_table(folder / f"{name}.csv", table)
+    write_csv(pd.DataFrame(excluded, columns=["reason", "rule", "id"]), folder / "exclusions.csv")
+    tables = {
+        "coefficients": fit.coefficients,
+        "parameters": fit.parameters,
+        "history": fit.history,
+        "baseline_hazard": fit.baseline_hazard(),
+        "mean_curves": fit.mean_bands(fit.grid()),
+    }
+    for name, table in tables.items():
+        write_csv(table.assign(converged=fit.converged), folder / f"{name}.csv")
+    write_report(folder, fit, cohort)
+    log_images(folder / TENSORBOARD, curve_images(fit), fit.iterations, fit.summary())
     write_text(folder / "summary.txt", fit.summary() + "\n")
     write_text(folder / "summary.json", json.dumps(fit.to_dict(), indent=2, allow_nan=False) + "\n")
 
 
-def write_table(path: Path, table: pd.DataFrame) -> None:
-    with replacing(path) as temporary:
-        write_csv(table, temporary)
+def write_report(folder: Path, fit: Fit, cohort: Cohort | None) -> None:
+    write_text(folder / REPORT, render_report(fit, cohort))
+
+
+def training_cohort(fit: Fit, cohort: Cohort) -> Cohort:
+    """The part of `cohort` that `fit` was fitted to, if it is still the same data."""
+    cohort = hold_out(cohort, fit.record.fit)[0]
+    same = cohort.schema == fit.schema and Counts.of(cohort) == fit.record.counts
+    if not (same and np.allclose(np.nanmean(cohort.values, 0), fit.model.mfmm.outcomes.center)):
+        raise InputError("The data have changed since the fit. Restore them, or fit again.")
+    return cohort

@@ -8,13 +8,14 @@ from typing import Any
 
 from torchfjm import run_folder
 from torchfjm.api.evaluation import Evaluation, evaluate_forecasts
-from torchfjm.api.fitting import Fitting
+from torchfjm.api.fitting import Fitting, require_one_process
 from torchfjm.api.forecaster import Forecaster
 from torchfjm.api.query import ById
 from torchfjm.api.result import Fit
 from torchfjm.api.selection import Selection, select_ranks
 from torchfjm.config import Config
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.writing import write_csv
 from torchfjm.errors import FitWarning, InputError
 from torchfjm.options import EvaluateOptions, SelectOptions, split_options
 
@@ -103,6 +104,19 @@ def run_fit(cohort: Cohort, config: Config, resume: bool, overwrite: bool) -> tu
     return result, first
 
 
+def run_selection(cohort: Cohort, config: Config, overwrite: bool) -> Selection:
+    """Select, and leave the best fit in the config's folder as a run, with the table."""
+    assert config.output is not None
+    run_folder.check_free(config.output, False, overwrite)
+    table, best = select_ranks(cohort, config.select, config.model, config.fit, config.trainer)
+    ranks = best.record.model.model_dump(include={"shared_rank", "specific_rank"})
+    chosen = config.model_copy(update={"model": config.model.model_copy(update=ranks)})
+    run_folder.claim(config.output, chosen, False, overwrite)
+    write_csv(table, config.output / "selection.csv")
+    run_folder.write_results(config.output, best, run_folder.training_cohort(best, cohort))
+    return Selection(table, best)
+
+
 def run_evaluation(
     cohort: Cohort,
     config: Config,
@@ -110,6 +124,8 @@ def run_evaluation(
     model: Forecaster | None = None,
     log_risk: ById | None = None,
 ) -> Evaluation:
+    require_one_process(config.trainer, "evaluate")
+
     def train(subjects: Cohort) -> Forecaster:
         quiet = config.trainer | {"enable_progress_bar": False}
         return model or Fitting(subjects, config.model, config.fit, quiet).run()

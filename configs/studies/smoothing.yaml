@@ -1,4 +1,4 @@
-replicates: 200
+replicates: 100
 cohorts:
   case 2: {scenario: case_2, subjects: 800}
   ADNI-like, 300: {scenario: dementia, subjects: 300}

@@ -4,7 +4,9 @@ import pytest
 import torchfjm
 from tests import cohorts
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchfjm.FitWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torchfjm.FitWarning", "ignore::torchfjm.DataWarning"
+)
 SIMULATION = torchfjm.simulate.dementia(300, 3, seed=1)
 VISITS, OUTCOMES = SIMULATION.visits, SIMULATION.columns["outcomes"]
 NOISE = np.random.default_rng(0).normal(size=len(VISITS))

@@ -25,7 +25,9 @@ def risks(smoothing, visits, **columns):
     cohort = torchfjm.Cohort.from_frame(visits, **COLUMNS | columns)
     model, batch = torchfjm.fit(cohort, smoothing=smoothing).model, Batch.from_cohort(cohort)
     with torch.no_grad():
-        features = torch.cat([batch.covariates - model.center, model.mfmm(batch).mean], 1)
+        features = torch.cat(
+            [batch.covariates - model.covariates.center, model.mfmm(batch).mean], 1
+        )
         hazard = model.head.baseline(batch.duration) * (features @ model.coefficients).exp()
     return pd.Series(hazard.numpy(), cohort.ids)
 

@@ -64,3 +64,27 @@ def rough_model(cohort, seed=0, **options):
             noise = torch.randn(parameter.shape, generator=generator, dtype=parameter.dtype)
             parameter += 0.4 * noise
     return model
+
+
+EXTENSIONS = {
+    "causes": ({"event": "ending", "causes": ["a", "b"]}, {}),
+    "entry": ({"entry": "entry"}, {}),
+    "strata": ({"strata": "site"}, {}),
+    "mean covariates": ({}, {"mean_covariates": {"age": "shift", "female": "smooth"}}),
+    "separate scales": ({}, {"specific": "scaled"}),
+    "own covariances": ({}, {"specific": "own"}),
+}
+EXTENSIONS["all"] = tuple(
+    {key: value for part in parts for key, value in part.items()}
+    for parts in zip(*EXTENSIONS.values(), strict=True)
+)
+
+
+def extended(name, n_subjects=40):
+    """A ragged cohort with one of `EXTENSIONS`, and the model keys that go with it."""
+    visits, columns = ragged(n_subjects)
+    visits["ending"] = np.where(visits.event, np.where(visits.id % 3, "a", "b"), "none")
+    visits["entry"] = (visits.id % 4 * 7.0).where(lambda entry: entry < visits.followup, 0)
+    visits["site"] = np.where(visits.id % 5 < 2, "north", "south")
+    data, model = EXTENSIONS[name]
+    return torchfjm.Cohort.from_frame(visits, **columns | data), model

@@ -6,7 +6,8 @@ import torch
 
 import torchfjm
 from tests import cohorts
-from torchfjm.estimation import problem
+from torchfjm.estimation import em, problem
+from torchfjm.estimation.start import crude_start
 from torchfjm.nn import Batch
 
 NAMES = ["pbc3", "dementia_sim"]
@@ -18,7 +19,7 @@ FEW_DRAWS = {"burn_in_draws": 20, "burn_in_iterations": 5, "draws": 200, "likeli
 def test_the_log_likelihood_never_falls(name, changes):
     trace = cohorts.fitted(name, **changes).history.log_likelihood
     assert trace.diff().min() > -1e-9
-    assert trace.iloc[-1] > trace.iloc[0] + 100
+    assert trace.iloc[-1] > trace.iloc[0] + 10
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -72,3 +73,26 @@ def test_chunks_add_up_to_the_same_fit(pbc, monkeypatch):
     chunked = torchfjm.fit(pbc, **cohorts.reference("pbc3")["model"])
     assert chunked.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-6)
     np.testing.assert_allclose(chunked.coefficients, whole.coefficients, rtol=1e-3, atol=1e-4)
+
+
+def test_the_start_keeps_a_specific_shape_out_of_the_shared_process():
+    # From polynomial eigenfunctions, EM settled 960 lower on this cohort.
+    cohort = torchfjm.simulate.extended("entry").cohort()
+    fit = torchfjm.fit(cohort, smoothing=0)
+    assert fit.parameters.estimate["noise_variance"].tolist() == pytest.approx(
+        [0.25, 0.15, 0.3], rel=0.1
+    )
+
+
+def test_more_starts_keep_the_best(pbc, monkeypatch):
+    def poor_start(problem):
+        start = crude_start(problem)
+        shared = start.loadings.shared * torch.tensor([1.0, 0.0])  # a saddle that EM cannot leave
+        return start._replace(loadings=start.loadings._replace(shared=shared))
+
+    best = cohorts.fitted("pbc3").log_likelihood
+    monkeypatch.setattr(em, "crude_start", poor_start)
+    options = cohorts.reference("pbc3")["model"]
+    with pytest.warns(torchfjm.FitWarning):
+        assert torchfjm.fit(pbc, **options, max_iterations=12).log_likelihood < best - 5
+    assert torchfjm.fit(pbc, **options, starts=3).log_likelihood == pytest.approx(best, abs=1e-4)

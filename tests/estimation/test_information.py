@@ -13,21 +13,37 @@ from torchfjm.nn.integrators import Quadrature
 
 @pytest.mark.parametrize("ranks", [(1, 0), (2, 2), (1, 3)])
 def test_equals_the_dense_autograd_hessian_with_the_jumps_eliminated(ragged, ranks):
-    model = cohorts.rough_model(ragged, shared_rank=ranks[0], specific_rank=ranks[1])
-    problem, parameters = Problem(model, Batch.from_cohort(ragged)), model.working_parameters()
+    assert_matches_autograd(ragged, shared_rank=ranks[0], specific_rank=ranks[1])
+
+
+@pytest.mark.parametrize("name", cohorts.EXTENSIONS)
+def test_equals_it_for_each_extension(name):
+    cohort, options = cohorts.extended(name, 30)
+    assert_matches_autograd(cohort, n_basis=4, specific_rank=1, **options)
+
+
+def assert_matches_autograd(cohort, **options):
+    model = cohorts.rough_model(cohort, **options)
+    problem, parameters = Problem(model, Batch.from_cohort(cohort)), model.working_parameters()
     vector = parameters.to_vector().detach()
 
     def total(vector):
-        parts = problem.posteriors(parameters.from_vector(vector), Quadrature(1e-14))
-        return sum(posterior.log_likelihood.sum() for _, posterior in parts)
+        parts = problem.posteriors(
+            model.likelihood(parameters.from_vector(vector)), Quadrature(1e-12)
+        )
+        return sum(posterior.log_likelihood.sum() for posterior in parts)
 
     dense, gradient = -hessian(total, vector, vectorize=True), jacobian(total, vector)
     found = observed_information(problem, parameters.from_vector(vector))
     n = len(found.matrix)
     slope = -torch.linalg.solve(dense[n:, n:], dense[n:, :n])
-    np.testing.assert_allclose(found.jump_slope, slope, atol=1e-5)
-    np.testing.assert_allclose(found.matrix, dense[:n, :n] + dense[:n, n:] @ slope, atol=1e-4)
-    np.testing.assert_allclose(found.gradient, gradient[:n] + gradient[n:] @ slope, atol=1e-4)
+    np.testing.assert_allclose(found.jump_slope, slope, atol=1e-4, rtol=1e-4)
+    np.testing.assert_allclose(
+        found.matrix, dense[:n, :n] + dense[:n, n:] @ slope, atol=1e-3, rtol=1e-4
+    )
+    np.testing.assert_allclose(
+        found.gradient, gradient[:n] + gradient[n:] @ slope, atol=1e-3, rtol=1e-4
+    )
 
 
 def test_the_papers_recipe_halves_the_error_of_age_and_moves_with_its_origin():

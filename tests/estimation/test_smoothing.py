@@ -15,11 +15,13 @@ def test_a_fixed_weight_maximises_the_penalised_likelihood_and_reports_the_plain
     model = copy.deepcopy(fit.model)
     log_likelihood = model(Batch.from_cohort(pbc)).sum()
     assert log_likelihood.item() == pytest.approx(fit.log_likelihood, abs=1e-6)
-    objective = log_likelihood - Penalty.uniform(model.mfmm.basis, 3, 30.0)(model.mfmm.loadings())
+    loadings = model.mfmm.loadings()
+    objective = log_likelihood - Penalty.uniform(model.mfmm.basis, loadings, 30.0)(loadings)
     for gradient in torch.autograd.grad(objective, list(model.parameters())):
         assert gradient.abs().max() < 5e-3
 
 
+@pytest.mark.filterwarnings("ignore:The data cannot carry")
 def test_effective_df_runs_from_the_full_count_to_that_of_parabolas_and_lines():
     df = [cohorts.fitted("pbc3", smoothing=weight).df for weight in (1e-8, 1.0, 30.0, 1e8)]
     assert df == sorted(df, reverse=True)

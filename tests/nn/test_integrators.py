@@ -6,15 +6,17 @@ import pytest
 import torch
 from scipy.special import logsumexp
 
-from torchfjm.nn.integrators import MonteCarlo, Quadrature, integrate
+from torchfjm.nn.integrators import MonteCarlo, Quadrature
+from torchfjm.nn.risk import integrate
+from torchfjm.nn.small_matrices import cholesky
 
 CASES = np.array(list(itertools.product([-math.inf, -12, -3, 0, 2, 5], [0.0, 1.0])))
 
 
 def posterior(variance, integrator, cases=CASES):
-    log_hazard, event = torch.tensor(cases).T
+    log_hazard, event = torch.tensor(cases).T[:, None]
     zero = torch.zeros_like(event)
-    return integrate(zero, zero + variance, event, log_hazard, integrator)
+    return integrate(zero, cholesky(zero[None] + variance), event, log_hazard, integrator)
 
 
 @pytest.mark.parametrize("variance", [0, 1e-4, 0.3, 7.6, 100])
@@ -26,9 +28,28 @@ def test_quadrature_matches_a_very_fine_grid_however_skewed_the_integrand(varian
     found = posterior(variance, Quadrature())
     expected = total + math.log(1e-3 / math.sqrt(2 * math.pi))
     np.testing.assert_allclose(found.log_integral, expected, rtol=0, atol=1e-8)
-    np.testing.assert_allclose(spread * found.moments()[0], spread * mean, rtol=0, atol=1e-7)
-    tilted = logsumexp(terms + spread * x, 0) - total
-    np.testing.assert_allclose(found.weighted_by_risk()[0], tilted, rtol=0, atol=1e-7)
+    np.testing.assert_allclose(spread * found.moments()[0][0], spread * mean, rtol=0, atol=1e-7)
+    hazard = np.exp(CASES[:, 0] + logsumexp(terms + spread * x, 0) - total)
+    np.testing.assert_allclose(found.weighted_by_hazard(0)[0], hazard, rtol=1e-7)
+
+
+@pytest.mark.parametrize("correlation", [-0.9, 0, 0.5, 1])
+@pytest.mark.parametrize("variances", [(0, 0), (0.2, 3), (8, 5)])
+def test_quadrature_for_two_causes_matches_a_fine_grid(variances, correlation):
+    spreads = np.sqrt(variances)
+    factor = spreads[:, None] * [[1, 0], [correlation, math.sqrt(1 - correlation**2)]]
+    log_hazard = np.array([[-math.inf, -4, 0, 3, -1], [-1, -6, 2, -3, -math.inf]])
+    event = np.array([[0, 0, 1, 0, 1], [1, 0, 0, 1, 0.0]])
+    x = np.stack(np.meshgrid(*[np.linspace(-10, 10, 401)] * 2)).reshape(2, -1)
+    risks = (factor @ x)[..., None]
+    terms = (
+        event[:, None] * risks - np.exp(log_hazard[:, None] + risks) - x[..., None] ** 2 / 2
+    ).sum(0)
+    covariance = torch.tensor(factor @ factor.T)[..., None].expand(2, 2, 5)
+    event, log_hazard = torch.tensor(event), torch.tensor(log_hazard)
+    found = integrate(0 * event, cholesky(covariance), event, log_hazard, Quadrature())
+    expected = logsumexp(terms, 0) + math.log(0.05**2 / (2 * math.pi))
+    np.testing.assert_allclose(found.log_integral, expected, rtol=0, atol=1e-6)
 
 
 def test_monte_carlo_error_falls_as_the_root_of_the_draws():

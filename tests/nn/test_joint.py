@@ -34,21 +34,30 @@ def test_likelihood_and_posterior_match_integration_over_all_the_scores(associat
         np.testing.assert_allclose(scores.covariance[subject], covariance, atol=1e-3)
 
 
+@pytest.mark.parametrize("name", cohorts.EXTENSIONS)
+def test_each_extension_matches_integration_over_all_the_scores(name):
+    cohort, options = cohorts.extended(name)
+    model = cohorts.rough_model(cohort, shared_rank=1, specific_rank=1, **options)
+    with torch.no_grad():
+        batch = Batch.from_cohort(cohort)
+        log_likelihood, scores = model(batch), model.scores(batch)
+    for subject in range(14):
+        expected, mean, covariance = brute_force.joint(model, cohort, subject, n_nodes=16)
+        assert log_likelihood[subject] == pytest.approx(expected, abs=1e-5)
+        np.testing.assert_allclose(scores.mean[subject], mean, atol=1e-3)
+        np.testing.assert_allclose(scores.covariance[subject], covariance, atol=1e-2)
+    model.assign(model.working_parameters())
+    torch.testing.assert_close(model(batch), log_likelihood)
+
+
 def test_assigning_rotated_and_rescaled_loadings_keeps_the_likelihood(ragged):
     model, batch = cohorts.rough_model(ragged), Batch.from_cohort(ragged)
     before, parameters = model(batch), model.working_parameters()
     turn = torch.tensor([[0.6, 0.8], [0.8, -0.6]], dtype=torch.float64)
     loadings = parameters.loadings
-    loadings = loadings._replace(
-        shared=-2 * loadings.shared @ turn,
-        specific=-2 * loadings.specific @ turn,
-        scale=loadings.scale / -2,
-    )
-    model.assign(
-        parameters._replace(
-            loadings=loadings, weight=model.map_scores(parameters.weight, turn, turn)
-        )
-    )
+    loadings = loadings.turned(-2 * turn, -2 * turn[None])._replace(scale=loadings.scale / -2)
+    weight = model.turned_weight(parameters.weight, turn, turn[None])
+    model.assign(parameters._replace(loadings=loadings, weight=weight))
     torch.testing.assert_close(model(batch), before)
     for process in (model.mfmm.shared, model.mfmm.specific):
         assert parametrize.is_parametrized(process, "eigenvectors")
@@ -66,6 +75,6 @@ def test_the_gradient_is_right_with_no_association_yet(ragged):
     model, batch = cohorts.rough_model(ragged), Batch.from_cohort(ragged)
 
     def total(weight):
-        return torch.func.functional_call(model, {"head.weight": weight}, (batch,)).sum()
+        return torch.func.functional_call(model, {"heads.0.weight": weight}, (batch,)).sum()
 
     assert torch.autograd.gradcheck(total, torch.zeros_like(model.head.weight, requires_grad=True))

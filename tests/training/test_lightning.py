@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Callback, Trainer
@@ -132,3 +133,20 @@ def test_cuda_reaches_the_reference(pbc, e_step, tolerance):
         reference["expected"]["log_likelihood"], abs=tolerance
     )
     assert fit.coefficients.std_error["age"] == pytest.approx(0.013492, rel=0.02)
+
+
+def test_a_validation_split_is_left_out_and_its_landmark_concordance_logged(pbc, tmp_path):
+    fit = torchfjm.fit(pbc, validation=0.25, validation_landmark=2, output=tmp_path)
+    assert fit.to_dict()["n_subjects"] == 234
+    held_out = pbc.subset(
+        np.isin(pbc.ids, pd.read_csv(tmp_path / "exclusions.csv").id) & (pbc.duration > 2)
+    )
+    end = fit.baseline_hazard().time.max()
+    risk = -fit.predict_survival(held_out, 2, [end], intervals=False).survival
+    points = scalars(tmp_path / "tensorboard")["concordance_held_out"]
+    assert len(points) == fit.iterations
+    expected = torchfjm.metrics.concordance(held_out.duration, held_out.event, risk)
+    assert points[-1].value == pytest.approx(expected, abs=1e-6)
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert "in-sample" in events.SummaryMetadata("concordance").display_name
+    assert len(events.Tags()["images"]) >= 2

@@ -57,7 +57,7 @@ class Curves:
     def eigenfunctions(self, times: ArrayLike) -> pd.DataFrame:
         """Rows: process, outcome, component, share, time, estimate, lower, upper.
 
-        `outcome` is empty for a function that serves them all. `share` is of the process's variance.
+        `outcome` is empty for a function that serves all. `share` is of the process's variance.
         """
         loadings, labels = self.model.working_parameters().loadings, []
         for process, axes in (("shared", (0, 1)), ("specific", (1,))):
@@ -79,7 +79,7 @@ class Curves:
 
     @torch.no_grad()
     def baseline_hazard(self) -> pd.DataFrame:
-        """At average covariates and scores of 0. Rows: [cause, stratum,] time, hazard, cumulative."""
+        """At average covariates and zero scores: [cause, stratum,] time, hazard, cumulative."""
         timeline, jumps = self.model.timeline, self.model.working_parameters().log_jumps.exp()
         columns = {
             "time": timeline.times(),
@@ -93,6 +93,11 @@ class Curves:
         if self.model.n_causes > 1:
             table.insert(0, "cause", np.repeat(self.schema.cause_names, timeline.by_cause))
         return table
+
+    def grid(self, n_points: int = 51) -> np.ndarray:
+        """Evenly spaced times over the curves' domain."""
+        start, end = self.model.mfmm.basis.domain.tolist()
+        return np.linspace(start, end, n_points)
 
     @property
     def score_names(self) -> list[str]:

@@ -32,6 +32,7 @@ class Evaluation(NamedTuple):
     risks: pd.DataFrame
     """Every held-out forecast, with the subject's id, duration and event."""
     converged: bool
+    time_label: str
     warnings: list[str]
 
     def summary(self) -> str:
@@ -50,7 +51,9 @@ class Evaluation(NamedTuple):
             for x in (table, average)
         ]
         notes = [f"WARNING: {warning}" for warning in self.warnings]
-        return "\n\n".join([*notes, f"Held-out forecasts\n{texts[0]}", f"Averages\n{texts[1]}"])
+        return "\n\n".join(
+            [*notes, f"Held-out forecasts ({self.time_label})\n{texts[0]}", f"Averages\n{texts[1]}"]
+        )
 
 
 def evaluate_forecasts(
@@ -69,7 +72,9 @@ def evaluate_forecasts(
                 f"No subject is at risk at {landmark:g}. Choose other evaluate.landmarks."
             )
     splits = [(cohort, test)] if test else _folds(cohort, protocol, seed)
-    parts, notes, converged = [], [], True
+    parts: list[pd.DataFrame] = []
+    notes: list[str] = []
+    converged = True
     for known, new in tqdm(
         splits, "Folds", 1 if test else protocol.folds, leave=False, disable=None
     ):
@@ -89,7 +94,9 @@ def evaluate_forecasts(
     table, calibration = _score(risks, cohort.schema.cause_names or ["event"], protocol, seed)
     if table[["auc", "brier"]].isna().any(axis=None):
         notes.append("A window has no case or no control, so its scores are NaN. Choose another.")
-    return Evaluation(table, calibration, risks, converged, list(dict.fromkeys(notes)))
+    return Evaluation(
+        table, calibration, risks, converged, cohort.schema.time_label, list(dict.fromkeys(notes))
+    )
 
 
 def _windows(cohort: Cohort, protocol: EvaluateOptions) -> tuple[np.ndarray, np.ndarray]:
@@ -152,8 +159,9 @@ def _score(
     for key, part in risks.groupby(KEYS, sort=False):
         labels: dict[str, Any] = dict(zip(KEYS, key, strict=True))
         window = (labels["landmark"], labels["horizon"], 1 + causes.index(labels["cause"]))
-        data = [part[name].to_numpy() for name in ("duration", "event", "risk")]
-        cases = (data[1] == window[2]) & (data[0] <= window[0] + window[1])
+        data = tuple(part[name].to_numpy() for name in ("duration", "event", "risk"))
+        duration, event, risk = data
+        cases = (event == window[2]) & (duration <= window[0] + window[1])
         row = labels | {"n_at_risk": len(part), "n_cases": int(cases.sum())}
         for name, measure in (
             ("auc", metrics.auc),
@@ -162,7 +170,9 @@ def _score(
         ):
             row |= _with_limits(name, measure, data, window, protocol.resamples, seed)
         rows.append(row)
-        groups.append(pd.DataFrame(labels | metrics.calibration(*data, *window)._asdict()))
+        groups.append(
+            pd.DataFrame(labels | metrics.calibration(duration, event, risk, *window)._asdict())
+        )
     table = pd.DataFrame(rows).sort_values(KEYS[1:], kind="stable", ignore_index=True)
     return table, pd.concat(groups, ignore_index=True)
 
@@ -170,7 +180,7 @@ def _score(
 def _with_limits(
     name: str,
     measure: Callable[..., float],
-    data: list[np.ndarray],
+    data: tuple[np.ndarray, ...],
     window: tuple[Any, ...],
     resamples: int,
     seed: int,

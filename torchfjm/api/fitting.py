@@ -1,6 +1,7 @@
 """From a cohort to a `Fit`."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -28,7 +29,7 @@ from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.training import CohortDataModule, EMModule, LogConcordance
 from torchfjm.training.checkpoint import Resumable
 from torchfjm.training.module import EM_KEYS
-from torchfjm.training.trainer import make_trainer, train
+from torchfjm.training.trainer import make_trainer, train, uses_several_processes
 
 CHECKPOINT = "checkpoint.pt"
 TENSORBOARD = "tensorboard"
@@ -52,9 +53,11 @@ class Fitting:
         start: JointModel | None = None,
         marginal: Marginal | None = None,
     ) -> None:
-        self.cohort, held_out = _hold_out(cohort, fit)
+        self.cohort, held_out = hold_out(cohort, fit)
         self.cohort.check()
         self.model_options, self.options, self.notes = resolve(self.cohort, model, fit)
+        if self.options.method == "two_step":
+            require_one_process(trainer, "The two-step method")
         joint = assemble(cohort.schema, self.model_options, self.cohort)
         self.marginal, self.two_step = marginal, None
         if self.options.method == "two_step" or (
@@ -94,7 +97,8 @@ class Fitting:
 
     def _run_em(self) -> Fit:
         module, cohort = self.module, self.cohort
-        train(self.trainer, module, CohortDataModule(cohort))
+        data = CohortDataModule(cohort)
+        train(self.trainer, module, data)
         if module.em is None:
             raise InputError("The trainer ran no iteration. Remove its limits on epochs or steps.")
         problem, ascent = module.em.problem, module.em.ascent
@@ -103,12 +107,12 @@ class Fitting:
         iterations = len(module.history)
         failure = why_not_converged(module.converged, iterations, inference, self.options)
         # An early stop leaves a curvature that says nothing about the data.
-        near = inference.shortfall < 1 or iterations >= 30
+        near = math.isfinite(inference.shortfall) or iterations >= 30
         found = list(review_fit(problem, cohort.schema, inference)) if near else []
         if self.options.standard_errors == "score":
             inference.std_errors["coefficients"] = score_std_errors(problem)
         log_risk = ascent.point.log_risk.new_zeros(cohort.n_subjects)
-        log_risk[self.trainer.global_rank :: self.trainer.world_size] = ascent.point.log_risk
+        log_risk[torch.from_numpy(data.positions)] = ascent.point.log_risk
         problem.add_up([log_risk])
         weights = ascent.penalty.weights.tolist()
         return self._result(inference, log_risk, failure, found, smoothing_weights=weights)
@@ -158,7 +162,12 @@ class Fitting:
         return digest.hexdigest()
 
 
-def _hold_out(cohort: Cohort, options: FitOptions) -> tuple[Cohort, Cohort | None]:
+def require_one_process(trainer: Mapping[str, Any], task: str) -> None:
+    if uses_several_processes(trainer):
+        raise InputError(f"{task} runs in one process. Leave trainer.devices and num_nodes out.")
+
+
+def hold_out(cohort: Cohort, options: FitOptions) -> tuple[Cohort, Cohort | None]:
     """The subjects to fit, and those kept for validation."""
     if not options.validation:
         return cohort, None

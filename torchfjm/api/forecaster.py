@@ -156,7 +156,7 @@ class Forecaster(Curves):
         """
         query, likelihood = self._query(history, landmark, log_risk, True), self.model.likelihood()
         mixed = self.model.mfmm
-        times = np.linspace(*mixed.basis.domain.tolist(), 51) if times is None else times
+        times = self.grid() if times is None else times
         grid = self._within_domain(query.times(times, None))
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
@@ -206,7 +206,7 @@ class Forecaster(Curves):
 
     @torch.no_grad()
     def martingale_residuals(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.DataFrame:
-        """Observed less expected events, given all the data. Rows: id, cause, time, expected, residual."""
+        """Observed less expected events. Rows: id, cause, time, expected, residual."""
         query, likelihood = self._whole(cohort, log_risk), self.model.likelihood()
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
@@ -303,8 +303,8 @@ class Forecaster(Curves):
         ]
         if (late := grid.max(0) > limit).any():
             message = (
-                f"Some times lie past the last event of the training data ({limit[late].min():.4g}). "
-                "No hazard is known there, so the forecast stays flat and understates the risk."
+                f"Some times lie past the last training event, at {limit[late].min():.4g}. No "
+                "hazard is known there, so the forecast stays flat and understates the risk."
             )
             warnings.warn(message, DataWarning, stacklevel=5)
 

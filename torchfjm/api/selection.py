@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from tqdm import tqdm
 
-from torchfjm.api.fitting import Fitting
+from torchfjm.api.fitting import Fitting, require_one_process
 from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
@@ -52,6 +52,7 @@ def select_ranks(
     trainer: Mapping[str, Any],
 ) -> Selection:
     """Fit every pair of ranks, each from the nearest one done, and keep the best that converged."""
+    require_one_process(trainer, "select")
     if model.kind == "linear" or model.explained_variance:
         cause = "model.kind: linear" if model.kind == "linear" else "model.explained_variance"
         raise InputError(f"{cause} leaves no ranks to select. Use torchfjm fit.")

@@ -33,7 +33,7 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         f"{counts.n_observations:,} measurements"
     )
     design = [
-        schema.cause_names and f"causes {', '.join(schema.cause_names)}",
+        f"causes {', '.join(schema.cause_names)}" if schema.cause_names else None,
         schema.entry and f"delayed entry at {schema.entry}",
         schema.strata and f"a baseline for each {schema.strata}",
     ]
@@ -98,12 +98,14 @@ def readable_tables(
         estimate, error = (parameters[key][group][name] for key in ("estimate", "std_error"))
         return f"{number(estimate)} ({'fixed' if error == 0 else number(error, 2)})"
 
+    causes = [f"{name}:" for name in record.data.cause_names]
     hazard = [["term", "estimate", "std error", "hazard ratio", "95% interval", "p"]]
     for term, (estimate, error, ratio, lower, upper, p_value) in coefficients.iterrows():
-        interval = f"{number(lower, 3)} to {number(upper, 3)}"
+        interval = _interval(lower, upper)
         p_text = "<0.001" if p_value < 0.001 else f"{p_value:.3f}".replace("nan", "-")
         numbers = [number(estimate, 3), number(error, 3), number(ratio, 3)]
-        hazard.append([label(str(term)), *numbers, interval, p_text])
+        cause = next((x for x in causes if str(term).startswith(x)), "")
+        hazard.append([cause + label(str(term).removeprefix(cause)), *numbers, interval, p_text])
 
     by_outcome = [group for group in groups if not group.endswith(("eigenvalues", "effects"))]
     outcomes = [["outcome", *(group.replace("_", " ") for group in by_outcome)]]
@@ -114,7 +116,7 @@ def readable_tables(
     components = [["component", "eigenvalue", "share of its process"]]
     for (group, name), row in zip(parameters.index, parameters.to_dict("records"), strict=True):
         if group == "mean_effects":
-            interval = f"{number(row['lower'], 3)} to {number(row['upper'], 3)}"
+            interval = _interval(row["lower"], row["upper"])
             effects.append([name, cell(group, name), interval])
         elif group.endswith("eigenvalues"):
             values = parameters.estimate[group]
@@ -137,6 +139,10 @@ def number(value: float | None, digits: int = 4) -> str:
     if 10**digits <= abs(value) < 1e7:
         return f"{value:.0f}"
     return f"{value:#.{digits}g}".rstrip(".")
+
+
+def _interval(lower: float, upper: float) -> str:
+    return "-" if math.isnan(lower) else f"{number(lower, 3)} to {number(upper, 3)}"
 
 
 def _wrap(text: str, indent: int = 2) -> str:

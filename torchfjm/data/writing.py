@@ -3,9 +3,12 @@
 import csv
 import re
 from os import PathLike
+from pathlib import Path
 
 import pandas as pd
 from pandas.api.types import is_object_dtype, is_string_dtype
+
+from torchfjm.storage import replacing
 
 # A spreadsheet runs a cell that starts with = + - or @ as a formula, even inside quotes.
 # One that splits at semicolons or tabs would start a new cell after each of those.
@@ -20,9 +23,10 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
     table = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
     columns = {at: _as_text(table.iloc[:, at]) for at in range(table.shape[1])}
     header = [str(_escape(str(name))) for name in table.columns]
-    pd.DataFrame(columns).to_csv(
-        path, header=header, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
-    )
+    with replacing(Path(path)) as temporary:
+        pd.DataFrame(columns).to_csv(
+            temporary, header=header, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
+        )
 
 
 def _as_text(column: pd.Series) -> pd.Series:

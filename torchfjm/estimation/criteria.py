@@ -19,7 +19,7 @@ class Changes(NamedTuple):
 
 
 class Criteria:
-    """Measures each state of a model against the one before. Parameters are as `assign` holds them."""
+    """Measures each state of a model, with orthogonal loadings, against the one before."""
 
     def __init__(
         self, model: JointModel, parameters: Parameters, log_likelihood: float, offset: float

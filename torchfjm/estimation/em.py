@@ -49,6 +49,7 @@ class EM:
         state: dict[str, Any] | None = None,
     ) -> None:
         self.problem, self.options = problem, options
+        self.tolerance = options.tolerance * max(1, problem.n_subjects / 300)
         self.first = self.best = parameters = crude_start(problem)
         if start is not None:
             parameters = borrowed_start(parameters, start, problem.model.n_terms)
@@ -82,7 +83,7 @@ class EM:
 
         searching = progress.starts_done < self.options.starts
         rough = searching or progress.rounds_left
-        settled = ascent.has_settled(changes, ROUGH_TOLERANCE if rough else self.options.tolerance)
+        settled = ascent.has_settled(changes, ROUGH_TOLERANCE if rough else self.tolerance)
         if searching:
             if settled or self.finished:
                 self._next_start()

@@ -21,35 +21,75 @@ def expand(
     model: JointModel, parameters: Parameters, moments: Tensor, penalty: Tensor | None
 ) -> Parameters:
     """Fit and fold. `moments` is Σ E[ww'], and `penalty` the penalty's matrices if it has any."""
+    penalty = None if penalty is None else penalty / moments[0, 0, 0]
+    moments = moments / moments[0, 0, 0]
+    # The scores' mean may depend on any covariate whose effect can take a loading's shape.
+    effects = enumerate(model.mfmm.mean_terms.items(), 1)
+    for column, term in [(0, None), *((at, term) for at, (term, x) in effects if x == "smooth")]:
+        parameters, moments = _fold_mean(model, parameters, moments, penalty, column, term)
+    return _fold_covariance(model, parameters, moments, penalty)
+
+
+def _fold_mean(
+    model: JointModel,
+    parameters: Parameters,
+    moments: Tensor,
+    penalty: Tensor | None,
+    column: int,
+    term: int | None,
+) -> tuple[Parameters, Tensor]:
+    """Regress the scores on one fixed column. Also returns the moments of what is left."""
     loadings = parameters.loadings
-    curves, rank = loadings.curves(), loadings.shared.shape[-1]
-    n_subjects, first = moments[0, 0, 0], loadings.mean.shape[-1]
-    shift, moments = moments[:, first:, :1] / n_subjects, moments[:, first:, first:] / n_subjects
-    moments = moments - shift * shift.mT
+    first, rank = loadings.mean.shape[-1], loadings.shared.shape[-1]
+    random, shift = loadings.curves()[..., first:], moments[:, first:, column, None]
+    mean = loadings.mean.clone()
+    if penalty is not None:
+        shift = _score_mean(random, mean[..., column, None], shift, penalty[:, column], rank)
+    mean[..., column, None] += random @ shift
+    parameters = parameters._replace(loadings=loadings._replace(mean=mean))
+
+    scores = torch.cat([shift[0, :rank, 0], shift[:, rank:].flatten()])
+    if term is None:
+        parameters = parameters._replace(log_jumps=model.shifted_jumps(parameters, scores))
+    else:
+        weight = parameters.weight.clone()
+        weight[:, term] += weight[:, model.n_terms :] @ scores
+        parameters = parameters._replace(weight=weight)
+    change = torch.diag_embed(torch.ones_like(moments[:, 0]))
+    change[:, first:, column, None] = -shift
+    return parameters, change @ moments @ change.mT
+
+
+def _fold_covariance(
+    model: JointModel, parameters: Parameters, moments: Tensor, penalty: Tensor | None
+) -> Parameters:
+    loadings = parameters.loadings
+    _, common, own = loadings.columns
     cost = None
     if penalty is not None:
-        average, penalty = shift, penalty / n_subjects
-        shift = _score_mean(curves[..., first:], curves[..., :1], average, penalty[:, 0], rank)
-        moments = moments + (average - shift) * (average - shift).mT
-        cost = (
-            curves[..., first:].mT @ (penalty[:, first:] @ curves.mT[:, first:, :, None])[..., 0].mT
-        )
+        curves = loadings.curves()
+        cost = curves.mT @ (penalty @ curves.mT[..., None])[..., 0].mT
 
-    mean = loadings.mean.clone()
-    mean[..., :1] += curves[..., first:] @ shift
-    scores = torch.cat([shift[0, :rank, 0], shift[:, rank:].flatten()])
-    log_jumps = model.shifted_jumps(parameters, scores)
-
-    def fit(block: slice, pool: Callable[[Tensor], Tensor], repeats: int) -> Tensor:
+    def fit(block: slice, pool: Callable[[Tensor], Tensor], repeats: int = 1) -> Tensor:
         rough = None if cost is None else repeats * pool(cost[:, block, block])
         return _score_root(pool(moments[:, block, block]), rough)
 
-    shared = fit(slice(rank), lambda x: x.mean(0), repeats=len(curves))
-    specific = fit(
-        slice(rank, None), lambda x: x.mean(0, True) if loadings.pools_specific else x, 1
-    )
+    shared = fit(common, lambda x: x.mean(0), repeats=len(moments))
+    specific = fit(own, lambda x: x.mean(0, True) if loadings.pools_specific else x)
+    loadings = loadings.turned(shared, specific)
+    if len(loadings.specific_scale):
+        # Each outcome's specific scores may also take one more variance, on top of the common one.
+        inverse = torch.linalg.inv_ex(specific).inverse
+        rough = None if cost is None else _mean_diagonal(specific @ cost[:, own, own] @ specific)
+        size = _score_root(_mean_diagonal(inverse @ moments[:, own, own] @ inverse), rough)
+        loadings = loadings._replace(specific_scale=loadings.specific_scale * size.flatten())
+        specific = specific * size
     weight = model.turned_weight(parameters.weight, shared, specific)
-    return Parameters(loadings._replace(mean=mean).turned(shared, specific), weight, log_jumps)
+    return Parameters(loadings, weight, parameters.log_jumps)
+
+
+def _mean_diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
 
 
 def _score_mean(

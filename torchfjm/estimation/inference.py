@@ -54,7 +54,10 @@ def infer(problem: Problem, penalty: Penalty) -> Inference:
         std_errors=delta_method(model, parameters, root, flat),
         shortfall=shortfall,
         n_undetermined=flat.shape[1],
-        covariance_root=with_baseline(root, parameters, information, problem.timeline),
+        # An open direction gets a standard deviation of 1, so that bands along it are wide.
+        covariance_root=with_baseline(
+            torch.cat([root, flat], 1), parameters, information, problem.timeline
+        ),
     )
 
 
@@ -100,7 +103,7 @@ def score_std_errors(problem: Problem) -> Tensor:
     every = torch.cat([scores(posterior) for posterior in problem.posteriors(likelihood)], 1)
     total, outer = every.sum(1), every @ every.T
     problem.add_up([total, outer])
-    information = outer - total[:, None] * total / problem.totals.fixed[0]
+    information = outer - total[:, None] * total / problem.n_subjects
     spread = model.feature_spread(likelihood.parameters)[model.linked].repeat(model.n_causes)
     return torch.linalg.inv_ex(information).inverse.diagonal().sqrt() / spread
 

@@ -92,31 +92,33 @@ def _spread(
         parameters.to_theta(),
         vectorize=True,
     )
+    to_theta = chain.flatten(0, 1).T.to_sparse()
     total = Spread.zeros(chain, len(parameters.log_jumps))
     own, crossed = chain.new_zeros(len(total.mixed)), []
-    for posterior in problem.posteriors(likelihood, most=max(64, ENTRIES_AT_ONCE // len(chain))):
+    for posterior in problem.posteriors(
+        likelihood, most=max(64, ENTRIES_AT_ONCE // to_theta.shape[1])
+    ):
         for part, sign in ((posterior, 1), (posterior.entry, -1)):
             if part is not None:
                 second = add_spread(
-                    total, likelihood, part, model.mfmm.basis.band_to_gram, chain, sign
+                    total, likelihood, part, model.mfmm.basis.band_to_gram, to_theta, sign
                 )
                 position = part.subjects.position
                 own.index_add_(0, position.flatten(), second.diagonal().T.flatten())
                 if model.n_causes > 1:
                     second.diagonal().zero_()
                     crossed.append((position, second))
-    curvature = total.direct + chain.T @ total.local @ chain
+    curvature = total.direct + torch.sparse.mm(to_theta, (total.local @ chain).flatten(0, 1))
     problem.add_up([curvature, total.mixed, own])
-    position, second = (
-        (torch.cat(x, -1) for x in zip(*crossed, strict=True)) if crossed else (None, None)
-    )
 
     def pairs(cumulative: Tensor) -> Tensor:
         result = own[1:, None] * cumulative
-        if position is not None and second is not None:
+        if crossed:  # a subject ties its causes' cumulative hazards together
             padded = torch.nn.functional.pad(cumulative, (0, 0, 1, 0))
-            terms = (second[..., None] * padded[position]).sum(1).flatten(0, 1)
-            between = torch.zeros_like(padded).index_add_(0, position.flatten(), terms)
+            between = torch.zeros_like(padded)
+            for position, second in crossed:
+                terms = (second[..., None] * padded[position]).sum(1).flatten(0, 1)
+                between.index_add_(0, position.flatten(), terms)
             problem.add_up([between])
             result += between[1:]
         return result

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfjm.estimation.e_step import Statistics
 from torchfjm.estimation.information import Information, profile
 from torchfjm.estimation.problem import Problem
-from torchfjm.nn.integrators import Integrator
+from torchfjm.nn.integrators import Integrator, Quadrature
 from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior
 from torchfjm.nn.linear import LinearLikelihood
 from torchfjm.nn.risk import bounded_exp
@@ -57,26 +57,26 @@ def linear_information(problem: LinearProblem, parameters: Parameters) -> Inform
     """The rows of θ by autograd, and the jumps' dense block from the hazards' covariance."""
     vector = parameters.to_vector().detach().requires_grad_()
     n_theta, n_jumps = len(vector) - len(parameters.log_jumps), len(parameters.log_jumps)
-    value, gradient = vector.new_zeros(()), torch.zeros_like(vector)
+    gradient = torch.zeros_like(vector)
     rows, block = vector.new_zeros(n_theta, len(vector)), vector.new_zeros(n_jumps, n_jumps)
     with torch.enable_grad():
         likelihood = problem.model.likelihood(parameters.from_vector(vector))
-        for posterior in problem.posteriors(likelihood):
+        for posterior in problem.posteriors(likelihood, Quadrature(1e-6)):
             total = posterior.log_likelihood.sum()
             (slope,) = torch.autograd.grad(total, vector, create_graph=True)
             for row, entry in zip(rows, slope, strict=False):
                 row += torch.autograd.grad(entry, vector, retain_graph=True)[0]
             with torch.no_grad():
-                value, gradient = value + total, gradient + slope
+                gradient += slope
                 by_slope, level, weights, _ = _split_hazard(likelihood, posterior)
                 expected = torch.einsum("os,osk->sk", (weights * level).sum(0), by_slope)
                 root = (by_slope * (weights * level.square()).sum(0).sqrt()[..., None]).flatten(
                     0, 1
                 )
                 block += expected.sum(0).diag() + expected.T @ expected - root.T @ root
-    problem.add_up([value, gradient, rows, block])
+    problem.add_up([gradient, rows, block])
     return profile(
-        value,
+        problem.e_step(parameters)[0].log_likelihood,
         (gradient[:n_theta], gradient[n_theta:]),
         rows[:, :n_theta],
         rows[:, n_theta:].T,

@@ -16,6 +16,8 @@ from torchfjm.nn.scores import VisitSums
 
 CHUNK = 4096
 """Subjects at a time. It bounds the memory of a pass and keeps the work in cache."""
+GPU_FACTOR = 32
+"""A GPU takes this many times more, since each chunk makes the host wait for it once."""
 
 AddUp = Callable[[Sequence[Tensor]], None]
 """Sums tensors in place over all the processes that share a cohort."""
@@ -31,7 +33,8 @@ class Problem:
     def __init__(self, model: JointModel, batch: Batch, add_up: AddUp | None = None) -> None:
         self.model, self.timeline = model, model.timeline
         self.add_up: AddUp = add_up or (lambda tensors: None)
-        size = min(CHUNK, max(64, 5 * CHUNK // model.mfmm.n_outcomes))
+        self.factor = 1 if model.linked.is_cpu else GPU_FACTOR
+        size = self.factor * min(CHUNK, max(64, 10 * CHUNK // model.mfmm.n_outcomes))
         self.chunks = [model.prepare(part.to(model.linked.device)) for part in batch.split(size)]
         parts = zip(*(chunk.sums for chunk in self.chunks), strict=True)
         self.totals = VisitSums(*(torch.stack([x.sum(-1) for x in part]).sum(0) for part in parts))
@@ -44,6 +47,7 @@ class Problem:
         self.add_up([*self.totals, counts])
         self.events, self.n_at_risk = counts[1:, 0], self.timeline.at_risk(counts[1:, 1])
         self.n_observations = int(self.totals.size.sum())
+        self.n_subjects = int(self.totals.fixed[0])
         self.has_entry = batch.entry is not None
 
     def posteriors(
@@ -51,7 +55,7 @@ class Problem:
     ) -> Iterator[Posterior]:
         """For runs of at most `most` subjects. The default rule is exact."""
         integrator = integrator or Quadrature()
-        size = min(most, integrator.subjects_at_once(self.model.n_causes))
+        size = self.factor * min(most, integrator.subjects_at_once(self.model.n_causes))
         for chunk in self.chunks:
             for subjects in chunk.split(size):
                 yield likelihood(subjects, integrator)

@@ -22,7 +22,7 @@ class Spread(NamedTuple):
     """Sums over subjects."""
 
     local: Tensor
-    """(outcome × local, outcome × local)"""
+    """Within each outcome: (outcome, local, local)."""
     direct: Tensor
     """In θ: (entry, entry)."""
     mixed: Tensor
@@ -30,8 +30,8 @@ class Spread(NamedTuple):
 
     @classmethod
     def zeros(cls, chain: Tensor, n_jumps: int) -> Self:
-        n_local, n_entries = chain.shape
-        shapes = [(n_local, n_local), (n_entries, n_entries), (1 + n_jumps, n_entries)]
+        n_outcomes, n_local, n_entries = chain.shape
+        shapes = [(n_outcomes, n_local, n_local), (n_entries, n_entries), (1 + n_jumps, n_entries)]
         return cls(*map(chain.new_zeros, shapes))
 
 
@@ -43,7 +43,7 @@ def local_coordinates(model: JointModel, parameters: Parameters) -> Tensor:
     shared = torch.nn.functional.pad(shared / n_outcomes, (n_fixed, 0)).expand(n_outcomes, -1, -1)
     specific = specific.reshape(len(weight), n_outcomes, loadings.specific.shape[-1])
     rows = torch.cat([loadings.curves(), torch.cat([shared, specific.transpose(0, 1)], -1)], 1)
-    return torch.cat([rows.flatten(1), loadings.log_noise[:, None]], 1).flatten()
+    return torch.cat([rows.flatten(1), loadings.log_noise[:, None]], 1)
 
 
 def add_spread(
@@ -51,10 +51,10 @@ def add_spread(
     likelihood: Likelihood,
     posterior: Posterior,
     band_to_gram: Tensor,
-    chain: Tensor,
+    to_theta: Tensor,
     sign: int,
 ) -> Tensor:
-    """Add `sign` times some subjects' terms. `chain` is the Jacobian of the local coordinates.
+    """Add `sign` times some subjects' terms. `to_theta` is sparse: (entry, outcome × local).
 
     Returns the second derivatives in each subject's H₀: (cause, cause, subject).
     """
@@ -64,23 +64,25 @@ def add_spread(
     rows = _Rows(likelihood.parameters, posterior, subjects.event - expected, band_to_gram)
     risks = slice(1, 1 + n_causes)
 
+    def in_theta(block: Tensor) -> Tensor:
+        return torch.sparse.mm(to_theta, block.flatten(0, 1).flatten(1)).unflatten(
+            1, block.shape[2:]
+        )
+
     for right in range(1 + n_causes, rows.n_vectors):
+        # A factor of one outcome's specific scores touches that outcome alone.
+        is_shared = right <= n_causes + posterior.scores.shared_rank
         block = rows(slice(right + 1), right)
+        block = in_theta(block)[None] if is_shared else block
         weighted = sign * block
-        weighted[:, :, risks] = product(block[:, :, None, risks], curvature[:n_causes, :n_causes])[
-            :, :, 0
-        ]
+        weighted[:, :, risks] = product(block[:, :, risks], curvature[:n_causes, :n_causes])
         weighted[:, :, right] /= 2
-        weighted, block = weighted.flatten(2), block.flatten(2)
-        if right <= n_causes + posterior.scores.shared_rank:
-            total.local.addmm_(weighted.flatten(0, 1), block.flatten(0, 1).T)
-        else:  # a factor of one outcome's specific scores touches that outcome alone
-            blocks = total.local.view(*block.shape[:2], *block.shape[:2])
-            blocks.diagonal(dim1=0, dim2=2).add_((weighted @ block.mT).movedim(0, -1))
+        target = total.direct[None] if is_shared else total.local
+        target.baddbmm_(weighted.flatten(2), block.flatten(2).mT)
 
     # The remaining rows are the changes p in μ + Σ∇g, and q in Σ/2.
-    local = torch.stack([rows(slice(risks.stop), c) for c in range(1, risks.stop)], 3)
-    changes = torch.tensordot(chain.T, local.flatten(0, 1), 1).flatten(1, 2)
+    by_risk = [in_theta(rows(slice(risks.stop), cause)) for cause in range(1, risks.stop)]
+    changes = torch.stack(by_risk, 2).flatten(1, 2)
     changes[:, n_causes:] /= 2
     by_cause = changes[-likelihood.parameters.weight.numel() :].unflatten(0, (n_causes, -1))
     for cause in range(n_causes):

@@ -4,13 +4,16 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.linear_algebra import solve
+from torchfjm.estimation.moments import rough_covariances
 from torchfjm.estimation.problem import Problem
 from torchfjm.nn.likelihood import Parameters
 from torchfjm.nn.loadings import Loadings
 
+LEAST_EIGENVALUE = 1e-3
+
 
 def crude_start(problem: Problem) -> Parameters:
-    """Pooled means, polynomial eigenfunctions, no association and the Nelson-Aalen hazard."""
+    """Pooled means, rough covariances, no association and the Nelson-Aalen hazard."""
     basis, like = problem.model.mfmm.basis, problem.model.working_parameters()
     gram = torch.tensordot(problem.totals.gram, basis.band_to_gram, 1)
     smooth = gram + 1e-2 * basis.roughness(2) + 1e-6 * basis.roughness(1)
@@ -19,22 +22,30 @@ def crude_start(problem: Problem) -> Parameters:
     leading = torch.linalg.eigh(level_correlations(problem, mean[..., 0])).eigenvectors[:, -1]
     signs = torch.where(leading < 0, -1.0, 1.0).to(mean)
 
-    def polynomials(part: Tensor) -> Tensor:
-        rank = part.shape[-1]
-        decay = 0.6 * 0.5 ** torch.arange(rank, dtype=mean.dtype, device=mean.device)
-        return (basis.legendre[:, :rank] * decay).expand_as(part)
+    size = min(
+        basis.n_basis, 4 + max(like.loadings.shared.shape[-1], like.loadings.specific.shape[-1])
+    )
+    shared, specific, noise = rough_covariances(problem, mean[..., 0], signs, size)
+
+    smooth_shapes = torch.linalg.qr(basis.legendre[:, :size]).Q
+
+    def leading_part(covariance: Tensor, like: Tensor) -> Tensor:
+        # A component that the moments do not find still starts smooth, not in the null space.
+        inner = smooth_shapes.T @ covariance @ smooth_shapes
+        values, vectors = (x.flip(-1)[..., : like.shape[-1]] for x in torch.linalg.eigh(inner))
+        return (smooth_shapes @ vectors * values.clamp(min=LEAST_EIGENVALUE).sqrt()).expand_as(like)
 
     if len(like.loadings.scale):
-        shared = polynomials(like.loadings.shared)
+        shared = leading_part(shared, like.loadings.shared)
     else:
         shared = 0.6 * problem.model.mfmm.shared.guide.view_as(like.loadings.shared)
     loadings = Loadings(
         mean=mean,
         shared=shared,
-        specific=polynomials(like.loadings.specific),
+        specific=leading_part(specific, like.loadings.specific),
         scale=signs[: len(like.loadings.scale)],
         specific_scale=signs[: len(like.loadings.specific_scale)],
-        log_noise=torch.full_like(signs, -1.0),
+        log_noise=noise.log(),
     )
     log_jumps = (problem.events / problem.n_at_risk).log()
     return Parameters(loadings, torch.zeros_like(like.weight), log_jumps)

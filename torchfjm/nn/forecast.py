@@ -23,18 +23,18 @@ def event_free(batch: Batch, landmark: Tensor) -> Batch:
 
 
 def incidence(likelihood: Likelihood, posterior: Posterior, batch: Batch, times: Tensor) -> Tensor:
-    """Each cause's chance by `times` (time, subject), at each node: (time, cause, node, subject)."""
-    forms, start = posterior.risk.values(), batch.duration
-    windows = (
-        likelihood.incidence(forms, start, end.maximum(start), batch.stratum) for end in times
-    )
-    return torch.stack(list(windows))
+    """Each cause's chance by `times` (time, subject): (time, cause, node, subject)."""
+    count, start = len(times), batch.duration.repeat(len(times))
+    forms, stratum = posterior.risk.values().repeat(1, 1, count), batch.stratum
+    stratum = None if stratum is None else stratum.repeat(count)
+    chances = likelihood.incidence(forms, start, times.flatten().maximum(start), stratum)
+    return chances.unflatten(2, times.shape).movedim(2, 0)
 
 
 def expected_incidence(
     likelihood: Likelihood, subjects: Subjects, batch: Batch, times: Tensor, plug_in: bool = False
 ) -> Tensor:
-    """(time, cause, subject). `plug_in` takes the predicted scores as known, as two-step fits do."""
+    """(time, cause, subject). `plug_in` takes the scores as known, as two-step fits do."""
     posterior = likelihood(subjects, Quadrature(TOLERANCE))
     risk = posterior.risk
     if plug_in:

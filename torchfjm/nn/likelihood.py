@@ -75,7 +75,7 @@ class Subjects(NamedTuple):
     def at_entry(self) -> Self:
         """All that being in the cohort says: no measurement yet, and no event before entry."""
         return self._replace(
-            sums=VisitSums(*map(torch.zeros_like, self.sums)),
+            sums=VisitSums(*map(torch.zeros_like, self.sums))._replace(fixed=self.sums.fixed),
             event=torch.zeros_like(self.event),
             position=self.entry_position,
             entry_position=self.entry_position[:0],
@@ -107,7 +107,7 @@ class Posterior(NamedTuple):
         return mean, product(self.directions, excess)
 
     def column_moments(self, mean: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
-        """From `moments`: E[w] (outcome, column, subject), E[ww'] (outcome, column, column, ...)."""
+        """From `moments`: E[w] (outcome, column, subject), and E[ww'] with one more column."""
         scores, fixed = self.scores, self.subjects.sums.fixed
         random = scores.by_outcome(mean)
         first = torch.cat([fixed.expand(len(random), -1, -1), random], 1)

@@ -15,7 +15,8 @@ from torchfjm.nn.loadings import Loadings
 from torchfjm.nn.mixed import Estimates, MixedModel
 from torchfjm.nn.risk import RiskPosterior, bounded_exp, integrate, normalise
 
-TOLERANCE = 1e-6
+DEPTH_SHARE = 0.55
+"""Both rules are far more accurate than their bounds here, so they may be coarser."""
 
 
 class RandomLines(FPCA):
@@ -91,7 +92,9 @@ class LinearLikelihood(Likelihood):
     ) -> RiskPosterior:
         event, position = subjects.event, subjects.position[0]
         last = torch.nn.functional.pad(self.times, (1, 0))[position]
-        outer, log_weights = self._outer_rule(mean, factor, event[0], position, last)
+        assert isinstance(integrator, Quadrature)
+        rule = Quadrature(math.exp(-DEPTH_SHARE * integrator.depth), integrator.phase)
+        outer, log_weights = self._outer_rule(mean, factor, event[0], position, last, rule)
         slope, level = mean[:, None] + factor[:, :1] * outer
         total = self.jump_hazards(slope, position).sum(-1)
         log_hazard = torch.where(
@@ -102,7 +105,7 @@ class LinearLikelihood(Likelihood):
             factor[1:, 1:].repeat(1, 1, len(outer)),
             event.repeat(1, len(outer)),
             log_hazard.reshape(1, -1),
-            Quadrature(TOLERANCE),
+            rule,
         )
         terms = log_weights + inner.log_integral.view_as(outer) + event * slope * last
         weights, log_integral = normalise(terms)
@@ -125,7 +128,13 @@ class LinearLikelihood(Likelihood):
 
     @torch.no_grad()
     def _outer_rule(
-        self, mean: Tensor, factor: Tensor, event: Tensor, position: Tensor, last: Tensor
+        self,
+        mean: Tensor,
+        factor: Tensor,
+        event: Tensor,
+        position: Tensor,
+        last: Tensor,
+        rule: Quadrature,
     ) -> tuple[Tensor, Tensor]:
         """A trapezoid rule for the slope's coordinate, around its mode: (node, subject) each."""
         steepest = torch.maximum(factor[1, 0].abs(), (factor[1, 0] + factor[0, 0] * last).abs())
@@ -137,10 +146,11 @@ class LinearLikelihood(Likelihood):
             pull = event * (factor[1, 0] + factor[0, 0] * last) - (hazards * leverage).sum(1)
             curvature = 1 + (hazards * leverage.square()).sum(1)
             mode = mode + ((pull - mode) / curvature).clamp(-2 / steepest, 2 / steepest)
-        depth = -math.log(TOLERANCE)
-        radius = math.sqrt(2 * depth)
+        radius = math.sqrt(2 * rule.depth)
         typical = (curvature - 1) / hazards.sum(1).clamp(min=1e-30)
-        (count,) = count_steps(2 * radius + 0 * mode[None], curvature, typical, depth, most=200)
+        (count,) = count_steps(
+            2 * radius + 0 * mode[None], curvature, typical, rule.depth, most=200
+        )
         grid = torch.linspace(-radius, radius, count + 1, dtype=mode.dtype, device=mode.device)
-        nodes = mode + grid[:, None]
+        nodes = mode + grid[:, None] - 3 * rule.phase % 1 * 2 * radius / count
         return nodes, math.log(2 * radius / count / math.sqrt(2 * math.pi)) - nodes.square() / 2

@@ -15,6 +15,8 @@ from torchfjm.nn.process import Process
 from torchfjm.nn.scores import Conditioner, VisitSums
 from torchfjm.nn.standardise import Standardise
 
+VALUES_AT_ONCE = 2**15
+
 
 class Scores(NamedTuple):
     """Each subject's scores, on the scale of the eigenvalues."""
@@ -122,22 +124,20 @@ class MixedModel(nn.Module, ABC):
 
     def summarise(self, batch: Batch) -> VisitSums:
         """Reduce the visits to sums that do not depend on the parameters."""
-        basis, products = self.basis.with_products(batch.time)
-        seen = ~batch.values.isnan()
-        values = self.outcomes(torch.where(seen, batch.values, 0)) * seen
-
-        def by_subject(terms: Tensor) -> Tensor:
-            total = terms.new_zeros(batch.n_subjects, *terms.shape[1:])
-            return total.index_add_(0, batch.subject, terms).movedim(0, -1).contiguous()
-
+        shapes = [self.basis.band.shape[1:], (self.basis.n_basis,), (), ()]
+        zeros = self.log_noise.new_zeros
+        totals = [zeros(batch.n_subjects, self.n_outcomes, *shape) for shape in shapes]
+        size = 1 + VALUES_AT_ONCE // self.n_outcomes
+        for subject, time, values in zip(*(x.split(size) for x in batch[:3]), strict=True):
+            basis, products = self.basis.with_products(time)
+            seen = (~values.isnan()).to(basis.dtype)
+            values = self.outcomes(values.masked_fill(values.isnan(), 0)) * seen
+            terms = (seen[..., None] * products[:, None], values[..., None] * basis[:, None])
+            for total, term in zip(totals, (*terms, values.square(), seen), strict=True):
+                total.index_add_(0, subject, term)
         known = self.mean_covariates(batch.covariates[:, list(self.mean_terms)])
-        return VisitSums(
-            gram=by_subject(seen.to(basis.dtype)[..., None] * products[:, None]),
-            cross=by_subject(values[..., None] * basis[:, None]),
-            square=by_subject(values.square()),
-            size=by_subject(seen.to(basis.dtype)),
-            fixed=nn.functional.pad(known.T, (0, 0, 1, 0), value=1.0),
-        )
+        fixed = nn.functional.pad(known, (1, 0), value=1.0)
+        return VisitSums(*(total.movedim(0, -1).contiguous() for total in (*totals, fixed)))
 
     def in_user_units(self, loadings: Loadings, mean: Tensor, covariance: Tensor) -> Scores:
         """Moments of unit-variance scores, with the subject last, as `Scores`."""

@@ -27,7 +27,7 @@ def validation(evaluation: Evaluation) -> Html:
         tag("p", GUIDE),
         tag("h3", "Averages over the windows that could be scored"),
         table(_averages(scores, names), len(names)),
-        tag("h3", "Each window (95% interval)"),
+        tag("h3", f"Each window, in {evaluation.time_label} (95% interval)"),
         table(_windows(scores, names), len(names)),
         _calibration(evaluation),
     )

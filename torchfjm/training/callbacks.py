@@ -33,7 +33,7 @@ class _LogEachIteration(Callback, ABC):
         self.logged = len(pl_module.history)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        number = pl_module.latest.number
+        number = pl_module.latest.number if pl_module.latest else 0
         if trainer.loggers and trainer.is_global_zero and number > self.logged:
             self.logged, scalars = number, self.measure(pl_module)
             for logger in trainer.loggers:
@@ -76,8 +76,8 @@ class LogConcordance(_LogEachIteration):
     def measure(self, module: Any) -> dict[str, float]:
         latest = module.latest
         stride = 1 + (len(latest.event) - 1) // MOST_RANKED
-        columns = (latest.duration, latest.event, latest.log_risk)
-        scalars = {"concordance": concordance(*(x[::stride].cpu().numpy() for x in columns))}
+        columns = (x[::stride].cpu() for x in (latest.duration, latest.event, latest.log_risk))
+        scalars = {"concordance": concordance(*(x.numpy() for x in columns))}
         if self.batch is not None:
             batch = self.batch.to(module.device)
             offset = None if self.inputs is None else module.predict_log_risk(self.inputs)
@@ -103,4 +103,6 @@ class StopWhenFinished(Callback):
     """Stops the Trainer once the fit has converged, or has used up `max_iterations`."""
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        trainer.should_stop = trainer.should_stop or pl_module.latest.finished
+        trainer.should_stop = trainer.should_stop or bool(
+            pl_module.latest and pl_module.latest.finished
+        )

@@ -9,6 +9,7 @@ from pytorch_lightning import LightningDataModule
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
+from torchfjm.estimation.problem import CHUNK
 
 
 class CohortDataModule(LightningDataModule):
@@ -17,6 +18,8 @@ class CohortDataModule(LightningDataModule):
     def __init__(self, cohort: Cohort) -> None:
         super().__init__()
         self.cohort = cohort
+        self.positions = np.arange(cohort.n_subjects)
+        """Where the batch's subjects stand in the cohort."""
 
     def train_dataloader(self) -> Iterable[Batch]:
         # Shared out by hand: Lightning's sampler repeats subjects, which would bias every sum.
@@ -24,8 +27,12 @@ class CohortDataModule(LightningDataModule):
         rank, size = self.trainer.global_rank, self.trainer.world_size
         if size > self.cohort.n_subjects:
             raise InputError("There are more processes than subjects. Lower trainer.devices.")
-        mine = np.arange(rank, self.cohort.n_subjects, size)
-        return _Once(Batch.from_cohort(self.cohort if size == 1 else self.cohort.subset(mine)))
+        self.positions = np.arange(rank, self.cohort.n_subjects, size)
+        if len(self.positions) > CHUNK:
+            # Fewer visits need more nodes, and a chunk has as many as its neediest subject.
+            visits = np.bincount(self.cohort.subject, minlength=self.cohort.n_subjects)
+            self.positions = self.positions[np.argsort(visits[self.positions], kind="stable")]
+        return _Once(Batch.from_cohort(self.cohort.subset(self.positions)))
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         # EM reduces the visits on the device once, a chunk at a time, and never reads them again.

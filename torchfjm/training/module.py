@@ -24,8 +24,8 @@ EM_KEYS = ("e_step", "max_iterations", "tolerance", "starts", "seed", "monte_car
 class EMModule(LightningModule):
     """Fits `model` in place. One EM iteration is one step and one epoch.
 
-    `schema` names the parameters in the logs. `warm_start` is a model of the same cohort to begin from,
-    and `options` are the keys of a config's `fit` that steer EM.
+    `schema` names the parameters in the logs. `warm_start` is a model of the same cohort to begin
+    from, and `options` are the keys of a config's `fit` that steer EM.
     """
 
     def __init__(

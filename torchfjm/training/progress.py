@@ -23,8 +23,9 @@ class IterationBar(Callback):
         )
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self.bar.set_postfix_str(f"log likelihood {pl_module.latest.log_likelihood:.3f}", False)
-        self.bar.update()
+        if latest := pl_module.latest:
+            self.bar.set_postfix_str(f"log likelihood {latest.log_likelihood:.3f}", False)
+            self.bar.update()
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self.bar.close()

@@ -38,7 +38,7 @@ def make_trainer(
     if any(word in str(settings.get("strategy")) for word in ("spawn", "fork", "notebook")):
         raise InputError("That trainer.strategy would leave the fit in other processes. Use ddp.")
     settings = dict(settings)
-    if settings.get("devices", 1) != 1 or settings.get("num_nodes", 1) != 1:
+    if uses_several_processes(settings):
         settings.setdefault("strategy", "ddp")
     every = [LogConvergence(), LogParameters(), StopWhenFinished(), *callbacks]
     if settings.pop("enable_progress_bar", True):
@@ -65,6 +65,12 @@ def make_trainer(
     except (MisconfigurationException, ValueError, TypeError, AttributeError) as error:
         reason = " ".join(str(error).split())
         raise InputError(f"Lightning refused the trainer section: {reason:.300}") from error
+
+
+def uses_several_processes(settings: Mapping[str, Any]) -> bool:
+    devices = settings.get("devices", 1)
+    count = len(devices) if isinstance(devices, list) else devices
+    return count not in (1, "1", "auto") or settings.get("num_nodes", 1) != 1
 
 
 def train(trainer: Trainer, module: Any, data: LightningDataModule) -> None:

@@ -1,0 +1,100 @@
+"""How far a pass is from the machine's limits, and what it would ask of a GPU or a network."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchfjm
+from experiments.benchmark.cohorts import Figures, pbc, seconds
+from experiments.benchmark.small import start_em
+
+PRODUCTS = {"mm", "bmm", "mv", "addmm", "addmm_", "baddbmm_"}
+WAITS = {"item", "tolist", "cpu", "__bool__", "__int__", "__float__", "nonzero", "unique"}
+CHECKED = {"linalg_eigh", "linalg_svd"}
+"""On CUDA these wait too, to read the solver's status."""
+
+
+class Tally(TorchDispatchMode):
+    """The arithmetic, bytes and time of every operation that is not a view."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.totals: dict[str, float] = Counter()
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        start, result = time.perf_counter(), op(*args, **(kwargs or {}))
+        elapsed, name = time.perf_counter() - start, op.overloadpacket.__name__
+        tensors = [x for x in tree_leaves((args, result)) if isinstance(x, torch.Tensor)]
+        if tensors and not op.is_view and name != "_unsafe_view":
+            kind = "matrix products" if name in PRODUCTS else "exp" if name == "exp" else "the rest"
+            largest = max(x.numel() for x in tensors)
+            depth = 2 * tensors[-3].shape[-1] * result.numel() if name in PRODUCTS else largest
+            self.totals["flops"] += depth
+            self.totals["bytes"] += sum(
+                min(x.nbytes, x.untyped_storage().nbytes()) for x in tensors
+            )
+            self.totals[kind] += elapsed
+        return result
+
+
+class Waits(TorchFunctionMode):
+    """Counts the calls at which the host would wait for a GPU."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.count = 0
+
+    def __torch_function__(
+        self, call: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        self.count += getattr(call, "__name__", "") in WAITS | CHECKED
+        return call(*args, **(kwargs or {}))
+
+
+def measure(folder: Path, quick: bool) -> Figures:
+    cohort = torchfjm.simulate.dementia(500 if quick else 100_000).cohort()
+    em = start_em(cohort.subset(np.argsort(np.bincount(cohort.subject))))
+    for _ in range(5):
+        em.step()
+    elapsed = seconds(lambda: em.problem.e_step(em.held))
+    with Tally() as tally:
+        statistics, _ = em.problem.e_step(em.held)
+
+    square = torch.rand(*[200 if quick else 2000] * 2, dtype=torch.float64)
+    source, target = torch.ones(2, 2**16 if quick else 2**26, dtype=torch.float64)
+    flop_rate = 2 * len(square) ** 3 / seconds(lambda: square @ square)
+    byte_rate = 2 * source.nbytes / seconds(lambda: target.copy_(source))
+    held = sum(x.nbytes for chunk in em.problem.chunks for x in tree_leaves(chunk))
+    yield f"a pass over {cohort.n_subjects:,} subjects: seconds", elapsed
+    yield "matrix multiply: GFLOP/s", flop_rate / 1e9
+    yield "copy: GB/s", byte_rate / 1e9
+    yield "a pass: GFLOP", tally.totals["flops"] / 1e9
+    yield "a pass: GB of inputs", held / 1e9
+    yield "a pass: GB read and written by its operations", tally.totals["bytes"] / 1e9
+    floor = max(tally.totals["flops"] / flop_rate, held / byte_rate)
+    yield "a pass: times the floor that its arithmetic and inputs set", elapsed / floor
+    yield (
+        "a pass: times a copy of its operations' bytes",
+        elapsed * byte_rate / tally.totals["bytes"],
+    )
+    kinds = {kind: tally.totals[kind] for kind in ("matrix products", "exp", "the rest")}
+    for kind, spent in kinds.items():
+        yield f"share of the operations' time in {kind}", spent / sum(kinds.values())
+    yield (
+        f"MB summed over processes a pass, at {cohort.n_events:,} events",
+        sum(x.nbytes for x in statistics) / 1e6,
+    )
+
+    em = start_em(pbc())
+    with Waits() as waits:
+        for _ in range(20):
+            em.step()
+    yield "host waits an iteration, unpenalised, before logging", waits.count / 20

@@ -1,0 +1,93 @@
+"""The peers, each against the nearest fit of ours. One that is not installed is skipped.
+
+R's packages are looked for with `Rscript`, the authors' checkout at $FJM_SOURCE, and jmstate with
+the interpreter at $JMSTATE_PYTHON. The authors' code takes half an hour, so its result is kept.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import torchfjm
+from experiments.benchmark.cohorts import (
+    DEMENTIA,
+    PAPER,
+    Figures,
+    dementia,
+    pbc,
+    pbc_frame,
+    seconds,
+)
+from experiments.benchmark.small import monte_carlo_iteration
+from torchfjm.storage import write_text
+
+SCRIPTS = Path(__file__).parents[1] / "peers"
+NOT_INSTALLED = 77
+
+
+def run_peer(script: str, data: Path) -> dict[str, Any] | None:
+    program = (
+        "Rscript" if script.endswith(".R") else os.environ.get("JMSTATE_PYTHON", sys.executable)
+    )
+    if not shutil.which(program):
+        return None
+    # R's own loops use one core, and a threaded BLAS only slows their small matrices.
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} if program == "Rscript" else {}
+    done = subprocess.run(
+        [program, SCRIPTS / script, data], capture_output=True, text=True, env=os.environ | threads
+    )
+    if done.returncode == NOT_INSTALLED:
+        return None
+    done.check_returncode()
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def measure(folder: Path, quick: bool) -> Figures:
+    if quick:
+        return
+    cohort, file = pbc(), folder / "pbc3.csv"
+    write_text(file, pbc_frame().to_csv(index=False))
+    rivals: dict[str, dict[str, dict[str, Any]]] = {
+        "jmbayes2.R": {"unpenalised": PAPER, "defaults": {}},
+        "jmstate_fit.py": {"linear": {"kind": "linear"}},
+        "joinerml.R": {"linear": {"kind": "linear"}},
+    }
+    for script, fits in rivals.items():
+        if peer := run_peer(script, file):
+            # The lesser time, so that a busy machine never counts against a peer.
+            theirs = min(peer["seconds"], peer["cpu_seconds"])
+            yield f"{peer['peer']} {peer['version']}: seconds", theirs
+            for name, options in fits.items():
+                ours = seconds(lambda: torchfjm.fit(cohort, **options))  # noqa: B023
+                yield f"beside {peer['peer']}, ours {name}: seconds", ours
+                yield f"beside {peer['peer']}, ours {name}: times faster", theirs / ours
+    yield from _authors(folder / "authors.json")
+
+
+def _authors(kept: Path) -> Figures:
+    peer = json.loads(kept.read_text()) if kept.exists() else run_peer("authors.R", DEMENTIA)
+    if peer is None:
+        return
+    write_text(kept, json.dumps(peer))
+    cohort, busy = dementia(), min(1, peer["cpu_seconds"] / peer["seconds"])
+    pairs = {
+        "whole fit": (
+            "seconds",
+            seconds(lambda: torchfjm.fit(cohort, **PAPER, association="shared")),
+        ),
+        "two-step": (
+            "two_step_seconds",
+            seconds(lambda: torchfjm.fit(cohort, n_basis=9, method="two_step")),
+        ),
+        "iteration at 10,000 draws": ("seconds_per_iteration", monte_carlo_iteration(5)),
+    }
+    for name, (key, ours) in pairs.items():
+        yield f"authors' {name}: seconds", peer[key] * busy
+        yield f"our {name}: seconds", ours
+        yield f"our {name}: times faster", peer[key] * busy / ours
+    fit = torchfjm.fit(cohort, **PAPER, association="shared")
+    yield "our log likelihood less the authors'", fit.log_likelihood - peer["log_likelihood"]

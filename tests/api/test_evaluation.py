@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from statsmodels.duration.hazard_regression import PHReg
+
+import torchfjm
+from tests import cohorts
+from torchfjm.baselines.landmark import landmark_risks
+
+
+def test_default_settings_meet_the_forecasting_target_on_pbc(pbc):
+    result = torchfjm.evaluate(pbc, [1, 3, 5], [3], split="id", resamples=50)
+    means = result.table.groupby("model")[["auc", "brier"]].mean()
+    assert means.auc["joint model"] >= 0.870
+    assert means.brier["joint model"] <= 0.090
+    assert means.auc.idxmax() == means.brier.idxmin() == "joint model"
+    assert result.table.eval("auc_lower < auc < auc_upper").all()
+    assert not result.risks.duplicated(["model", "landmark", "id"]).any()
+    assert "Cox on covariates" in result.summary()
+
+
+def test_a_folds_forecasts_come_from_a_fit_without_it(pbc):
+    risks = torchfjm.evaluate(
+        pbc, [2], [3], folds=2, split="id", resamples=0, specific_rank=0
+    ).risks
+    odd = pbc.ids % 2 == 1
+    fit = torchfjm.fit(pbc.subset(~odd), specific_rank=0)
+    expected = fit.predict_survival(pbc.subset(odd & (pbc.duration > 2)), 2, [5], intervals=False)
+    found = risks.query("model == 'joint model' and id % 2 == 1")
+    np.testing.assert_allclose(found.risk, 1 - expected.survival, atol=1e-9)
+    frame = cohorts.frame("pbc3").query("id % 2 == 1")
+    outside = torchfjm.evaluate(
+        pbc.subset(~odd), [2], [3], test=frame, resamples=0, specific_rank=0
+    )
+    np.testing.assert_allclose(outside.risks.query("model == 'joint model'").risk, found.risk)
+
+
+def test_the_last_value_baseline_is_a_cox_model_at_the_landmark(pbc):
+    last = cohorts.frame("pbc3").query("year <= 2 and followup > 2").groupby("id").last()
+    features = last[["age", "drug", "log_bili", "albumin", "log_protime"]].assign(m=last.sex == "m")
+    features = features.to_numpy(float)
+    risk = np.exp(features @ PHReg(last.followup, features, last.death).fit().params)
+    times = last.followup[(last.death == 1) & (last.followup <= 5)].to_numpy()
+    hazard = (1 / ((last.followup.to_numpy() >= times[:, None]) @ risk)).sum()
+    found = landmark_risks(pbc, pbc.subset(pbc.duration > 2), 2, np.array([3.0]), last_values=True)
+    np.testing.assert_allclose(found.ravel(), 1 - np.exp(-hazard * risk), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"landmarks": [50]}, "No subject is at risk"),
+        ({"folds": 1}, "folds"),
+        ({"horizons": [-1]}, "horizons"),
+    ],
+)
+def test_a_protocol_that_cannot_work_is_refused(pbc, arguments, message):
+    with pytest.raises(torchfjm.InputError, match=message):
+        torchfjm.evaluate(pbc, **arguments)
