@@ -1,7 +1,7 @@
 """How far a pass is from the machine's limits, and what it would ask of a GPU or a network."""
 
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ class Tally(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.totals: dict[str, float] = Counter()
+        self.totals: dict[str, float] = defaultdict(float)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         start, result = time.perf_counter(), op(*args, **(kwargs or {}))

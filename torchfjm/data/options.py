@@ -12,7 +12,7 @@ from torchfjm.section import Section
 MAX_OUTCOMES = 200
 MAX_LEVELS = 100
 MAX_TERMS = 500
-MAX_CAUSES = 6
+MAX_CAUSES = 3  # the integral over the scores has a dimension for each
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 

@@ -9,7 +9,6 @@ import torch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError, suggest
 from torchfjm.nn.basis import SplineBasis
-from torchfjm.nn.integrators import Quadrature
 from torchfjm.options import MOST_BASIS_FUNCTIONS, FitOptions, ModelOptions
 
 MOST_COEFFICIENTS = 12_000
@@ -121,11 +120,6 @@ def _refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[
         yield "model.kind: pfl takes its rank from model.specific_rank, which is 0. Raise it."
     if model.explained_variance and fit.method != "two_step":
         yield "model.explained_variance needs fit.method: two_step. For EM, use torchfjm select."
-    if schema.n_causes > Quadrature.MOST_CAUSES:
-        yield (
-            f"data.causes lists {schema.n_causes} causes, and the integral has a dimension for "
-            f"each; the limit is {Quadrature.MOST_CAUSES}. Merge the causes of least interest."
-        )
     if model.kind == "linear":
         n_times = len(np.unique(cohort.duration[cohort.event]))
         if n_outcomes > MOST_LINEAR_OUTCOMES or n_times > MOST_LINEAR_EVENT_TIMES:

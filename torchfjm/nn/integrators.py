@@ -36,8 +36,6 @@ class Quadrature:
     brings. `phase` slides the grid by a fraction of a step, which costs no accuracy.
     """
 
-    MOST_CAUSES = 3
-
     def __init__(self, tolerance: float = 1e-9, phase: float = 0.0) -> None:
         self.depth, self.phase = -math.log(tolerance), phase
 

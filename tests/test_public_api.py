@@ -1,0 +1,58 @@
+"""What is released stays. Add to `public_api.txt` freely, but change a line only compatibly."""
+
+import inspect
+from pathlib import Path
+
+import torchfjm
+from torchfjm.cli import _make_parser
+from torchfjm.config import describe_keys
+
+# These classes also have members for the other layers and for Lightning, which may change.
+SUPPORTED = {
+    "CoxHead": "forward loss fit_baseline survival",
+    "JointModel": "forward adapt scores coefficients head",
+    "MFMM": "forward adapt scale noise_variance mean_curves shared_eigenvalues specific_eigenvalues "
+    "shared_eigenfunctions specific_eigenfunctions",
+    "SplineBasis": "forward roughness",
+    "EMModule": "converged history",
+    "GradientModule": "predict_log_risk",
+}
+
+
+def is_public(owner, key):
+    if owner.__name__ in SUPPORTED or owner.__module__.startswith("torchfjm.training"):
+        return key in SUPPORTED.get(owner.__name__, "").split()
+    return not key.startswith("_")
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([x.replace(annotation=x.empty) for x in parameters]))
+
+
+def describe(name, value):
+    if inspect.ismodule(value):
+        for key in sorted(value.__all__):
+            yield from describe(f"{name}.{key}", getattr(value, key))
+    elif inspect.isclass(value):
+        yield name + ("" if issubclass(value, Exception) else signature(value))
+        for owner in (x for x in value.__mro__ if x.__module__.startswith("torchfjm")):
+            for key, member in vars(owner).items():
+                member = getattr(member, "__func__", member)
+                if is_public(value, key) and isinstance(member, property):
+                    yield f"{name}.{key}"
+                elif is_public(value, key) and inspect.isfunction(member):
+                    yield f"{name}.{key}{signature(member)}"
+    else:
+        yield name + signature(value)
+
+
+def public_api():
+    lines = {*describe("torchfjm", torchfjm), *(f"config {key}" for key, _ in describe_keys())}
+    for name, command in _make_parser()._subparsers._group_actions[0].choices.items():
+        lines |= {f"command {name} {(x.option_strings or [x.dest])[-1]}" for x in command._actions}
+    return sorted(lines)
+
+
+def test_the_public_names_signatures_keys_and_flags_are_the_pinned_ones():
+    assert public_api() == Path(__file__).with_name("public_api.txt").read_text().splitlines()
