@@ -55,15 +55,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     setting = {key: study.settings[key] for key in ("cohort", "explained_variance")}
     (cohort, curves), ranks = read(setting), study.settings["ranks"]
     grid = {"shared_ranks": ranks, "specific_ranks": ranks}
-    fits = {
-        name: torchfjm.select(cohort, **grid | curves | model).best for name, model in JOINT.items()
-    }
-    try:
-        fits["linear"] = torchfjm.fit(cohort, kind="linear")
-    except torchfjm.InputError as error:
-        print(f"The linear model is left out. {error}")
+    fits = {}
+    for name, model in (JOINT | {"linear": None}).items():
+        try:
+            if model is None:
+                fits[name] = torchfjm.fit(cohort, kind="linear")
+            else:
+                fits[name] = torchfjm.select(cohort, **grid | curves | model).best
+        except torchfjm.InputError as error:
+            print(f"The {name} model is left out. {error}")
     study.report("models", torchfjm.compare(fits).drop(columns=["kind", "method", "association"]))
-    study.report("coefficients", fits["full"].coefficients)
+    study.report("coefficients", fits["full"].coefficients.assign(converged=fits["full"].converged))
 
     chosen = fits["full"].record.model.model_dump(include={"shared_rank", "specific_rank"})
     two_step = torchfjm.fit(cohort, method="two_step", **chosen, **curves)
@@ -79,9 +81,14 @@ def main(argv: Sequence[str] | None = None) -> None:
         residuals = fit.residuals(cohort)
         errors[name] = (residuals.residual**2).groupby(residuals.outcome, sort=False).mean()
     study.report("fitting_error", pd.DataFrame(errors))
-    halves = pd.DataFrame(study.replicates(split_half, setting))
+    halves = pd.DataFrame(
+        study.replicates(split_half, setting | {"digest": cohort.digest(), **curves})
+    )
     study.report("concordance", halves.quantile([0.25, 0.5, 0.75]).T.rename_axis("model"))
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except torchfjm.InputError as problem:
+        raise SystemExit(str(problem)) from None

@@ -97,6 +97,7 @@ def test_a_fit_that_did_not_converge_says_so_everywhere_and_can_go_on(tmp_path, 
         ("--fit.monte_carlo.drws 5", "Did you mean 'draws'?"),
         ("--trainer.accelerater cpu", "Did you mean 'accelerator'?"),
         ("--trainer.accelerator abacus", "abacus"),
+        ("--trainer.gradient_clip_val 1", "does not apply to EM"),
         ("--trainer.precision 16", "float64"),
         ("--data.time yaer", "'year'"),
         ("--data.outcomes [bili,protime,sex] --data.covariates []", "'sex'"),
@@ -166,8 +167,10 @@ def test_a_run_predicts_from_a_file_and_writes_its_report_again(tmp_path, capsys
     predict = ["predict", "runs/demo", "new.csv"]
     assert main([*predict, "--landmark", "3", "--times", "4", "6"]) == 0
     expected = torchfjm.load("runs/demo").predict_survival(history, 3, [4, 6])
-    pd.testing.assert_frame_equal(pd.read_csv("predictions/survival.csv"), expected)
-    assert len(pd.read_csv("predictions/outcomes.csv")) == 12
+    pd.testing.assert_frame_equal(
+        pd.read_csv("predictions/survival.csv").drop(columns="landmark"), expected
+    )
+    assert pd.read_csv("predictions/outcomes.csv").label.value_counts()["log(bili)"] == 4
     assert main(predict) == 2
     assert main([*predict, "--no-intervals", "--overwrite"]) == 0
 
@@ -175,6 +178,13 @@ def test_a_run_predicts_from_a_file_and_writes_its_report_again(tmp_path, capsys
     before = report.read_text()
     report.unlink()
     assert main(["report", "runs/demo"]) == 0
+    assert report.read_text().count("<img") == before.count("<img")
+
+    config = report.with_name("config.yaml")
+    config.write_text(
+        config.read_text().replace("time: year", "time: day").replace("followup", "futime")
+    )
+    assert main(["report", "runs/demo"]) == 2
     assert report.read_text().count("<img") == before.count("<img")
 
     (report.parent / "model.safetensors").write_bytes(b"?")

@@ -11,8 +11,8 @@ from torchfjm.config import describe_keys
 SUPPORTED = {
     "CoxHead": "forward loss fit_baseline survival",
     "JointModel": "forward adapt scores coefficients head",
-    "MFMM": "forward adapt scale noise_variance mean_curves shared_eigenvalues specific_eigenvalues "
-    "shared_eigenfunctions specific_eigenfunctions",
+    "MFMM": "forward adapt scale noise_variance mean_curves shared_eigenvalues "
+    "specific_eigenvalues shared_eigenfunctions specific_eigenfunctions",
     "SplineBasis": "forward roughness",
     "EMModule": "converged history",
     "GradientModule": "predict_log_risk",

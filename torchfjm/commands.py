@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from torchfjm import simulate as scenarios
 from torchfjm.config import Config, dump_yaml, parse_yaml, read_config
@@ -58,7 +59,7 @@ def evaluate(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
     names = {"evaluation": "table", "calibration": "calibration", "risks": "risks"}
     page = folder / "evaluation.html"
     _refuse_existing([page, *(folder / f"{name}.csv" for name in names)], overwrite)
-    cohort, test = Cohort.from_options(settings.data), None
+    cohort, test = _read_cohort(settings), None
     if settings.evaluate.test:
         files = (settings.evaluate.test, settings.evaluate.test_subjects)
         keys = settings.data.model_dump(include={"where", "decimal"})
@@ -87,6 +88,7 @@ def predict(
     overrides: dict[str, str],
     overwrite: bool,
 ) -> int:
+    from torchfjm.api.query import make_query
     from torchfjm.api.result import load
 
     with _silent(FitWarning):  # the first forecast warns too
@@ -98,18 +100,20 @@ def predict(
     }
     history = read_history(model.schema, file, subjects, **keys)
     if times is None and horizons is None:
-        # Tenths of the span in which both the curves and the baseline hazard are known.
-        start, end = model.model.mfmm.basis.domain.tolist()
-        end = min(end, model.baseline_hazard().time.max())
-        times = np.linspace(start, end, 11)[1:].tolist()
-        times = [time for time in times if landmark is None or time > landmark] or times[-1:]
+        horizons = [float(f"{x:.1g}") for x in np.ptp(model.grid()) * np.array([0.07, 0.2])]
     tables = {
         kind: getattr(model, f"predict_{kind}")(
             history, landmark, times, horizons=horizons, intervals=intervals
         )
         for kind in kinds
     }
+    with _silent(DataWarning):
+        query = make_query(model.model, model.schema, history, landmark)
+    landmarks = pd.Series(query.landmark, history.ids)
     for kind, table in tables.items():
+        table.insert(1, "landmark", table.id.map(landmarks))
+        if kind == "outcomes":
+            table.insert(3, "label", table.outcome.map(model.schema.label))
         write_csv(
             table if model.converged else table.assign(converged=False), output / f"{kind}.csv"
         )
@@ -127,6 +131,10 @@ def report(run: Path) -> int:
     try:
         cohort = training_cohort(model, _read_cohort(read_config(folder / CONFIG)))
     except InputError as error:
+        if (folder / REPORT).exists():
+            raise InputError(
+                f"The report needs the data, so the old one is kept. {error}"
+            ) from None
         warnings.warn(f"The figures that need the data are left out. {error}", DataWarning, 1)
     write_report(folder, model, cohort)
     print(f"Wrote {folder / REPORT}")
@@ -177,7 +185,7 @@ def _read_settings(config: Path, overrides: dict[str, str], name: str) -> tuple[
 
 def _read_cohort(settings: Config) -> Cohort:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Some rows were not used")  # the summary counts them
+        warnings.filterwarnings("ignore", "Some rows were not used")  # every summary counts them
         return Cohort.from_options(settings.data)
 
 

@@ -4,11 +4,9 @@ import json
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from torchfjm.api.fitting import CHECKPOINT, TENSORBOARD, hold_out
-from torchfjm.api.record import Counts
 from torchfjm.api.result import Fit
 from torchfjm.api.saving import FILE_NAME
 from torchfjm.config import Config, dump_yaml
@@ -89,18 +87,19 @@ def write_results(folder: Path, fit: Fit, cohort: Cohort) -> None:
     fit.save(folder, overwrite=True)
     excluded = [(e.reason, e.rule, id_) for e in cohort.exclusions for id_ in e.ids or [None]]
     write_csv(pd.DataFrame(excluded, columns=["reason", "rule", "id"]), folder / "exclusions.csv")
+    summary, curves = fit.summary(), fit.mean_bands(fit.grid())
     tables = {
-        "coefficients": fit.coefficients,
+        "coefficients": fit.coefficients.assign(label=fit.coefficients.index.map(fit.schema.label)),
         "parameters": fit.parameters,
         "history": fit.history,
         "baseline_hazard": fit.baseline_hazard(),
-        "mean_curves": fit.mean_bands(fit.grid()),
+        "mean_curves": curves.assign(label=curves.outcome.map(fit.schema.label)),
     }
     for name, table in tables.items():
         write_csv(table.assign(converged=fit.converged), folder / f"{name}.csv")
     write_report(folder, fit, cohort)
-    log_images(folder / TENSORBOARD, curve_images(fit), fit.iterations, fit.summary())
-    write_text(folder / "summary.txt", fit.summary() + "\n")
+    log_images(folder / TENSORBOARD, curve_images(fit), fit.iterations, summary)
+    write_text(folder / "summary.txt", summary + "\n")
     write_text(folder / "summary.json", json.dumps(fit.to_dict(), indent=2, allow_nan=False) + "\n")
 
 
@@ -111,7 +110,6 @@ def write_report(folder: Path, fit: Fit, cohort: Cohort | None) -> None:
 def training_cohort(fit: Fit, cohort: Cohort) -> Cohort:
     """The part of `cohort` that `fit` was fitted to, if it is still the same data."""
     cohort = hold_out(cohort, fit.record.fit)[0]
-    same = cohort.schema == fit.schema and Counts.of(cohort) == fit.record.counts
-    if not (same and np.allclose(np.nanmean(cohort.values, 0), fit.model.mfmm.outcomes.center)):
+    if cohort.digest() != fit.record.data_digest:
         raise InputError("The data have changed since the fit. Restore them, or fit again.")
     return cohort

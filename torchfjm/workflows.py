@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchfjm import run_folder
+from torchfjm.api.curves import as_times
 from torchfjm.api.evaluation import Evaluation, evaluate_forecasts
 from torchfjm.api.fitting import Fitting, require_one_process
 from torchfjm.api.forecaster import Forecaster
@@ -78,7 +79,12 @@ def evaluate(
     """
     if (model is not None and test is None) or (log_risk is not None and model is None):
         raise InputError("log_risk needs a trained model, and that needs test subjects. Give them.")
-    keys = {"landmarks": landmarks, "horizons": horizons, "folds": folds, "split": split}
+    keys = {
+        "landmarks": _listed(landmarks),
+        "horizons": _listed(horizons),
+        "folds": folds,
+        "split": split,
+    }
     protocol = EvaluateOptions.parse({**keys, "resamples": resamples})
     config = _config(cohort, options, trainer, evaluate=protocol)
     if test is not None and not isinstance(test, Cohort):
@@ -127,8 +133,9 @@ def run_evaluation(
     require_one_process(config.trainer, "evaluate")
 
     def train(subjects: Cohort) -> Forecaster:
+        whole = config.fit.model_copy(update={"validation": 0})
         quiet = config.trainer | {"enable_progress_bar": False}
-        return model or Fitting(subjects, config.model, config.fit, quiet).run()
+        return model or Fitting(subjects, config.model, whole, quiet).run()
 
     return evaluate_forecasts(cohort, config.evaluate, train, test, config.fit.seed, log_risk)
 
@@ -141,6 +148,10 @@ def _config(cohort: Cohort, options: dict[str, Any], trainer: Any, **sections: A
     model, fit = split_options(options)
     data = cohort.schema.options()
     return Config(data=data, model=model, fit=fit, trainer=dict(trainer or {}), **sections)
+
+
+def _listed(times: Any) -> list[float] | None:
+    return None if times is None else as_times(times).tolist()
 
 
 def _warn(messages: list[str]) -> None:

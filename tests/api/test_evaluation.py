@@ -56,3 +56,22 @@ def test_the_last_value_baseline_is_a_cox_model_at_the_landmark(pbc):
 def test_a_protocol_that_cannot_work_is_refused(pbc, arguments, message):
     with pytest.raises(torchfjm.InputError, match=message):
         torchfjm.evaluate(pbc, **arguments)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_doubtful_test_file_is_flagged_in_the_result():
+    visits = cohorts.frame("pbc3")
+    columns = cohorts.reference("pbc3")["data"] | {
+        "event": "ending",
+        "event_value": ["death", "transplant"],
+    }
+    cohort = torchfjm.Cohort.from_frame(visits, **columns)
+    fit = torchfjm.fit(cohort, specific_rank=0)
+    for test, message in (
+        (visits, "not held out"),
+        (visits.replace("transplant", "LTx"), "equal to transplant"),
+        (visits.assign(followup=visits.followup * 12), "same unit"),
+    ):
+        assert (
+            message in torchfjm.evaluate(cohort, 2, 30, test=test, model=fit, resamples=0).summary()
+        )

@@ -83,8 +83,36 @@ def test_the_parameters_uncertainty_matches_cox_when_there_is_no_association(pbc
     slope = early / totals @ means
     variance = early @ totals**-2 + slope @ np.linalg.solve(information, slope)
     assert -np.log(forecast.survival) == pytest.approx(early @ (1 / totals), rel=1e-5)
-    width = np.log(np.log(forecast.lower) / np.log(forecast.upper))
-    assert width == pytest.approx(2 * 1.96 * variance**0.5 / (early @ (1 / totals)), rel=0.2)
+    limits = np.log(np.log([forecast.upper, forecast.lower]) / np.log(forecast.survival))
+    margin = 1.96 * variance**0.5 / (early @ (1 / totals))
+    assert limits == pytest.approx([-margin, margin], abs=0.25 * margin)
+
+
+def test_with_no_covariates_the_interval_is_nelson_aalens():
+    columns = cohorts.reference("pbc3")["data"] | {"covariates": []}
+    cohort = torchfjm.Cohort.from_frame(VISITS[VISITS.id <= 150], **columns)
+    forecast = torchfjm.fit(cohort, association="none").predict_survival(
+        cohort.subset([0]), 0, [10]
+    )
+    at_risk = (
+        cohort.duration >= cohort.duration[cohort.event & (cohort.duration <= 10), None]
+    ).sum(1)
+    hazard, error = (1 / at_risk).sum(), np.linalg.norm(1 / at_risk)
+    expected = np.exp(-hazard * np.exp(np.array([1.96, -1.96]) * error / hazard))
+    np.testing.assert_allclose(forecast[["lower", "upper"]].iloc[0], expected, atol=0.025)
+
+
+@pytest.mark.filterwarnings("ignore:Some rows")
+def test_a_subject_who_already_has_the_diagnosis_is_flagged():
+    columns = cohorts.reference("pbc3")["data"] | {"duration": None, "event": None}
+    cohort = torchfjm.Cohort.from_frame(VISITS, **columns, diagnosis="stage", event_value=4)
+    fit = torchfjm.fit(cohort, specific_rank=0)
+    with pytest.warns(torchfjm.DataWarning, match="Subject 1 already has the diagnosis"):
+        flagged = fit.predict_survival(VISITS[VISITS.id == 1], horizons=[1], intervals=False)
+    blind = fit.predict_survival(
+        VISITS[VISITS.id == 1].drop(columns="stage"), horizons=[1], intervals=False
+    )
+    assert flagged.equals(blind)
 
 
 @pytest.mark.parametrize("method", ["predict_survival", "predict_outcomes"])
@@ -127,7 +155,7 @@ def test_no_visit_before_the_landmark_gives_the_forecast_from_covariates_alone(f
 
 def test_times_beyond_the_data_follow_the_rule_and_warn(fit):
     last = fit.baseline_hazard().time.max()
-    with pytest.warns(torchfjm.DataWarning, match="past the last event"):
+    with pytest.warns(torchfjm.DataWarning, match="past the last training event"):
         survival = fit.predict_survival(HISTORY.head(1), times=[last, 30], intervals=False).survival
     assert survival[0] == survival[1]
     with pytest.warns(torchfjm.DataWarning, match="keeps its end value"):
@@ -141,6 +169,8 @@ def test_times_beyond_the_data_follow_the_rule_and_warn(fit):
         (HISTORY.assign(sex="x"), {"times": [4]}, "'x'"),
         (HISTORY.drop(columns="age"), {"times": [4]}, "'age'"),
         (HISTORY, {}, "Give times"),
+        (HISTORY, {"horizons": [-2]}, "forwards"),
+        (HISTORY, {"horizons": np.array([7], "timedelta64[D]")}, "finite numbers"),
         (HISTORY, {"times": [np.nan]}, "finite numbers"),
         (HISTORY, {"times": [4], "landmark": [1, 2]}, "one time"),
         (HISTORY, {"times": [4], "log_risk": {2: 0.1}}, "no value for subject 3"),

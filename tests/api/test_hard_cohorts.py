@@ -13,6 +13,13 @@ NOISE = np.random.default_rng(0).normal(size=len(VISITS))
 OWN_LEVEL = NOISE[-VISITS.id] + NOISE / 2
 
 HARD = {
+    "durations in days": (VISITS.assign(followup=VISITS.followup * 30), {}, {}, "in the same unit"),
+    "age as the clock": (
+        VISITS.eval("month = month + 12 * age\nfollowup = followup + 12 * age"),
+        {},
+        {"max_iterations": 3},
+        "Set data.entry",
+    ),
     "two visit times": (VISITS[VISITS.month <= 6], {}, {}, "2 distinct values of 'month'"),
     "a gap": (
         VISITS.assign(month=VISITS.month * (1 - abs(NOISE) / 100))[~VISITS.month.between(30, 80)],

@@ -141,7 +141,8 @@ class Curves:
 
 def as_times(times: ArrayLike, name: str = "times") -> np.ndarray:
     try:
-        values = np.array(times, dtype=float, ndmin=1)
+        values = np.array(times, ndmin=1)
+        values = np.full(1, np.nan) if values.dtype.kind in "mM" else values.astype(float)
     except (TypeError, ValueError):
         values = np.full(1, np.nan)
     if values.ndim > 1 or not values.size or not np.isfinite(values).all():

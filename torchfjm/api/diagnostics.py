@@ -32,7 +32,10 @@ def why_not_converged(
 ) -> str | None:
     """Small steps do not prove a maximum, so the curvature has to agree."""
     if not settled:
-        cause = f"it stopped after {iterations} iterations. Raise fit.max_iterations"
+        limit = (
+            "fit.max_iterations" if iterations >= options.max_iterations else "the trainer's limit"
+        )
+        cause = f"it stopped after {iterations} iterations. Raise {limit}"
     elif math.isinf(inference.shortfall):
         cause = "it stopped where the likelihood is not at a maximum. Raise fit.starts"
     elif not inference.shortfall <= MOST_SHORTFALL[options.e_step]:
@@ -51,6 +54,18 @@ def why_not_converged(
 def review_data(cohort: Cohort, model: JointModel) -> Iterator[str]:
     """What is doubtful before any fitting."""
     schema, basis = cohort.schema, model.mfmm.basis
+    yield from cohort.doubts
+    first_visits = cohort.time[np.diff(cohort.subject, prepend=-1) > 0]
+    span = np.ptp(cohort.time)
+    if cohort.entry is None and first_visits.min() > span / 4 and first_visits.std() > span / 20:
+        yield (
+            f"Subjects are first seen at different times, long after {schema.time} = 0, yet "
+            "count as at risk from 0. Set data.entry, or data.origin."
+        )
+    if cohort.stratum is not None:
+        events = np.bincount(cohort.stratum, cohort.event, schema.n_strata)
+        for name in compress(schema.stratum_names, events == 0):
+            yield f"The stratum {name!r} has no event, so its forecasts show no risk. Merge it."
     start, end = basis.domain.tolist()
     times = np.concatenate([[start], np.unique(cohort.time), [end]])
     gaps = np.diff(times) / (end - start)

@@ -71,17 +71,17 @@ def evaluate_forecasts(
             raise InputError(
                 f"No subject is at risk at {landmark:g}. Choose other evaluate.landmarks."
             )
-    splits = [(cohort, test)] if test else _folds(cohort, protocol, seed)
-    parts: list[pd.DataFrame] = []
-    notes: list[str] = []
-    converged = True
-    for known, new in tqdm(
-        splits, "Folds", 1 if test else protocol.folds, leave=False, disable=None
-    ):
+    folds = [] if test else _folds(cohort, protocol, seed)
+    for out in folds:
         try:
-            model = train(known)
+            cohort.subset(~out).check()
         except InputError as error:
-            raise (error if test else InputError(f"In a training fold: {error}")) from None
+            raise InputError(f"In a training fold: {error}") from None
+    splits = [(cohort, test)] if test else ((cohort.subset(~x), cohort.subset(x)) for x in folds)
+    parts: list[pd.DataFrame] = []
+    notes, converged = list(_doubts(cohort, test)), True
+    for known, new in tqdm(splits, "Folds", len(folds) or 1, leave=False, disable=None):
+        model = train(known)
         if isinstance(model, Fit):
             notes, converged = notes + model.warnings, converged and model.converged
         with warnings.catch_warnings(record=True) as caught:
@@ -107,7 +107,24 @@ def _windows(cohort: Cohort, protocol: EvaluateOptions) -> tuple[np.ndarray, np.
     return np.unique(landmarks), np.unique(protocol.horizons or np.round([width], digits))
 
 
-def _folds(cohort: Cohort, protocol: EvaluateOptions, seed: int) -> Iterator[tuple[Cohort, Cohort]]:
+def _doubts(cohort: Cohort, test: Cohort | None) -> Iterator[str]:
+    for name, subjects in (("data", cohort), ("test data", test)):
+        if subjects:
+            yield from subjects.doubts
+            yield from (f"In the {name}: {exclusion}." for exclusion in subjects.exclusions)
+    if test:
+        known, new = (
+            pd.MultiIndex.from_arrays([x.ids.astype(str), x.duration]) for x in (cohort, test)
+        )
+        if (share := new.isin(known).mean()) > 0.5:
+            yield (
+                f"{share:.0%} of the test subjects have the id and duration of a training subject, "
+                "so these scores are not held out. Test on other people."
+            )
+
+
+def _folds(cohort: Cohort, protocol: EvaluateOptions, seed: int) -> list[np.ndarray]:
+    """A mask of the subjects for each fold."""
     if protocol.split == "random":
         shuffled = np.random.default_rng(seed).permutation(cohort.n_subjects)
         labels = np.argsort(np.lexsort((shuffled, cohort.cause))) % protocol.folds
@@ -115,8 +132,9 @@ def _folds(cohort: Cohort, protocol: EvaluateOptions, seed: int) -> Iterator[tup
         labels = cohort.ids % protocol.folds
     else:
         raise InputError("evaluate.split: id needs ids that are integers. Use random.")
-    for label in np.unique(labels):
-        yield cohort.subset(labels != label), cohort.subset(labels == label)
+    if len(np.unique(labels)) == 1:
+        raise InputError("Every subject falls in one fold. Use evaluate.split: random.")
+    return [labels == label for label in np.unique(labels)]
 
 
 def _forecasts(

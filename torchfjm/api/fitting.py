@@ -1,6 +1,5 @@
 """From a cohort to a `Fit`."""
 
-import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -55,6 +54,7 @@ class Fitting:
     ) -> None:
         self.cohort, held_out = hold_out(cohort, fit)
         self.cohort.check()
+        self.digest = self.cohort.digest()
         self.model_options, self.options, self.notes = resolve(self.cohort, model, fit)
         if self.options.method == "two_step":
             require_one_process(trainer, "The two-step method")
@@ -131,6 +131,7 @@ class Fitting:
             model=self.model_options,
             fit=self.options,
             counts=Counts.of(cohort),
+            data_digest=self.digest,
             log_likelihood=inference.log_likelihood,
             df=inference.df,
             converged=failure is None,
@@ -148,18 +149,11 @@ class Fitting:
 
     def _fingerprint(self) -> str:
         """Of all that decides the path of EM. The limit on iterations may be raised."""
-        cohort, digest = self.cohort, hashlib.sha256(self.model_options.model_dump_json().encode())
-        digest.update(self.options.model_dump_json(exclude={"max_iterations"}).encode())
-        by_subject = (
-            cohort.covariates,
-            cohort.duration,
-            cohort.cause,
-            cohort.entry,
-            cohort.stratum,
+        parts = (
+            self.model_options.model_dump_json(),
+            self.options.model_dump_json(exclude={"max_iterations"}),
         )
-        for array in (cohort.subject, cohort.time, cohort.values, *by_subject):
-            digest.update(b"" if array is None else np.ascontiguousarray(array).data)
-        return digest.hexdigest()
+        return "".join([*parts, self.digest])
 
 
 def require_one_process(trainer: Mapping[str, Any], task: str) -> None:

@@ -302,9 +302,15 @@ class Forecaster(Curves):
             np.zeros(grid.shape[1], int) if query.panel.stratum is None else query.panel.stratum
         ]
         if (late := grid.max(0) > limit).any():
+            end = limit[late].min()
+            place = (
+                f"past the last training event, at {end:.4g}"
+                if end > -np.inf
+                else "in a stratum with no training event"
+            )
             message = (
-                f"Some times lie past the last training event, at {limit[late].min():.4g}. No "
-                "hazard is known there, so the forecast stays flat and understates the risk."
+                f"Some times lie {place}. No hazard is known there, so the forecast stays flat "
+                "and understates the risk."
             )
             warnings.warn(message, DataWarning, stacklevel=5)
 

@@ -1,5 +1,6 @@
 """What a forecast is asked about: subjects, their landmarks, and the times ahead."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ from torch import Tensor
 
 from torchfjm.api.curves import as_times
 from torchfjm.data.batch import Batch
+from torchfjm.data.cells import listing
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.history import read_history
 from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Schema
-from torchfjm.errors import InputError
+from torchfjm.errors import DataWarning, InputError
 from torchfjm.nn.forecast import event_free
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Subjects
@@ -49,6 +51,8 @@ class Query(NamedTuple):
             start, ahead = np.zeros(self.panel.n_subjects), as_times(times)
         elif horizons is not None and times is None and self.landmark is not None:
             start, ahead = self.landmark, as_times(horizons, "horizons")
+            if (ahead < 0).any():
+                raise InputError("horizons count forwards from the landmark. Give none below 0.")
         else:
             raise InputError(
                 "Give times on the model's clock, or else horizons after the landmark."
@@ -102,7 +106,18 @@ def make_query(
         landmarks = np.repeat(single, panel.n_subjects)
     else:
         raise InputError("landmark is one time, or a Series of them by id. Forecast each in turn.")
+    if (landmarks < model.mfmm.basis.domain[0].item()).any() and schema.entry:
+        _warn("A landmark lies before every training visit. Give it on the model's clock")
+    if (diagnosed := getattr(panel, "onset", np.nan) <= landmarks).any():
+        _warn(
+            f"Subject {listing(panel.ids[diagnosed][:6], 5)} already has the diagnosis by the "
+            "landmark, but is forecast as if event-free. Choose an earlier landmark"
+        )
     return Query(panel.until(landmarks), landmarks, offset)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(f"{message}.", DataWarning, stacklevel=5)
 
 
 def _by_id(values: ById, panel: Panel, name: str) -> np.ndarray:
@@ -112,6 +127,8 @@ def _by_id(values: ById, panel: Panel, name: str) -> np.ndarray:
     table = pd.Series(dict(values)) if isinstance(values, Mapping) else values
     if not table.index.is_unique:
         raise InputError(f"{name} lists an id twice. Give one value a subject.")
+    if any(dtype.kind in "mM" for dtype in pd.DataFrame(table).dtypes):
+        raise InputError(f"{name} holds dates. Give numbers on the model's clock.")
     array = table.reindex(panel.ids).to_numpy(dtype=float, copy=True)
     lacking = ~np.isfinite(array.reshape(len(array), -1)).all(1)
     if lacking.any():

@@ -35,6 +35,7 @@ class Record(Section):
     """With the domain, basis size and ranks that were used."""
     fit: FitOptions
     counts: Counts
+    data_digest: str
     log_likelihood: float
     df: float
     converged: bool

@@ -98,14 +98,12 @@ def readable_tables(
         estimate, error = (parameters[key][group][name] for key in ("estimate", "std_error"))
         return f"{number(estimate)} ({'fixed' if error == 0 else number(error, 2)})"
 
-    causes = [f"{name}:" for name in record.data.cause_names]
     hazard = [["term", "estimate", "std error", "hazard ratio", "95% interval", "p"]]
     for term, (estimate, error, ratio, lower, upper, p_value) in coefficients.iterrows():
         interval = _interval(lower, upper)
         p_text = "<0.001" if p_value < 0.001 else f"{p_value:.3f}".replace("nan", "-")
         numbers = [number(estimate, 3), number(error, 3), number(ratio, 3)]
-        cause = next((x for x in causes if str(term).startswith(x)), "")
-        hazard.append([cause + label(str(term).removeprefix(cause)), *numbers, interval, p_text])
+        hazard.append([label(str(term)), *numbers, interval, p_text])
 
     by_outcome = [group for group in groups if not group.endswith(("eigenvalues", "effects"))]
     outcomes = [["outcome", *(group.replace("_", " ") for group in by_outcome)]]

@@ -31,6 +31,9 @@ def draw_parameters(model: JointModel, root: Tensor | None) -> list[Parameters]:
     stretch = n_theta + stretch_of_jumps(model.timeline, vector.device)
     rows = torch.cat([torch.arange(n_theta, device=vector.device), stretch])
     moves = torch.cat([moves, -moves], 1).to(vector)
+    # Centre each stretch's hazard, not its log. Otherwise their sum is too high in every draw.
+    own = root[n_theta:, n_theta - len(root) :].to(vector)
+    moves[n_theta:] -= own.square().sum(1, keepdim=True).clamp(max=2) / 2
     return [parameters.from_vector(vector + move[rows]) for move in moves.T]
 
 

@@ -1,6 +1,6 @@
 """From the times and dates in the tables to the model's clock."""
 
-import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from torchfjm.data.arrays import Floats, Mask
 from torchfjm.data.dates import holds_dates, to_days
 from torchfjm.data.options import DAYS_IN
 from torchfjm.data.records import Records, Rows
-from torchfjm.errors import DataWarning, InputError
+from torchfjm.errors import InputError
 
 _SERIAL_DATES_FROM = 20_000  # a spreadsheet's number for a day in 1954
 # Wide enough for visits that end early or run on, and too narrow for months against years.
@@ -86,13 +86,11 @@ class Clock:
         return times * DAYS_IN[recorded] / DAYS_IN[wanted]
 
 
-def warn_of_two_clocks(time: Floats, duration: Floats, stacklevel: int) -> None:
+def doubt_two_clocks(time: Floats, duration: Floats) -> Iterator[str]:
     """Visits in years beside durations in days would fit quietly, and forecast wrongly."""
     last_visit, longest = np.nanmax(time), duration.max()
     if min(last_visit, longest) > 0 and not _SAME_CLOCK[0] < last_visit / longest < _SAME_CLOCK[1]:
-        warnings.warn(
+        yield (
             f"The last visit is at {last_visit:g}, and the longest duration is {longest:g}. "
-            "Check that data.time and data.duration are in the same unit.",
-            DataWarning,
-            stacklevel=stacklevel + 1,
+            "Check that data.time and data.duration are in the same unit."
         )

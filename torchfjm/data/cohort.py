@@ -1,7 +1,8 @@
 """The data that a model is fitted to."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any, Self
 
@@ -11,18 +12,18 @@ import pyarrow as pa
 
 from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.checks import check_covariates, check_events, check_outcomes, check_strata
-from torchfjm.data.clock import Clock, warn_of_two_clocks
+from torchfjm.data.clock import Clock, doubt_two_clocks
 from torchfjm.data.covariates import find_levels, read_covariates
 from torchfjm.data.exclusions import describe, warn_of
 from torchfjm.data.files import Data
-from torchfjm.data.follow_up import check_event_values, read_follow_up
+from torchfjm.data.follow_up import misspelt_events, read_follow_up
 from torchfjm.data.options import DataOptions
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import Records, read_records
 from torchfjm.data.schema import Schema
 from torchfjm.data.visits import read_visits
 from torchfjm.datasets import load_pbc
-from torchfjm.errors import InputError
+from torchfjm.errors import DataWarning, InputError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +36,8 @@ class Cohort(Panel):
     """(subject) 0 if censored, and otherwise the cause of the event, counted from 1."""
     entry: Floats | None = field(metadata=BY_SUBJECT)
     """(subject) The time of entry, before the duration. None without delayed entry."""
+    doubts: tuple[str, ...] = ()
+    """Warnings from reading the data, which a fit or an evaluation passes on."""
 
     @classmethod
     def from_frame(
@@ -134,10 +137,16 @@ class Cohort(Panel):
         cohort = cls._assemble(
             records, schema, covariates, measured, duration=duration, cause=cause, entry=entry
         )
+        doubts = list(doubt_two_clocks(time, cohort.duration))
+        if problem := misspelt_events(records, cohort.n_events):
+            if not trained:
+                raise InputError(problem)
+            doubts.append(f"In the test data: {problem}")  # a small file may well lack a value
         if not trained:
-            check_event_values(records, cohort.n_events)
             cohort.check()
-            warn_of_two_clocks(time, cohort.duration, stacklevel=3)
+        cohort = replace(cohort, doubts=tuple(doubts))
+        for doubt in doubts:
+            warnings.warn(doubt, DataWarning, stacklevel=3)
         warn_of(cohort.exclusions, stacklevel=3)
         # Arrow would keep the memory of the cells, which is several times that of the cohort.
         del records, clock

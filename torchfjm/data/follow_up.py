@@ -78,6 +78,19 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices]
     return np.where(event, onset, last), event.astype(np.int64)
 
 
+def read_onset(records: Records, time: Floats) -> Floats:
+    """For new subjects: the first visit with the diagnosis, or NaN if the data show none."""
+    onset, visits, name = (
+        np.full(len(records.ids), np.nan),
+        records.visits,
+        records.options.diagnosis,
+    )
+    if name and name in visits.table:
+        diagnosed = _events(records, visits, name) == 1
+        np.fmin.at(onset, visits.subject[diagnosed], time[diagnosed])
+    return onset
+
+
 def _events(records: Records, rows: Rows, name: str) -> Floats:
     """The number of the event's cause, 0 for any other known status and NaN for a missing one."""
     options, column = records.options, rows.table[name]
@@ -114,8 +127,8 @@ def _causes(rows: Rows, name: str, causes: list[Value]) -> Indices:
     return cause
 
 
-def check_event_values(records: Records, n_events: int) -> None:
-    """Refuse a cohort with no events, or a misspelt value that would censor some of them."""
+def misspelt_events(records: Records, n_events: int) -> str | None:
+    """What to say of a cohort with no events, or of a listed value that never occurs."""
     options = records.options
     name = options.diagnosis or options.event or ""
     tables = [rows.table for rows in records.having(name)]
@@ -128,7 +141,7 @@ def check_event_values(records: Records, n_events: int) -> None:
         values = [] if options.diagnosis else listed
         absent = [one for one in values if not any(t.holds(name, [one]).any() for t in tables)]
         if not absent:
-            return
+            return None
         problem = f"No subject has {name!r} equal to {listing(absent)}"
     found = {label for table in tables for label in table.labels(name).categories}
     remedy = (
@@ -136,4 +149,4 @@ def check_event_values(records: Records, n_events: int) -> None:
         if options.causes
         else "Set data.event_value to the value that means the event."
     )
-    raise InputError(f"{problem}. The column holds {listing(sorted(found))}. {remedy}")
+    return f"{problem}. The column holds {listing(sorted(found))}. {remedy}"

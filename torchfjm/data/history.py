@@ -12,6 +12,7 @@ from torchfjm.data.clock import Clock
 from torchfjm.data.covariates import read_covariates
 from torchfjm.data.exclusions import warn_of
 from torchfjm.data.files import Data
+from torchfjm.data.follow_up import read_onset
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import read_records
 from torchfjm.data.schema import Schema
@@ -25,6 +26,8 @@ class History(Panel):
 
     last_visit: Floats = field(metadata=BY_SUBJECT)
     """(subject) The time of the last row, with or without a measurement. NaN if none has one."""
+    onset: Floats = field(metadata=BY_SUBJECT)
+    """(subject) The first visit with the event's diagnosis, if the data show one. Otherwise NaN."""
 
     def until(self, landmark: ArrayLike) -> Self:
         """As for any panel. A last visit after the landmark gives way to the last that is kept."""
@@ -56,7 +59,14 @@ def read_history(
     last_visit = np.full(len(records.ids), np.nan)
     np.fmax.at(last_visit, records.visits.subject, time)
     measured = read_visits(records, time, until=np.full(len(records.ids), np.inf), complete=False)
-    history = History._assemble(records, schema, covariates, measured, last_visit=last_visit)
+    history = History._assemble(
+        records,
+        schema,
+        covariates,
+        measured,
+        last_visit=last_visit,
+        onset=read_onset(records, time),
+    )
     warn_of(history.exclusions, stacklevel=2)
     return history
 

@@ -1,5 +1,6 @@
 """Subjects with their covariates and visits: what a cohort and a history have in common."""
 
+import hashlib
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -49,6 +50,14 @@ class Panel:
     def n_observations(self) -> int:
         """The number of measured values, over all outcomes."""
         return int(np.count_nonzero(~np.isnan(self.values)))
+
+    def digest(self) -> str:
+        """A hash of the numbers that a fit reads, to tell later whether they have changed."""
+        digest = hashlib.sha256()
+        for each in fields(self):
+            if each.name != "ids" and isinstance(array := getattr(self, each.name), np.ndarray):
+                digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
 
     def subset(self, subjects: ArrayLike) -> Self:
         """The subjects that a mask or positions choose, in that order and under the same schema.

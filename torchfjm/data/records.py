@@ -101,7 +101,8 @@ def _read_tables(
         by_visit += filter(None, [options.diagnosis])
         by_subject += filter(None, [options.duration, options.event, options.entry])
 
-    request = Request(by_visit, by_subject, options.sheet, encoding=options.encoding)
+    optional = [*by_subject, *filter(None, [None if follow_up else options.diagnosis])]
+    request = Request(by_visit, optional, options.sheet, encoding=options.encoding)
     tables = [read_table(visits, request, "visits")]
     if subjects is not None:
         request = Request(

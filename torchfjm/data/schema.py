@@ -61,7 +61,9 @@ class Schema(Layout):
 
     def label(self, name: str) -> str:
         """An outcome or a term as axes and tables should show it, such as `log(bili)`."""
-        return f"{self.transforms[name]}({name})" if name in self.transforms else name
+        cause = next((f"{x}:" for x in self.cause_names if name.startswith(f"{x}:")), "")
+        column = name.removeprefix(cause)
+        return f"{cause}{self.transforms[column]}({column})" if column in self.transforms else name
 
     @property
     def outcome_labels(self) -> list[str]:

@@ -85,20 +85,20 @@ def _refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[
         "fit.method: two_step": fit.method == "two_step",
         "fit.start: two_step": fit.start == "two_step",
     }
-    extensions, association = list(used)[:2], list(used)[2]
-    barred = {
-        "model.kind: linear": (model.kind == "linear", list(used)),
-        f"model.kind: {model.kind} ": (model.kind in ("mfpca", "pfl"), [*extensions, association]),
-        "fit.method: two_step": (
-            fit.method == "two_step",
-            [*extensions, "fit.standard_errors: score"],
-        ),
-        "fit.start: two_step": (fit.start == "two_step", extensions),
-    }
-    for setting, (active, others) in barred.items():
-        for other in others:
-            if active and used[other]:
-                yield f"{setting.strip()} does not work with {other}. Leave one of them out."
+    richer = ["model.mean_covariates", f"model.specific: {model.specific}"]
+    barred: dict[str, list[str]] = {}
+    if model.kind != "mfmm":
+        reduced = f"model.association: {model.association}"
+        barred[f"model.kind: {model.kind}"] = (
+            list(used) if model.kind == "linear" else [*richer, reduced]
+        )
+    if fit.method == "two_step":
+        barred["fit.method: two_step"] = [*richer, "fit.standard_errors: score"]
+    if fit.start == "two_step":
+        barred["fit.start: two_step"] = richer
+    for setting, others in barred.items():
+        for other in filter(used.get, others):
+            yield f"{setting} does not work with {other}. Leave one of them out."
 
     for name in model.mean_covariates:
         if name not in schema.covariates:

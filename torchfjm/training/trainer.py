@@ -22,6 +22,15 @@ from torchfjm.training.callbacks import (
 )
 from torchfjm.training.progress import IterationBar
 
+NOT_FOR_EM = {
+    "accumulate_grad_batches",
+    "fast_dev_run",
+    "gradient_clip_algorithm",
+    "gradient_clip_val",
+    "limit_train_batches",
+    "overfit_batches",
+}
+
 
 def make_trainer(
     settings: Mapping[str, Any],
@@ -35,6 +44,10 @@ def make_trainer(
         raise InputError(f"Unknown key 'trainer.{key}'. {suggest(key, known)}")
     if settings.get("precision", 64) not in (64, "64", "64-true"):
         raise InputError("EM needs float64. Leave trainer.precision out.")
+    for key in settings.keys() & NOT_FOR_EM:
+        raise InputError(f"trainer.{key} does not apply to EM. Leave it out.")
+    if 0 in (settings.get("max_epochs"), settings.get("max_steps")):
+        raise InputError("The trainer's limits allow no iteration. Leave them out.")
     if any(word in str(settings.get("strategy")) for word in ("spawn", "fork", "notebook")):
         raise InputError("That trainer.strategy would leave the fit in other processes. Use ddp.")
     settings = dict(settings)
