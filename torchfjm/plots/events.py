@@ -72,7 +72,7 @@ def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Fore
     times = np.union1d(forecast_grid(fit, start, end), known_until.min())
     with warnings.catch_warnings():
         # A stratum that is followed past its last event is rightly flat there.
-        warnings.filterwarnings("ignore", "Some times lie past the last event", DataWarning)
+        warnings.filterwarnings("ignore", "Some times lie (past|in a stratum)", DataWarning)
         risks = fit.predict_incidence(members, start, times, intervals=False)
     incidence = risks.incidence.to_numpy().reshape(len(chosen), -1, len(times))
     subjects = f"{describe_sample(len(chosen), len(at_risk))} at risk at {start:.4g}"
