@@ -6,7 +6,7 @@ from torchfjm import InputError
 from torchfjm.metrics import concordance
 
 
-@pytest.mark.parametrize("n", [5, 64, 257, 1000])
+@pytest.mark.parametrize("n", [5, 64, 512, 1000])
 @pytest.mark.parametrize("decimals", [0, 1, 12])
 def test_concordance_equals_scikit_survivals_with_and_without_ties(n, decimals):
     rng = np.random.default_rng(n)

@@ -25,10 +25,10 @@ class Criteria:
         self, model: JointModel, parameters: Parameters, log_likelihood: float, offset: float
     ) -> None:
         self.model, self.offset = model, offset
-        self.omega, self.log_likelihood = _omega(model, parameters), log_likelihood
+        self.omega, self.log_likelihood = self._omega(parameters), log_likelihood
 
     def update(self, parameters: Parameters, log_likelihood: float) -> Changes:
-        omega = _omega(self.model, parameters)
+        omega = self._omega(parameters)
         change = (omega - self.omega).abs()
         largest = torch.stack([change / (self.omega.abs() + self.offset), change]).amax(1)
         relative, absolute = largest.tolist()
@@ -36,15 +36,15 @@ class Criteria:
         self.omega, self.log_likelihood = omega, log_likelihood
         return Changes(relative, absolute, gain)
 
-
-def _omega(model: JointModel, parameters: Parameters) -> Tensor:
-    """Ω, all the parameters as the paper writes them."""
-    loadings, outcomes = parameters.loadings, model.mfmm.outcomes
-    constant = outcomes.center[:, None] * model.mfmm.basis.legendre[:, 0]
-    parts = [
-        parameters.log_jumps.exp(),
-        constant + outcomes.spread[:, None] * loadings.mean[..., 0],
-        *(part / part.norm(dim=1, keepdim=True) for part in (loadings.shared, loadings.specific)),
-        *(group.values for group in model.estimates(parameters).values()),
-    ]
-    return torch.cat([part.flatten() for part in parts]).nan_to_num()
+    def _omega(self, parameters: Parameters) -> Tensor:
+        """Ω, all the parameters as the paper writes them."""
+        self.estimates = self.model.estimates(parameters)
+        loadings, mixed = parameters.loadings, self.model.mfmm
+        constant = mixed.outcomes.center[:, None] * mixed.basis.legendre[:, 0]
+        parts = [
+            parameters.log_jumps.exp(),
+            constant + mixed.outcomes.spread[:, None] * loadings.mean[..., 0],
+            *(x / x.norm(dim=1, keepdim=True) for x in (loadings.shared, loadings.specific)),
+            *(group.values for group in self.estimates.values()),
+        ]
+        return torch.cat([part.flatten() for part in parts]).nan_to_num()

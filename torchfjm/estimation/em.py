@@ -75,11 +75,12 @@ class EM:
     def step(self) -> tuple[float, Changes]:
         """One iteration. Returns the log likelihood that it reached, and how far it moved."""
         progress, ascent = self.progress, self.ascent
-        ascent.step()
+        with torch.inference_mode():  # a small fit's time is mostly the overhead of each call
+            ascent.step()
+            self.held = self.problem.model.assign(ascent.point.parameters)
+            changes = self.criteria.update(self.held, ascent.point.log_likelihood)
         progress.iteration += 1
         progress.spent += 1
-        self.held = self.problem.model.assign(ascent.point.parameters)
-        changes = self.criteria.update(self.held, ascent.point.log_likelihood)
 
         searching = progress.starts_done < self.options.starts
         rough = searching or progress.rounds_left

@@ -6,7 +6,7 @@ import torch
 
 from torchfjm.data.schema import Schema
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihood import Parameters
+from torchfjm.nn.mixed import Estimates
 
 
 def fill(patterns: Iterable[str], schema: Schema) -> list[str]:
@@ -15,11 +15,12 @@ def fill(patterns: Iterable[str], schema: Schema) -> list[str]:
 
 
 @torch.no_grad()
-def named_estimates(
-    model: JointModel, schema: Schema, parameters: Parameters | None = None
-) -> dict[str, dict[str, float]]:
+def named_estimates(model: JointModel, schema: Schema) -> dict[str, dict[str, float]]:
+    return name_all(model.estimates(model.working_parameters()), schema)
+
+
+def name_all(groups: dict[str, Estimates], schema: Schema) -> dict[str, dict[str, float]]:
     """By group, and then by name."""
-    groups = model.estimates(parameters or model.working_parameters())
     values = iter(torch.cat([group.values for group in groups.values()]).tolist())
     return {
         title: dict(zip(fill(group.names, schema), values, strict=False))

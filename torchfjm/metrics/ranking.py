@@ -7,6 +7,8 @@ from torchfjm.errors import InputError
 
 TIE = 1e-8
 """Risks this close count as equal."""
+FEW_PAIRS = 100_000
+"""Up to here, comparing every pair is quicker."""
 
 
 def concordance(duration: ArrayLike, event: ArrayLike, risk: ArrayLike) -> float:
@@ -52,6 +54,10 @@ def _count_below(ranks: np.ndarray, start: np.ndarray, limit: np.ndarray) -> np.
     Each round sorts stably on one bit, from the highest, and follows every query's range into the
     half that shares its limit's bit.
     """
+    if len(ranks) * len(start) <= FEW_PAIRS:
+        return np.count_nonzero(
+            (ranks < limit[:, None]) & (np.arange(len(ranks)) >= start[:, None]), 1
+        )
     stop, count = np.full_like(start, len(ranks)), np.zeros_like(start)
     for bit in reversed(range(len(ranks).bit_length())):
         low = (ranks >> bit) & 1 == 0

@@ -11,7 +11,7 @@ from torch.utils.data import default_collate
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
-from torchfjm.estimation.naming import named_estimates
+from torchfjm.estimation.naming import name_all
 from torchfjm.metrics import concordance
 from torchfjm.nn.forecast import overall_risk
 from torchfjm.training.logs import log_scalars
@@ -91,7 +91,7 @@ class LogParameters(_LogEachIteration):
     """The hazard coefficients, scales, noise variances and eigenvalues."""
 
     def measure(self, module: Any) -> dict[str, float]:
-        groups = named_estimates(module.model, module.schema, module.latest.parameters)
+        groups = name_all(module.latest.estimates, module.schema)
         return {
             f"{group}/{name}": value
             for group, values in groups.items()

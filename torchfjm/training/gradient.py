@@ -122,6 +122,12 @@ class GradientModule(LightningModule):
         self.history.append([total.item(), *changes])
         finished = changes.likelihood_change < self.tolerance
         self.latest = Iteration(
-            len(self.history), total.item(), changes, finished, parameters, *columns
+            len(self.history),
+            total.item(),
+            changes,
+            finished,
+            parameters,
+            self._criteria.estimates,
+            *columns,
         )
         self.trainer.callback_metrics["log_likelihood"] = total

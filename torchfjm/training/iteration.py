@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchfjm.estimation.criteria import Changes
 from torchfjm.nn.likelihood import Parameters
+from torchfjm.nn.mixed import Estimates
 
 
 class Iteration(NamedTuple):
@@ -16,6 +17,7 @@ class Iteration(NamedTuple):
     changes: Changes
     finished: bool
     parameters: Parameters
+    estimates: dict[str, Estimates]
     log_risk: Tensor
     """Of the first cause, given the outcomes alone: (subject)."""
     duration: Tensor

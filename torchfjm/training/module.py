@@ -81,6 +81,7 @@ class EMModule(LightningModule):
             Changes(*last_changes),
             em.finished,
             em.held,
+            em.criteria.estimates,
             em.ascent.point.log_risk,
             batch.duration,
             batch.event == 1,
