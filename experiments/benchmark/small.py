@@ -1,14 +1,18 @@
 """Whole fits of small cohorts, and what Lightning and logging add to them."""
 
+import statistics
 import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torchfjm
 from experiments.benchmark.cohorts import PAPER, Figures, dementia, pbc, seconds
-from torchfjm.api.fitting import Fitting
+from torchfjm.api import fitting
 from torchfjm.estimation.em import EM
-from torchfjm.estimation.inference import infer
 from torchfjm.estimation.problem import Problem
 from torchfjm.nn import Batch
 from torchfjm.options import FitOptions, ModelOptions
@@ -45,17 +49,31 @@ def measure(folder: Path, quick: bool) -> Figures:
     for name, (data, options) in fits.items():
         yield f"{name}: seconds", seconds(lambda: torchfjm.fit(data, **options), repeats)  # noqa: B023
 
-    def bare() -> None:
-        em = start_em(cohort)
-        while not em.finished:
-            em.step()
-        infer(em.problem, em.ascent.penalty)
+    shares = [lightning_share(cohort) for _ in range(repeats)]
+    yield (
+        "PBC, unpenalised: share in Lightning and logging",
+        statistics.median(shares),
+    )
 
-    def logged() -> None:
-        with tempfile.TemporaryDirectory() as place:
-            Fitting(cohort, ModelOptions(**PAPER), FitOptions(), {}, Path(place)).run()
 
-    alone, whole = seconds(bare, repeats), seconds(logged, repeats)
-    yield "PBC, unpenalised, EM and errors in a plain loop: seconds", alone
-    yield "PBC, unpenalised, with Lightning, TensorBoard and checkpoint: seconds", whole
-    yield "share of that outside the plain loop", 1 - alone / whole
+def lightning_share(cohort: torchfjm.Cohort) -> float:
+    """Of a whole logged fit: making and running the Trainer, less the EM that it calls."""
+    spent = [0.0]
+
+    def counted(work: Callable[..., Any], sign: int) -> Callable[..., Any]:
+        def timed(*args: Any, **kwargs: Any) -> Any:
+            start, result = time.perf_counter(), work(*args, **kwargs)
+            spent[0] += sign * (time.perf_counter() - start)
+            return result
+
+        return timed
+
+    outer = [(fitting, "make_trainer", 1), (fitting, "train", 1)]
+    inner = [(Problem, "__init__", -1), (EM, "__init__", -1), (EM, "step", -1)]
+    with ExitStack() as stack:
+        for owner, name, sign in [*outer, *inner]:
+            stack.enter_context(patch.object(owner, name, counted(getattr(owner, name), sign)))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        options = (ModelOptions(**PAPER), FitOptions())
+        whole = seconds(lambda: fitting.Fitting(cohort, *options, {}, folder).run(), 1)
+    return spent[0] / whole

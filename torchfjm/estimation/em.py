@@ -1,7 +1,7 @@
 """The whole EM schedule: try the starts, settle the smoothing, and finish the climb."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
@@ -97,7 +97,7 @@ class EM:
     def state_dict(self) -> dict[str, Any]:
         """Tensors and primitives from which a new `EM` carries on exactly as this one would."""
         return {
-            "progress": asdict(self.progress),
+            "progress": dict(vars(self.progress)),
             "parameters": self.ascent.point.parameters.to_vector(),
             "best": self.best.to_vector(),
             "weights": self.ascent.penalty.weights,

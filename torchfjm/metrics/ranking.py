@@ -29,10 +29,10 @@ def concordance(duration: ArrayLike, event: ArrayLike, risk: ArrayLike) -> float
     ascending = np.sort(risk)
     clearly_below = np.searchsorted(ascending, risk[event] - TIE, "left")
     not_above = np.searchsorted(ascending, risk[event] + TIE, "right")
-    counts = _count_below(
+    count = _count_below(
         np.searchsorted(ascending, risk), np.tile(later, 2), np.append(clearly_below, not_above)
     )
-    return float(counts.sum() / (2 * pairs))
+    return float(count / (2 * pairs))
 
 
 def as_survival_data(
@@ -43,21 +43,21 @@ def as_survival_data(
     if not (duration.ndim == 1 and duration.shape == event.shape == risk.shape):
         shapes = [duration.shape, event.shape, risk.shape]
         raise InputError(f"duration, event and risk need one value a subject, not shapes {shapes}.")
-    if np.isnan(duration).any() or np.isnan(risk).any() or not np.isin(event, (0, 1)).all():
+    if np.isnan(duration).any() or np.isnan(risk).any() or (event * (event - 1)).any():
         raise InputError("duration and risk must not be missing, and event must be 0 or 1.")
     return duration, event.astype(bool), risk
 
 
-def _count_below(ranks: np.ndarray, start: np.ndarray, limit: np.ndarray) -> np.ndarray:
-    """For each query, how many of `ranks[start:]` are below `limit`: a wavelet matrix.
+def _count_below(ranks: np.ndarray, start: np.ndarray, limit: np.ndarray) -> int:
+    """Over all the queries, how many of `ranks[start:]` are below `limit`: a wavelet matrix.
 
     Each round sorts stably on one bit, from the highest, and follows every query's range into the
     half that shares its limit's bit.
     """
     if len(ranks) * len(start) <= FEW_PAIRS:
-        return np.count_nonzero(
-            (ranks < limit[:, None]) & (np.arange(len(ranks)) >= start[:, None]), 1
-        )
+        below = ranks.astype(np.int32) < limit.astype(np.int32)[:, None]
+        later = np.arange(len(ranks), dtype=np.int32) >= start.astype(np.int32)[:, None]
+        return int(np.count_nonzero(below & later))
     stop, count = np.full_like(start, len(ranks)), np.zeros_like(start)
     for bit in reversed(range(len(ranks).bit_length())):
         low = (ranks >> bit) & 1 == 0
@@ -68,4 +68,4 @@ def _count_below(ranks: np.ndarray, start: np.ndarray, limit: np.ndarray) -> np.
         start = np.where(high, lows[-1] + start - first, first)
         stop = np.where(high, lows[-1] + stop - last, last)
         ranks = np.concatenate([ranks[low], ranks[~low]])
-    return count
+    return int(count.sum())

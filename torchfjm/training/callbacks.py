@@ -11,7 +11,7 @@ from torch.utils.data import default_collate
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
-from torchfjm.estimation.naming import name_all
+from torchfjm.estimation.naming import named_estimates
 from torchfjm.metrics import concordance
 from torchfjm.nn.forecast import overall_risk
 from torchfjm.training.logs import log_scalars
@@ -90,13 +90,14 @@ class LogConcordance(_LogEachIteration):
 class LogParameters(_LogEachIteration):
     """The hazard coefficients, scales, noise variances and eigenvalues."""
 
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        super().on_train_start(trainer, pl_module)
+        groups = named_estimates(pl_module.model, pl_module.schema)
+        self.tags = [f"{group}/{name}" for group, names in groups.items() for name in names]
+
     def measure(self, module: Any) -> dict[str, float]:
-        groups = name_all(module.latest.estimates, module.schema)
-        return {
-            f"{group}/{name}": value
-            for group, values in groups.items()
-            for name, value in values.items()
-        }
+        values = torch.cat([group.values for group in module.latest.estimates.values()])
+        return dict(zip(self.tags, values.tolist(), strict=True))
 
 
 class StopWhenFinished(Callback):

@@ -20,8 +20,9 @@ LABELS = {
 def log_scalars(logger: Logger, scalars: dict[str, float], step: int) -> None:
     if isinstance(logger, TensorBoardLogger):
         # One event for all the scalars. An event for each would cost more than an EM iteration.
+        labels = LABELS if step == 1 else {}  # TensorBoard reads only a tag's first
         values = [
-            Summary.Value(tag=tag, simple_value=value, metadata=LABELS.get(tag))
+            Summary.Value(tag=tag, simple_value=value, metadata=labels.get(tag))
             for tag, value in scalars.items()
         ]
         logger.experiment._get_file_writer().add_summary(Summary(value=values), step)
