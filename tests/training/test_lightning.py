@@ -99,14 +99,17 @@ def test_fit_prints_nothing_writes_nothing_and_leaves_global_state(
     pbc, tmp_path, monkeypatch, capfd, caplog, recwarn
 ):
     monkeypatch.chdir(tmp_path)
-    state, threads = torch.get_rng_state(), torch.get_num_threads()
+    state = torch.get_rng_state()
+    torch.set_num_threads(2)
     torchfjm.fit(pbc, starts=2)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
     assert capfd.readouterr() == ("", "")
     assert not caplog.records
     assert not recwarn.list
     assert not list(tmp_path.iterdir())
     assert torch.equal(torch.get_rng_state(), state)
-    assert torch.get_num_threads() == threads
+    assert threads == 2
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")

@@ -1,7 +1,8 @@
 """From a cohort to a `Fit`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ from torchfjm.training.trainer import make_trainer, train, uses_several_processe
 
 CHECKPOINT = "checkpoint.pt"
 TENSORBOARD = "tensorboard"
+FEW_SUBJECTS = 1500
 
 
 class Fitting:
@@ -89,11 +91,17 @@ class Fitting:
 
     def run(self) -> Fit:
         if self.options.method == "joint" or self.two_step is None:
-            return self._run_em()
+            with _at_most_threads(1 if self._is_small() else torch.get_num_threads()):
+                return self._run_em()
         model, _, inference, log_risk, partial, converged, _ = self.two_step
         failure = None if converged else "The Cox step did not converge. Use fewer terms."
         found = list(separation(model, self.cohort.schema, inference))
         return self._result(inference, log_risk, failure, found, cox_log_likelihood=partial)
+
+    def _is_small(self) -> bool:
+        """Too little work in each operation for threads, which crawl if the machine is busy."""
+        plain = self.model_options.kind == "mfmm" and self.options.e_step == "quadrature"
+        return plain and self.cohort.n_subjects * self.cohort.schema.n_causes**2 < FEW_SUBJECTS
 
     def _run_em(self) -> Fit:
         module, cohort = self.module, self.cohort
@@ -154,6 +162,16 @@ class Fitting:
             self.options.model_dump_json(exclude={"max_iterations"}),
         )
         return "".join([*parts, self.digest])
+
+
+@contextmanager
+def _at_most_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(min(count, before))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def require_one_process(trainer: Mapping[str, Any], task: str) -> None:
