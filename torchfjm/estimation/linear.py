@@ -13,7 +13,7 @@ from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior
 from torchfjm.nn.linear import LinearLikelihood
 from torchfjm.nn.risk import bounded_exp
 
-PAIRS_AT_ONCE = 2**15
+PAIRS_AT_ONCE = 2**14
 """Subjects times jumps."""
 
 

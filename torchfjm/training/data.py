@@ -9,7 +9,6 @@ from pytorch_lightning import LightningDataModule
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
-from torchfjm.estimation.problem import CHUNK
 
 
 class CohortDataModule(LightningDataModule):
@@ -27,11 +26,10 @@ class CohortDataModule(LightningDataModule):
         rank, size = self.trainer.global_rank, self.trainer.world_size
         if size > self.cohort.n_subjects:
             raise InputError("There are more processes than subjects. Lower trainer.devices.")
-        self.positions = np.arange(rank, self.cohort.n_subjects, size)
-        if len(self.positions) > CHUNK:
-            # Fewer visits need more nodes, and a chunk has as many as its neediest subject.
-            visits = np.bincount(self.cohort.subject, minlength=self.cohort.n_subjects)
-            self.positions = self.positions[np.argsort(visits[self.positions], kind="stable")]
+        mine = np.arange(rank, self.cohort.n_subjects, size)
+        # Fewer visits need more nodes, and a chunk has as many as its neediest subject.
+        visits = np.bincount(self.cohort.subject, minlength=self.cohort.n_subjects)
+        self.positions = mine[np.argsort(visits[mine], kind="stable")]
         return _Once(Batch.from_cohort(self.cohort.subset(self.positions)))
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
