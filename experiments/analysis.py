@@ -38,14 +38,17 @@ def split_half(setting: dict[str, Any], seed: int) -> dict[str, Any]:
     cohort, curves = read(setting)
     train = np.random.default_rng(seed).permutation(cohort.n_subjects) % 2 == 0
     test, results = cohort.subset(~train), {}
+    first_visit = (
+        pd.Series(test.time).groupby(test.ids[test.subject]).min().reindex(test.ids).fillna(0)
+    )
     for name, fit in two_step_fits(
         cohort.subset(train), curves, setting["explained_variance"]
     ).items():
-        for visits, landmark in (("all visits", None), ("first visit", cohort.time.min())):
+        for visits, landmark in (("all visits", None), ("first visit", first_visit)):
             features = np.column_stack([test.covariates, fit.scores(test, landmark).mean])
             risk = features @ fit.coefficients.estimate.to_numpy()[: features.shape[1]]
             results[f"{name}, {visits}"] = torchfjm.metrics.concordance(
-                test.duration, test.cause == 1, risk
+                test.duration, test.cause == 1, risk, test.entry, test.stratum
             )
     return results
 

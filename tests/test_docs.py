@@ -55,8 +55,8 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in titles]
 
 
-def test_every_model_fit_and_evaluate_key_is_documented():
+def test_every_key_outside_data_is_documented():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     keys = [key.split(".") for key, _ in describe_keys()]
-    wanted = [key[1] for key in keys if key[0] in ("model", "fit", "evaluate")]
+    wanted = [key[1] for key in keys if key[0] in ("model", "fit", "select", "evaluate")]
     assert [key for key in wanted if f"`{key}`" not in text] == []

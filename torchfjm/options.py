@@ -104,7 +104,7 @@ class FitOptions(Section):
     standard_errors: Literal["observed", "score"] = "observed"
     """observed uses the full information. score is the paper's recipe, which is too small."""
     seed: int = Field(default=0, ge=0, lt=2**63)
-    """Seeds the Monte Carlo draws and the extra starts."""
+    """Seeds the draws, extra starts, validation split, folds and bootstrap."""
     validation: float = Field(default=0, ge=0, le=0.5)
     """The share of subjects to hold out of the fit, to log their landmark concordance."""
     validation_landmark: float | None = None

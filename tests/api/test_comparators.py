@@ -97,14 +97,20 @@ def line_posteriors(fit, cohort, n_nodes, until=np.inf):
 def test_the_linear_likelihood_and_forecasts_match_gauss_hermite(pbc):
     fit = cohorts.fitted("pbc3", kind="linear")
     times, jumps = fit.baseline_hazard()[["time", "hazard"]].to_numpy().T
-    total = 0
-    for duration, event, (density, level, slope, weights) in zip(
-        pbc.duration, pbc.event, line_posteriors(fit, pbc, 40), strict=True
-    ):
-        hazards = jumps * np.exp(level + slope * times)
-        at_event = np.log(hazards[:, times == duration][:, 0]) if event else 0
-        total += density + logsumexp(at_event - hazards @ (times <= duration), b=weights)
-    assert fit.log_likelihood == pytest.approx(total, abs=0.01)
+
+    def log_likelihood(n_nodes):
+        total, parts = 0, line_posteriors(fit, pbc, n_nodes)
+        for duration, event, (density, level, slope, weights) in zip(
+            pbc.duration, pbc.event, parts, strict=True
+        ):
+            hazards = jumps * np.exp(level + slope * times)
+            at_event = np.log(hazards[:, times == duration][:, 0]) if event else 0
+            total += density + logsumexp(at_event - hazards @ (times <= duration), b=weights)
+        return total
+
+    assert fit.log_likelihood == pytest.approx(log_likelihood(40), abs=0.01)
+    # An independent fit put the maximum at -1084.79, within the error of a 15-node rule.
+    assert 0 < fit.log_likelihood + 1084.79 < 0.07
     assert fit.model(Batch.from_cohort(pbc)).sum().item() == pytest.approx(
         fit.log_likelihood, abs=1e-3
     )

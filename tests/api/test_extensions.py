@@ -10,8 +10,9 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import torchfjm
 from experiments import recovery
-from tests import cohorts
+from tests import brute_force, cohorts
 from torchfjm.nn import Batch
+from torchfjm.report import render_report
 from torchfjm.simulate.extensions import FEATURES
 
 VISITS, COLUMNS = cohorts.frame("pbc3"), cohorts.reference("pbc3")["data"]
@@ -90,6 +91,7 @@ def test_monte_carlo_saving_selection_and_evaluation_all_work(feature, tmp_path)
     exact.save(tmp_path)
     loaded, few = torchfjm.load(tmp_path), cohort.subset([0, 1])
     assert loaded.summary() == exact.summary()
+    assert "Checks of the fit" in render_report(loaded, cohort)
     assert loaded.predict_incidence(few, 3, [6]).equals(exact.predict_incidence(few, 3, [6]))
 
     assert torchfjm.select(cohort, [1, 2], [2], **options).table.best.tolist() == [False, True]
@@ -122,8 +124,12 @@ def test_on_pbc_the_incidences_and_survival_add_to_one():
     assert {"death:age", "transplant:shared_1"} < set(fit.coefficients.index)
     survival = fit.predict_survival(cohort, 0, [3, 8], intervals=False)
     incidence = fit.predict_incidence(cohort, 0, [3, 8], intervals=False)
-    total = incidence.groupby(["id", "time"]).incidence.sum().to_numpy() + survival.survival
-    np.testing.assert_allclose(total, 1, atol=1e-12)
+    total = incidence.groupby(["id", "time"]).incidence.sum()
+    np.testing.assert_allclose(total, 1 - survival.survival, atol=1e-12)
+    given = brute_force.scores_given_outcomes(fit.model.mfmm, cohort, 1, until=0)
+    scores = np.random.default_rng(0).multivariate_normal(*given[1:], 400_000)
+    alive = brute_force.survival(fit.model, cohort, 1, scores, 8).mean()
+    assert total[2, 8] + alive == pytest.approx(1, abs=0.003)
     for number, cause in enumerate(COMPETING["causes"], 1):
         observed = torchfjm.metrics.incidence(
             cohort.duration, cohort.cause, [3, 8], number

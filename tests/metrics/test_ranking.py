@@ -24,3 +24,14 @@ def test_concordance_is_undefined_without_a_comparable_pair():
 def test_a_missing_risk_is_refused():
     with pytest.raises(InputError, match="missing"):
         concordance([1, 2], [1, 1], [np.nan, 0.1])
+
+
+def test_concordance_compares_only_those_who_have_entered_and_share_a_stratum():
+    rng = np.random.default_rng(0)
+    entry, stratum, event = rng.integers(0, 5, 300), rng.integers(0, 3, 300), rng.random(300) < 0.6
+    duration, risk = entry + rng.integers(1, 6, 300), rng.normal(size=300).round(1)
+    first = duration[:, None]
+    comparable = event[:, None] & ((duration > first) | ((duration == first) & ~event))
+    comparable &= (entry < first) & (stratum == stratum[:, None])
+    expected = ((np.sign(risk[:, None] - risk) + 1) / 2)[comparable].mean()
+    assert concordance(duration, event, risk, entry, stratum) == pytest.approx(expected)

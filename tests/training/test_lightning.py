@@ -153,3 +153,14 @@ def test_a_validation_split_is_left_out_and_its_landmark_concordance_logged(pbc,
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     assert "in-sample" in events.SummaryMetadata("concordance").display_name
     assert len(events.Tags()["images"]) >= 2
+
+
+@pytest.mark.filterwarnings("ignore::torchfjm.FitWarning")
+@pytest.mark.parametrize("name", ["all", "separate scales", "linear"])
+def test_an_extended_model_makes_no_tensor_on_the_default_device(name):
+    cohort, options = cohorts.extended(name if name != "linear" else "separate scales", 80)
+    options = {"kind": "linear"} if name == "linear" else options | {"n_basis": 4}
+    options |= {"validation": 0.1, "max_iterations": 3, "trainer": {"accelerator": "cpu"}}
+    expected = torchfjm.fit(cohort, **options)
+    with torch.device("meta"):
+        assert torchfjm.fit(cohort, **options).to_dict() == expected.to_dict()

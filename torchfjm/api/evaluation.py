@@ -30,7 +30,7 @@ class Evaluation(NamedTuple):
     calibration: pd.DataFrame
     """Predicted against observed risk, by fifths of the forecast."""
     risks: pd.DataFrame
-    """Every held-out forecast, with the subject's id, duration and event."""
+    """Every held-out forecast, with the id, duration and event (0, or a cause's number)."""
     converged: bool
     time_label: str
     warnings: list[str]
@@ -137,6 +137,12 @@ def _folds(cohort: Cohort, protocol: EvaluateOptions, seed: int) -> list[np.ndar
     return [labels == label for label in np.unique(labels)]
 
 
+def _name(model: Forecaster) -> str:
+    if isinstance(model, Fit) and model.record.fit.method == "two_step":
+        return f"two-step {model.record.model.kind.upper()}"
+    return JOINT
+
+
 def _forecasts(
     model: Forecaster,
     known: Cohort,
@@ -151,7 +157,7 @@ def _forecasts(
     joint = model.predict_incidence(
         new, landmark, horizons=horizons, intervals=False, log_risk=log_risk
     )
-    risks = {JOINT: joint.incidence.to_numpy()}
+    risks = {_name(model): joint.incidence.to_numpy()}
     for name, last_values in BASELINES.items():
         risks[name] = landmark_risks(known, new, landmark, horizons, last_values).ravel()
     repeats = len(joint) // new.n_subjects

@@ -144,7 +144,13 @@ class Fitting:
             df=inference.df,
             converged=failure is None,
             concordance=finite(
-                concordance(cohort.duration, cohort.cause == 1, log_risk.cpu().numpy())
+                concordance(
+                    cohort.duration,
+                    cohort.cause == 1,
+                    log_risk.cpu().numpy(),
+                    cohort.entry,
+                    cohort.stratum,
+                )
             ),
             std_errors={name: list(map(finite, x.tolist())) for name, x in errors.items()},
             warnings=[*filter(None, [failure]), *self.notes, *found],

@@ -119,7 +119,9 @@ class Forecaster(Posteriors):
             )
             columns = [estimate]
             if draws:
-                sample = convert(forecast.incidence_draws(draws, subjects, batch, times))
+                sample = convert(
+                    forecast.incidence_draws(draws, self._informative(subjects), batch, times)
+                )
                 ordered = sample.movedim(2, -1).contiguous().sort().values
                 tail = round(0.025 * ordered.shape[-1])
                 # A very skewed chance can have its mean outside its central 95%.

@@ -17,7 +17,6 @@ from torchfjm.errors import InputError
 from torchfjm.nn import forecast
 from torchfjm.nn.integrators import Quadrature
 from torchfjm.nn.likelihood import Subjects
-from torchfjm.nn.linear import LinearJointModel
 
 Landmark = float | ById | None
 
@@ -150,11 +149,7 @@ class Posteriors(Curves):
         work: Callable[[Subjects, Batch, Tensor], Tensor],
         most: int = 4096,
     ) -> Tensor:
-        size = min(
-            most, Quadrature().subjects_at_once(self.model.n_causes), 1 + 100_000 // len(grid)
-        )
-        if isinstance(self.model, LinearJointModel):
-            size = min(size, 128)
+        size = min(most, self.model.subjects_at_once(), 1 + 100_000 // len(grid))
         return torch.cat([work(*chunk) for chunk in query.chunks(self.model, grid, size)], -1)
 
     def _query(

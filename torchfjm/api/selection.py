@@ -31,7 +31,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             fit.record.counts.n_events,
             frozenset(fit.schema.outcome_labels),
             fit.schema.n_causes,
-            fit.schema.n_strata,
+            fit.schema.strata,
             fit.schema.entry,
         )
         for fit in fits.values()
@@ -41,7 +41,10 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "Give fits of the same subjects, outcomes, causes, strata and entry times. Otherwise "
             "their likelihoods cannot be compared."
         )
-    return pd.DataFrame([_row(fit) for fit in fits.values()], pd.Index(list(fits), name="model"))
+    table = pd.DataFrame([_row(fit) for fit in fits.values()], pd.Index(list(fits), name="model"))
+    for key, without in (("shared_rank", "pfl"), ("specific_rank", "mfpca")):
+        table[key] = table[key].astype("Int64").mask(table.kind.isin(["linear", without]))
+    return table
 
 
 def select_ranks(
@@ -99,7 +102,5 @@ def select_ranks(
 def _row(fit: Fit) -> dict[str, Any]:
     values, model = fit.to_dict(), fit.record.model
     structure = model.model_dump(include={"kind", "association", "shared_rank", "specific_rank"})
-    if model.kind == "linear":
-        structure |= {"shared_rank": None, "specific_rank": None}
     measures = {key: values[key] for key in MEASURES if key in values}
     return {**structure, "method": fit.record.fit.method, **measures, "converged": fit.converged}

@@ -37,6 +37,8 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         schema.entry and f"delayed entry at {schema.entry}",
         schema.strata and f"a baseline for each {schema.strata}",
     ]
+    ranking = number(record.concordance, 3)
+    ranking += f" for {schema.cause_names[0]}" if schema.n_causes > 1 else ""
     curves = "lines" if model.kind == "linear" else f"{model.n_basis} splines"
     quality = (
         f"log likelihood {record.log_likelihood:.2f}, df {round(record.df, 1):g}, "
@@ -55,7 +57,7 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         ("Fit", quality),
         (
             "Ranking",
-            f"in-sample concordance {number(record.concordance, 3)}, which flatters forecasts",
+            f"in-sample concordance {ranking}, which flatters forecasts",
         ),
     ]
     return [(label, text) for label, text in lines if text]

@@ -141,7 +141,7 @@ def _choose_ranks(
         if options.explained_variance and positive:
             shares = variances.cumsum(1) / variances.sum(1, keepdims=True)
             rank = min(1 + int((shares < options.explained_variance).sum(1).max()), MOST_COMPONENTS)
-        elif rank > positive:
+        if rank > positive:
             notes.append(
                 f"model.{key} is lowered from {rank} to {positive}, since the two-step covariance "
                 "has no more positive eigenvalues."

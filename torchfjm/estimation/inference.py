@@ -17,7 +17,7 @@ from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Parameters, Posterior
 
 MOST_STRETCHES = 48
-"""The baseline's uncertainty is kept for this many runs of jumps, so that its size is bounded."""
+"""The baselines' uncertainty is kept for about this many runs of jumps, and 8 for each at least."""
 
 
 class Inference(NamedTuple):

@@ -84,6 +84,7 @@ def _refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[
         "fit.standard_errors: score": fit.standard_errors == "score",
         "fit.method: two_step": fit.method == "two_step",
         "fit.start: two_step": fit.start == "two_step",
+        "fit.validation": fit.validation and fit.method == "two_step",
     }
     richer = ["model.mean_covariates", f"model.specific: {model.specific}"]
     barred: dict[str, list[str]] = {}
@@ -93,7 +94,7 @@ def _refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[
             list(used) if model.kind == "linear" else [*richer, reduced]
         )
     if fit.method == "two_step":
-        barred["fit.method: two_step"] = [*richer, "fit.standard_errors: score"]
+        barred["fit.method: two_step"] = [*richer, "fit.standard_errors: score", "fit.validation"]
     if fit.start == "two_step":
         barred["fit.start: two_step"] = richer
     for setting, others in barred.items():

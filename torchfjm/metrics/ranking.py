@@ -1,5 +1,7 @@
 """Harrell's concordance, in O(n log n)."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,28 +13,48 @@ FEW_PAIRS = 100_000
 """Up to here, comparing every pair is quicker."""
 
 
-def concordance(duration: ArrayLike, event: ArrayLike, risk: ArrayLike) -> float:
+def concordance(
+    duration: ArrayLike,
+    event: ArrayLike,
+    risk: ArrayLike,
+    entry: ArrayLike | None = None,
+    stratum: ArrayLike | None = None,
+) -> float:
     """The share of comparable pairs in which the earlier event has the higher risk.
 
     Equal risks count a half. At equal times an event precedes a censoring, and two events are not
-    compared. With no comparable pair the result is NaN.
+    compared. Nor is an event compared with a subject who has yet to enter, or is in another
+    stratum. With no comparable pair the result is NaN.
     """
     duration, event, risk = as_survival_data(duration, event, risk)
-    order = np.lexsort((~event, duration))
-    duration, event, risk = duration[order], event[order], risk[order]
-    times = duration[event]
-    tied_events = np.searchsorted(times, times, "right") - np.searchsorted(times, times, "left")
-    later = np.searchsorted(duration, times, "left") + tied_events
-    pairs = (len(risk) - later).sum()
-    if not pairs:
-        return float("nan")
-    ascending = np.sort(risk)
-    clearly_below = np.searchsorted(ascending, risk[event] - TIE, "left")
-    not_above = np.searchsorted(ascending, risk[event] + TIE, "right")
-    count = _count_below(
-        np.searchsorted(ascending, risk), np.tile(later, 2), np.append(clearly_below, not_above)
+    totals = np.zeros(2)
+    groups: list[Any] = (
+        [slice(None)] if stratum is None else [stratum == x for x in np.unique(stratum)]
     )
-    return float(count / (2 * pairs))
+    for rows in groups:
+        # Those who leave after an event, less those who also enter at or after it.
+        times, cases = duration[rows][event[rows]], risk[rows][event[rows]]
+        order = np.lexsort((~event[rows], duration[rows]))
+        ascending = np.sort(times)
+        tied = np.searchsorted(ascending, times, "right") - np.searchsorted(ascending, times)
+        totals += _pairs(
+            cases, risk[rows][order], np.searchsorted(duration[rows][order], times) + tied
+        )
+        if entry is not None:
+            entries = np.asarray(entry)[rows]
+            order = np.argsort(entries)
+            totals -= _pairs(cases, risk[rows][order], np.searchsorted(entries[order], times))
+    return float(totals[0] / totals[1]) if totals[1] else float("nan")
+
+
+def _pairs(cases: np.ndarray, risk: np.ndarray, start: np.ndarray) -> tuple[float, float]:
+    """The concordant pairs, and all the pairs, of each case with `risk[start:]`."""
+    ascending = np.sort(risk)
+    clearly_below = np.searchsorted(ascending, cases - TIE, "left")
+    not_above = np.searchsorted(ascending, cases + TIE, "right")
+    limits = np.concatenate([clearly_below, not_above])
+    count = _count_below(np.searchsorted(ascending, risk), np.concatenate([start, start]), limits)
+    return count / 2, (len(risk) - start).sum()
 
 
 def as_survival_data(

@@ -81,7 +81,7 @@ def overall_risk(
     """The first cause's chance (subject) between `landmark` and the last event of the training."""
     likelihood, risks = model.likelihood(parameters), []
     batch = event_free(batch, torch.full_like(batch.duration, landmark))
-    size = Quadrature().subjects_at_once(model.n_causes)
+    size = model.subjects_at_once()
     for subjects, part in zip(
         model.prepare(batch, log_risk).split(size), batch.split(size), strict=True
     ):

@@ -126,6 +126,10 @@ class JointModel(nn.Module):
         parameters = parameters or self.working_parameters()
         return Likelihood(parameters, self.mfmm.basis.band_to_gram, self.timeline)
 
+    def subjects_at_once(self) -> int:
+        """How many subjects' forecasts to hold in memory together."""
+        return Quadrature().subjects_at_once(self.n_causes)
+
     def prepare(self, batch: Batch, log_risk: Tensor | None = None) -> Subjects:
         """Do, once, all the work on `batch` that does not depend on the parameters."""
         sums, timeline = self.mfmm.summarise(batch), self.timeline

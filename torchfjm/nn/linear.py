@@ -54,6 +54,9 @@ class LinearJointModel(JointModel):
         parameters = parameters or self.working_parameters()
         return LinearLikelihood(parameters, self.mfmm.basis, self.timeline)
 
+    def subjects_at_once(self) -> int:
+        return 128
+
     def turned_weight(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
         return weight
 

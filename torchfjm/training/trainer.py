@@ -83,7 +83,9 @@ def make_trainer(
 def uses_several_processes(settings: Mapping[str, Any]) -> bool:
     devices = settings.get("devices", 1)
     count = len(devices) if isinstance(devices, list) else devices
-    return count not in (1, "1", "auto") or settings.get("num_nodes", 1) != 1
+    if devices == "auto":
+        count = 1 if settings.get("accelerator") == "cpu" else max(1, torch.cuda.device_count())
+    return count not in (1, "1") or settings.get("num_nodes", 1) != 1
 
 
 def train(trainer: Trainer, module: Any, data: LightningDataModule) -> None:
