@@ -73,19 +73,22 @@ def box_figure(results: list[dict[str, Any]], title: str) -> Figure:
         ax = figure.add_subplot(3, 5, number)
         for position, (method, colour) in enumerate(METHODS.items()):
             values = [result[method]["parameters"][name][1] for result in results]
-            style = {"color": colour, "markeredgecolor": colour}
-            parts: dict[str, Any] = dict.fromkeys(["boxprops", "medianprops", "flierprops"], style)
+            parts: dict[str, Any] = {
+                "boxprops": {"color": colour},
+                "medianprops": {"color": colour},
+            }
             ax.boxplot(
                 values,
                 positions=[position],
                 widths=0.6,
+                showfliers=False,
                 tick_labels=[method.replace("_", "-")],
                 **parts,
             )
         ax.axhline(results[0]["joint"]["parameters"][name][0], color="k", linestyle="--")
         ax.set_title(name, fontsize=9)
     figure.suptitle(
-        f"{title}: estimates from {len(results)} simulated cohorts; the truth is dashed"
+        f"{title}: {len(results)} simulated cohorts, outliers aside; the truth is dashed"
     )
     return figure
 
