@@ -13,4 +13,8 @@ model:
   specific_rank: 2
 fit:
   e_step: quadrature
+evaluate:
+  landmarks: [1, 3, 5]
+  horizons: [3]
+  split: id
 output: runs/pbc

@@ -1,6 +1,7 @@
 """What is released stays. Add to `public_api.txt` freely, but change a line only compatibly."""
 
 import inspect
+import re
 from pathlib import Path
 
 import torchfjm
@@ -27,7 +28,8 @@ def is_public(owner, key):
 
 def signature(function):
     parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([x.replace(annotation=x.empty) for x in parameters]))
+    text = str(inspect.Signature([x.replace(annotation=x.empty) for x in parameters]))
+    return re.sub(r"<function .*? at 0x\w+>", "...", text)
 
 
 def describe(name, value):

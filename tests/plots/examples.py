@@ -41,8 +41,7 @@ def hostile():
 
 @cache
 def evaluation():
-    cohort, fit = cohorts.cohort("pbc3"), cohorts.fitted("pbc3")
-    return torchfjm.evaluate(cohort, [2, 4], [3], test=cohort, model=fit, resamples=10)
+    return torchfjm.evaluate(cohorts.cohort("pbc3"), [2, 4], [3], folds=2, resamples=10, **SMALL)
 
 
 def legend_of(ax):

@@ -101,7 +101,7 @@ class Fitting:
     def _is_small(self) -> bool:
         """Too little work in each operation for threads, which crawl if the machine is busy."""
         plain = self.model_options.kind == "mfmm" and self.options.e_step == "quadrature"
-        return plain and self.cohort.n_subjects * self.cohort.schema.n_causes**2 < FEW_SUBJECTS
+        return plain and self.cohort.schema.n_causes == 1 and self.cohort.n_subjects < FEW_SUBJECTS
 
     def _run_em(self) -> Fit:
         module, cohort = self.module, self.cohort

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from torchfjm.baselines.cox import fit_cox
@@ -39,7 +40,8 @@ def first_step(cohort: Cohort, options: ModelOptions) -> Marginal:
     """The part that does not depend on the ranks, or on the kind of model."""
     mixed = assemble(cohort.schema, options, cohort).mfmm
     values = mixed.outcomes(torch.from_numpy(cohort.values.copy())).numpy()
-    return estimate_marginal(cohort.subject, cohort.time, values, mixed.basis)
+    with threadpool_limits(1, "blas"):  # on these small matrices, threads double the time
+        return estimate_marginal(cohort.subject, cohort.time, values, mixed.basis)
 
 
 @torch.no_grad()

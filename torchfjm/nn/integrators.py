@@ -40,7 +40,7 @@ class Quadrature:
         self.depth, self.phase = -math.log(tolerance), phase
 
     def subjects_at_once(self, n_causes: int) -> int:
-        return max(1, NODES_AT_ONCE // 32**n_causes)
+        return max(4, NODES_AT_ONCE // 50**n_causes)
 
     def nodes(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
         if len(offset) == 1:
