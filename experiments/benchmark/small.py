@@ -36,7 +36,7 @@ def monte_carlo_iteration(repeats: int) -> float:
 
 
 def measure(folder: Path, quick: bool) -> Figures:
-    repeats, cohort = 1 if quick else 9, pbc()
+    repeats, cohort = 1 if quick else 5, pbc()
     competing = pbc(event="ending", causes=["death", "transplant"])
     fits: dict[str, tuple[torchfjm.Cohort, dict[str, Any]]] = {
         "PBC, unpenalised": (cohort, PAPER),
