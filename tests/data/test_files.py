@@ -161,7 +161,7 @@ def test_value_labels_make_a_covariate_categorical_only_if_they_cover_it(tmp_pat
 
 def test_the_extra_is_named_when_it_is_not_installed(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(InputError, match=r"torchfjm\[stats\]"):
+    with pytest.raises(InputError, match=r"pip install pyreadstat \(the stats extra\)"):
         read_file(save("", "visits.dta"))
 
 

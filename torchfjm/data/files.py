@@ -151,7 +151,7 @@ def _read_statistical(path: Path, request: Request) -> Table:
     except ImportError:
         raise InputError(
             f"{path.name} is a SAS, SPSS or Stata file. To read it, run "
-            "pip install 'torchfjm[stats]', or export it as CSV."
+            "pip install pyreadstat (the stats extra), or export it as CSV."
         ) from None
     read = getattr(pyreadstat, _STATISTICAL[path.suffix.lower()])
     header = read(str(path), metadataonly=True)[1].column_names
