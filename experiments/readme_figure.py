@@ -6,22 +6,15 @@ from matplotlib.figure import Figure
 
 import torchfjm
 from torchfjm import plots
+from torchfjm.config import read_config
 
-TARGET = Path(__file__).parent.parent / "docs" / "figures" / "readme.png"
+ROOT = Path(__file__).parent.parent
+TARGET = ROOT / "docs" / "figures" / "readme.png"
 PATIENT, LANDMARK = 11, 5.0
 
 
 def main() -> None:
-    cohort = torchfjm.Cohort.from_frame(
-        torchfjm.datasets.load_pbc(),
-        id="id",
-        time="year",
-        outcomes=["bili", "albumin", "protime"],
-        transforms={"bili": "log", "protime": "log"},
-        duration="followup",
-        event="death",
-        covariates=["age", "sex", "drug"],
-    )
+    cohort = torchfjm.Cohort.from_options(read_config(ROOT / "configs" / "pbc.yaml").data)
     fit = torchfjm.fit(cohort)
     figure = Figure((14, 3.5), layout="constrained")
     mean, marker, survival, ratios = figure.subplots(1, 4)

@@ -16,7 +16,7 @@ from torchfjm.api.record import Counts, Record
 from torchfjm.api.result import Fit
 from torchfjm.api.tables import finite
 from torchfjm.baselines.marginal import Marginal
-from torchfjm.baselines.two_step import first_step, two_step
+from torchfjm.baselines.two_step import TwoStep, first_step, two_step
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.exclusions import Exclusion
 from torchfjm.errors import InputError
@@ -58,19 +58,16 @@ class Fitting:
         self.cohort.check()
         self.digest = self.cohort.digest()
         self.model_options, self.options, self.notes = resolve(self.cohort, model, fit)
+        self.marginal, self.two_step = marginal, None
         if self.options.method == "two_step":
             require_one_process(trainer, "The two-step method")
-        joint = assemble(cohort.schema, self.model_options, self.cohort)
-        self.marginal, self.two_step = marginal, None
-        if self.options.method == "two_step" or (
-            self.options.start == "two_step" and start is None
-        ):
-            self.marginal = marginal or first_step(self.cohort, self.model_options)
-            self.two_step = two_step(self.cohort, self.model_options, self.marginal)
-            start = self.two_step.model
-        if self.options.method == "two_step" and self.two_step:
+            self.two_step = self._take_two_steps()
             joint, self.model_options = self.two_step.model, self.two_step.options
             self.notes += self.two_step.notes
+        else:
+            joint = assemble(cohort.schema, self.model_options, self.cohort)
+            if self.options.start == "two_step" and start is None:
+                start = self._take_two_steps().model
         self.notes += review_data(self.cohort, joint)
 
         smoothing = self.model_options.smoothing
@@ -90,13 +87,17 @@ class Fitting:
         self.trainer = make_trainer(trainer, callbacks, logs, len(self.module.history) + 1)
 
     def run(self) -> Fit:
-        if self.options.method == "joint" or self.two_step is None:
+        if self.two_step is None:
             with _at_most_threads(1 if self._is_small() else torch.get_num_threads()):
                 return self._run_em()
         model, _, inference, log_risk, partial, converged, _ = self.two_step
         failure = None if converged else "The Cox step did not converge. Use fewer terms."
         found = list(separation(model, self.cohort.schema, inference))
         return self._result(inference, log_risk, failure, found, cox_log_likelihood=partial)
+
+    def _take_two_steps(self) -> TwoStep:
+        self.marginal = self.marginal or first_step(self.cohort, self.model_options)
+        return two_step(self.cohort, self.model_options, self.marginal)
 
     def _is_small(self) -> bool:
         """Too little work in each operation for threads, which crawl if the machine is busy."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfjm.data.arrays import Floats, Indices
+from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.cells import (
     FALSE,
     NOT_KNOWN,
@@ -70,8 +70,7 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices]
             f"The diagnosis {point_to(visits.table[name], undated)} has no "
             f"{records.options.time!r}, so the time of the event is unknown. Fill it in."
         )
-    onset, last = np.full((2, len(records.ids)), np.nan)
-    np.fmin.at(onset, visits.subject[diagnosed], time[diagnosed])
+    onset, last = _first_visit(records, time, diagnosed), np.full(len(records.ids), np.nan)
     np.fmax.at(last, visits.subject[known], time[known])
     records.drop_subjects(np.isnan(last), f"no visit with a known {name}")
     event = ~np.isnan(onset)
@@ -80,15 +79,17 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices]
 
 def read_onset(records: Records, time: Floats) -> Floats:
     """For new subjects: the first visit with the diagnosis, or NaN if the data show none."""
-    onset, visits, name = (
-        np.full(len(records.ids), np.nan),
-        records.visits,
-        records.options.diagnosis,
-    )
-    if name and name in visits.table:
-        diagnosed = _events(records, visits, name) == 1
-        np.fmin.at(onset, visits.subject[diagnosed], time[diagnosed])
-    return onset
+    name = records.options.diagnosis
+    if not name or name not in records.visits.table:
+        return np.full(len(records.ids), np.nan)
+    return _first_visit(records, time, _events(records, records.visits, name) == 1)
+
+
+def _first_visit(records: Records, time: Floats, chosen: Mask) -> Floats:
+    """Each subject's earliest time among the chosen visits, or NaN if it has none."""
+    first = np.full(len(records.ids), np.nan)
+    np.fmin.at(first, records.visits.subject[chosen], time[chosen])
+    return first
 
 
 def _events(records: Records, rows: Rows, name: str) -> Floats:
