@@ -97,8 +97,7 @@ class FitOptions(Section):
     max_iterations: int = Field(default=1000, ge=1)
     """The most EM iterations from one start."""
     tolerance: float = Field(default=1e-7, gt=0)
-    """With quadrature, stop when five iterations together gain less log likelihood than this,
-    for each 300 subjects."""
+    """With quadrature, stop when the log likelihood gains less than this for each 300 subjects."""
     starts: int = Field(default=1, ge=1, le=100)
     """The number of starting points to try. The best fit is kept."""
     standard_errors: Literal["observed", "score"] = "observed"

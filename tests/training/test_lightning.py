@@ -2,13 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfjm
 from tests import cohorts
+from tests.interrupt import InterruptAt
 from torchfjm import training
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
@@ -22,15 +23,6 @@ def scalars(folder):
     return {
         tag: sorted(events.Scalars(tag), key=lambda x: x.step) for tag in events.Tags()["scalars"]
     }
-
-
-class InterruptAt(Callback):
-    def __init__(self, iteration):
-        self.iteration = iteration
-
-    def on_train_epoch_start(self, trainer, module):
-        if len(module.history) == self.iteration:
-            raise KeyboardInterrupt
 
 
 def test_the_event_files_hold_every_tag_for_every_iteration(pbc, tmp_path):

@@ -18,6 +18,8 @@ from torchfjm.options import FitOptions
 
 WINDOW = 5
 """The iterations whose gain together must be below the tolerance."""
+SLOW_GAIN = 3e-3
+"""EM has slowed once three iterations together gain less than this for each subject."""
 MOST_LOG_JUMP = 150
 """A covariate that separates the events sends the hazard off for ever. This stops it in range."""
 
@@ -34,7 +36,7 @@ class Point(NamedTuple):
 
 
 class Ascent(ABC):
-    """EM under one penalty. `state` is a `state_dict` to carry on from."""
+    """A climb under one penalty. `state` is a `state_dict` to carry on from."""
 
     def __init__(
         self,
@@ -56,11 +58,15 @@ class Ascent(ABC):
     @abstractmethod
     def has_settled(self, changes: Changes, tolerance: float) -> bool: ...
 
-    @abstractmethod
-    def _e_step(self, parameters: Parameters) -> tuple[Statistics, Tensor]: ...
+    def has_slowed(self) -> bool:
+        """Whether another method would now do better."""
+        return False
 
     def state_dict(self) -> dict[str, Any]:
         return {"gains": list(self.gains)}
+
+    def _e_step(self, parameters: Parameters) -> tuple[Statistics, Tensor]:
+        return self.problem.e_step(parameters)
 
     def _m_step(self) -> Parameters:
         return self.problem.m_step(*self.point[:2], self.matrices, self.penalised)
@@ -72,6 +78,17 @@ class Ascent(ABC):
         totals = torch.stack([statistics.log_likelihood, cost])
         log_likelihood, penalty = totals.tolist()
         return Point(parameters, statistics, log_risk, log_likelihood, log_likelihood - penalty)
+
+    def _try(self, parameters: Parameters) -> bool:
+        point = self._visit(parameters)
+        climbed = point.objective >= self.point.objective - self._rounding()
+        if climbed:
+            self.point = point
+        return climbed
+
+    def _rounding(self) -> float:
+        """How far rounding alone can move the objective."""
+        return 50 * torch.finfo(self.problem.events.dtype).eps * self.problem.n_observations
 
 
 class ExactAscent(Ascent):
@@ -95,6 +112,7 @@ class ExactAscent(Ascent):
             self.anderson.history = state["history"].to(metric)
             self.anderson.ridge = state["ridge"]
 
+    @torch.inference_mode()
     def step(self) -> None:
         before, plain = self.point.objective, self._m_step()
         here, image = self.point.parameters.to_vector(), plain.to_vector()
@@ -111,23 +129,12 @@ class ExactAscent(Ascent):
         enough = max(tolerance, 10 * self._rounding())
         return len(self.gains) >= WINDOW and sum(self.gains[-WINDOW:]) < enough
 
+    def has_slowed(self) -> bool:
+        return len(self.gains) >= 3 and sum(self.gains[-3:]) < SLOW_GAIN * self.problem.n_subjects
+
     def state_dict(self) -> dict[str, Any]:
         anderson = {"history": self.anderson.history, "ridge": self.anderson.ridge}
         return super().state_dict() | anderson
-
-    def _e_step(self, parameters: Parameters) -> tuple[Statistics, Tensor]:
-        return self.problem.e_step(parameters)
-
-    def _try(self, parameters: Parameters) -> bool:
-        point = self._visit(parameters)
-        climbed = point.objective >= self.point.objective - self._rounding()
-        if climbed:
-            self.point = point
-        return climbed
-
-    def _rounding(self) -> float:
-        """How far rounding alone can move the objective."""
-        return 50 * torch.finfo(self.anderson.metric.dtype).eps * self.problem.n_observations
 
 
 class MonteCarloAscent(Ascent):
@@ -137,6 +144,7 @@ class MonteCarloAscent(Ascent):
     ever, and a stopping criterion would be met only by luck.
     """
 
+    @torch.inference_mode()
     def step(self) -> None:
         before, parameters = self.point.objective, self._m_step()
         self.gains.append(0.0)  # the next E-step belongs to the new iteration

@@ -31,15 +31,25 @@ class Curvature(NamedTuple):
     owner: Tensor
     """(row)"""
 
+    @property
+    def noise(self) -> Tensor:
+        """An eigenvalue of `matrix` below this may be rounding alone."""
+        sizes = (1e4 * self.information.matrix.diagonal().max(), 10 * self.matrix.norm())
+        return torch.finfo(self.matrix.dtype).eps * torch.maximum(*sizes)
+
 
 @torch.no_grad()
-def measure_curvature(problem: Problem, penalty: Penalty) -> Curvature:
-    """At the parameters that `problem.model` holds."""
-    parameters = balanced(problem.model)
+def measure_curvature(
+    problem: Problem,
+    penalty: Penalty,
+    parameters: Parameters | None = None,
+    information: Information | None = None,
+) -> Curvature:
+    """At `balanced` parameters, by default the model's. `information` is theirs, if it is known."""
+    parameters = parameters or balanced(problem.model)
     if isinstance(problem, LinearProblem):
         information = linear_information(problem, parameters)
-    else:
-        information = observed_information(problem, parameters)
+    information = information or observed_information(problem, parameters)
     theta, free = parameters.to_theta(), free_directions(problem.model, parameters)
 
     def roughness(theta: Tensor) -> Tensor:

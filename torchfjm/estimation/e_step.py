@@ -24,7 +24,7 @@ class Statistics(NamedTuple):
     event_features: Tensor
     """Σ Δ E[x]: (cause, feature)."""
     risk: Tensor
-    """Σ E[eˢ (1, x)] by position: (table, 1 + jump, 1 + feature).
+    """Σ E[eˢ (1, x)] by position: (table, 1 + feature, 1 + jump).
 
     The first table gives the exact gradient. The last gives the curvature that scales the step; it
     is another table only under delayed entry, where the exact one need not be positive.
@@ -43,7 +43,7 @@ class Statistics(NamedTuple):
             cross=zeros(n_outcomes, n_basis, n_columns),
             moments=zeros(n_outcomes, n_columns, n_columns),
             event_features=zeros(n_causes, n_features),
-            risk=zeros(n_tables, 1 + len(parameters.log_jumps), 1 + n_features),
+            risk=zeros(n_tables, 1 + n_features, 1 + len(parameters.log_jumps)),
             risk_moments=zeros(n_causes, n_features, n_features),
         )
 
@@ -69,13 +69,14 @@ def add_hazards(
     subjects, scores = posterior.subjects, posterior.scores
     total.event_features.addmm_(subjects.event, torch.cat([subjects.covariates, mean]).T)
     blocks, n_terms = scores.specific_blocks(), len(subjects.covariates)
+    by_position = total.risk.flatten(0, 1)
     for cause, position in enumerate(subjects.position):
         hazard, risk, features, excess = _weighted_by_hazard(likelihood, posterior, cause)
-        total.risk.index_add_(1, position, risk.T.expand(len(total.risk), -1, -1))
+        by_position.index_add_(1, position, risk.repeat(len(total.risk), 1))
         if posterior.entry is not None:
             entry = subjects.entry_position[cause]
             at_entry = _weighted_by_hazard(likelihood, posterior.entry, cause)[1]
-            total.risk.index_add_(1, entry, torch.stack([at_entry.T, risk.T]), alpha=-1)
+            by_position.index_add_(1, entry, -torch.cat([at_entry, risk]))
             hazard = hazard - risk[0] * likelihood.log_hazard[entry].exp()
 
         moments = total.risk_moments[cause].addmm_(features * hazard, features.T)

@@ -8,7 +8,9 @@ import torch
 
 from torchfjm.estimation.ascent import ASCENTS, Ascent
 from torchfjm.estimation.criteria import Changes, Criteria
-from torchfjm.estimation.curvature import measure_curvature
+from torchfjm.estimation.curvature import Curvature, measure_curvature
+from torchfjm.estimation.linear import LinearProblem
+from torchfjm.estimation.newton import NewtonAscent
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.estimation.problem import Problem
 from torchfjm.estimation.smoothing import FIRST_WEIGHT, choose_weights
@@ -21,6 +23,10 @@ ROUGH_TOLERANCE = 1e-2
 MOST_ROUNDS = 4
 SETTLED_SHIFT = 0.25
 """The smoothing stands once new weights would move the fit by less log likelihood than this."""
+MANY_SUBJECTS = 3000
+"""From this size, quasi-Newton steps take over when EM slows."""
+MOST_HANDOVERS = 3
+"""If those steps fail this often, the maximum is far from a quadratic, and EM carries on alone."""
 _TENSORS = ("parameters", "best", "weights", "roots")
 
 
@@ -31,6 +37,7 @@ class Progress:
     """The iterations that count against the limit of the present start."""
     starts_done: int = 0
     rounds_left: int = 0
+    handovers: int = 0
     best_objective: float = -math.inf
     best_spent: int = 0
     converged: bool = False
@@ -59,6 +66,9 @@ class EM:
             starts_done=int(options.starts == 1),
             rounds_left=MOST_ROUNDS if smoothing == "auto" and penalty.ranks.any() else 0,
         )
+        self.hands_over = problem.n_subjects >= MANY_SUBJECTS and not isinstance(
+            problem, LinearProblem
+        )
         if state:
             self.progress = Progress(**state["progress"])
             saved = {name: state[name].to(penalty.weights) for name in _TENSORS}
@@ -75,8 +85,8 @@ class EM:
     def step(self) -> tuple[float, Changes]:
         """One iteration. Returns the log likelihood that it reached, and how far it moved."""
         progress, ascent = self.progress, self.ascent
+        ascent.step()
         with torch.inference_mode():  # a small fit's time is mostly the overhead of each call
-            ascent.step()
             self.held = self.problem.model.assign(ascent.point.parameters)
             changes = self.criteria.update(self.held, ascent.point.log_likelihood)
         progress.iteration += 1
@@ -92,6 +102,8 @@ class EM:
             self._next_round()
         else:
             progress.converged = settled
+        if self.hands_over and self.ascent is ascent and not self.finished and ascent.has_slowed():
+            self._change_method()
         return ascent.point.log_likelihood, changes
 
     def state_dict(self) -> dict[str, Any]:
@@ -108,18 +120,40 @@ class EM:
     def _climb_from(
         self, parameters: Parameters, penalty: Penalty, state: dict[str, Any] | None = None
     ) -> None:
-        kind = ASCENTS[self.options.e_step]
-        self.ascent: Ascent = kind(self.problem, parameters, penalty, self.options, state)
+        if state and "origin" in state:
+            origin = parameters.from_vector(state["origin"].to(penalty.weights))
+            curvature = measure_curvature(self.problem, penalty, origin)
+            self._follow(
+                NewtonAscent(self.problem, parameters, penalty, self.options, curvature, state)
+            )
+        else:
+            kind = ASCENTS[self.options.e_step]
+            self._follow(kind(self.problem, parameters, penalty, self.options, state))
+
+    def _finish_from(self, curvature: Curvature, penalty: Penalty) -> None:
+        self._follow(
+            NewtonAscent(self.problem, curvature.parameters, penalty, self.options, curvature)
+        )
+
+    def _follow(self, ascent: Ascent) -> None:
         model, offset = self.problem.model, self.options.monte_carlo.offset
-        self.held = model.assign(parameters)
-        self.criteria = Criteria(model, self.held, self.ascent.point.log_likelihood, offset)
+        self.ascent, self.held = ascent, model.assign(ascent.point.parameters)
+        self.criteria = Criteria(model, self.held, ascent.point.log_likelihood, offset)
+
+    def _change_method(self) -> None:
+        penalty = self.ascent.penalty
+        if isinstance(self.ascent, NewtonAscent):
+            self._climb_from(self.ascent.point.parameters, penalty)
+        elif self.progress.handovers < MOST_HANDOVERS:
+            self.progress.handovers += 1
+            self._finish_from(measure_curvature(self.problem, penalty), penalty)
 
     def _next_start(self) -> None:
         progress, point = self.progress, self.ascent.point
         if point.objective > progress.best_objective:
             self.best = point.parameters
             progress.best_objective, progress.best_spent = point.objective, progress.spent
-        progress.starts_done += 1
+        progress.starts_done, progress.handovers = progress.starts_done + 1, 0
         if progress.starts_done < self.options.starts:
             generator = torch.Generator().manual_seed(self.options.seed + progress.starts_done)
             legendre = self.problem.model.mfmm.basis.legendre
@@ -136,4 +170,8 @@ class EM:
         penalty = penalty._replace(weights=weights)
         if not self.progress.rounds_left:
             penalty = penalty.sparing(curvature.parameters.loadings)
-        self._climb_from(curvature.parameters, penalty)
+        if isinstance(self.ascent, NewtonAscent):
+            known = (curvature.parameters, curvature.information)
+            self._finish_from(measure_curvature(self.problem, penalty, *known), penalty)
+        else:
+            self._climb_from(curvature.parameters, penalty)

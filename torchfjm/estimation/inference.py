@@ -40,8 +40,7 @@ def infer(problem: Problem, penalty: Penalty) -> Inference:
     model, curvature = problem.model, measure_curvature(problem, penalty)
     parameters, information = curvature.parameters, curvature.information
     values, vectors = torch.linalg.eigh(curvature.matrix.nan_to_num())
-    eps = torch.finfo(values.dtype).eps
-    curved = values > eps * (1e4 * information.matrix.diagonal().max()).maximum(10 * values[-1])
+    curved = values > curvature.noise
     root = vectors[:, curved] * values[curved].rsqrt()
     held = penalty.weights[curvature.owner] @ (curvature.roughness_slope @ root).square().sum(1)
     # At a saddle the curvature is clearly negative. On a ridge, a loose stop makes it slightly so.

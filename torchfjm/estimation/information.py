@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 from torch.autograd.functional import hessian, jacobian
 
+from torchfjm.estimation.e_step import Statistics
 from torchfjm.estimation.linear_algebra import conjugate_gradients
 from torchfjm.estimation.m_step import full_gram, residual_squares
 from torchfjm.estimation.problem import Problem
 from torchfjm.estimation.spread import Spread, add_spread, local_coordinates
 from torchfjm.nn.likelihood import Parameters
 
-ENTRIES_AT_ONCE = 2**17
+ENTRIES_AT_ONCE = 2**19
 """Subjects times the entries of a row, which bounds the memory of one step."""
 
 
@@ -48,35 +49,45 @@ def profile(
     return Information(log_likelihood, gradient, (matrix + matrix.T) / 2, slope, solve_jumps)
 
 
-@torch.no_grad()
-def observed_information(problem: Problem, parameters: Parameters) -> Information:
-    model, timeline, theta = problem.model, problem.timeline, parameters.to_theta()
-    statistics, _ = problem.e_step(parameters)
-    jumps = parameters.log_jumps.exp()[:, None]
-    expected = jumps * timeline.at_risk(statistics.risk[0, 1:])
-    by_cause = torch.stack([part.sum(0) for part in expected[:, 1:].split(timeline.by_cause)])
-    gram = full_gram(statistics, model.mfmm.basis.band_to_gram)
+def expected_objective(
+    problem: Problem, parameters: Parameters, statistics: Statistics
+) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """EM's objective in θ, with the hazard's part cut down to its slope at `parameters`.
 
-    def complete(theta: Tensor) -> Tensor:
-        """EM's objective, with the hazard's part cut down to its slope."""
+    Also returns the number of events expected at each jump.
+    """
+    timeline = problem.timeline
+    expected = parameters.log_jumps.exp()[:, None] * timeline.at_risk(statistics.risk[0].T[1:])
+    by_cause = torch.stack([part.sum(0) for part in expected[:, 1:].split(timeline.by_cause)])
+    gram = full_gram(statistics, problem.model.mfmm.basis.band_to_gram)
+
+    def objective(theta: Tensor) -> Tensor:
         loadings, weight, _ = parameters.from_theta(theta)
         squares = residual_squares(loadings, gram, statistics.cross, problem.totals)
         misfit = problem.totals.size @ loadings.log_noise + squares @ (-loadings.log_noise).exp()
         return (weight * (statistics.event_features - by_cause)).sum() - misfit / 2
 
+    return objective, expected[:, 0].clone()
+
+
+@torch.no_grad()
+def observed_information(problem: Problem, parameters: Parameters) -> Information:
+    timeline, theta = problem.timeline, parameters.to_theta()
+    statistics, _ = problem.e_step(parameters)
+    objective, expected = expected_objective(problem, parameters, statistics)
     curvature, mixed, pairs = _spread(problem, parameters)
-    diagonal = expected[:, :1].clone()
+    jumps = parameters.log_jumps.exp()[:, None]
 
     def times_jump_information(vectors: Tensor) -> Tensor:
         """A subject touches one cumulative hazard a cause, so this takes linear time."""
-        return diagonal * vectors - jumps * timeline.at_risk(
+        return expected[:, None] * vectors - jumps * timeline.at_risk(
             pairs(timeline.cumulative(jumps * vectors))
         )
 
     return profile(
         statistics.log_likelihood,
-        (jacobian(complete, theta), problem.events - diagonal[:, 0]),
-        curvature + hessian(complete, theta, vectorize=True),
+        (jacobian(objective, theta), problem.events - expected),
+        curvature + hessian(objective, theta, vectorize=True),
         timeline.at_risk(mixed).mul_(jumps),
         lambda right: conjugate_gradients(times_jump_information, right, problem.events[:, None]),
     )
@@ -94,7 +105,7 @@ def _spread(
     )
     to_theta = chain.flatten(0, 1).T.to_sparse()
     total = Spread.zeros(chain, len(parameters.log_jumps))
-    own, crossed = chain.new_zeros(len(total.mixed)), []
+    own, crossed = chain.new_zeros(total.mixed.shape[1]), []
     for posterior in problem.posteriors(
         likelihood, most=max(64, ENTRIES_AT_ONCE // to_theta.shape[1])
     ):
@@ -123,4 +134,4 @@ def _spread(
             result += between[1:]
         return result
 
-    return curvature, total.mixed[1:], pairs
+    return curvature, total.mixed.T[1:], pairs

@@ -48,8 +48,8 @@ class LinearProblem(Problem):
         total.risk_moments[0].addmm_(weighted.flatten(1), features.flatten(1).T)
 
         # These are sums over the risk sets already, and the M-step accumulates its table.
-        at_risk = torch.cat([hazard[None], weighted]).sum(1).T / parameters.log_jumps.exp()[:, None]
-        total.risk[0, 1:] += at_risk - torch.nn.functional.pad(at_risk[1:], (0, 0, 0, 1))
+        at_risk = torch.cat([hazard[None], weighted]).sum(1) / parameters.log_jumps.exp()
+        total.risk[0, :, 1:] += at_risk - torch.nn.functional.pad(at_risk[:, 1:], (0, 1))
         return posterior.risk.mean[1] + posterior.risk.mean[0] / 2
 
 

@@ -115,7 +115,7 @@ def update_hazard(
     `events` (jump) counts the events at each jump.
     """
     expected = parameters.log_jumps.exp()[:, None, None] * timeline.at_risk(
-        statistics.risk[:, 1:].transpose(0, 1)
+        statistics.risk.movedim(-1, 0)[1:]
     )
     steps, changes = [], []
     for cause, (sums, observed) in enumerate(

@@ -14,7 +14,7 @@ from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior
 from torchfjm.nn.scores import VisitSums
 
-CHUNK = 4096
+CHUNK = 5000
 """Subjects at a time. It bounds the memory of a pass and keeps the work in cache."""
 GPU_FACTOR = 32
 """A GPU takes this many times more, since each chunk makes the host wait for it once."""
@@ -60,6 +60,7 @@ class Problem:
             for subjects in chunk.split(size):
                 yield likelihood(subjects, integrator)
 
+    @torch.inference_mode()
     def e_step(
         self, parameters: Parameters, integrator: Integrator | None = None
     ) -> tuple[Statistics, Tensor]:

@@ -26,12 +26,12 @@ class Spread(NamedTuple):
     direct: Tensor
     """In θ: (entry, entry)."""
     mixed: Tensor
-    """In H₀ and θ, by position: (1 + jump, entry)."""
+    """In H₀ and θ, by position: (entry, 1 + jump)."""
 
     @classmethod
     def zeros(cls, chain: Tensor, n_jumps: int) -> Self:
         n_outcomes, n_local, n_entries = chain.shape
-        shapes = [(n_outcomes, n_local, n_local), (n_entries, n_entries), (1 + n_jumps, n_entries)]
+        shapes = [(n_outcomes, n_local, n_local), (n_entries, n_entries), (n_entries, 1 + n_jumps)]
         return cls(*map(chain.new_zeros, shapes))
 
 
@@ -60,7 +60,6 @@ def add_spread(
     """
     subjects, n_causes = posterior.subjects, len(posterior.subjects.event)
     expected, covariance, curvature = _risk_curvature(posterior.risk)
-    curvature = sign * curvature
     rows = _Rows(likelihood.parameters, posterior, subjects.event - expected, band_to_gram)
     risks = slice(1, 1 + n_causes)
 
@@ -72,13 +71,14 @@ def add_spread(
     for right in range(1 + n_causes, rows.n_vectors):
         # A factor of one outcome's specific scores touches that outcome alone.
         is_shared = right <= n_causes + posterior.scores.shared_rank
-        block = rows(slice(right + 1), right)
-        block = in_theta(block)[None] if is_shared else block
-        weighted = sign * block
-        weighted[:, :, risks] = product(block[:, :, risks], curvature[:n_causes, :n_causes])
-        weighted[:, :, right] /= 2
         target = total.direct[None] if is_shared else total.local
-        target.baddbmm_(weighted.flatten(2), block.flatten(2).mT)
+        for left in (risks, *(slice(at, at + 1) for at in (0, *range(risks.stop, right + 1)))):
+            block = rows(left, right)
+            weighted = block = in_theta(block)[None] if is_shared else block
+            if left == risks:
+                weighted = product(block, curvature[:n_causes, :n_causes])
+            share = sign / 2 if left.start == right else sign
+            target.baddbmm_(weighted.flatten(2), block.flatten(2).mT, alpha=share)
 
     # The remaining rows are the changes p in μ + Σ∇g, and q in Σ/2.
     by_risk = [in_theta(rows(slice(risks.stop), cause)) for cause in range(1, risks.stop)]
@@ -87,15 +87,13 @@ def add_spread(
     by_cause = changes[-likelihood.parameters.weight.numel() :].unflatten(0, (n_causes, -1))
     for cause in range(n_causes):
         by_cause[cause, : len(subjects.covariates), cause] += subjects.covariates
-    weighted = product(changes, curvature)
+    weighted = product(changes, sign * curvature)
     total.direct.addmm_(weighted.flatten(1), changes.flatten(1).T)
 
     # A change in log H₀ is a change in μ.
     position = subjects.position
     per_hazard = torch.where(position > 0, (-likelihood.log_hazard[position]).exp(), 0)
-    total.mixed.index_add_(
-        0, position.flatten(), (weighted[:, :n_causes] * per_hazard).flatten(1).T
-    )
+    total.mixed.index_add_(1, position.flatten(), (weighted[:, :n_causes] * per_hazard).flatten(1))
     return sign * covariance * per_hazard * per_hazard[:, None]
 
 

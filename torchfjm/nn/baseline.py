@@ -78,19 +78,20 @@ class Timeline:
 
     def log_cumulative(self, log_jumps: Tensor) -> Tensor:
         """log H₀ by position."""
-        within = self._each(log_jumps, lambda part: part.logcumsumexp(0))
+        within = self._each(log_jumps, lambda part: part.logcumsumexp(-1))
         return nn.functional.pad(within, (1, 0), value=-math.inf)
 
     def cumulative(self, by_jump: Tensor) -> Tensor:
-        return self._each(by_jump, lambda part: part.cumsum(0))
+        return self._each(by_jump, lambda part: part.cumsum(-1))
 
     def at_risk(self, by_last_jump: Tensor) -> Tensor:
         """Sums over each jump's risk set, from sums over those whose last jump it is."""
-        return self._each(by_last_jump, lambda part: part.flip(0).cumsum(0).flip(0))
+        return self._each(by_last_jump, lambda part: part.flip(-1).cumsum(-1).flip(-1))
 
     def _each(self, values: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-        parts = [function(part) for part in values.split(self.sizes)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        """`function` gets each baseline's jumps as the last axis, where running sums are fast."""
+        parts = [function(part) for part in values.movedim(0, -1).split(self.sizes, -1)]
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, -1)).movedim(-1, 0)
 
 
 def alike(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
