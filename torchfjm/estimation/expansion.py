@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.linear_algebra import matrix_root, solve
+from torchfjm.nn.eigen import eigh
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Parameters
 
@@ -116,7 +117,7 @@ def _score_root(moments: Tensor, cost: Tensor | None) -> Tensor:
     root = matrix_root(moments, floor=LEAST_VARIANCE)
     if cost is None:
         return root
-    values, vectors = torch.linalg.eigh(root @ cost @ root)
+    values, vectors = eigh(root @ cost @ root)
     half = root @ vectors
     shrink = 2 / (1 + (1 + 4 * values.clamp(min=0)).sqrt())
     return matrix_root(half * shrink[..., None, :] @ half.mT)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchfjm.nn.eigen import eigh
+
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """Solve a positive semi-definite system, giving about 0 along directions it leaves free."""
@@ -15,7 +17,7 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
 
 def matrix_root(matrix: Tensor, floor: float = 0.0) -> Tensor:
     """The symmetric square root, with eigenvalues below `floor` raised to it."""
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return vectors * values.clamp(min=floor).sqrt()[..., None, :] @ vectors.mT
 
 

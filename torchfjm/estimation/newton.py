@@ -87,7 +87,8 @@ class NewtonAscent(Ascent):
         steps, falls = self.history.unbind(1)
         bends = (steps * falls).sum(1)
         weights = torch.where(bends > 0, 1 / bends, 0)
-        rest, shares = self.gradient, []
+        rest = self.gradient
+        shares: list[Tensor] = []
         for step, fall, weight in reversed(list(zip(steps, falls, weights, strict=True))):
             shares.insert(0, weight * (step @ rest))
             rest = rest - shares[0] * fall

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import orthogonal
 
+from torchfjm.nn.eigen import svd
 from torchfjm.nn.precision import full_precision
 
 
@@ -47,13 +48,14 @@ class Process(nn.Module):
         """Take on the covariance of `loadings`. Returns ΘD^½, and the rotation that gave it."""
         if not self.rank:
             return loadings, loadings[..., :0, :]
-        base, singular, rotation = torch.linalg.svd(loadings)
+        base, singular, rotation = svd(loadings)
         leading = base[..., : self.rank]
         sign = torch.where((leading * self.guide).sum(-2, keepdim=True) < 0, -1, 1)
         leading *= sign
-        singular = singular.clamp(min=torch.finfo(base.dtype).eps)
+        rotation = rotation * sign * torch.where(singular < 0, -1, 1)[..., None, :]
+        singular = singular.abs().clamp(min=torch.finfo(base.dtype).eps)
         # Plain assignment would complete the base at random, and runs would not repeat.
         self.get_buffer("parametrizations.eigenvectors.0.base").copy_(base)
         self.get_parameter("parametrizations.eigenvectors.original").zero_()
         self.log_eigenvalues.copy_(2 * singular.log())
-        return leading * singular[..., None, :], rotation.mT * sign
+        return leading * singular[..., None, :], rotation
