@@ -9,6 +9,7 @@ from tests import cohorts
 from torchfjm.estimation import em, problem
 from torchfjm.estimation.start import crude_start
 from torchfjm.nn import Batch
+from torchfjm.options import FitOptions
 
 NAMES = ["pbc3", "dementia_sim"]
 FEW_DRAWS = {"burn_in_draws": 20, "burn_in_iterations": 5, "draws": 200, "likelihood_change": 1e-4}
@@ -96,3 +97,13 @@ def test_more_starts_keep_the_best(pbc, monkeypatch):
     with pytest.warns(torchfjm.FitWarning):
         assert torchfjm.fit(pbc, **options, max_iterations=12).log_likelihood < best - 5
     assert torchfjm.fit(pbc, **options, starts=3).log_likelihood == pytest.approx(best, abs=1e-4)
+
+
+@pytest.mark.parametrize(("part", "value"), [("mean", 1e9), ("log_noise", -25.0)])
+def test_no_step_is_taken_to_where_rounding_decides_the_likelihood(pbc, part, value):
+    model = torchfjm.training.build_model(pbc)
+    ascent = em.EM(problem.Problem(model, Batch.from_cohort(pbc)), FitOptions(), 0).ascent
+    parameters = ascent.point.parameters
+    far = {part: torch.full_like(getattr(parameters.loadings, part), value)}
+    point = ascent._visit(parameters._replace(loadings=parameters.loadings._replace(**far)))
+    assert point.objective == -np.inf

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfjm.estimation.acceleration import Anderson
 from torchfjm.estimation.criteria import Changes
 from torchfjm.estimation.e_step import Statistics
+from torchfjm.estimation.m_step import LEAST_NOISE
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.estimation.problem import Problem
 from torchfjm.nn.integrators import MonteCarlo
@@ -22,6 +23,8 @@ SLOW_GAIN = 3e-3
 """EM has slowed once three iterations together gain less than this for each subject."""
 MOST_LOG_JUMP = 150
 """A covariate that separates the events sends the hazard off for ever. This stops it in range."""
+MOST_THETA = 1e5
+"""Extrapolation drifts where the data say nothing. Beyond this, rounding swamps the likelihood."""
 
 
 class Point(NamedTuple):
@@ -74,7 +77,7 @@ class Ascent(ABC):
     def _visit(self, parameters: Parameters) -> Point:
         statistics, log_risk = self._e_step(parameters)
         cost = self.penalty(parameters.loadings)
-        cost = cost.masked_fill(parameters.log_jumps.abs().max() > MOST_LOG_JUMP, math.inf)
+        cost = cost.masked_fill(_out_of_range(parameters), math.inf)
         totals = torch.stack([statistics.log_likelihood, cost])
         log_likelihood, penalty = totals.tolist()
         return Point(parameters, statistics, log_risk, log_likelihood, log_likelihood - penalty)
@@ -166,6 +169,14 @@ class MonteCarloAscent(Ascent):
         draws = rules.burn_in_draws if len(self.gains) < rules.burn_in_iterations else rules.draws
         integrator = MonteCarlo(draws, self.options.seed, parameters.weight.device)
         return self.problem.e_step(parameters, integrator)
+
+
+def _out_of_range(parameters: Parameters) -> Tensor:
+    return (
+        (parameters.log_jumps.abs().max() > MOST_LOG_JUMP)
+        | (parameters.to_theta().abs().max() > MOST_THETA)
+        | (parameters.loadings.log_noise.min() < math.log(LEAST_NOISE / 2))
+    )
 
 
 ASCENTS: dict[str, type[Ascent]] = {"quadrature": ExactAscent, "monte_carlo": MonteCarloAscent}
