@@ -5,6 +5,7 @@ from torch.nn.utils import parametrize
 
 import torchfjm
 from tests import brute_force, cohorts
+from torchfjm.data.batch import InParts
 from torchfjm.nn import Batch
 
 
@@ -78,3 +79,13 @@ def test_the_gradient_is_right_with_no_association_yet(ragged):
         return torch.func.functional_call(model, {"heads.0.weight": weight}, (batch,)).sum()
 
     assert torch.autograd.gradcheck(total, torch.zeros_like(model.head.weight, requires_grad=True))
+
+
+def test_adapting_a_part_at_a_time_gives_the_same_model(monkeypatch):
+    cohort, options = cohorts.extended("all")
+    whole = torchfjm.training.build_model(cohort, **options)
+    monkeypatch.setattr("torchfjm.data.batch.SUBJECTS_AT_ONCE", 3)
+    assert max(part.n_subjects for part in InParts(cohort)) == 3
+    in_parts = torchfjm.training.build_model(cohort, **options)
+    torch.testing.assert_close(in_parts.state_dict(), whole.state_dict(), rtol=1e-12, atol=1e-12)
+    np.testing.assert_allclose(in_parts.mfmm.outcomes.spread, np.nanstd(cohort.values, 0))

@@ -1,6 +1,6 @@
 """Subjects as tensors: what every module in `torchfjm.nn` takes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -9,6 +9,8 @@ from torch import Tensor
 
 if TYPE_CHECKING:
     from torchfjm.data.panel import Panel
+
+SUBJECTS_AT_ONCE = 5000
 
 
 class Batch(NamedTuple):
@@ -34,13 +36,22 @@ class Batch(NamedTuple):
     @classmethod
     def from_cohort(cls, cohort: "Panel") -> Self:
         """All of a cohort, in float64 on the CPU. Subjects with no follow-up yet are censored."""
+        return cls._from_rows(cohort, 0, cohort.n_subjects)
+
+    @classmethod
+    def _from_rows(cls, cohort: "Panel", start: int, stop: int) -> Self:
         arrays = {name: getattr(cohort, name, None) for name in cls._fields}
         arrays["event"] = getattr(cohort, "cause", None)
+        visits = slice(*cohort.subject.searchsorted([start, stop]))
+        rows = [visits] * 3 + [slice(start, stop)] * 5
         tensors: dict[str, Any] = {
-            name: torch.from_numpy(x.copy()) for name, x in arrays.items() if x is not None
+            name: torch.from_numpy(x[chosen].copy())
+            for (name, x), chosen in zip(arrays.items(), rows, strict=True)
+            if x is not None
         }
-        tensors.setdefault("duration", tensors["time"].new_zeros(cohort.n_subjects))
-        tensors.setdefault("event", tensors["subject"].new_zeros(cohort.n_subjects))
+        tensors["subject"] -= start
+        tensors.setdefault("duration", tensors["time"].new_zeros(len(tensors["covariates"])))
+        tensors.setdefault("event", tensors["subject"].new_zeros(len(tensors["covariates"])))
         return cls(**tensors)
 
     @classmethod
@@ -74,3 +85,14 @@ class Batch(NamedTuple):
             by_subject = (x if x is None else x[rows] for x in self[3:])
             parts.append(type(self)._make([*by_visit, *by_subject]))
         return parts
+
+
+class InParts:
+    """A cohort as batches that are made when asked for, so that it is never all in tensors."""
+
+    def __init__(self, cohort: "Panel") -> None:
+        self.cohort = cohort
+
+    def __iter__(self) -> Iterator[Batch]:
+        for start in range(0, self.cohort.n_subjects, SUBJECTS_AT_ONCE):
+            yield Batch._from_rows(self.cohort, start, start + SUBJECTS_AT_ONCE)

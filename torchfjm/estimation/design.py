@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchfjm.data.batch import Batch
+from torchfjm.data.batch import InParts
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import Schema
 from torchfjm.errors import FitWarning, InputError
@@ -38,7 +38,7 @@ def assemble(schema: Schema, options: ModelOptions, cohort: Cohort | None = None
             mixed, len(schema.terms), options.association, schema.n_causes, schema.n_strata
         )
         if cohort is not None:
-            model.adapt(Batch.from_cohort(cohort))
+            model.adapt_in_parts(InParts(cohort))
     for name, count in Counter(fill(model.feature_names, schema)).items():
         if count > 1:
             raise InputError(

@@ -1,7 +1,7 @@
 """The functional joint model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -59,15 +59,22 @@ class JointModel(nn.Module):
             nn.init.zeros_(head.weight)
             head.baseline = Baseline(n_strata).requires_grad_(True)
 
-    @torch.no_grad()
     def adapt(self, batch: Batch) -> None:
         """Standardise by these training data, and put the baselines' jumps at their events."""
-        self.covariates.adapt(batch.covariates)
-        self.mfmm.adapt(batch)
+        self.adapt_in_parts([batch])
+
+    @torch.no_grad()
+    def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
+        """`adapt`, holding one part at a time. It goes through them more than once."""
+        self.covariates.adapt(part.covariates for part in parts)
+        self.mfmm.adapt_in_parts(parts)
         for cause, head in enumerate(self.heads, 1):
-            chosen = batch.event == cause
-            strata = None if batch.stratum is None else batch.stratum[chosen]
-            head.baseline.place(batch.duration[chosen], strata)
+            times, strata = [], []
+            for part in parts:
+                chosen = part.event == cause
+                times.append(part.duration[chosen])
+                strata += [] if part.stratum is None else [part.stratum[chosen]]
+            head.baseline.place(torch.cat(times), torch.cat(strata) if strata else None)
 
     def forward(self, batch: Batch, log_risk: Tensor | None = None) -> Tensor:
         """The marginal log likelihood of each subject (subject), in the user's units.

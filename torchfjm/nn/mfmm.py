@@ -1,6 +1,6 @@
 """The multivariate functional mixed model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -49,16 +49,19 @@ class MFMM(MixedModel):
         )
 
     @torch.no_grad()
-    def adapt(self, batch: Batch) -> None:
+    def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
         """Standardise, and start each β with its sign in the subjects' first principal component.
 
         Gradients cannot mend a wrong sign: on the way through 0, the outcome loses both processes.
         """
-        super().adapt(batch)
-        values = self.outcomes(batch.values).nan_to_num_()
-        totals = values.new_zeros(batch.n_subjects, self.n_outcomes)
-        totals.index_add_(0, batch.subject, values)
-        leading = torch.linalg.eigh(totals.T @ totals).eigenvectors[:, -1]
+        super().adapt_in_parts(parts)
+        products = self.log_noise.new_zeros(self.n_outcomes, self.n_outcomes)
+        for part in parts:
+            values = self.outcomes(part.values).nan_to_num_()
+            totals = values.new_zeros(part.n_subjects, self.n_outcomes)
+            totals.index_add_(0, part.subject, values)
+            products += totals.T @ totals
+        leading = torch.linalg.eigh(products).eigenvectors[:, -1]
         self.relative_scale.copy_(torch.where(leading[1:] * leading[0] < 0, -1, 1))
 
     @property

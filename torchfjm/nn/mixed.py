@@ -1,7 +1,7 @@
 """What every model of the outcomes has: mean curves, two processes and noise."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -56,7 +56,6 @@ class MixedModel(nn.Module, ABC):
         super().__init__()
         self.basis, self.shared, self.specific = basis, shared, specific
         self.n_outcomes, self.mean_terms = n_outcomes, dict(mean_terms or {})
-        self.n_scores = shared.rank + n_outcomes * specific.rank
         self.outcomes = Standardise(n_outcomes)
         self.mean_covariates = Standardise(len(self.mean_terms))
         shapes = {
@@ -82,8 +81,12 @@ class MixedModel(nn.Module, ABC):
 
     def adapt(self, batch: Batch) -> None:
         """Standardise by these training data."""
-        self.outcomes.adapt(batch.values)
-        self.mean_covariates.adapt(batch.covariates[:, list(self.mean_terms)])
+        self.adapt_in_parts([batch])
+
+    def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
+        """`adapt`, holding one part at a time. It goes through them more than once."""
+        self.outcomes.adapt(part.values for part in parts)
+        self.mean_covariates.adapt(part.covariates[:, list(self.mean_terms)] for part in parts)
 
     @full_precision
     def forward(self, batch: Batch) -> Scores:

@@ -1,5 +1,7 @@
 """Centring and scaling columns."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor, nn
 
@@ -24,9 +26,15 @@ class Standardise(nn.Module):
         return self.center + self.spread * values
 
     @torch.no_grad()
-    def adapt(self, values: Tensor) -> None:
-        """Take the mean and standard deviation of `values` (row, column), skipping NaN."""
-        values = values.to(self.center)
-        self.center.copy_(values.nanmean(0))
-        spread = (values - self.center).square_().nanmean(0).sqrt()
+    def adapt(self, parts: Iterable[Tensor]) -> None:
+        """Take the mean and standard deviation of the parts' rows (row, column), skipping NaN."""
+        summaries = []
+        for values in (part.to(self.center) for part in parts):
+            count = values.isnan().logical_not().sum(0)
+            mean = values.nansum(0) / count.clamp(min=1)
+            summaries.append(torch.stack([count, mean, (values - mean).square_().nansum(0)]))
+        count, mean, squares = torch.stack(summaries, 1)
+        share = count / count.sum(0)
+        self.center.copy_((share * mean).sum(0))
+        spread = (squares / count.sum(0) + share * (mean - self.center).square()).sum(0).sqrt()
         self.spread.copy_(spread.masked_fill(spread == 0, 1))
