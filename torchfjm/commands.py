@@ -6,8 +6,7 @@ Torch is imported only once the config and the data have been read, so mistakes 
 import json
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +17,7 @@ from torchfjm.config import Config, dump_yaml, parse_yaml, read_config
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.history import read_history
 from torchfjm.data.writing import write_csv
-from torchfjm.errors import DataWarning, FitWarning, InputError
+from torchfjm.errors import DataWarning, ExclusionWarning, FitWarning, InputError
 from torchfjm.starter import starter_config
 from torchfjm.storage import replacing, write_text
 
@@ -88,10 +87,11 @@ def predict(
     overrides: dict[str, str],
     overwrite: bool,
 ) -> int:
-    from torchfjm.api.query import make_query
+    from torchfjm.api.query import last_visits
     from torchfjm.api.result import load
 
-    with _silent(FitWarning):  # the first forecast warns too
+    # The first forecast warns too.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
         model = load(run)
     kinds = ["survival", "outcomes", *["incidence"] * (model.schema.n_causes > 1)]
     _refuse_existing((output / f"{kind}.csv" for kind in kinds), overwrite)
@@ -107,9 +107,8 @@ def predict(
         )
         for kind in kinds
     }
-    with _silent(DataWarning):
-        query = make_query(model.model, model.schema, history, landmark)
-    landmarks = pd.Series(query.landmark, history.ids)
+    starts = last_visits(model.model, history) if landmark is None else landmark
+    landmarks = pd.Series(starts, history.ids)
     for kind, table in tables.items():
         table.insert(1, "landmark", table.id.map(landmarks))
         if kind == "outcomes":
@@ -184,16 +183,9 @@ def _read_settings(config: Path, overrides: dict[str, str], name: str) -> tuple[
 
 
 def _read_cohort(settings: Config) -> Cohort:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Some rows were not used")  # every summary counts them
+    # Every summary counts the exclusions.
+    with warnings.catch_warnings(action="ignore", category=ExclusionWarning):
         return Cohort.from_options(settings.data)
-
-
-@contextmanager
-def _silent(category: type[Warning]) -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", category)
-        yield
 
 
 def _refuse_existing(

@@ -12,6 +12,14 @@ class DataWarning(UserWarning):
     """Rows or subjects were left out, or lie outside what the model has seen."""
 
 
+class ExclusionWarning(DataWarning):
+    """Rows were left out or merged."""
+
+
+class UnknownHazardWarning(DataWarning):
+    """A forecast reaches past the last training event."""
+
+
 class FitWarning(UserWarning):
     """A fit needs a second look. The message gives cause and remedy."""
 

@@ -47,13 +47,6 @@ class ModelOptions(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        rank = max(self.shared_rank, self.specific_rank)
-        if self.kind == "mfmm" and self.n_basis != "auto" and rank > self.n_basis:
-            key = "shared_rank" if rank == self.shared_rank else "specific_rank"
-            raise ValueError(
-                f"model.{key} is {rank}, above the basis size {self.n_basis}. "
-                "Lower the rank or raise model.n_basis."
-            )
         if self.association == "specific" and self.specific_rank == 0:
             raise ValueError(
                 "model.association is 'specific', but model.specific_rank is 0, so there are no "

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchfjm.api.fitting import CHECKPOINT, TENSORBOARD, hold_out
+from torchfjm.api.em_run import CHECKPOINT, TENSORBOARD
+from torchfjm.api.fitting import hold_out
 from torchfjm.api.result import Fit
 from torchfjm.api.saving import FILE_NAME
 from torchfjm.config import Config, dump_yaml

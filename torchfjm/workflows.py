@@ -100,7 +100,7 @@ def run_fit(cohort: Cohort, config: Config, resume: bool, overwrite: bool) -> tu
     if resume and folder is None:
         raise InputError("There is nothing to resume from. Give the run's folder as output.")
     fitting = Fitting(cohort, config.model, config.fit, config.trainer, folder, resume)
-    first = fitting.trainer.is_global_zero
+    first = fitting.is_first
     if folder and first:
         run_folder.check_free(folder, resume, overwrite)
         run_folder.claim(folder, config, resume, overwrite)

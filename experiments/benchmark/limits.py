@@ -1,5 +1,6 @@
 """How far a pass is from the machine's limits, and what it would ask of a GPU or a network."""
 
+import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -8,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from pytorch_lightning.callbacks import LambdaCallback
+from torch._inductor.utils import fresh_cache
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -15,6 +18,12 @@ from torch.utils._pytree import tree_leaves
 import torchfjm
 from experiments.benchmark.cohorts import Figures, pbc, seconds
 from experiments.benchmark.small import start_em
+from torchfjm.api.fitting import Fitting
+from torchfjm.estimation.e_step import Statistics, add_hazards, add_outcomes
+from torchfjm.estimation.em import EM
+from torchfjm.nn.integrators import Quadrature
+from torchfjm.nn.likelihood import Subjects
+from torchfjm.options import FitOptions, ModelOptions
 
 PRODUCTS = {"mm", "bmm", "mv", "addmm", "addmm_", "baddbmm_"}
 WAITS = {"item", "tolist", "cpu", "__bool__", "__int__", "__float__", "nonzero", "unique"}
@@ -61,7 +70,7 @@ class Waits(TorchFunctionMode):
 
 def measure(folder: Path, quick: bool) -> Figures:
     cohort = torchfjm.simulate.dementia(500 if quick else 100_000).cohort()
-    em = start_em(cohort.subset(np.argsort(np.bincount(cohort.subject))))
+    em = start_em(cohort)
     for _ in range(5):
         em.step()
     elapsed = seconds(lambda: em.problem.e_step(em.held))
@@ -93,8 +102,35 @@ def measure(folder: Path, quick: bool) -> Figures:
         sum(x.nbytes for x in statistics) / 1e6,
     )
 
-    em = start_em(pbc())
-    with Waits() as waits:
-        for _ in range(20):
-            em.step()
-    yield "host waits an iteration, unpenalised, before logging", waits.count / 20
+    yield "host waits in the median iteration, with the defaults and logging", host_waits(pbc())
+    yield "the same, with quasi-Newton steps", host_waits(torchfjm.simulate.dementia(3000).cohort())
+    if not quick:
+        yield from _compiled(em)
+
+
+def host_waits(cohort: torchfjm.Cohort) -> float:
+    marks = []
+    with Waits() as waits, tempfile.TemporaryDirectory() as folder:
+        mark = LambdaCallback(on_train_epoch_start=lambda *_: marks.append(waits.count))
+        Fitting(cohort, ModelOptions(), FitOptions(), {"callbacks": [mark]}, Path(folder)).run()
+    return float(np.median(np.diff(marks)))
+
+
+def _compiled(em: EM) -> Figures:
+    """The same pass through torch.compile, with nothing in its cache."""
+    problem, parameters = em.problem, em.held.from_vector(em.held.to_vector())
+    likelihood = problem.model.likelihood(parameters)
+    total = Statistics.zeros(parameters, problem.totals.gram.shape[1], 1)
+
+    def add(subjects: Subjects) -> None:
+        posterior = likelihood(subjects, Quadrature())
+        mean, excess = posterior.moments()
+        add_outcomes(total, posterior, mean, excess)
+        add_hazards(total, likelihood, posterior, mean)
+
+    compiled = torch.compile(add)
+    with torch.no_grad(), fresh_cache():
+        first = seconds(lambda: list(map(compiled, problem.chunks)), 1)
+        fused, plain = (seconds(lambda: list(map(f, problem.chunks))) for f in (compiled, add))  # noqa: B023
+    yield "torch.compile: seconds to compile", first - fused
+    yield "torch.compile: times faster a pass", plain / fused

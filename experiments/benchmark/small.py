@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
+
 import torchfjm
 from experiments.benchmark.cohorts import PAPER, Figures, dementia, pbc, seconds
-from torchfjm.api import fitting
+from torchfjm.api import em_run, fitting
 from torchfjm.estimation.em import EM
 from torchfjm.estimation.problem import Problem
 from torchfjm.nn import Batch
@@ -22,7 +24,8 @@ def start_em(cohort: torchfjm.Cohort, **options: Any) -> EM:
     model = torchfjm.training.build_model(
         cohort, **PAPER, association=options.pop("association", "full")
     )
-    return EM(Problem(model, Batch.from_cohort(cohort)), FitOptions(**options), smoothing=0)
+    by_visits = cohort.subset(np.argsort(np.bincount(cohort.subject)))  # as a fit orders them
+    return EM(Problem(model, Batch.from_cohort(by_visits)), FitOptions(**options), smoothing=0)
 
 
 def monte_carlo_iteration(repeats: int) -> float:
@@ -68,7 +71,7 @@ def lightning_share(cohort: torchfjm.Cohort) -> float:
 
         return timed
 
-    outer = [(fitting, "make_trainer", 1), (fitting, "train", 1)]
+    outer = [(em_run, "make_trainer", 1), (em_run, "train", 1)]
     inner = [(Problem, "__init__", -1), (EM, "__init__", -1), (EM, "step", -1)]
     with ExitStack() as stack:
         for owner, name, sign in [*outer, *inner]:

@@ -88,7 +88,7 @@ def evaluate_forecasts(
             warnings.simplefilter("always", DataWarning)
             for landmark in landmarks:
                 parts += _forecasts(model, known, new, landmark, horizons, log_risk)
-        notes += [str(x.message) for x in caught if x.category is DataWarning]
+        notes += [str(x.message) for x in caught if issubclass(x.category, DataWarning)]
 
     risks = pd.concat(parts, ignore_index=True)
     table, calibration = _score(risks, cohort.schema.cause_names or ["event"], protocol, seed)

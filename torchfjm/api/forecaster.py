@@ -15,7 +15,7 @@ from torchfjm.api.query import ById, Query
 from torchfjm.api.tables import Z_95
 from torchfjm.api.uncertainty import draw_parameters
 from torchfjm.data.batch import Batch
-from torchfjm.errors import DataWarning
+from torchfjm.errors import UnknownHazardWarning
 from torchfjm.nn import forecast
 from torchfjm.nn.likelihood import Likelihood, Subjects
 
@@ -156,4 +156,4 @@ class Forecaster(Posteriors):
                 f"Some times lie {place}. No hazard is known there, so the forecast stays flat "
                 "and understates the risk."
             )
-            warnings.warn(message, DataWarning, stacklevel=5)
+            warnings.warn(message, UnknownHazardWarning, stacklevel=5)

@@ -97,9 +97,7 @@ def make_query(
     if landmark is None and whole_follow_up and isinstance(panel, Cohort):
         return Query(panel, None, offset)
     if landmark is None:
-        landmarks = np.array(getattr(panel, "last_visit", np.full(panel.n_subjects, np.nan)))
-        np.fmax.at(landmarks, panel.subject, panel.time)
-        landmarks[np.isnan(landmarks)] = model.mfmm.basis.domain[0].item()
+        landmarks = last_visits(model, panel)
     elif isinstance(landmark, Mapping | pd.Series | pd.DataFrame):
         landmarks = _by_id(landmark, panel, "landmark").reshape(panel.n_subjects)
     elif len(single := as_times(landmark, "landmark")) == 1:
@@ -114,6 +112,14 @@ def make_query(
             "landmark, but is forecast as if event-free. Choose an earlier landmark"
         )
     return Query(panel.until(landmarks), landmarks, offset)
+
+
+def last_visits(model: JointModel, panel: Panel) -> np.ndarray:
+    """(subject) The default landmarks. A subject with no visit gets the start of the curves."""
+    times = np.array(getattr(panel, "last_visit", np.full(panel.n_subjects, np.nan)))
+    np.fmax.at(times, panel.subject, panel.time)
+    times[np.isnan(times)] = model.mfmm.basis.domain[0].item()
+    return times
 
 
 def _warn(message: str) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchfjm.data.arrays import Ids, Indices, Mask
-from torchfjm.errors import DataWarning
+from torchfjm.errors import ExclusionWarning
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def warn_of(exclusions: tuple[Exclusion, ...], stacklevel: int) -> None:
     """One warning for all the exclusions, if there are any."""
     if exclusions:
         message = f"Some rows were not used as they stand: {describe(exclusions)}."
-        warnings.warn(message, DataWarning, stacklevel=stacklevel + 1)
+        warnings.warn(message, ExclusionWarning, stacklevel=stacklevel + 1)
 
 
 def _count(n: int, noun: str) -> str:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 """Okabe and Ito's, which stay apart under the common kinds of colour blindness."""
-BLUE, VERMILION, GREEN = COLOURS[:3]
+BLUE, VERMILION = COLOURS[:2]
 DARK, GREY = "#222222", "#8A8A8A"
 DASHES = ("-", "--", "-.", ":")
 MARKERS = "os^Dv*"

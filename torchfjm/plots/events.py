@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from torchfjm import metrics
 from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
-from torchfjm.errors import DataWarning, InputError
+from torchfjm.errors import InputError, UnknownHazardWarning
 from torchfjm.plots.canvas import BLUE, COLOURS, DARK, Key, canvas, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, sample
 from torchfjm.plots.groups import groups_of
@@ -70,9 +70,8 @@ def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Fore
     np.maximum.at(followed, strata, cohort.duration)
     known_until = followed[strata[chosen]].clip(max=end)
     times = np.union1d(forecast_grid(fit, start, end), known_until.min())
-    with warnings.catch_warnings():
-        # A stratum that is followed past its last event is rightly flat there.
-        warnings.filterwarnings("ignore", "Some times lie (past|in a stratum)", DataWarning)
+    # A stratum that is followed past its last event is rightly flat there.
+    with warnings.catch_warnings(action="ignore", category=UnknownHazardWarning):
         risks = fit.predict_incidence(members, start, times, intervals=False)
     incidence = risks.incidence.to_numpy().reshape(len(chosen), -1, len(times))
     subjects = f"{describe_sample(len(chosen), len(at_risk))} at risk at {start:.4g}"

@@ -46,7 +46,7 @@ def render_report(
             Html() if evaluation is None else validation(evaluation),
         ]
     notes = fit.warnings
-    notes += [str(each.message) for each in caught if each.category is DataWarning]
+    notes += [str(each.message) for each in caught if issubclass(each.category, DataWarning)]
     if evaluation is not None:
         notes += [UNSETTLED_FOLD] * (not evaluation.converged)
         notes += [f"In the evaluation: {warning}" for warning in evaluation.warnings]

@@ -76,8 +76,8 @@ class LogConcordance(_LogEachIteration):
     def measure(self, module: Any) -> dict[str, float]:
         latest = module.latest
         stride = 1 + (len(latest.event) - 1) // MOST_RANKED
-        columns = (x[::stride].cpu() for x in (latest.duration, latest.event, latest.log_risk))
-        scalars = {"concordance": concordance(*(x.numpy() for x in columns))}
+        columns = (latest.duration, latest.event, latest.log_risk.cpu())
+        scalars = {"concordance": concordance(*(x.numpy()[::stride] for x in columns))}
         if self.batch is not None:
             batch = self.batch.to(module.device)
             offset = None if self.inputs is None else module.predict_log_risk(self.inputs)
@@ -98,6 +98,22 @@ class LogParameters(_LogEachIteration):
     def measure(self, module: Any) -> dict[str, float]:
         values = torch.cat([group.values for group in module.latest.estimates.values()])
         return dict(zip(self.tags, values.tolist(), strict=True))
+
+
+class LogTogether(_LogEachIteration):
+    """The scalars of several callbacks as one event, since each event is a write to the file."""
+
+    def __init__(self, *parts: _LogEachIteration) -> None:
+        super().__init__()
+        self.parts = parts
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        super().on_train_start(trainer, pl_module)
+        for part in self.parts:
+            part.on_train_start(trainer, pl_module)
+
+    def measure(self, module: Any) -> dict[str, float]:
+        return {tag: value for part in self.parts for tag, value in part.measure(module).items()}
 
 
 class StopWhenFinished(Callback):

@@ -128,6 +128,6 @@ class GradientModule(LightningModule):
             finished,
             parameters,
             self._criteria.estimates,
-            *columns,
+            *(column.cpu() for column in columns),
         )
         self.trainer.callback_metrics["log_likelihood"] = total

@@ -21,5 +21,6 @@ class Iteration(NamedTuple):
     log_risk: Tensor
     """Of the first cause, given the outcomes alone: (subject)."""
     duration: Tensor
+    """On the CPU."""
     event: Tensor
-    """Of the first cause."""
+    """Of the first cause, on the CPU."""

@@ -15,11 +15,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchfjm.errors import InputError, suggest
-from torchfjm.training.callbacks import (
-    LogConvergence,
-    LogParameters,
-    StopWhenFinished,
-)
+from torchfjm.training.callbacks import StopWhenFinished
 from torchfjm.training.progress import IterationBar
 
 NOT_FOR_EM = {
@@ -32,13 +28,8 @@ NOT_FOR_EM = {
 }
 
 
-def make_trainer(
-    settings: Mapping[str, Any],
-    callbacks: Sequence[Callback] = (),
-    tensorboard: Path | None = None,
-    first_iteration: int = 1,
-) -> Trainer:
-    """A Trainer with the usual callbacks. `settings` are Lightning's own arguments."""
+def check_settings(settings: Mapping[str, Any]) -> None:
+    """Refuse what Lightning does not know, and what would spoil EM."""
     known = inspect.signature(Trainer).parameters
     for key in settings.keys() - known.keys():
         raise InputError(f"Unknown key 'trainer.{key}'. {suggest(key, known)}")
@@ -50,10 +41,19 @@ def make_trainer(
         raise InputError("The trainer's limits allow no iteration. Leave them out.")
     if any(word in str(settings.get("strategy")) for word in ("spawn", "fork", "notebook")):
         raise InputError("That trainer.strategy would leave the fit in other processes. Use ddp.")
+
+
+def make_trainer(
+    settings: Mapping[str, Any],
+    callbacks: Sequence[Callback] = (),
+    tensorboard: Path | None = None,
+    first_iteration: int = 1,
+) -> Trainer:
+    """A Trainer that stops when EM does. `settings` are Lightning's own arguments."""
     settings = dict(settings)
     if uses_several_processes(settings):
         settings.setdefault("strategy", "ddp")
-    every = [LogConvergence(), LogParameters(), StopWhenFinished(), *callbacks]
+    every = [StopWhenFinished(), *callbacks]
     if settings.pop("enable_progress_bar", True):
         every.append(IterationBar())
     if settings.get("accelerator", "auto") == "auto":  # which would pick Apple's float32-only GPU

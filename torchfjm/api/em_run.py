@@ -1,0 +1,104 @@
+"""The joint method: EM under a Lightning Trainer, and then the standard errors."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfjm.api.diagnostics import review_fit, why_not_converged
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import InputError
+from torchfjm.estimation.inference import Inference, infer, score_std_errors
+from torchfjm.nn.linear import LinearJointModel
+from torchfjm.options import FitOptions
+from torchfjm.training import CohortDataModule, EMModule
+from torchfjm.training.callbacks import LogConcordance, LogConvergence, LogParameters, LogTogether
+from torchfjm.training.checkpoint import Resumable
+from torchfjm.training.trainer import make_trainer, train
+
+CHECKPOINT = "checkpoint.pt"
+TENSORBOARD = "tensorboard"
+FEW_SUBJECTS = 1500
+
+
+class Findings(NamedTuple):
+    """What either method of fitting leaves beside the model."""
+
+    inference: Inference
+    log_risk: Tensor
+    """Of the first cause, given the outcomes alone: (subject)."""
+    failure: str | None
+    """Why the fit did not converge."""
+    warnings: list[str]
+    record: dict[str, Any]
+    """The fields of the `Record` that belong to this method."""
+
+
+class EMRun:
+    """With a `folder`, it logs and checkpoints there. `fingerprint` is for `Resumable`."""
+
+    def __init__(
+        self,
+        module: EMModule,
+        cohort: Cohort,
+        ranking: LogConcordance,
+        trainer: Mapping[str, Any],
+        folder: Path | None,
+        fingerprint: str,
+        resume: bool,
+    ) -> None:
+        self.module, self.cohort = module, cohort
+        callbacks: list[Any] = [LogTogether(LogConvergence(), LogParameters(), ranking)]
+        if folder is not None:
+            callbacks.append(Resumable(folder / CHECKPOINT, fingerprint))
+            if resume:
+                callbacks[-1].restore(module)
+        logs = folder and folder / TENSORBOARD
+        self.trainer = make_trainer(trainer, callbacks, logs, len(module.history) + 1)
+
+    def run(self, options: FitOptions) -> Findings:
+        with _at_most_threads(1 if self._is_small() else torch.get_num_threads()):
+            data = CohortDataModule(self.cohort)
+            train(self.trainer, self.module, data)
+            return self._conclude(data.positions, options)
+
+    def _is_small(self) -> bool:
+        """Too little work in each operation for threads, which crawl if the machine is busy."""
+        model, exact = self.module.model, self.module.options.e_step == "quadrature"
+        plain = exact and model.n_causes == 1 and not isinstance(model, LinearJointModel)
+        return plain and self.cohort.n_subjects < FEW_SUBJECTS
+
+    def _conclude(self, positions: np.ndarray, options: FitOptions) -> Findings:
+        module, cohort = self.module, self.cohort
+        if module.em is None:
+            raise InputError("The trainer ran no iteration. Remove its limits on epochs or steps.")
+        problem, ascent = module.em.problem, module.em.ascent
+        module.model.to(ascent.penalty.weights.device)  # Lightning has moved it to the CPU
+        inference = infer(problem, ascent.penalty)
+        iterations = len(module.history)
+        failure = why_not_converged(module.converged, iterations, inference, options)
+        # An early stop leaves a curvature that says nothing about the data.
+        near = math.isfinite(inference.shortfall) or iterations >= 30
+        warnings = list(review_fit(problem, cohort.schema, inference)) if near else []
+        if options.standard_errors == "score":
+            inference.std_errors["coefficients"] = score_std_errors(problem)
+        log_risk = ascent.point.log_risk.new_zeros(cohort.n_subjects)
+        log_risk[torch.from_numpy(positions)] = ascent.point.log_risk
+        problem.add_up([log_risk])
+        record = {"history": module.history, "smoothing_weights": ascent.penalty.weights.tolist()}
+        return Findings(inference, log_risk, failure, warnings, record)
+
+
+@contextmanager
+def _at_most_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(min(count, before))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
