@@ -51,6 +51,8 @@ def read_and_fit(file: Path, columns: dict[str, Any]) -> dict[str, float]:
         "converged": float(fit.converged),
         "peak GB": peak_gigabytes(),
     }
+    if cohort.n_subjects <= 100_000:
+        figures["seconds to fit with the default smoothing"] = seconds(lambda: fit_model(cohort), 1)
     return figures | {
         "seconds to forecast for all": seconds(
             lambda: fit.predict_survival(cohort, 24, [36, 60], intervals=False), 1
@@ -60,7 +62,7 @@ def read_and_fit(file: Path, columns: dict[str, Any]) -> dict[str, float]:
 
 
 def one_pass(n_subjects: int, n_outcomes: int, n_times: int, crowded: bool) -> tuple[float, float]:
-    """The seconds of an iteration, and the memory that the fit adds to that of the imports."""
+    """The seconds of a pass, and the memory that the fit adds to that of the imports."""
     start_em(torchfjm.simulate.dementia(100).cohort()).step()
     before, truth = peak_gigabytes(), torchfjm.simulate.dementia(1, n_outcomes).truth
     simulation = replace(truth, schedule=np.linspace(0, truth.end, n_times)).draw(n_subjects)
@@ -76,7 +78,9 @@ def one_pass(n_subjects: int, n_outcomes: int, n_times: int, crowded: bool) -> t
     em = start_em(cohort)
     for _ in range(4):
         em.step()
-    return seconds(lambda: em.problem.e_step(em.held), 3), peak_gigabytes() - before
+    # About as long a timing at every size, so that a slow moment sways none of them.
+    repeats = max(5, min(50, 5_000_000 // (n_subjects * n_outcomes)))
+    return seconds(lambda: em.problem.e_step(em.held), repeats), peak_gigabytes() - before
 
 
 def measure(folder: Path, quick: bool) -> Figures:

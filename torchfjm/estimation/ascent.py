@@ -74,6 +74,7 @@ class Ascent(ABC):
     def _m_step(self) -> Parameters:
         return self.problem.m_step(*self.point[:2], self.matrices, self.penalised)
 
+    @torch.inference_mode()
     def _visit(self, parameters: Parameters) -> Point:
         statistics, log_risk = self._e_step(parameters)
         cost = self.penalty(parameters.loadings)

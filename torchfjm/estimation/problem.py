@@ -60,7 +60,6 @@ class Problem:
             for subjects in chunk.split(size):
                 yield likelihood(subjects, integrator)
 
-    @torch.inference_mode()
     def e_step(
         self, parameters: Parameters, integrator: Integrator | None = None
     ) -> tuple[Statistics, Tensor]:
