@@ -9,6 +9,7 @@ from tests import cohorts
 from tests.interrupt import InterruptAt
 from torchfjm.api.fitting import Fitting
 from torchfjm.estimation import em
+from torchfjm.estimation.ascent import SLOW_GAIN
 from torchfjm.estimation.newton import NewtonAscent
 from torchfjm.options import FitOptions, ModelOptions
 
@@ -75,3 +76,22 @@ def test_resuming_among_its_steps_gives_the_unbroken_result(pbc, hand_over, tmp_
             pbc, ModelOptions(), FitOptions(), {"accelerator": "cpu"}, tmp_path, resume=True
         )
         assert fitting.run().to_dict() == unbroken.to_dict()
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_a_limit_that_falls_on_the_handover_resumes_exactly(pbc, hand_over, tmp_path):
+    hand_over()
+    unbroken = torchfjm.fit(pbc, smoothing=0)
+    gains = unbroken.history.log_likelihood.diff(3)
+    handover = int((gains < SLOW_GAIN * pbc.n_subjects).idxmax())
+    for limit in (handover, 1000):
+        options = (ModelOptions(smoothing=0), FitOptions(max_iterations=limit))
+        resumed = Fitting(pbc, *options, {}, tmp_path, resume=True).run()
+    assert resumed.to_dict() == unbroken.to_dict()
+
+
+@pytest.mark.filterwarnings("ignore::torchfjm.FitWarning")
+def test_a_huge_penalty_hides_no_direction_from_it():
+    cohort = torchfjm.simulate.dementia(em.MANY_SUBJECTS, 3).cohort()
+    stiff, stiffer = (torchfjm.fit(cohort, smoothing=weight) for weight in (1e10, 3e11))
+    assert stiffer.log_likelihood == pytest.approx(stiff.log_likelihood, abs=0.01, rel=0)

@@ -31,11 +31,11 @@ class Curvature(NamedTuple):
     owner: Tensor
     """(row)"""
 
-    @property
-    def noise(self) -> Tensor:
-        """An eigenvalue of `matrix` below this may be rounding alone."""
-        sizes = (1e4 * self.information.matrix.diagonal().max(), 10 * self.matrix.norm())
-        return torch.finfo(self.matrix.dtype).eps * torch.maximum(*sizes)
+    def eigen(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The matrix's eigenvalues and axes, and the size below which one may be rounding alone."""
+        values, axes = torch.linalg.eigh(self.matrix.nan_to_num())
+        size = (1e4 * self.information.matrix.diagonal().max()).maximum(10 * values[-1])
+        return values, axes, torch.finfo(values.dtype).eps * size
 
 
 @torch.no_grad()

@@ -102,7 +102,8 @@ class EM:
             self._next_round()
         else:
             progress.converged = settled
-        if self.hands_over and self.ascent is ascent and not self.finished and ascent.has_slowed():
+        carries_on = self.ascent is ascent and not progress.converged
+        if self.hands_over and carries_on and ascent.has_slowed():
             self._change_method()
         return ascent.point.log_likelihood, changes
 

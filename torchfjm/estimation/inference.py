@@ -39,8 +39,8 @@ def infer(problem: Problem, penalty: Penalty) -> Inference:
     """From the full observed information. With a penalty, the covariance is the Bayesian one."""
     model, curvature = problem.model, measure_curvature(problem, penalty)
     parameters, information = curvature.parameters, curvature.information
-    values, vectors = torch.linalg.eigh(curvature.matrix.nan_to_num())
-    curved = values > curvature.noise
+    values, vectors, noise = curvature.eigen()
+    curved = values > noise
     root = vectors[:, curved] * values[curved].rsqrt()
     held = penalty.weights[curvature.owner] @ (curvature.roughness_slope @ root).square().sum(1)
     # At a saddle the curvature is clearly negative. On a ridge, a loose stop makes it slightly so.

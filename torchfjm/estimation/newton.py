@@ -40,10 +40,10 @@ class NewtonAscent(Ascent):
         super().__init__(problem, parameters, penalty, options, state)
         self.origin, self.jump_slope = curvature.parameters, curvature.information.jump_slope
         start = self.origin.to_vector()
-        values, axes = torch.linalg.eigh(curvature.matrix.nan_to_num())
+        values, axes, noise = curvature.eigen()
         # Taking the size of a negative curvature leads away from a saddle.
         damped = values.abs().maximum((curvature.gradient @ axes).abs() / LONGEST_STEP)
-        self.root = curvature.free @ axes * torch.where(damped > curvature.noise, damped.rsqrt(), 0)
+        self.root = curvature.free @ axes * damped.maximum(noise).rsqrt()
         self.history = state["history"].to(start) if state else start.new_zeros(0, 2, len(start))
         """Each step, and the fall in the gradient over it: (step, 2, entry + jump)."""
         self.gradient, self.stuck = self._gradient(), False

@@ -69,6 +69,7 @@ class EMModule(LightningModule):
             problem = kind(self.model, batch, add_up if self.trainer.world_size > 1 else None)
             start = self.start and self.start.from_vector(self.start.to_vector().to(self.device))
             self.em = EM(problem, self.options, self.smoothing, start, self._state)
+            self._follow_up = batch.duration.cpu(), batch.event.cpu() == 1
         em = self.em
         if not em.finished:
             log_likelihood, changes = em.step()
@@ -83,8 +84,7 @@ class EMModule(LightningModule):
             em.held,
             em.criteria.estimates,
             em.ascent.point.log_risk,
-            batch.duration,
-            batch.event == 1,
+            *self._follow_up,
         )
         # For Lightning's callbacks to monitor. `self.log` is slow, and would round to float32.
         self.trainer.callback_metrics["log_likelihood"] = em.ascent.point.statistics.log_likelihood
