@@ -85,3 +85,12 @@ def test_until_keeps_every_subject_and_the_visits_up_to_the_landmark():
     assert history.subject.tolist() == [0, 0, 1, 1, 3]
     np.testing.assert_array_equal(history.values, cohort.values[[0, 1, 2, 3, 6]])
     np.testing.assert_array_equal(history.last_visit, [1, 0.5, np.nan, 0])
+
+
+def test_new_times_in_another_unit_are_converted_or_refused():
+    in_months = visits().eval("year = 12 * year")
+    cohort = read(recorded_unit="years")
+    history = read_history(cohort.schema, in_months, recorded_unit="months")
+    np.testing.assert_allclose(history.time, cohort.time)
+    with pytest.raises(InputError, match="unit of time is not known"):
+        read_history(read().schema, in_months, recorded_unit="months")

@@ -46,5 +46,5 @@ def test_what_the_fit_lacks_is_refused_by_name(fit, ax):
         plots.mean_curve(fit, outcome="albumen", ax=ax)
     with pytest.raises(InputError, match="no mean covariate"):
         plots.mean_effect(fit, ax=ax)
-    with pytest.raises(InputError, match="the fit's columns"):
+    with pytest.raises(InputError, match="other outcomes"):
         plots.mean_curve(fit, hostile()[1], ax=ax)

@@ -87,12 +87,7 @@ def make_query(
 ) -> Query:
     """With `whole_follow_up`, a cohort with no landmark is taken with its durations and events."""
     panel = history if isinstance(history, Panel) else read_history(schema, history)
-    for key in ("outcomes", "terms", "transforms", "stratum_names", "cause_names", "levels"):
-        if getattr(panel.schema, key) != getattr(schema, key):
-            raise InputError(
-                f"These subjects were read with other {key.replace('_', ' ')} than the model's. "
-                "Pass the frame itself, or use Cohort.from_schema(fit.schema, frame)."
-            )
+    schema.require_same(panel.schema)
     offset = None if log_risk is None else _by_id(log_risk, panel, "log_risk")
     if landmark is None and whole_follow_up and isinstance(panel, Cohort):
         return Query(panel, None, offset)

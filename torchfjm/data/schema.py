@@ -11,6 +11,15 @@ _FIXED = {
     *("outcomes", "covariates", "categorical", "transforms", "causes", "strata", "time_unit"),
     *("path", "dataset"),
 }
+_MEANINGS = {
+    "outcomes": "outcomes",
+    "terms": "terms",
+    "transforms": "transforms",
+    "levels": "levels",
+    "stratum_names": "strata",
+    "cause_names": "causes",
+    "time_label": "times",
+}
 
 
 class Schema(Layout):
@@ -34,12 +43,33 @@ class Schema(Layout):
         """The options that read other data under this schema. `keys` describe the new file."""
         if fixed := sorted(_FIXED & set(keys)):
             raise InputError(f"data.{fixed[0]} cannot be set for a fitted model. Leave it out.")
+        if keys.get("recorded_unit"):
+            keys["time_unit"] = self.time_unit or self.recorded_unit
+            if not keys["time_unit"]:
+                raise InputError(
+                    "The model's unit of time is not known, so data.recorded_unit cannot be "
+                    f"converted to it. Give the times in the unit of its {self.time!r}."
+                )
         return DataOptions.parse({**_layout_of(self), **keys}, "data")
+
+    def require_same(self, other: "Schema") -> None:
+        """Refuse subjects whose numbers would be taken for something that they are not."""
+        for key, words in _MEANINGS.items():
+            if getattr(other, key) != getattr(self, key):
+                raise InputError(
+                    f"These subjects were read with other {words} than the model's. Read them "
+                    "with Cohort.from_schema(fit.schema, frame)."
+                )
 
     @property
     def cause_names(self) -> list[str]:
         """The values of `causes` as text. Empty without it."""
         return [str(value) for value in self.causes]
+
+    @property
+    def event_names(self) -> list[str]:
+        """A name for each cause, even if there is only the one."""
+        return self.cause_names or ["event"]
 
     @property
     def n_causes(self) -> int:

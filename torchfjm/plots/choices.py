@@ -39,11 +39,8 @@ def describe_sample(shown: int, total: int) -> str:
 
 def check_cohort(fit: Fit, cohort: Cohort) -> None:
     """Refuse a cohort whose numbers would be drawn under the wrong names."""
-    keys = ("outcomes", "terms", "transforms", "stratum_names", "cause_names", "time_label")
-    if not isinstance(cohort, Cohort) or any(
-        getattr(cohort.schema, key) != getattr(fit.schema, key) for key in keys
-    ):
+    if not isinstance(cohort, Cohort):
         raise InputError(
-            "This needs a Cohort with the fit's columns. Make one with "
-            "Cohort.from_schema(fit.schema, frame)."
+            "This needs a Cohort. Make one with Cohort.from_schema(fit.schema, frame)."
         )
+    fit.schema.require_same(cohort.schema)
