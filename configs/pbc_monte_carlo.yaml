@@ -23,4 +23,5 @@ fit:
     relative_change: 0.005
     absolute_change: 0.001
     likelihood_change: 1.0e-7
+    offset: 0.001
 output: runs/pbc_monte_carlo

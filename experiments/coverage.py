@@ -5,9 +5,9 @@ from typing import Any
 
 from experiments import recovery
 from experiments.study import Study
-from torchfjm.api.tables import Z_95
 from torchfjm.estimation.inference import score_std_errors
 from torchfjm.estimation.problem import Problem
+from torchfjm.metrics.survival import Z_95
 from torchfjm.nn import Batch
 
 

@@ -14,7 +14,7 @@ def replicate(setting: dict[str, Any], seed: int) -> dict[str, Any]:
     simulation = recovery.draw(setting, seed)
     fits = {
         "extended": recovery.fit_on_whole_study(
-            simulation, **setting["options"], **simulation.model
+            simulation, **setting["options"], **simulation.model_options
         )
     }
     columns = {key: x for key, x in simulation.columns.items() if key not in ("entry", "strata")}

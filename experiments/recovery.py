@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 import torchfjm
-from torchfjm.api.tables import Z_95
+from torchfjm.metrics.survival import Z_95
 from torchfjm.simulate import Simulation, Truth
 
 GRID = (np.arange(100) + 0.5) / 100
@@ -18,7 +18,7 @@ KEPT = slice(None, None, 3)
 def draw(setting: dict[str, Any], seed: int) -> Simulation:
     """From a setting's `subjects`, and its `scenario` or the `feature` of an extended model."""
     if "feature" in setting:
-        return torchfjm.simulate.extended(setting["feature"], setting["subjects"], seed)
+        return torchfjm.simulate.extended(setting["feature"], setting["subjects"], seed=seed)
     return getattr(torchfjm.simulate, setting["scenario"])(setting["subjects"], seed=seed)
 
 

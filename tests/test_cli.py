@@ -40,7 +40,7 @@ def test_fit_prints_a_summary_and_leaves_a_run_that_its_own_config_repeats(tmp_p
 
 
 def test_simulate_writes_a_cohort_that_its_config_fits(tmp_path):
-    assert main(["simulate", "--subjects", "200", "--outcomes", "2"]) == 0
+    assert main(["simulate", "--n-subjects", "200", "--n-outcomes", "2"]) == 0
     assert main(["fit", "simulated/config.yaml"]) == 0
     truth = json.loads((tmp_path / "simulated" / "truth.json").read_text())
     assert summary(tmp_path / "simulated" / "run")["scale"] == pytest.approx(
@@ -173,6 +173,8 @@ def test_a_run_predicts_from_a_file_and_writes_its_report_again(tmp_path, capsys
     assert pd.read_csv("predictions/outcomes.csv").label.value_counts()["log(bili)"] == 4
     assert main(predict) == 2
     assert main([*predict, "--no-intervals", "--overwrite"]) == 0
+    assert main([*predict, "--overwrite", "--data.subjects", "absent.csv"]) == 2
+    assert "absent.csv" in capsys.readouterr().err
 
     report = tmp_path / "runs" / "demo" / "report.html"
     before = report.read_text()

@@ -1,5 +1,6 @@
-"""Every study runs in its quick setting, and the plain training script converges."""
+"""The studies and the benchmark run in their quick settings, and the training script converges."""
 
+import json
 import subprocess
 import sys
 from importlib import import_module
@@ -7,6 +8,8 @@ from importlib import import_module
 import pandas as pd
 import pytest
 
+from experiments.benchmark import scale
+from experiments.benchmark.__main__ import main as benchmark
 from experiments.study import Study
 from tests import cohorts
 
@@ -42,3 +45,13 @@ def test_the_plain_training_script_converges(tmp_path):
     result = subprocess.run(command, cwd=cohorts.ROOT, capture_output=True, text=True, check=True)
     assert result.stdout.splitlines()[-1].startswith("Converged")
     assert list(tmp_path.rglob("events*"))
+
+
+def test_the_benchmark_runs_and_counts_few_host_waits(tmp_path, monkeypatch):
+    # A new process for each size would spend most of this test on imports.
+    monkeypatch.setattr(scale, "apart", lambda work, *arguments: work(*arguments))
+    benchmark(["--quick", "--output", str(tmp_path)])
+    figures = {path.stem: json.loads(path.read_text()) for path in tmp_path.glob("*.json")}
+    assert figures["scale"]["300 subjects: converged"] == 1
+    waits = [count for name, count in figures["limits"].items() if name.startswith("host waits")]
+    assert waits == [5, 6]

@@ -38,7 +38,7 @@ def test_a_large_fit_recovers_the_truth(scenario):
 
 
 def test_one_seed_gives_one_cohort_with_any_number_of_outcomes():
-    first, again, other = (simulate.dementia(30, 12, seed).visits for seed in (3, 3, 4))
+    first, again, other = (simulate.dementia(30, 12, seed=seed).visits for seed in (3, 3, 4))
     assert first.equals(again)
     assert not first.equals(other)
     assert simulate.dementia(30, 12).cohort().values.shape[1] == 12
@@ -83,7 +83,8 @@ def test_each_baseline_hazard_predicts_its_number_of_events(large):
     risk = np.exp(large.log_risk).reshape(4000, -1)
     for k, s in np.ndindex(cohort.schema.n_causes, cohort.schema.n_strata):
         for until in (4, 10):
-            start, stop = truth.cumulative_hazard(np.minimum([entry, cohort.duration], until), k, s)
+            times = np.minimum([entry, cohort.duration], until)
+            start, stop = truth.cumulative_hazard(times, k + 1, s)
             expected = (risk[:, k] * (stop - start))[stratum == s].sum()
             found = ((cohort.cause == k + 1) & (cohort.duration <= until))[stratum == s].sum()
             assert abs(found - expected) < 3.5 * expected**0.5
@@ -94,12 +95,12 @@ def test_the_measurements_are_the_stated_sum_of_curves_plus_noise(large):
     scores, times = large.scores[visits["id"] - 1], visits["year"].to_numpy()
     shared = (scores[:, :2] * truth.shared_eigenfunctions(times)).sum(1)
     curves = np.broadcast_to(truth.specific_eigenfunctions(times), (3, len(times), 2))
-    form = large.model.get("specific")
+    form = large.model_options.get("specific")
     weight = {None: truth.scale, "scaled": truth.specific_scale, "own": np.ones(3)}[form]
     for j, name in enumerate(truth.outcomes):
         specific = (scores[:, 2 + 2 * j : 4 + 2 * j] * curves[j]).sum(1)
         exact = truth.mean_curves(times)[:, j] + truth.scale[j] * shared + weight[j] * specific
-        for covariate in large.model.get("mean_covariates", {}):
+        for covariate in large.model_options.get("mean_covariates", {}):
             exact = exact + visits[covariate] * truth.effect_curves(covariate, times)[:, j]
         error = ((visits[name] - exact) ** 2).mean()
         assert error == pytest.approx(truth.noise_variance[j], rel=0.04)
@@ -141,7 +142,7 @@ def test_the_truth_is_keyed_as_a_summary_is():
         simulate.extended(feature, 1)
         for feature in ("mean_covariates", "separate_scales", "own_covariance")
     )
-    assert effects.model == {"mean_covariates": {"drug": "smooth", "age": "shift"}}
+    assert effects.model_options == {"mean_covariates": {"drug": "smooth", "age": "shift"}}
     averages = effects.truth.to_dict()["mean_effects"]
     assert averages["y1:age"] == 0.05
     assert averages["y2:drug"] == pytest.approx(1 + np.expm1(-3) / 3)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchfjm.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from torchfjm import datasets, metrics, nn, plots, simulate, training
+    from torchfjm import datasets, metrics, nn, plots, report, simulate, training
     from torchfjm.api.forecaster import Forecaster
     from torchfjm.api.result import Fit, load
     from torchfjm.api.selection import compare
@@ -32,6 +32,7 @@ __all__ = [
     "metrics",
     "nn",
     "plots",
+    "report",
     "select",
     "simulate",
     "training",

@@ -125,8 +125,8 @@ def _make_parser() -> _Parser:
     simulate.add_argument(
         "--scenario", choices=["dementia", "case_1", "case_2"], default="dementia"
     )
-    simulate.add_argument("--subjects", type=int, default=800, metavar="N", help="default: 800")
-    simulate.add_argument("--outcomes", type=int, metavar="N", help="for dementia; default: 5")
+    simulate.add_argument("--n-subjects", type=int, default=800, metavar="N", help="default: 800")
+    simulate.add_argument("--n-outcomes", type=int, metavar="N", help="for dementia; default: 5")
     simulate.add_argument("--seed", type=int, default=0, help="default: 0")
     return parser
 

@@ -1,6 +1,6 @@
 """What each command does: read, call, print. Each returns its exit status.
 
-Torch is imported only once the config and the data have been read, so mistakes are reported fast.
+A config and its data are read before torch is imported, so their mistakes are reported fast.
 """
 
 import json
@@ -98,7 +98,7 @@ def predict(
     keys = {
         key.removeprefix("data."): parse_yaml(text, f"--{key}") for key, text in overrides.items()
     }
-    history = read_history(model.schema, file, subjects, **keys)
+    history = read_history(model.schema, file, keys.pop("subjects", subjects), **keys)
     if times is None and horizons is None:
         horizons = [float(f"{x:.1g}") for x in np.ptp(model.grid()) * np.array([0.07, 0.2])]
     tables = {
@@ -141,20 +141,20 @@ def report(run: Path) -> int:
 
 
 def simulate(
-    scenario: str, subjects: int, outcomes: int | None, seed: int, output: Path, overwrite: bool
+    scenario: str, n_subjects: int, n_outcomes: int | None, seed: int, output: Path, overwrite: bool
 ) -> int:
-    if outcomes is not None and scenario != "dementia":
-        raise InputError(f"{scenario} always has two outcomes. Leave --outcomes out.")
+    if n_outcomes is not None and scenario != "dementia":
+        raise InputError(f"{scenario} always has two outcomes. Leave --n-outcomes out.")
     visits, truth, config = (output / name for name in ("visits.csv", "truth.json", "config.yaml"))
     _refuse_existing([visits, truth, config], overwrite)
-    sizes = {} if outcomes is None else {"n_outcomes": outcomes}
-    simulation = getattr(scenarios, scenario)(subjects, seed=seed, **sizes)
+    sizes = {} if n_outcomes is None else {"n_outcomes": n_outcomes}
+    simulation = getattr(scenarios, scenario)(n_subjects, seed=seed, **sizes)
     with replacing(visits) as temporary:
         simulation.visits.to_csv(temporary, index=False, float_format="%.10g")
     write_text(truth, json.dumps(simulation.truth.to_dict(), indent=1) + "\n")
     keys = {"data": {"path": visits.name, **simulation.columns}, "output": str(output / "run")}
     write_text(config, "# Simulated data.\n" + dump_yaml(keys))
-    print(f"Simulated {subjects:,} subjects. Fit them with: torchfjm fit {config}")
+    print(f"Simulated {n_subjects:,} subjects. Fit them with: torchfjm fit {config}")
     return DONE
 
 

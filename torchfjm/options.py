@@ -1,4 +1,4 @@
-"""The `model` and `fit` sections of a config, which are also the keywords of `torchfjm.fit`."""
+"""The sections of a config that steer the work. Their keys are also the functions' keywords."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self

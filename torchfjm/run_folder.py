@@ -14,7 +14,8 @@ from torchfjm.config import Config, dump_yaml
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.writing import write_csv
 from torchfjm.errors import InputError
-from torchfjm.report import curve_images, render_report
+from torchfjm.report import render_report
+from torchfjm.report.images import curve_images
 from torchfjm.storage import write_text
 from torchfjm.training.logs import log_images
 
@@ -70,7 +71,7 @@ def claim(folder: Path, config: Config, resume: bool, overwrite: bool) -> None:
         for path in (folder / name for name in CONTENTS):
             shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
     # From Python, the trainer's settings may hold objects, which a config cannot.
-    plain = {k: v for k, v in config.trainer.items() if isinstance(v, str | int | float)}
+    plain = {k: v for k, v in config.trainer.items() if _is_plain(v)}
     values = config.model_copy(update={"trainer": plain}).model_dump(mode="json")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -81,6 +82,11 @@ def claim(folder: Path, config: Config, resume: bool, overwrite: bool) -> None:
         raise InputError(
             f"Cannot start a run in {folder}: {error.strerror}. Choose another --output."
         ) from None
+
+
+def _is_plain(value: object) -> bool:
+    items = value if isinstance(value, list) else [value]
+    return all(isinstance(item, str | int | float) for item in items)
 
 
 def write_results(folder: Path, fit: Fit, cohort: Cohort) -> None:

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -14,12 +15,12 @@ from torchfjm.storage import write_text
 SECTIONS = {"small": small, "peers": peers, "scale": scale, "limits": limits}
 
 
-def main() -> None:
+def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark"))
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     print(f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}")
     for name in arguments.only:
         results = {}

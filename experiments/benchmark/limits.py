@@ -103,7 +103,10 @@ def measure(folder: Path, quick: bool) -> Figures:
     )
 
     yield "host waits in the median iteration, with the defaults and logging", host_waits(pbc())
-    yield "the same, with quasi-Newton steps", host_waits(torchfjm.simulate.dementia(3000).cohort())
+    yield (
+        "host waits in the median quasi-Newton step",
+        host_waits(torchfjm.simulate.dementia(3000).cohort()),
+    )
     if not quick:
         yield from _compiled(em)
 

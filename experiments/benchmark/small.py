@@ -49,7 +49,7 @@ def measure(folder: Path, quick: bool) -> Figures:
         "simulated dementia, defaults": (dementia(), {}),
         "simulated dementia, two-step": (dementia(), {"n_basis": 9, "method": "two_step"}),
     }
-    for name, (data, options) in fits.items():
+    for name, (data, options) in list(fits.items())[: 1 if quick else None]:
         yield f"{name}: seconds", seconds(lambda: torchfjm.fit(data, **options), repeats)  # noqa: B023
 
     shares = [lightning_share(cohort) for _ in range(repeats)]

@@ -23,7 +23,7 @@ COMPETING = {"event": "ending", "causes": ["death", "transplant"]}
 def fitted(feature):
     simulation = torchfjm.simulate.extended(feature, 600)
     return simulation, recovery.fit_on_whole_study(
-        simulation, smoothing=0, n_basis=6, **simulation.model
+        simulation, smoothing=0, n_basis=6, **simulation.model_options
     )
 
 
@@ -82,7 +82,10 @@ def test_the_fit_is_a_stationary_point_near_the_truth(feature):
 @pytest.mark.parametrize("feature", FEATURES)
 def test_monte_carlo_saving_selection_and_evaluation_all_work(feature, tmp_path):
     simulation, exact = fitted(feature)
-    cohort, options = simulation.cohort(), {"smoothing": 0, "n_basis": 6, **simulation.model}
+    cohort, options = (
+        simulation.cohort(),
+        {"smoothing": 0, "n_basis": 6, **simulation.model_options},
+    )
     rules = {"burn_in_draws": 50, "draws": 200, "relative_change": 0, "absolute_change": 0}
     sampled = torchfjm.fit(cohort, **options, e_step="monte_carlo", monte_carlo=rules)
     assert sampled.converged

@@ -216,7 +216,7 @@ def test_bands_match_the_spread_of_refits_to_simulated_cohorts():
     times, means, functions = [0.1, 0.6], [], []
     for seed in range(16):
         fit = torchfjm.fit(
-            torchfjm.simulate.case_2(300, seed).cohort(), smoothing=0, n_basis=7, domain=(0, 1)
+            torchfjm.simulate.case_2(300, seed=seed).cohort(), smoothing=0, n_basis=7, domain=(0, 1)
         )
         means.append(fit.mean_bands(times))
         functions.append(fit.eigenfunctions(times).assign(estimate=lambda x: x.estimate.abs()))
@@ -224,3 +224,10 @@ def test_bands_match_the_spread_of_refits_to_simulated_cohorts():
         spread = np.std([table.estimate for table in tables], 0, ddof=1)
         claimed = np.mean([(table.upper - table.lower) / 3.92 for table in tables], 0)
         assert np.median(claimed / spread) == pytest.approx(1, abs=0.25)
+
+
+def test_a_cohort_on_another_clock_is_refused(fit):
+    units = {"recorded_unit": "years", "time_unit": "months"}
+    keys = cohorts.reference("pbc3")["data"] | units
+    with pytest.raises(torchfjm.InputError, match="other times"):
+        fit.predict_survival(torchfjm.Cohort.from_frame(cohorts.frame("pbc3"), **keys), 3, [6])

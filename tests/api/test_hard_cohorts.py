@@ -100,4 +100,4 @@ def test_one_outcome_is_a_univariate_joint_model():
     fit = torchfjm.fit(torchfjm.Cohort.from_frame(cohorts.frame("pbc3"), **columns))
     assert fit.converged
     assert list(fit.coefficients.index) == ["age", "sex_m", "drug", "shared_1", "shared_2"]
-    assert fit.coefficients.lower["shared_1"] > 1
+    assert fit.coefficients.hazard_ratio_lower["shared_1"] > 1

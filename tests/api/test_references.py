@@ -66,7 +66,9 @@ def test_with_no_association_the_hazard_is_a_plain_cox_model_with_breslow_ties()
     np.testing.assert_allclose(ours.estimate, theirs.params, rtol=1e-5)
     np.testing.assert_allclose(ours.std_error, theirs.bse, rtol=1e-5)
     np.testing.assert_allclose(ours.p_value, theirs.pvalues, rtol=1e-3)
-    np.testing.assert_allclose(np.log(ours[["lower", "upper"]]), theirs.conf_int(), rtol=1e-4)
+    np.testing.assert_allclose(
+        np.log(ours[["hazard_ratio_lower", "hazard_ratio_upper"]]), theirs.conf_int(), rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("association", ["full", "none"])

@@ -42,7 +42,7 @@ def fitted(name, **changes):
 
 def ragged(n_subjects=40, n_outcomes=3, seed=0):
     """A simulated cohort with irregular visits, missing values, tied events and an early exit."""
-    simulation = torchfjm.simulate.dementia(n_subjects, n_outcomes, seed)
+    simulation = torchfjm.simulate.dementia(n_subjects, n_outcomes, seed=seed)
     visits, outcomes = simulation.visits.copy(), simulation.columns["outcomes"]
     rng = np.random.default_rng(seed)
     visits["month"] *= rng.uniform(0.85, 1, len(visits))

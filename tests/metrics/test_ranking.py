@@ -35,3 +35,18 @@ def test_concordance_compares_only_those_who_have_entered_and_share_a_stratum():
     comparable &= (entry < first) & (stratum == stratum[:, None])
     expected = ((np.sign(risk[:, None] - risk) + 1) / 2)[comparable].mean()
     assert concordance(duration, event, risk, entry, stratum) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"entry": [0, np.nan, 0]}, {"entry": [0, 2, 0]}, {"stratum": ["a", "b"]}], ids=str
+)
+def test_a_faulty_entry_or_stratum_is_refused(keys):
+    with pytest.raises(InputError, match=next(iter(keys))):
+        concordance([1, 2, 3], [1, 1, 0], [3, 2, 1], **keys)
+
+
+def test_another_cause_censors_and_strata_may_be_a_list_of_text():
+    duration, event, risk = [1, 2, 3, 4], [1, 2, 1, 0], [4, 0, 3, 1]
+    assert concordance(duration, event, risk) == 1
+    assert concordance(duration, event, risk, cause=2) == 0
+    assert concordance(duration, [1, 1, 1, 0], risk, stratum=list("aabb")) == 1

@@ -47,7 +47,7 @@ def test_each_extension_matches_integration_over_all_the_scores(name):
         assert log_likelihood[subject] == pytest.approx(expected, abs=1e-5)
         np.testing.assert_allclose(scores.mean[subject], mean, atol=1e-3)
         np.testing.assert_allclose(scores.covariance[subject], covariance, atol=1e-2)
-    model.assign(model.working_parameters())
+    model.normalise()
     torch.testing.assert_close(model(batch), log_likelihood)
 
 

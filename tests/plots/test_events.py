@@ -76,4 +76,4 @@ def test_a_large_cohort_is_sampled_and_says_so(fit, pbc, ax):
 
 def test_a_start_with_nobody_at_risk_is_refused(fit, pbc, ax):
     with pytest.raises(InputError, match="Nobody is at risk"):
-        plots.survival(fit, pbc, start=20, ax=ax)
+        plots.survival(fit, pbc, landmark=20, ax=ax)

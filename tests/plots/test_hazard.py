@@ -15,7 +15,7 @@ def test_the_forest_shows_the_tables_ratios_in_the_order_asked(fit, ax):
     assert rows_of(ax) == ["shared_1", "age"]
     assert_allclose(ax.lines[0].get_xydata(), np.column_stack([table.hazard_ratio, [0, 1]]))
     ends = np.array(ax.collections[0].get_segments())[..., 0]
-    assert_allclose(ends, table[["lower", "upper"]])
+    assert_allclose(ends, table[["hazard_ratio_lower", "hazard_ratio_upper"]])
 
 
 def test_each_cause_has_its_own_marks(ax):
@@ -29,7 +29,7 @@ def test_each_cause_has_its_own_marks(ax):
 
 def test_an_endless_interval_ends_in_arrows(fit, ax, monkeypatch):
     table = fit.coefficients
-    table.loc["drug", ["lower", "upper"]] = [0, np.inf]
+    table.loc["drug", ["hazard_ratio_lower", "hazard_ratio_upper"]] = [0, np.inf]
     monkeypatch.setattr(Fit, "coefficients", table)
     plots.forest(fit, ax=ax).figure.draw_without_rendering()
     arrows = [line.get_ydata().tolist() for line in ax.lines if line.get_marker() in "<>"]

@@ -12,7 +12,8 @@ import pytest
 import torchfjm
 from tests import cohorts
 from tests.plots.examples import DEATH, SMALL, TRANSPLANT, evaluation, hostile
-from torchfjm.report import curve_images, render_evaluation, render_report
+from torchfjm.report import render_evaluation, render_report
+from torchfjm.report.images import curve_images
 from torchfjm.report.markup import table
 
 
@@ -81,7 +82,7 @@ def test_without_the_cohort_it_says_what_is_left_out():
 
 
 def test_with_many_outcomes_the_figures_show_the_first_six():
-    cohort = torchfjm.simulate.dementia(150, 14, 0).cohort()
+    cohort = torchfjm.simulate.dementia(150, 14).cohort()
     fit = torchfjm.fit(cohort, method="two_step", association="shared")
     page = Page(render_report(fit))
     assert sum(name.startswith("mean/") for name in page.images) == 6

@@ -13,6 +13,7 @@ import pytest
 import torchfjm
 from tests import cohorts
 from torchfjm.config import dump_yaml
+from torchfjm.estimation.em import MANY_SUBJECTS
 
 LOOPBACK = os.environ | {
     "MASTER_ADDR": "127.0.0.1",
@@ -31,14 +32,22 @@ def launch(folder, visits, **sections):
     return subprocess.Popen(command, cwd=folder, env=LOOPBACK, stdout=subprocess.PIPE, text=True)
 
 
-def test_two_processes_share_an_odd_number_of_subjects_and_get_the_same_fit(tmp_path):
-    visits = cohorts.frame("pbc3").query("id > 1")
-    data = cohorts.reference("pbc3")["data"] | {
-        "event": "ending",
-        "causes": ["death", "transplant"],
-    }
+def with_two_causes():
+    keys = {"event": "ending", "causes": ["death", "transplant"]}
+    return cohorts.frame("pbc3").query("id > 1"), cohorts.reference("pbc3")["data"] | keys
+
+
+def large_enough_for_newton():
+    simulation = torchfjm.simulate.dementia(MANY_SUBJECTS + 1, 3)
+    return simulation.visits.round(6), simulation.columns
+
+
+@pytest.mark.parametrize("make", [with_two_causes, large_enough_for_newton])
+def test_two_processes_share_an_odd_number_of_subjects_and_get_the_same_fit(tmp_path, make):
+    visits, data = make()
+    assert visits.id.nunique() % 2
     with launch(tmp_path, visits, data=data, model={"smoothing": 0}) as process:
-        assert process.communicate(timeout=240)[0].count("311 subjects") == 1
+        assert process.communicate(timeout=240)[0].count("The run is in") == 1
     assert process.returncode == 0
     found = json.loads((tmp_path / "run" / "summary.json").read_text())
     alone = torchfjm.fit(torchfjm.Cohort.from_frame(visits, **data), smoothing=0).to_dict()

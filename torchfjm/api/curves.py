@@ -9,11 +9,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchfjm.api.tables import Z_95
 from torchfjm.api.uncertainty import curves_with_errors
 from torchfjm.data.schema import Schema
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.estimation.naming import fill
+from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Parameters
 

@@ -63,7 +63,7 @@ def review_data(cohort: Cohort, model: JointModel) -> Iterator[str]:
             "count as at risk from 0. Set data.entry, or data.origin."
         )
     if cohort.stratum is not None:
-        for code, cause in enumerate(schema.cause_names or ["event"], 1):
+        for code, cause in enumerate(schema.event_names, 1):
             events = np.bincount(cohort.stratum, cohort.cause == code, schema.n_strata)
             for name in compress(schema.stratum_names, events == 0):
                 yield f"The stratum {name!r} has no {cause}, so it is forecast none. Merge it."

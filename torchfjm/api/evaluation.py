@@ -91,7 +91,7 @@ def evaluate_forecasts(
         notes += [str(x.message) for x in caught if issubclass(x.category, DataWarning)]
 
     risks = pd.concat(parts, ignore_index=True)
-    table, calibration = _score(risks, cohort.schema.cause_names or ["event"], protocol, seed)
+    table, calibration = _score(risks, cohort.schema.event_names, protocol, seed)
     if table[["auc", "brier"]].isna().any(axis=None):
         notes.append("A window has no case or no control, so its scores are NaN. Choose another.")
     return Evaluation(

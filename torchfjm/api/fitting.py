@@ -97,7 +97,7 @@ class Fitting:
 
     def _result(self, found: Findings) -> Fit:
         cohort, inference, risk = self.cohort, found.inference, found.log_risk.cpu().numpy()
-        ranked = concordance(cohort.duration, cohort.cause == 1, risk, cohort.entry, cohort.stratum)
+        ranked = concordance(cohort.duration, cohort.cause, risk, cohort.entry, cohort.stratum)
         errors = {name: list(map(finite, x.tolist())) for name, x in inference.std_errors.items()}
         record = Record(
             data=cohort.schema,

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchfjm.api.posteriors import Landmark, Posteriors
 from torchfjm.api.query import ById, Query
-from torchfjm.api.tables import Z_95
 from torchfjm.api.uncertainty import draw_parameters
 from torchfjm.data.batch import Batch
 from torchfjm.errors import UnknownHazardWarning
+from torchfjm.metrics.survival import Z_95
 from torchfjm.nn import forecast
 from torchfjm.nn.likelihood import Likelihood, Subjects
 
@@ -65,7 +65,7 @@ class Forecaster(Posteriors):
         grid = query.times(times, horizons)
         columns = self._chances(query, grid, intervals, lambda x: x)
         named = dict(zip(("incidence", "lower", "upper"), columns, strict=False))
-        return query.frame(grid, {"cause": self.schema.cause_names or ["event"]}, named)
+        return query.frame(grid, {"cause": self.schema.event_names}, named)
 
     @torch.no_grad()
     def predict_outcomes(

@@ -140,7 +140,7 @@ class Posteriors(Curves):
         columns = dict(
             zip(("expected", "residual"), self._over_chunks(query, times, work), strict=True)
         )
-        return query.frame(times, {"cause": self.schema.cause_names or ["event"]}, columns)
+        return query.frame(times, {"cause": self.schema.event_names}, columns)
 
     def _over_chunks(
         self,

@@ -70,7 +70,7 @@ class Fit(Forecaster):
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """By term: estimate, std_error, hazard_ratio, its 95% lower and upper limits, p_value."""
+        """By term: estimate, std_error, hazard_ratio, its 95% limits, and p_value."""
         return coefficient_table(self.model, self.record)
 
     @property

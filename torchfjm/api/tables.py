@@ -1,7 +1,6 @@
 """A fit's estimates as tables, and as plain values."""
 
 import math
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ import pandas as pd
 from torchfjm.api.record import Record
 from torchfjm.estimation.naming import named_estimates
 from torchfjm.estimation.penalty import OTHER_WEIGHTS
+from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.joint import JointModel
-
-Z_95 = NormalDist().inv_cdf(0.975)
 
 
 def coefficient_table(model: JointModel, record: Record) -> pd.DataFrame:
@@ -21,8 +19,8 @@ def coefficient_table(model: JointModel, record: Record) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         return table.assign(
             hazard_ratio=np.exp(table.estimate),
-            lower=np.exp(table.estimate - margin),
-            upper=np.exp(table.estimate + margin),
+            hazard_ratio_lower=np.exp(table.estimate - margin),
+            hazard_ratio_upper=np.exp(table.estimate + margin),
             p_value=(table.estimate.abs() / table.std_error / math.sqrt(2)).map(math.erfc),
         )
 

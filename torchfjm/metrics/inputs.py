@@ -52,6 +52,17 @@ def as_follow_up(duration: ArrayLike, event: ArrayLike) -> tuple[np.ndarray, np.
     return duration, event.astype(np.int64)
 
 
+def as_entry(entry: ArrayLike, duration: np.ndarray, event: np.ndarray) -> np.ndarray:
+    entry = as_vector("entry", entry, len(duration))
+    in_time = np.where(event > 0, entry < duration, entry <= duration)
+    if not in_time.all():
+        raise InputError(
+            f"entry is missing, or not before the duration, for {np.count_nonzero(~in_time)} "
+            "subjects. Put both on one clock, or leave those subjects out."
+        )
+    return entry
+
+
 def as_vector(name: str, values: ArrayLike, length: int | None = None) -> np.ndarray:
     """One float a subject."""
     try:
@@ -64,8 +75,8 @@ def as_vector(name: str, values: ArrayLike, length: int | None = None) -> np.nda
     return vector
 
 
-def check_probabilities(risk: np.ndarray, rounding: float = 1e-9) -> None:
-    if ((risk < -rounding) | (risk > 1 + rounding)).any():
+def check_probabilities(risk: np.ndarray) -> None:
+    if ((risk < -1e-9) | (risk > 1 + 1e-9)).any():
         raise InputError(
             f"risk runs from {risk.min():g} to {risk.max():g}. Give the probability of the event "
             "in the window, between 0 and 1."

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfjm.errors import InputError
+from torchfjm.metrics.inputs import as_entry, as_follow_up, as_vector, check_positive_integer
 
 TIE = 1e-8
 """Risks this close count as equal."""
@@ -19,29 +20,38 @@ def concordance(
     risk: ArrayLike,
     entry: ArrayLike | None = None,
     stratum: ArrayLike | None = None,
+    cause: int = 1,
 ) -> float:
     """The share of comparable pairs in which the earlier event has the higher risk.
 
     Equal risks count a half. At equal times an event precedes a censoring, and two events are not
     compared. Nor is an event compared with a subject who has yet to enter, or is in another
-    stratum. With no comparable pair the result is NaN.
+    stratum. An event of another `cause` censors. With no comparable pair the result is NaN.
     """
-    duration, event, risk = as_survival_data(duration, event, risk)
+    duration, codes = as_follow_up(duration, event)
+    check_positive_integer("cause", cause)
+    failed, risk = codes == cause, as_vector("risk", risk, len(duration))
+    if np.isnan(risk).any():
+        raise InputError("risk has missing values. Leave those subjects out.")
+    entry = None if entry is None else as_entry(entry, duration, codes)
     totals = np.zeros(2)
-    groups: list[Any] = (
-        [slice(None)] if stratum is None else [stratum == x for x in np.unique(stratum)]
-    )
+    groups: list[Any] = [slice(None)]
+    if stratum is not None:
+        labels = np.asarray(stratum)
+        if labels.shape != duration.shape or (labels != labels).any():
+            raise InputError("stratum needs one label for each subject, with none missing.")
+        groups = [labels == label for label in np.unique(labels)]
     for rows in groups:
         # Those who leave after an event, less those who also enter at or after it.
-        times, cases = duration[rows][event[rows]], risk[rows][event[rows]]
-        order = np.lexsort((~event[rows], duration[rows]))
+        times, cases = duration[rows][failed[rows]], risk[rows][failed[rows]]
+        order = np.lexsort((~failed[rows], duration[rows]))
         ascending = np.sort(times)
         tied = np.searchsorted(ascending, times, "right") - np.searchsorted(ascending, times)
         totals += _pairs(
             cases, risk[rows][order], np.searchsorted(duration[rows][order], times) + tied
         )
         if entry is not None:
-            entries = np.asarray(entry)[rows]
+            entries = entry[rows]
             order = np.argsort(entries)
             totals -= _pairs(cases, risk[rows][order], np.searchsorted(entries[order], times))
     return float(totals[0] / totals[1]) if totals[1] else float("nan")
@@ -55,19 +65,6 @@ def _pairs(cases: np.ndarray, risk: np.ndarray, start: np.ndarray) -> tuple[floa
     limits = np.concatenate([clearly_below, not_above])
     count = _count_below(np.searchsorted(ascending, risk), np.concatenate([start, start]), limits)
     return count / 2, (len(risk) - start).sum()
-
-
-def as_survival_data(
-    duration: ArrayLike, event: ArrayLike, risk: ArrayLike
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Three checked vectors. A NaN is refused, since it would sort as the highest risk."""
-    duration, event, risk = (np.asarray(x, dtype=float) for x in (duration, event, risk))
-    if not (duration.ndim == 1 and duration.shape == event.shape == risk.shape):
-        shapes = [duration.shape, event.shape, risk.shape]
-        raise InputError(f"duration, event and risk need one value a subject, not shapes {shapes}.")
-    if np.isnan(duration).any() or np.isnan(risk).any() or (event * (event - 1)).any():
-        raise InputError("duration and risk must not be missing, and event must be 0 or 1.")
-    return duration, event.astype(bool), risk
 
 
 def _count_below(ranks: np.ndarray, start: np.ndarray, limit: np.ndarray) -> int:

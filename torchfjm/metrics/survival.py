@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfjm.errors import InputError
-from torchfjm.metrics.inputs import as_follow_up, as_vector, check_positive_integer
+from torchfjm.metrics.inputs import as_entry, as_follow_up, check_positive_integer
 
-Z = NormalDist().inv_cdf(0.975)
+Z_95 = NormalDist().inv_cdf(0.975)
 
 
 class Incidence(NamedTuple):
@@ -49,7 +49,7 @@ def incidence(
     if cause is not None:
         check_positive_integer("cause", cause)
     if entry is not None:
-        entry = _as_entry(entry, duration, event)
+        entry = as_entry(entry, duration, event)
     times = np.asarray(times, dtype=float)
     if np.isnan(times).any():
         raise InputError("times has missing values. Leave them out.")
@@ -106,19 +106,8 @@ def _greenwood_variance(table: LifeTable, before: np.ndarray, curve: np.ndarray)
 
 def _with_limits(estimate: np.ndarray, variance: np.ndarray) -> Incidence:
     rest = np.where((estimate > 0) & (estimate < 1), 1 - estimate, np.nan)
-    power = np.exp(Z * np.sqrt(variance) / (rest * np.log(rest)))
+    power = np.exp(Z_95 * np.sqrt(variance) / (rest * np.log(rest)))
     return Incidence(estimate, 1 - rest**power, 1 - rest ** (1 / power))
-
-
-def _as_entry(entry: ArrayLike, duration: np.ndarray, event: np.ndarray) -> np.ndarray:
-    entry = as_vector("entry", entry, len(duration))
-    in_time = np.where(event > 0, entry < duration, entry <= duration)
-    if not in_time.all():
-        raise InputError(
-            f"entry is missing, or not before the duration, for {np.count_nonzero(~in_time)} "
-            "subjects. Put both on one clock, or leave those subjects out."
-        )
-    return entry
 
 
 def _ratio(count: np.ndarray, total: np.ndarray) -> np.ndarray:

@@ -182,6 +182,10 @@ class JointModel(nn.Module):
             head.baseline.log_jumps.copy_(log_jumps)
         return Parameters(loadings, weight, parameters.log_jumps)
 
+    def normalise(self) -> None:
+        """Put the eigenfunctions back in order and sign, as gradient steps may not leave them."""
+        self.assign(self.working_parameters())
+
     def turned_weight(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
         """The γ that keeps each risk when the loadings are `turned` by these matrices."""
         terms, common, own = weight.tensor_split([self.n_terms, self.n_terms + len(shared)], 1)

@@ -80,14 +80,14 @@ class MFMM(MixedModel):
         return self.estimates(self.loadings())["specific_eigenvalues"].values
 
     @full_precision
-    def shared_eigenfunctions(self, time: Tensor) -> Tensor:
+    def shared_eigenfunctions(self, times: Tensor) -> Tensor:
         """φ: (time) -> (time, rank)."""
-        return self.basis(time) @ self.shared.eigenvectors
+        return self.basis(times) @ self.shared.eigenvectors
 
     @full_precision
-    def specific_eigenfunctions(self, time: Tensor) -> Tensor:
+    def specific_eigenfunctions(self, times: Tensor) -> Tensor:
         """ψ: (time) -> (time, rank), or (outcome, time, rank) if each outcome has its own."""
-        return self.basis(time) @ self.specific.eigenvectors
+        return self.basis(times) @ self.specific.eigenvectors
 
     def loadings(self) -> Loadings:
         specific, scale = self.specific(), _after_one(self.relative_scale)

@@ -101,9 +101,9 @@ class MixedModel(nn.Module, ABC):
         return self.log_noise.exp() * self.outcomes.spread.square()
 
     @full_precision
-    def mean_curves(self, time: Tensor) -> Tensor:
+    def mean_curves(self, times: Tensor) -> Tensor:
         """μ, at the average of any mean covariates: (...) -> (..., outcome)."""
-        return self.outcomes.undo(self.basis(time) @ self._mean()[..., 0].T)
+        return self.outcomes.undo(self.basis(times) @ self._mean()[..., 0].T)
 
     def estimates(self, loadings: Loadings) -> dict[str, Estimates]:
         """The main parameters, as differentiable functions of orthogonal loadings."""

@@ -41,17 +41,17 @@ def survival(
     by: str | None = None,
     *,
     cause: str | None = None,
-    start: float | None = None,
+    landmark: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The average forecast from `start` (dashed), against what happened (steps, with a 95% band).
+    """The average forecast from `landmark` (dashed), against what happened (steps, 95% band).
 
     `by` is a covariate or the strata's column. With a `cause`, the curves are its cumulative
-    incidence. `start` is by default the first visit, or with delayed entry an early time at which
-    many are at risk.
+    incidence. `landmark` is by default the first visit, or with delayed entry an early time at
+    which many are at risk.
     """
     cause = None if cause is None else choose("cause", cause, fit.schema.cause_names)
-    return draw_survival(ax, fit, forecasts_from(fit, cohort, start), by, cause)
+    return draw_survival(ax, fit, forecasts_from(fit, cohort, landmark), by, cause)
 
 
 def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Forecasts:
@@ -60,7 +60,7 @@ def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Fore
     at_risk = np.flatnonzero(cohort.at_risk(start))
     end = min(cohort.duration.max(), fit.model.timeline.times().max().item())
     if not len(at_risk) or start >= end:
-        raise InputError(f"Nobody is at risk of an event after {start:g}. Choose another start.")
+        raise InputError(f"Nobody is at risk of an event after {start:g}. Choose another landmark.")
     # Each cause adds a dimension to a forecast's integral.
     chosen = sample(at_risk, MOST_SUBJECTS // fit.schema.n_causes**3)
     members = cohort.subset(chosen)

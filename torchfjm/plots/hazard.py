@@ -24,7 +24,9 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
         raise InputError("This fit's hazard has no terms. Plot its baseline instead.")
     wanted = [terms] if isinstance(terms, str) else known if terms is None else terms
     names = [choose("hazard term", term, known) for term in wanted]
-    table = fit.coefficients[["hazard_ratio", "lower", "upper"]].clip(1 / FURTHEST, FURTHEST)
+    table = fit.coefficients[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]].clip(
+        1 / FURTHEST, FURTHEST
+    )
     values = table.to_numpy().reshape(fit.schema.n_causes, len(known), 3)
     values = values[:, [known.index(name) for name in names]]
     left = np.nanmin(values[..., 0], initial=1) / REACH

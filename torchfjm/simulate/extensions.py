@@ -11,7 +11,7 @@ from torchfjm.simulate.markers import orthonormal
 from torchfjm.simulate.truth import Simulation, Truth
 
 
-def extended(feature: str, n_subjects: int = 800, seed: int = 0) -> Simulation:
+def extended(feature: str, n_subjects: int = 800, *, seed: int = 0) -> Simulation:
     """A simulated ten-year study of three outcomes, with one feature beyond the base model.
 
     - `causes`: the drug prevents dementia, and raises the hazard of death.

@@ -55,7 +55,7 @@ class Markers:
         }
 
     @property
-    def model(self) -> dict[str, Any]:
+    def model_options(self) -> dict[str, Any]:
         """The `model` keys under which a fit has this form."""
         keys: dict[str, Any] = {}
         if self.mean_effects:

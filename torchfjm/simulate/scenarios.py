@@ -28,7 +28,7 @@ ADNI_OUTCOMES = {
 ADNI_COVARIATES = {"age": -0.02, "female": 0.27, "education": 0.04, "apoe4": 0.35}
 
 
-def dementia(n_subjects: int = 803, n_outcomes: int = 5, seed: int = 0) -> Simulation:
+def dementia(n_subjects: int = 803, n_outcomes: int = 5, *, seed: int = 0) -> Simulation:
     """A simulated ADNI-like cohort, in months, with four covariates and a Weibull baseline.
 
     Outcomes beyond the fifth repeat the first five, and their own scores do not affect the hazard.
@@ -48,7 +48,7 @@ def dementia(n_subjects: int = 803, n_outcomes: int = 5, seed: int = 0) -> Simul
     return truth.draw(n_subjects, seed)
 
 
-def case_1(n_subjects: int = 803, seed: int = 0) -> Simulation:
+def case_1(n_subjects: int = 803, *, seed: int = 0) -> Simulation:
     """The paper's case 1: two ADNI-like outcomes, 65% censored and 5.5 visits a subject."""
     truth = _adni_like(
         2, {}, time="time", schedule=ADNI_MONTHS / 96, final_hazard=0.254, censoring=(0.0, 1.31)
@@ -56,7 +56,7 @@ def case_1(n_subjects: int = 803, seed: int = 0) -> Simulation:
     return truth.draw(n_subjects, seed)
 
 
-def case_2(n_subjects: int = 800, seed: int = 0) -> Simulation:
+def case_2(n_subjects: int = 800, *, seed: int = 0) -> Simulation:
     """The paper's case 2: two sinusoidal outcomes, 30% censored and 5 visits a subject."""
     own = {f"y{outcome}_{k}": value for outcome in (1, 2) for k, value in ((1, 0.2), (2, 0.1))}
     truth = Truth(

@@ -53,9 +53,9 @@ class Truth(Markers):
     unmeasured: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """By site, the outcomes that it never measures."""
 
-    def cumulative_hazard(self, times: ArrayLike, cause: int = 0, stratum: int = 0) -> np.ndarray:
-        """H₀ for the cause and the stratum at these positions in `causes` and `strata`."""
-        final_hazard, shape = self._baseline(stratum, cause)
+    def cumulative_hazard(self, times: ArrayLike, cause: int = 1, stratum: int = 0) -> np.ndarray:
+        """H₀. As in a `Cohort`, causes count from 1 and strata from 0."""
+        final_hazard, shape = self._baseline(stratum, cause - 1)
         return final_hazard * (np.asarray(times) / self.end) ** shape
 
     def draw(self, n_subjects: int, seed: int = 0) -> "Simulation":
@@ -80,7 +80,7 @@ class Truth(Markers):
         times = values["times"]
         hazards = {
             f"{cause}:{stratum}".strip(":"): self.cumulative_hazard(times, k, s).tolist()
-            for k, cause in enumerate(self.causes or [""])
+            for k, cause in enumerate(self.causes or [""], 1)
             for s, stratum in enumerate(self.strata or [""])
         }
         hazard = hazards if self.causes or self.strata else hazards[""]
@@ -190,9 +190,9 @@ class Simulation:
     """(subject), or (subject, cause) with competing causes."""
 
     @property
-    def model(self) -> dict[str, Any]:
+    def model_options(self) -> dict[str, Any]:
         """The `model` keys of the true model."""
-        return self.truth.model
+        return self.truth.model_options
 
     def cohort(self) -> Cohort:
         return Cohort.from_frame(self.visits, **self.columns)
