@@ -7,6 +7,9 @@ from torch import Tensor
 
 from torchfjm.nn.eigen import eigh
 
+VALUES_AT_ONCE = 2**18
+"""Of the columns that conjugate gradients solve together. More would fall out of the cache."""
+
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """Solve a positive semi-definite system, giving about 0 along directions it leaves free."""
@@ -27,7 +30,7 @@ def conjugate_gradients(
     """Solve for each column of `right`, given only products and a diagonal near the matrix."""
     tolerance = torch.finfo(right.dtype).eps
     solutions = []
-    for residual in right.split(16, 1):
+    for residual in right.split(1 + VALUES_AT_ONCE // len(right), 1):
         solution, direction = torch.zeros_like(residual), residual / diagonal
         size = (residual * direction).sum(0)
         enough = tolerance * size
