@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from pyarrow import csv
 import torchfjm
 from experiments.benchmark.cohorts import Figures, seconds
 from experiments.benchmark.small import start_em
+from torchfjm.estimation.em import EM
 from torchfjm.report import render_report
 
 
@@ -61,26 +63,32 @@ def read_and_fit(file: Path, columns: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def one_pass(n_subjects: int, n_outcomes: int, n_times: int, crowded: bool) -> tuple[float, float]:
-    """The seconds of a pass, and the memory that the fit adds to that of the imports."""
-    start_em(torchfjm.simulate.dementia(100).cohort()).step()
-    before, truth = peak_gigabytes(), torchfjm.simulate.dementia(1, n_outcomes).truth
-    simulation = replace(truth, schedule=np.linspace(0, truth.end, n_times)).draw(n_subjects)
-    cohort = simulation.cohort()
-    if crowded:
-        extra = np.append(np.zeros(1000, int), np.arange(cohort.n_visits))
+def warmed_up(n_subjects: int, n_outcomes: int = 5, n_times: int = 11, extra: int = 0) -> EM:
+    """After a few iterations. The first subject has `extra` more visits."""
+    truth = torchfjm.simulate.dementia(1, n_outcomes).truth
+    cohort = replace(truth, schedule=np.linspace(0, truth.end, n_times)).draw(n_subjects).cohort()
+    if extra:
+        rows = np.append(np.zeros(extra, int), np.arange(cohort.n_visits))
         cohort = replace(
-            cohort,
-            subject=cohort.subject[extra],
-            time=cohort.time[extra],
-            values=cohort.values[extra],
+            cohort, subject=cohort.subject[rows], time=cohort.time[rows], values=cohort.values[rows]
         )
     em = start_em(cohort)
     for _ in range(4):
         em.step()
-    # About as long a timing at every size, so that a slow moment sways none of them.
-    repeats = max(5, min(50, 5_000_000 // (n_subjects * n_outcomes)))
-    return seconds(lambda: em.problem.e_step(em.held), repeats), peak_gigabytes() - before
+    return em
+
+
+def against_base(size: int, changes: dict[str, int]) -> tuple[float, float, float]:
+    """The seconds a pass of the base cohort and the changed one, and the latter's memory.
+
+    The machine's speed drifts, so the two are timed in turns.
+    """
+    warmed_up(100)
+    before, changed = peak_gigabytes(), warmed_up(**{"n_subjects": size} | changes)
+    memory = peak_gigabytes() - before
+    passes = [partial(em.problem.e_step, em.held) for em in (warmed_up(size), changed)]
+    base, other = np.median([[seconds(work, 3) for work in passes] for _ in range(7)], 0)
+    return base, other, memory
 
 
 def measure(folder: Path, quick: bool) -> Figures:
@@ -92,15 +100,15 @@ def measure(folder: Path, quick: bool) -> Figures:
 
     size = 200 if quick else 20_000
     variants = {
-        "10 times the subjects": (10 * size, 5, 11, False),
-        "10 times the outcomes": (size, 50, 11, False),
-        "10 times the visits": (size, 5, 110, False),
-        "one subject with 1,000 visits": (size, 5, 11, True),
+        "10 times the subjects": {"n_subjects": 10 * size},
+        "10 times the outcomes": {"n_outcomes": 50},
+        "10 times the visits": {"n_times": 110},
+        "one subject with 1,000 visits": {"extra": 1000},
     }
-    base = apart(one_pass, size, 5, 11, False)
-    yield f"{size:,} subjects: seconds a pass", base[0]
-    yield f"{size:,} subjects: GB above the imports", base[1]
-    for name, variant in list(variants.items())[: 1 if quick else None]:
-        elapsed, memory = apart(one_pass, *variant)
-        yield f"{name}: times the time a pass", elapsed / base[0]
-        yield f"{name}: times the memory", memory / max(base[1], 1e-3)
+    base, _, base_memory = apart(against_base, size, {})
+    yield f"{size:,} subjects: seconds a pass", base
+    yield f"{size:,} subjects: GB above the imports", base_memory
+    for name, changes in list(variants.items())[: 1 if quick else None]:
+        base, changed, memory = apart(against_base, size, changes)
+        yield f"{name}: times the time a pass", changed / base
+        yield f"{name}: times the memory", memory / max(base_memory, 1e-3)
