@@ -6,9 +6,11 @@ READY := .venv/.ready
 
 install: $(READY)
 
+# pip would compile on one core, and the packages' own tests too. A few files are for newer Pythons.
 $(READY): requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --requirement requirements.txt
+	$(BIN)/pip install --quiet --no-compile --requirement requirements.txt
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 	$(BIN)/pip install --quiet --no-deps --editable .
 	touch $@
 
