@@ -38,19 +38,24 @@ def with_two_causes():
 
 
 def large_enough_for_newton():
-    simulation = torchfjm.simulate.dementia(MANY_SUBJECTS + 1, 3)
+    """And for the start to use a sample."""
+    simulation = torchfjm.simulate.dementia(MANY_SUBJECTS + 1, 4)
     return simulation.visits.round(6), simulation.columns
 
 
-@pytest.mark.parametrize("make", [with_two_causes, large_enough_for_newton])
-def test_two_processes_share_an_odd_number_of_subjects_and_get_the_same_fit(tmp_path, make):
+@pytest.mark.parametrize(
+    ("make", "smoothing"), [(with_two_causes, 0), (large_enough_for_newton, "auto")]
+)
+def test_two_processes_share_an_odd_number_of_subjects_and_get_the_same_fit(
+    tmp_path, make, smoothing
+):
     visits, data = make()
     assert visits.id.nunique() % 2
-    with launch(tmp_path, visits, data=data, model={"smoothing": 0}) as process:
+    with launch(tmp_path, visits, data=data, model={"smoothing": smoothing}) as process:
         assert process.communicate(timeout=240)[0].count("The run is in") == 1
     assert process.returncode == 0
     found = json.loads((tmp_path / "run" / "summary.json").read_text())
-    alone = torchfjm.fit(torchfjm.Cohort.from_frame(visits, **data), smoothing=0).to_dict()
+    alone = torchfjm.fit(torchfjm.Cohort.from_frame(visits, **data), smoothing=smoothing).to_dict()
     assert found["log_likelihood"] == pytest.approx(alone["log_likelihood"], abs=1e-6, rel=0)
     assert found["in_sample_concordance"] == pytest.approx(alone["in_sample_concordance"], abs=1e-4)
     for term, row in alone["coefficients"].items():

@@ -21,9 +21,9 @@ def rough_covariances(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """C₀ and C₁ (basis, basis) within the first `size` polynomials, and σ² (outcome)."""
     basis = problem.model.mfmm.basis
-    stride = 1 + problem.n_subjects * len(mean) // SAMPLE
-    parts = zip(*(chunk.sums for chunk in problem.chunks), strict=True)
-    sums = VisitSums(*(torch.cat([x[..., ::stride] for x in part], -1) for part in parts))
+    share = 1 / (1 + problem.n_subjects * len(mean) // SAMPLE)
+    parts = zip(*(_sample(chunk.sums, share) for chunk in problem.chunks), strict=True)
+    sums = VisitSums(*(torch.cat(part, -1) for part in parts))
 
     # Scaled so that the working covariance of the polynomials' coefficients is the identity.
     decay = 0.8 * 0.5 ** torch.arange(size, dtype=mean.dtype, device=mean.device)
@@ -62,3 +62,9 @@ def rough_covariances(
     shared = regress(*across) if len(mean) > 1 else total
     back = curves[0, :, 1:]
     return back @ shared @ back.T, back @ (total - shared) @ back.T, noise
+
+
+def _sample(sums: VisitSums, share: float) -> VisitSums:
+    """Chosen by late digits of their data, so that every sharing among processes picks the same."""
+    (chosen,) = ((1000 * sums.square.sum(0)).frac() >= 1 - share).nonzero(as_tuple=True)
+    return VisitSums(*(tensor[..., chosen] for tensor in sums))
