@@ -1,7 +1,7 @@
 """The peers, each against the nearest fit of ours. One that is not installed is skipped.
 
 R's packages are looked for with `Rscript`, the authors' checkout at $FJM_SOURCE, and jmstate with
-the interpreter at $JMSTATE_PYTHON. The authors' code takes half an hour, so its result is kept.
+the interpreter at $JMSTATE_PYTHON. The authors' code is very slow, so its result is kept.
 """
 
 import json
