@@ -38,6 +38,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     names = {"__name__": "example"}
     for code in blocks(page, "python"):
         exec(compile(code, str(page), "exec"), names)
+    if page.name == "embedding.md":
+        assert names["forecast"].survival.between(0, 1).all()
+        assert names["restored"](names["batch"]).equal(names["model"](names["batch"]))
     for words in commands(page):
         # The worked example shows three subjects, too few for a fit to converge.
         assert main(words) in ((0, 3) if page.name == "own-data.md" else (0,))

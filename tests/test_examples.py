@@ -1,5 +1,3 @@
-import re
-
 import pandas as pd
 import pytest
 
@@ -26,12 +24,3 @@ def test_the_encoder_ranks_held_out_patients(tmp_path, capsys):
     concordance = scalars(tmp_path / "seed_0")["concordance_held_out"][-1].value
     assert concordance > 0.75
     assert f"{concordance:.3f}" in capsys.readouterr().out
-
-
-def test_the_code_of_the_embedding_page_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page, names = (ROOT / "docs" / "embedding.md").read_text(encoding="utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(block, names)
-    assert names["forecast"].survival.between(0, 1).all()
-    assert names["restored"](names["batch"]).equal(names["model"](names["batch"]))
