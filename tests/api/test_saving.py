@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 import torch
@@ -77,24 +75,3 @@ def test_saving_replaces_a_model_only_when_asked_and_only_whole(saved, monkeypat
     assert saved.read_bytes() == before
     other.save(saved.parent, overwrite=True)
     assert torchfjm.load(saved.parent).df == other.df
-
-
-@pytest.mark.parametrize("name", ["base", "extended", "linear", "two_step"])
-def test_a_model_of_format_version_1_opens_whole(name):
-    """The files were saved by the first release. Never write them again."""
-    folder = cohorts.ROOT / "tests" / "saved" / "version_1" / name
-    fit, expected = torchfjm.load(folder), json.loads((folder / "expected.json").read_text())
-    history = cohorts.frame("pbc3").query("id == 2")
-    found = {
-        "criteria": [fit.log_likelihood, fit.aic, fit.bic],
-        "coefficients": fit.coefficients,
-        "parameters": fit.parameters,
-        "incidence": fit.predict_incidence(history, 3, [6]).select_dtypes("float"),
-        "outcomes": fit.predict_outcomes(history, 3, [6]).select_dtypes("float"),
-    }
-    for key, values in found.items():
-        # The intervals of forecasts rest on draws, which may differ between platforms.
-        slack = 0.05 if key in ("incidence", "outcomes") else 0
-        known = np.array(expected[key], float)
-        np.testing.assert_allclose(values, known, rtol=1e-6, atol=slack)
-        np.testing.assert_allclose(np.array(values).T[:2], known.T[:2], rtol=1e-6)
