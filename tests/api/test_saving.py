@@ -50,10 +50,17 @@ def test_a_damaged_file_is_refused(saved, damage):
         torchfjm.load(saved.parent)
 
 
+def test_a_loaded_fits_limits_do_not_depend_on_how_jumps_are_now_grouped(saved, monkeypatch):
+    history = cohorts.frame("pbc3").query("id == 2")
+    expected = cohorts.fitted("pbc3").predict_survival(history, 3, [6])
+    monkeypatch.setattr("torchfjm.estimation.covariance.MOST_GROUPS", 24)
+    assert torchfjm.load(saved).predict_survival(history, 3, [6]).equals(expected)
+
+
 def test_a_later_format_asks_for_an_upgrade(saved):
     with safe_open(saved, "pt") as file:
         header = file.metadata()
-    assert header["format_version"] == "1"
+    assert header["format_version"] == "2"
     save_file({"x": torch.zeros(1)}, saved, header | {"format_version": "99"})
     with pytest.raises(torchfjm.InputError, match="Upgrade"):
         torchfjm.load(saved.parent)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchfjm.api.uncertainty import curves_with_errors
 from torchfjm.data.schema import Schema
 from torchfjm.errors import DataWarning, InputError
+from torchfjm.estimation.covariance import Covariance
 from torchfjm.estimation.naming import fill
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.joint import JointModel
@@ -23,7 +24,7 @@ class Curves:
 
     def __init__(self, model: JointModel, schema: Schema) -> None:
         self.model, self.schema = model, schema
-        self._covariance_root: Tensor | None = None
+        self._covariance: Covariance | None = None
 
     @torch.no_grad()
     def mean_curves(self, times: ArrayLike) -> pd.DataFrame:
@@ -113,7 +114,7 @@ class Curves:
     ) -> pd.DataFrame:
         grid = self._within_domain(as_times(times))
         basis = self.model.mfmm.basis(self._tensor(grid))
-        values, errors = curves_with_errors(self.model, self._covariance_root, basis, coefficients)
+        values, errors = curves_with_errors(self.model, self._covariance, basis, coefficients)
         estimate, margin = values.flatten().cpu().numpy(), Z_95 * errors.flatten().cpu().numpy()
         table = pd.DataFrame(list(labels), columns=names).merge(
             pd.DataFrame({"time": grid}), "cross"

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchfjm.api.diagnostics import review_data, separation
 from torchfjm.api.em_run import EMRun, Findings
@@ -113,7 +112,7 @@ class Fitting:
             warnings=[*filter(None, [found.failure]), *self.notes, *found.warnings],
             **found.record,
         )
-        return Fit(self.model.cpu(), record, torch.nan_to_num(inference.covariance_root).cpu())
+        return Fit(self.model.cpu(), record, inference.covariance)
 
     def _fingerprint(self) -> str:
         """Of all that decides the path of EM. The limit on iterations may be raised."""

@@ -134,9 +134,7 @@ class Forecaster(Posteriors):
         return self._over_chunks(query, grid, work, 1 + 2048 // len(grid) if intervals else 4096)
 
     def _draws(self) -> list[Likelihood]:
-        return [
-            self.model.likelihood(x) for x in draw_parameters(self.model, self._covariance_root)
-        ]
+        return [self.model.likelihood(x) for x in draw_parameters(self.model, self._covariance)]
 
     def _warn_past_last_event(self, query: Query, grid: np.ndarray) -> None:
         last = np.full(self.schema.n_strata, -np.inf)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from torch import Tensor
 
 from torchfjm.api.forecaster import Forecaster
 from torchfjm.api.record import Record
@@ -15,6 +14,7 @@ from torchfjm.api.saving import FILE_NAME, damaged, read_model, write_model
 from torchfjm.api.summary import format_summary
 from torchfjm.api.tables import coefficient_table, parameter_table, summary_dict
 from torchfjm.errors import FitWarning, InputError
+from torchfjm.estimation.covariance import Covariance
 from torchfjm.estimation.criteria import Changes
 from torchfjm.estimation.design import assemble
 from torchfjm.nn.joint import JointModel
@@ -27,9 +27,10 @@ class Fit(Forecaster):
     saved with it.
     """
 
-    def __init__(self, model: JointModel, record: Record, covariance_root: Tensor) -> None:
+    def __init__(self, model: JointModel, record: Record, covariance: Covariance) -> None:
         super().__init__(model, record.data)
-        self.record, self._covariance_root = record, covariance_root
+        self.record = record
+        self._covariance: Covariance = Covariance(*(part.cpu() for part in covariance))
         self._plug_in = record.fit.method == "two_step"
 
     @property
@@ -95,7 +96,8 @@ class Fit(Forecaster):
                 "overwrite=True."
             )
         tensors = {f"model.{name}": value for name, value in self.model.state_dict().items()}
-        write_model(Path(folder), self.record, tensors | {"covariance_root": self._covariance_root})
+        tensors |= {f"covariance_{name}": x for name, x in self._covariance._asdict().items()}
+        write_model(Path(folder), self.record, tensors)
 
     def _caution(self) -> None:
         if not self.converged:
@@ -113,11 +115,11 @@ def load(folder: str | PathLike[str]) -> Fit:
     """Open a run's folder, or one that `Fit.save` wrote."""
     record, tensors = read_model(Path(folder))
     try:
-        root = tensors.pop("covariance_root")
+        covariance = Covariance(*(tensors.pop(f"covariance_{x}") for x in Covariance._fields))
         model = assemble(record.data, record.model)
         model.load_state_dict({name.removeprefix("model."): x for name, x in tensors.items()})
     except (KeyError, RuntimeError) as error:
         raise damaged(Path(folder), "its tensors do not match its description") from error
-    fit = Fit(model, record, root)
+    fit = Fit(model, record, covariance)
     fit._caution()
     return fit

@@ -1,19 +1,19 @@
 """A saved model: one safetensors file, with the record in its header. There is no pickle."""
 
 import hashlib
+import json
 from pathlib import Path
 
 import torch
-from pydantic import ValidationError
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
+from torchfjm.api.migrations import FORMAT_VERSION, migrate
 from torchfjm.api.record import Record
 from torchfjm.errors import InputError
 from torchfjm.storage import replacing
 
-FORMAT_VERSION = 1
 FILE_NAME = "model.safetensors"
 
 
@@ -43,6 +43,8 @@ def read_model(place: Path) -> tuple[Record, dict[str, Tensor]]:
             names = file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
         version, text = int(header["format_version"]), header["record"]
+    except PermissionError as error:
+        raise InputError(f"Cannot read {path}: permission denied. Ask for access.") from error
     except (SafetensorError, OSError, KeyError, ValueError) as error:
         raise damaged(path, "it cannot be read") from error
     if version > FORMAT_VERSION:
@@ -50,11 +52,13 @@ def read_model(place: Path) -> tuple[Record, dict[str, Tensor]]:
             f"{path} has format version {version}, and this torchfjm reads up to "
             f"{FORMAT_VERSION}. Upgrade torchfjm."
         )
-    if header.get("sha256") != _digest(text, tensors):
+    if version < 1 or header.get("sha256") != _digest(text, tensors):
         raise damaged(path, "its checksum does not match")
     try:
-        return Record.model_validate_json(text), tensors
-    except ValidationError as error:
+        record = json.loads(text)
+        migrate(version, record, tensors)
+        return Record.model_validate(record), tensors
+    except (ValueError, KeyError) as error:
         raise damaged(path, "its description is not valid") from error
 
 

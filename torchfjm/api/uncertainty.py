@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.functional import jacobian
 
+from torchfjm.estimation.covariance import Covariance
 from torchfjm.estimation.curvature import balanced
-from torchfjm.estimation.inference import stretch_of_jumps
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Parameters
 
@@ -16,22 +16,22 @@ FURTHEST = 20.0
 """A parameter that the data do not bound is drawn no further than this, on the working scale."""
 
 
-def draw_parameters(model: JointModel, root: Tensor | None) -> list[Parameters]:
+def draw_parameters(model: JointModel, covariance: Covariance | None) -> list[Parameters]:
     """Antithetic draws from the estimates' normal distribution. They are the same every time."""
     parameters = balanced(model)
-    if root is None:
+    if covariance is None:
         return [parameters] * PARAMETER_DRAWS
-    generator = torch.Generator().manual_seed(0)
+    root, generator = covariance.root, torch.Generator().manual_seed(0)
     shape = (root.shape[1], PARAMETER_DRAWS // 2)
     noise = torch.randn(shape, generator=generator, dtype=root.dtype, device="cpu")
     # Orthogonal draws carry the covariance with far less sampling error than independent ones.
     left, _, right = torch.linalg.svd(noise, full_matrices=False)
     moves = (root @ left @ right * max(shape) ** 0.5).clamp(-FURTHEST, FURTHEST)
     n_theta, vector = len(parameters.to_theta()), parameters.to_vector()
-    stretch = n_theta + stretch_of_jumps(model.timeline, vector.device)
-    rows = torch.cat([torch.arange(n_theta, device=vector.device), stretch])
+    groups = n_theta + covariance.jump_groups.to(vector.device)
+    rows = torch.cat([torch.arange(n_theta, device=vector.device), groups])
     moves = torch.cat([moves, -moves], 1).to(vector)
-    # Centre each stretch's hazard, not its log. Otherwise their sum is too high in every draw.
+    # Centre each group's hazard, not its log. Otherwise their sum is too high in every draw.
     own = root[n_theta:, n_theta - len(root) :].to(vector)
     moves[n_theta:] -= own.square().sum(1, keepdim=True).clamp(max=2) / 2
     return [parameters.from_vector(vector + move[rows]) for move in moves.T]
@@ -39,15 +39,15 @@ def draw_parameters(model: JointModel, root: Tensor | None) -> list[Parameters]:
 
 def curves_with_errors(
     model: JointModel,
-    root: Tensor | None,
+    covariance: Covariance | None,
     basis: Tensor,
     coefficients: Callable[[Parameters], Tensor],
 ) -> tuple[Tensor, Tensor]:
     """Curves (curve, time) from `coefficients` (curve, basis), with delta-method errors."""
     parameters = balanced(model)
     theta, values = parameters.to_theta(), coefficients(parameters) @ basis.T
-    if root is None or not len(values):
+    if covariance is None or not len(values):
         return values, torch.full_like(values, torch.nan)
     slope = jacobian(lambda x: coefficients(parameters.from_theta(x)), theta, vectorize=True)
-    errors = (basis @ (slope @ root[: len(theta)].to(slope))).norm(dim=-1)
+    errors = (basis @ (slope @ covariance.root[: len(theta)].to(slope))).norm(dim=-1)
     return values, errors.masked_fill(errors == 0, torch.nan)

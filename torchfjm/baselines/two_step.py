@@ -13,9 +13,10 @@ from torchfjm.baselines.marginal import NOISE_FLOOR, Marginal, estimate_marginal
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
+from torchfjm.estimation.covariance import with_baseline
 from torchfjm.estimation.curvature import balanced, free_directions
 from torchfjm.estimation.design import assemble
-from torchfjm.estimation.inference import Inference, delta_method, with_baseline
+from torchfjm.estimation.inference import Inference, delta_method
 from torchfjm.estimation.information import Information
 from torchfjm.estimation.problem import Problem
 from torchfjm.nn.joint import JointModel
@@ -91,7 +92,7 @@ def two_step(cohort: Cohort, options: ModelOptions, marginal: Marginal) -> TwoSt
         std_errors=errors,
         shortfall=0.0,
         n_undetermined=0,
-        covariance_root=with_baseline(root, parameters, cox, problem.timeline),
+        covariance=with_baseline(root, parameters, cox, problem.timeline),
     )
     if marginal.noise_variance.min() <= NOISE_FLOOR or len(np.unique(cohort.time)) < 3:
         notes.append(

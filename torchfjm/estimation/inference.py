@@ -7,17 +7,12 @@ import torch
 from torch import Tensor
 from torch.autograd.functional import jacobian
 
+from torchfjm.estimation.covariance import Covariance, with_baseline
 from torchfjm.estimation.curvature import measure_curvature
-from torchfjm.estimation.information import Information
-from torchfjm.estimation.linear_algebra import matrix_root
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.estimation.problem import Problem
-from torchfjm.nn.baseline import Timeline
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Parameters, Posterior
-
-MOST_STRETCHES = 48
-"""The baselines' uncertainty is kept for about this many runs of jumps, and 8 for each at least."""
 
 
 class Inference(NamedTuple):
@@ -30,8 +25,7 @@ class Inference(NamedTuple):
     """The log likelihood that a Newton step would still gain, or inf at a saddle."""
     n_undetermined: int
     """The directions along which the likelihood is flat."""
-    covariance_root: Tensor
-    """L (entry + stretch, direction), with LL' the covariance of θ and H₀'s log stretches."""
+    covariance: Covariance
 
 
 @torch.no_grad()
@@ -54,7 +48,7 @@ def infer(problem: Problem, penalty: Penalty) -> Inference:
         shortfall=shortfall,
         n_undetermined=flat.shape[1],
         # An open direction gets a standard deviation of 1, so that bands along it are wide.
-        covariance_root=with_baseline(
+        covariance=with_baseline(
             torch.cat([root, flat], 1), parameters, information, problem.timeline
         ),
     )
@@ -105,33 +99,3 @@ def score_std_errors(problem: Problem) -> Tensor:
     information = outer - total[:, None] * total / problem.n_subjects
     spread = model.feature_spread(likelihood.parameters)[model.linked].repeat(model.n_causes)
     return torch.linalg.inv_ex(information).inverse.diagonal().sqrt() / spread
-
-
-def stretch_of_jumps(timeline: Timeline, device: torch.device) -> Tensor:
-    """The run that each jump belongs to. No run spans two baselines."""
-    most, start, parts = max(8, MOST_STRETCHES // len(timeline.sizes)), 0, []
-    for size in filter(None, timeline.sizes):
-        parts.append(start + torch.arange(size, device=device) * min(size, most) // size)
-        start += min(size, most)
-    return torch.cat(parts)
-
-
-def with_baseline(
-    root: Tensor, parameters: Parameters, information: Information, timeline: Timeline
-) -> Tensor:
-    """Extend the root of θ's covariance to the log of the hazard within each stretch."""
-    jumps = parameters.log_jumps.exp()[:, None]
-    stretch = stretch_of_jumps(timeline, jumps.device)
-    numbers = torch.arange(int(stretch[-1]) + 1, device=jumps.device)
-
-    def add_up(values: Tensor) -> Tensor:
-        return values.new_zeros(len(numbers), values.shape[1]).index_add_(0, stretch, values)
-
-    share = jumps / add_up(jumps)[stretch]
-    given_theta = [
-        add_up(share * information.solve_jumps(share * (stretch[:, None] == some)))
-        for some in numbers.split(16)
-    ]
-    own = matrix_root(torch.cat(given_theta, 1).nan_to_num())
-    top = torch.nn.functional.pad(root, (0, len(own)))
-    return torch.cat([top, torch.cat([add_up(share * information.jump_slope) @ root, own], 1)])
