@@ -6,8 +6,10 @@ import os
 import signal
 import sys
 import textwrap
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,6 +18,7 @@ from torchfjm.config import describe_keys
 from torchfjm.errors import InputError
 
 BAD_INPUT = 2
+FITTING = ("demo", "fit", "select", "evaluate")
 SECTIONS = ("data", "model", "fit", "select", "evaluate", "trainer")
 
 
@@ -45,9 +48,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif overrides:
             parser.error(f"{name} takes no config keys such as --{next(iter(overrides))}")
 
-        from torchfjm import commands
+        in_job = name in FITTING and "SLURM_JOB_ID" in os.environ
+        with _heeding_slurm() if in_job else nullcontext(), warnings.catch_warnings():
+            from torchfjm import commands
 
-        with warnings.catch_warnings():
             warnings.showwarning = _WarningPrinter()
             return getattr(commands, name)(**arguments)
     except InputError as error:
@@ -58,6 +62,35 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # piped into `head`, say; the results are already on disk
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except PermissionError as error:
+        place = error.filename or "a file"
+        remedy = "Get access to it, or choose another."
+        print(f"torchfjm: Cannot use {place}: {error.strerror}. {remedy}", file=sys.stderr)
+        return BAD_INPUT
+
+
+@contextmanager
+def _heeding_slurm() -> Iterator[None]:
+    """Handle SIGUSR1 from the start. It would kill a job that is still importing or reading."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or callable(before := signal.getsignal(signal.SIGUSR1)):
+        yield
+        return
+    early: list[int] = []
+
+    def hold(number: int, _: object) -> None:
+        early.append(number)
+
+    signal.signal(signal.SIGUSR1, hold)
+    try:
+        from torchfjm.training.requeue import requeue_on_signal
+
+        with requeue_on_signal(replacing=hold):
+            if early:
+                signal.raise_signal(signal.SIGUSR1)
+            yield
+    finally:
+        signal.signal(signal.SIGUSR1, before or signal.SIG_DFL)
 
 
 def _make_parser() -> _Parser:

@@ -19,7 +19,7 @@ from torchfjm.data.history import read_history
 from torchfjm.data.writing import write_csv
 from torchfjm.errors import DataWarning, ExclusionWarning, FitWarning, InputError
 from torchfjm.starter import starter_config
-from torchfjm.storage import replacing, write_text
+from torchfjm.storage import check_writable, exists, replacing, write_text
 
 DONE, NOT_CONVERGED = 0, 3
 
@@ -42,6 +42,7 @@ def init(path: Path, overwrite: bool) -> int:
 
 def select(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
     settings, folder = _read_settings(config, overrides, "select")
+    check_writable(folder)
     cohort = _read_cohort(settings)
 
     from torchfjm.workflows import run_selection
@@ -57,17 +58,22 @@ def evaluate(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
     settings, folder = _read_settings(config, overrides, "evaluate")
     names = {"evaluation": "table", "calibration": "calibration", "risks": "risks"}
     page = folder / "evaluation.html"
-    _refuse_existing([page, *(folder / f"{name}.csv" for name in names)], overwrite)
+    check_writable(folder)
     cohort, test = _read_cohort(settings), None
     if settings.evaluate.test:
-        files = (settings.evaluate.test, settings.evaluate.test_subjects)
+        tests = (settings.evaluate.test, settings.evaluate.test_subjects)
         keys = settings.data.model_dump(include={"where", "decimal"})
-        test = Cohort.from_schema(cohort.schema, *files, **keys)
+        test = Cohort.from_schema(cohort.schema, *tests, **keys)
 
     from torchfjm.report import render_evaluation
+    from torchfjm.run_folder import EVALUATION_OWNER, is_own, job_ticket, sign
     from torchfjm.workflows import run_evaluation
 
+    ticket = job_ticket("evaluate", settings, cohort)
+    files = [page, *(folder / f"{name}.csv" for name in names)]
+    _refuse_existing(files, overwrite or is_own(folder, ticket, EVALUATION_OWNER))
     result = run_evaluation(cohort, settings, test)
+    sign(folder, ticket, EVALUATION_OWNER)
     for name, part in names.items():
         write_csv(getattr(result, part).assign(converged=result.converged), folder / f"{name}.csv")
     write_text(page, render_evaluation(result))
@@ -127,6 +133,7 @@ def report(run: Path) -> int:
 
     model, cohort = load(run), None
     folder = run.parent if run.is_file() else run
+    check_writable(folder)
     try:
         cohort = training_cohort(model, _read_cohort(read_config(folder / CONFIG)))
     except InputError as error:
@@ -161,10 +168,13 @@ def simulate(
 def _fit(settings: Config, resume: bool, overwrite: bool) -> int:
     cohort = _read_cohort(settings)
 
+    from torchfjm.training.requeue import Requeue
     from torchfjm.workflows import run_fit
 
     try:
         result, first = run_fit(cohort, settings, resume, overwrite)
+    except Requeue:
+        raise
     except (KeyboardInterrupt, SystemExit):
         print("torchfjm: stopped. Run `torchfjm fit` with --resume to carry on.", file=sys.stderr)
         raise
@@ -192,5 +202,6 @@ def _refuse_existing(
     paths: Iterable[Path], overwrite: bool, other: str = "another --output"
 ) -> None:
     for path in paths:
-        if path.exists() and not overwrite:
+        check_writable(path.parent)
+        if exists(path) and not overwrite:
             raise InputError(f"{path} exists. Choose {other}, or give --overwrite.")

@@ -1,6 +1,8 @@
 """The folder of a run, and the rule that no run overwrites another's results unasked."""
 
+import hashlib
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -16,11 +18,14 @@ from torchfjm.data.writing import write_csv
 from torchfjm.errors import InputError
 from torchfjm.report import render_report
 from torchfjm.report.images import curve_images
-from torchfjm.storage import write_text
+from torchfjm.storage import check_writable, write_text, writing
+from torchfjm.training import slurm
 from torchfjm.training.logs import log_images
 
 CONFIG = "config.yaml"
 REPORT = "report.html"
+OWNER = ".slurm_job"
+EVALUATION_OWNER = ".slurm_job_evaluate"
 MARK = "# The resolved config of a torchfjm run.\n"
 TABLES = (
     "coefficients",
@@ -39,17 +44,53 @@ CONTENTS = (
     *(f"{name}.csv" for name in TABLES),
     CHECKPOINT,
     TENSORBOARD,
+    OWNER,
     CONFIG,
 )
 
 
+def job_ticket(command: str, config: Config, cohort: Cohort) -> str | None:
+    """What names this SLURM job together with the work that it was given. None outside SLURM."""
+    job = slurm.job_id()
+    if job is None:
+        return None
+    work = config.model_dump_json(include={"model", "fit", "select", "evaluate"}) + cohort.digest()
+    cluster = os.environ.get("SLURM_CLUSTER_NAME", "-")
+    return f"{cluster} {job} {command} {hashlib.sha256(work.encode()).hexdigest()}"
+
+
+def is_own(folder: Path, ticket: str | None, name: str = OWNER) -> bool:
+    """Whether this job began the same work in `folder` before it was requeued."""
+    if not slurm.was_requeued():
+        return False
+    with writing(folder):
+        try:
+            return ticket in (folder / name).read_text("utf-8", "replace").splitlines()
+        except FileNotFoundError:
+            return False
+
+
+def sign(folder: Path, ticket: str | None, name: str = OWNER, keep_others: bool = False) -> None:
+    """Leave `ticket` for `is_own`. Earlier tickets lapse, unless their run is being carried on."""
+    path = folder / name
+    with writing(folder):
+        kept = path.read_text("utf-8", "replace") if keep_others and path.exists() else ""
+        if tickets := sorted({*kept.splitlines(), *filter(None, [ticket])}):
+            write_text(path, "\n".join(tickets) + "\n")
+        else:
+            path.unlink(missing_ok=True)
+
+
 def check_free(folder: Path, resume: bool, overwrite: bool) -> None:
-    """Refuse a folder whose files this run would replace, unless that was asked for."""
+    """Refuse a folder that cannot be written, or whose files this run would replace unasked."""
     if resume and overwrite:
         raise InputError("--resume and --overwrite contradict each other. Give one.")
-    taken = [name for name in CONTENTS if (folder / name).exists()]
-    config = folder / CONFIG
-    if taken and not (config.is_file() and config.read_bytes().startswith(MARK.encode()[:-1])):
+    check_writable(folder)
+    with writing(folder):
+        taken = [name for name in CONTENTS if name != OWNER and (folder / name).exists()]
+        config = folder / CONFIG
+        marked = config.is_file() and config.read_bytes().startswith(MARK.encode()[:-1])
+    if taken and not marked:
         raise InputError(
             f"{folder} holds a {taken[0]} that no run wrote. Choose another --output folder."
         )
@@ -63,25 +104,41 @@ def check_free(folder: Path, resume: bool, overwrite: bool) -> None:
             f"{folder} holds results but no checkpoint to resume from. Choose another --output, "
             "or replace them with --overwrite."
         )
+    if TENSORBOARD in taken:
+        check_writable(folder / TENSORBOARD)
 
 
-def claim(folder: Path, config: Config, resume: bool, overwrite: bool) -> None:
-    """Take the folder for this run, by writing its config."""
-    if overwrite:
-        for path in (folder / name for name in CONTENTS):
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+def claim(folder: Path, config: Config, resume: bool, overwrite: bool, ticket: str | None) -> None:
+    """Take the folder for this run, by writing its config. `ticket` is from `job_ticket`."""
     # From Python, the trainer's settings may hold objects, which a config cannot.
     plain = {k: v for k, v in config.trainer.items() if _is_plain(v)}
     values = config.model_copy(update={"trainer": plain}).model_dump(mode="json")
-    try:
+    text = MARK + dump_yaml(values)
+    with writing(folder):
+        if overwrite:
+            for path in (folder / name for name in CONTENTS):
+                is_tree = path.is_dir() and not path.is_symlink()
+                shutil.rmtree(path) if is_tree else path.unlink(missing_ok=True)
         folder.mkdir(parents=True, exist_ok=True)
-        # Mode "x" fails if another run has claimed the folder since it was checked.
-        with (folder / CONFIG).open("w" if resume else "x", encoding="utf-8") as file:
-            file.write(MARK + dump_yaml(values))
-    except OSError as error:
+        if resume:
+            write_text(folder / CONFIG, text)
+        else:
+            _write_new(folder / CONFIG, text)
+    sign(folder, ticket, keep_others=resume)
+
+
+def _write_new(path: Path, text: str) -> None:
+    try:
+        path.touch(exist_ok=False)
+    except FileExistsError:
         raise InputError(
-            f"Cannot start a run in {folder}: {error.strerror}. Choose another --output."
+            f"Another run has just taken {path.parent}. Give each run its own --output."
         ) from None
+    try:
+        write_text(path, text)
+    except BaseException:
+        path.unlink()  # an empty config would look like the user's own, and block the folder
+        raise
 
 
 def _is_plain(value: object) -> bool:

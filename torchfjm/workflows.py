@@ -19,6 +19,9 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.data.writing import write_csv
 from torchfjm.errors import FitWarning, InputError
 from torchfjm.options import EvaluateOptions, SelectOptions, split_options
+from torchfjm.training.process_state import taking_turns
+from torchfjm.training.requeue import requeue_on_signal
+from torchfjm.training.trainer import uses_several_processes
 
 
 def fit(
@@ -53,7 +56,8 @@ def select(
     """Fit a grid of ranks, and keep the best by "bic" or "aic". `options` are as for `fit`."""
     grid = {"shared_ranks": shared_ranks, "specific_ranks": specific_ranks, "criterion": criterion}
     config = _config(cohort, options, trainer, select=SelectOptions.parse(grid))
-    selection = select_ranks(cohort, config.select, config.model, config.fit, config.trainer)
+    with requeue_on_signal(), taking_turns():
+        selection = select_ranks(cohort, config.select, config.model, config.fit, config.trainer)
     _warn(selection.best.warnings)
     return selection
 
@@ -94,35 +98,52 @@ def evaluate(
     return evaluation
 
 
+@requeue_on_signal()
+@taking_turns()
 def run_fit(cohort: Cohort, config: Config, resume: bool, overwrite: bool) -> tuple[Fit, bool]:
     """The fit, and whether this is the first of the processes, which alone writes."""
     folder = config.output
     if resume and folder is None:
         raise InputError("There is nothing to resume from. Give the run's folder as output.")
+    ticket = run_folder.job_ticket("fit", config, cohort) if folder else None
+    if folder and run_folder.is_own(folder, ticket):
+        # The flags were for what the job first found there. Two steps leave nothing to resume.
+        resume = config.fit.method != "two_step"
+        overwrite = not resume
+    if folder and not uses_several_processes(config.trainer):
+        run_folder.check_free(folder, resume, overwrite)  # two steps are taken in the set-up
     fitting = Fitting(cohort, config.model, config.fit, config.trainer, folder, resume)
-    first = fitting.is_first
+    first, refusal = fitting.is_first, None
     if folder and first:
-        run_folder.check_free(folder, resume, overwrite)
-        run_folder.claim(folder, config, resume, overwrite)
-    result = fitting.run()
+        try:
+            run_folder.check_free(folder, resume, overwrite)
+            run_folder.claim(folder, config, resume, overwrite, ticket)
+        except InputError as error:
+            refusal = error
+    result = fitting.run(refusal)
     if folder and first:
         run_folder.write_results(folder, result, fitting.cohort)
     return result, first
 
 
+@taking_turns()
 def run_selection(cohort: Cohort, config: Config, overwrite: bool) -> Selection:
     """Select, and leave the best fit in the config's folder as a run, with the table."""
     assert config.output is not None
+    ticket = run_folder.job_ticket("select", config, cohort)
+    overwrite = overwrite or run_folder.is_own(config.output, ticket)
     run_folder.check_free(config.output, False, overwrite)
     table, best = select_ranks(cohort, config.select, config.model, config.fit, config.trainer)
     ranks = best.record.model.model_dump(include={"shared_rank", "specific_rank"})
     chosen = config.model_copy(update={"model": config.model.model_copy(update=ranks)})
-    run_folder.claim(config.output, chosen, False, overwrite)
+    run_folder.claim(config.output, chosen, False, overwrite, ticket)
     write_csv(table, config.output / "selection.csv")
     run_folder.write_results(config.output, best, run_folder.training_cohort(best, cohort))
     return Selection(table, best)
 
 
+@requeue_on_signal()
+@taking_turns()
 def run_evaluation(
     cohort: Cohort,
     config: Config,

@@ -1,8 +1,7 @@
 """The joint method: EM under a Lightning Trainer, and then the standard errors."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +18,10 @@ from torchfjm.options import FitOptions
 from torchfjm.training import CohortDataModule, EMModule
 from torchfjm.training.callbacks import LogConcordance, LogConvergence, LogParameters, LogTogether
 from torchfjm.training.checkpoint import Resumable
+from torchfjm.training.launch import meet
+from torchfjm.training.logs import logging_to
+from torchfjm.training.process_state import side_by_side
+from torchfjm.training.requeue import StopOnSignal
 from torchfjm.training.trainer import make_trainer, train
 
 CHECKPOINT = "checkpoint.pt"
@@ -52,19 +55,23 @@ class EMRun:
         fingerprint: str,
         resume: bool,
     ) -> None:
-        self.module, self.cohort = module, cohort
+        self.module, self.cohort, self.fingerprint = module, cohort, fingerprint
         callbacks: list[Any] = [LogTogether(LogConvergence(), LogParameters(), ranking)]
         if folder is not None:
             callbacks.append(Resumable(folder / CHECKPOINT, fingerprint))
             if resume:
                 callbacks[-1].restore(module)
-        logs = folder and folder / TENSORBOARD
-        self.trainer = make_trainer(trainer, callbacks, logs, len(module.history) + 1)
+        callbacks.append(StopOnSignal(resumable=folder is not None))
+        self.logs = folder and folder / TENSORBOARD
+        self.trainer = make_trainer(trainer, callbacks, self.logs, len(module.history) + 1)
 
-    def run(self, options: FitOptions) -> Findings:
-        with _at_most_threads(1 if self._is_small() else torch.get_num_threads()):
+    def run(self, options: FitOptions, refusal: InputError | None = None) -> Findings:
+        with side_by_side(one_thread=self._is_small()):
+            identity = (self.fingerprint, options.max_iterations, len(self.module.history))
+            meet(self.trainer, identity, refusal)
             data = CohortDataModule(self.cohort)
-            train(self.trainer, self.module, data)
+            with logging_to(self.logs):
+                train(self.trainer, self.module, data)
             return self._conclude(data.positions, options)
 
     def _is_small(self) -> bool:
@@ -92,13 +99,3 @@ class EMRun:
         problem.add_up([log_risk])
         record = {"history": module.history, "smoothing_weights": ascent.penalty.weights.tolist()}
         return Findings(inference, log_risk, failure, warnings, record)
-
-
-@contextmanager
-def _at_most_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(min(count, before))
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)

@@ -81,9 +81,12 @@ class Fitting:
         """Whether this is the first of the processes, which alone writes."""
         return isinstance(self.method, TwoStep) or self.method.trainer.is_global_zero
 
-    def run(self) -> Fit:
+    def run(self, refusal: InputError | None = None) -> Fit:
+        """`refusal` is this process's reason not to run, which every process then raises."""
         if isinstance(self.method, EMRun):
-            return self._result(self.method.run(self.options))
+            return self._result(self.method.run(self.options, refusal))
+        if refusal:
+            raise refusal
         model, _, inference, log_risk, partial, converged, _ = self.method
         failure = None if converged else "The Cox step did not converge. Use fewer terms."
         warnings = list(separation(model, self.cohort.schema, inference))

@@ -1,5 +1,6 @@
 """The checkpoint that lets a stopped run carry on."""
 
+import io
 import time
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from pytorch_lightning import Callback, Trainer
 
 from torchfjm.errors import InputError
-from torchfjm.storage import replacing
+from torchfjm.storage import exists, replacing
 
 SECONDS_BETWEEN = 30
 
@@ -25,11 +26,16 @@ class Resumable(Callback):
 
     def restore(self, module: Any) -> None:
         """Load the checkpoint into `module`, if there is one."""
-        if not self.path.exists():
+        if not exists(self.path):
             return
         try:
             checkpoint = torch.load(self.path, map_location="cpu", weights_only=True)
             fingerprint = checkpoint["fingerprint"]
+        except PermissionError as error:
+            raise InputError(
+                f"Cannot read the checkpoint {self.path}: {error.strerror}. Get access to it, or "
+                "choose another --output."
+            ) from error
         except Exception as error:  # torch raises half a dozen types for a damaged file
             raise InputError(
                 f"The checkpoint {self.path} is damaged. Start again with --overwrite."
@@ -55,6 +61,8 @@ class Resumable(Callback):
         if trainer.is_global_zero:
             checkpoint = {"fingerprint": self.fingerprint}
             module.on_save_checkpoint(checkpoint)
+            content = io.BytesIO()  # given a file, torch reports a full disk as a RuntimeError
+            torch.save(checkpoint, content)
             with replacing(self.path) as temporary:
-                torch.save(checkpoint, temporary)
+                temporary.write_bytes(content.getvalue())
         self.saved_at = time.monotonic()

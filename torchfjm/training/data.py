@@ -10,6 +10,8 @@ from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 
+NO_FLOAT64 = "Apple's GPU (mps) has no float64, which the fit needs."
+
 
 class CohortDataModule(LightningDataModule):
     """The whole cohort as the one batch of each epoch, or each process's share of it."""
@@ -19,6 +21,11 @@ class CohortDataModule(LightningDataModule):
         self.cohort = cohort
         self.positions = np.arange(cohort.n_subjects)
         """Where the batch's subjects stand in the cohort."""
+
+    def setup(self, stage: str) -> None:
+        # A user's own Trainer picks this device by default on a Mac.
+        if self.trainer is not None and self.trainer.strategy.root_device.type == "mps":
+            raise InputError(f'{NO_FLOAT64} Give the Trainer accelerator="cpu".')
 
     def train_dataloader(self) -> Iterable[Batch]:
         # Shared out by hand: Lightning's sampler repeats subjects, which would bias every sum.

@@ -1,21 +1,24 @@
 """The Trainer behind `torchfjm.fit`: quiet, and honest about signals."""
 
 import inspect
-import logging
 import signal
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import sys
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningDataModule, Trainer
+from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.plugins.environments import ClusterEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchfjm.errors import InputError, suggest
 from torchfjm.training.callbacks import StopWhenFinished
+from torchfjm.training.data import NO_FLOAT64
+from torchfjm.training.launch import check_processes, choose_environment
+from torchfjm.training.process_state import keeping_handlers, taking_turns
 from torchfjm.training.progress import IterationBar
 
 NOT_FOR_EM = {
@@ -35,6 +38,8 @@ def check_settings(settings: Mapping[str, Any]) -> None:
         raise InputError(f"Unknown key 'trainer.{key}'. {suggest(key, known)}")
     if settings.get("precision", 64) not in (64, "64", "64-true"):
         raise InputError("EM needs float64. Leave trainer.precision out.")
+    if _is_apple_gpu(settings.get("accelerator")):
+        raise InputError(f"{NO_FLOAT64} Set trainer.accelerator to cpu, or leave it out.")
     for key in settings.keys() & NOT_FOR_EM:
         raise InputError(f"trainer.{key} does not apply to EM. Leave it out.")
     if 0 in (settings.get("max_epochs"), settings.get("max_steps")):
@@ -43,6 +48,13 @@ def check_settings(settings: Mapping[str, Any]) -> None:
         raise InputError("That trainer.strategy would leave the fit in other processes. Use ddp.")
 
 
+def _is_apple_gpu(accelerator: object) -> bool:
+    if accelerator == "gpu":
+        return sys.platform == "darwin" or MPSAccelerator.is_available()
+    return accelerator == "mps" or isinstance(accelerator, MPSAccelerator)
+
+
+@taking_turns()
 def make_trainer(
     settings: Mapping[str, Any],
     callbacks: Sequence[Callback] = (),
@@ -51,8 +63,13 @@ def make_trainer(
 ) -> Trainer:
     """A Trainer that stops when EM does. `settings` are Lightning's own arguments."""
     settings = dict(settings)
-    if uses_several_processes(settings):
+    # The model is float64 already, and Lightning would change every thread's default type.
+    settings.pop("precision", None)
+    several = uses_several_processes(settings)
+    if several:
         settings.setdefault("strategy", "ddp")
+    elif str(settings.get("strategy")).startswith("ddp"):
+        del settings["strategy"]  # it would take its rank from a launcher's variables
     every = [StopWhenFinished(), *callbacks]
     if settings.pop("enable_progress_bar", True):
         every.append(IterationBar())
@@ -73,11 +90,26 @@ def make_trainer(
     }
     try:
         every += settings.pop("callbacks", None) or []
-        with _quietly():
-            return Trainer(**(defaults | settings), callbacks=every)
+        settings["plugins"] = _with_environment(settings, several)
+        trainer = Trainer(**(defaults | settings), callbacks=every)
     except (MisconfigurationException, ValueError, TypeError, AttributeError) as error:
         reason = " ".join(str(error).split())
         raise InputError(f"Lightning refused the trainer section: {reason:.300}") from error
+    check_processes(trainer)
+    # Under SLURM, Lightning would load any hpc_ckpt_*.ckpt in the working directory. This says
+    # that the caller has chosen the checkpoint, which is none. No public setting does so.
+    trainer._checkpoint_connector._user_managed = True
+    return trainer
+
+
+def _with_environment(settings: Mapping[str, Any], several: bool) -> list[Any]:
+    """The user's plugins, and a cluster environment unless the user has brought one."""
+    given = settings.get("plugins") or []
+    plugins = list(given) if isinstance(given, Iterable) else [given]
+    brought = [*plugins, getattr(settings.get("strategy"), "cluster_environment", None)]
+    if any(isinstance(each, ClusterEnvironment) for each in brought):
+        return plugins
+    return [*plugins, choose_environment(several)]
 
 
 def uses_several_processes(settings: Mapping[str, Any]) -> bool:
@@ -91,7 +123,8 @@ def uses_several_processes(settings: Mapping[str, Any]) -> bool:
 def train(trainer: Trainer, module: Any, data: LightningDataModule) -> None:
     """Fit. Ctrl-C raises KeyboardInterrupt and SIGTERM exits with 143, as without Lightning."""
     try:
-        with _quietly():
+        # After Ctrl-C, Lightning ignores SIGINT, and undoes that only if its loop had begun.
+        with keeping_handlers(signal.SIGINT, signal.SIGTERM):
             trainer.fit(module, datamodule=data)
     except SystemExit as error:
         if isinstance(error.__context__, KeyboardInterrupt):
@@ -100,19 +133,3 @@ def train(trainer: Trainer, module: Any, data: LightningDataModule) -> None:
             raise
     if trainer.received_sigterm:
         raise SystemExit(128 + signal.SIGTERM)
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Without Lightning's device lines, tips and advice about optimizers and loaders."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
