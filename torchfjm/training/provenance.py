@@ -1,0 +1,107 @@
+"""The guard that keeps a user's own Trainer from loading the checkpoint of another fit."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning.plugins.environments import SLURMEnvironment
+
+from torchfjm.data.batch import Batch
+from torchfjm.errors import InputError
+from torchfjm.training.data import CohortDataModule
+
+KEY = "provenance"
+FIXED_BY_DATA = ("center", "spread", "domain", "knots", "times", "strata")
+"""The buffers that the data and the basis decide, and that EM leaves alone."""
+
+
+class Provenance:
+    """Writes what an `EMModule` is fitting into Lightning's checkpoints, and compares on loading.
+
+    A run's own checkpoint.pt does not pass through a Trainer, and has `Resumable`'s fingerprint.
+    """
+
+    def __init__(self) -> None:
+        self.data: str | None = None
+        """A hash of the data that the module's state came from."""
+
+    def stamp(self, module: Any, checkpoint: dict[str, Any]) -> None:
+        """Add the data and options to a checkpoint that is being saved."""
+        if "state_dict" in checkpoint:
+            checkpoint[KEY] = {"data": self.data, "options": _options(module)}
+
+    def check_checkpoint(self, module: Any, checkpoint: dict[str, Any]) -> None:
+        """Refuse a checkpoint of another fit. Call this before its weights replace the model's."""
+        if "state_dict" not in checkpoint:
+            return
+        stamp, trainer = checkpoint.get(KEY), module._trainer
+        path = Path(str(trainer and trainer.ckpt_path))
+        if stamp is None and path.name.startswith("hpc_ckpt_") and SLURMEnvironment.detect():
+            raise InputError(
+                f"{path} does not say which fit wrote it, and under SLURM Lightning loads any such "
+                "file. Delete it. If it is this fit's own, rename it and give it as ckpt_path."
+            )
+        if trainer is not None and not _same_frame(module.state_dict(), checkpoint["state_dict"]):
+            raise _foreign(module, "other data or another model")
+        self.data = stamp and stamp["data"]
+        for name, value in _options(module).items() if stamp else ():
+            if stamp["options"].get(name, value) != value:
+                raise _foreign(module, f"another value of {name}")
+        if digest := _cohort_digest(module):
+            self._check_data(module, digest)
+
+    def check_batch(self, module: Any, batch: Batch) -> None:
+        """Note the data before the first iteration, and refuse them if the state is of others."""
+        self._check_data(module, _cohort_digest(module) or _batch_digest(module, batch))
+
+    def _check_data(self, module: Any, digest: str) -> None:
+        if self.data not in (None, digest):
+            raise _foreign(module, "other data")
+        self.data = digest
+
+
+def _options(module: Any) -> dict[str, Any]:
+    """All that decides the path of EM. The limit on iterations may be raised."""
+    model = module.model
+    return module.options.model_dump(mode="json", exclude={"max_iterations"}) | {
+        "smoothing": module.smoothing,
+        "association": model.association,
+        "kind": f"{type(model).__name__} of {type(model.mfmm).__name__}",
+    }
+
+
+def _same_frame(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
+    """What can be told from the weights, which is all that a checkpoint with no stamp allows."""
+    for name in ours.keys() & theirs.keys():
+        mine, other = ours[name].cpu(), theirs[name].cpu()
+        if mine.shape != other.shape:
+            return False
+        fixed = name.rpartition(".")[2] in FIXED_BY_DATA
+        if fixed and not torch.allclose(mine, other.to(mine.dtype), rtol=1e-9, atol=1e-12):
+            return False
+    return True
+
+
+def _cohort_digest(module: Any) -> str | None:
+    data = getattr(module._trainer, "datamodule", None)
+    return data.cohort.digest() if isinstance(data, CohortDataModule) else None
+
+
+def _batch_digest(module: Any, batch: Batch) -> str:
+    digest = hashlib.sha256()
+    for tensor in batch:
+        if tensor is not None:
+            digest.update(tensor.cpu().contiguous().numpy().data)
+    shares = [digest.hexdigest()] * module.trainer.world_size
+    if len(shares) > 1:
+        torch.distributed.all_gather_object(shares, shares[0])
+    return "".join(shares)
+
+
+def _foreign(module: Any, difference: str) -> InputError:
+    path = module._trainer and module._trainer.ckpt_path
+    return InputError(
+        f"The checkpoint{f' {path}' if path else ''} is of a fit with {difference}, so this fit "
+        "cannot carry on from it. Remove it, and give each fit its own default_root_dir."
+    )
