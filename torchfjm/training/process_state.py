@@ -123,8 +123,9 @@ def _borrow_settings(undo: ExitStack) -> None:
     undo.callback(_remove_filter, ignore, filters)
 
     # Lightning read a rank from the launcher's variables on import, and logs only at rank 0.
-    undo.callback(setattr, rank_zero_only, "rank", rank_zero_only.rank)
-    rank_zero_only.rank = 0
+    gate: Any = rank_zero_only
+    undo.callback(setattr, gate, "rank", gate.rank)
+    gate.rank = 0
 
     for name in VARIABLES:
         undo.callback(_set_variable, name, os.environ.get(name))
@@ -133,7 +134,8 @@ def _borrow_settings(undo: ExitStack) -> None:
 
 
 def _remove_filter(entry: Any, original: Any) -> None:
-    for filters in (original, warnings.filters):  # another thread may have swapped in a copy
+    current: Any = warnings.filters  # another thread may have swapped in a copy
+    for filters in (original, current):
         filters[:] = [other for other in filters if other is not entry]
 
 

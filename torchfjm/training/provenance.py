@@ -44,18 +44,18 @@ class Provenance:
             )
         if trainer is not None and not _same_frame(module.state_dict(), checkpoint["state_dict"]):
             raise _foreign(module, "other data or another model")
-        self.data = stamp and stamp["data"]
-        for name, value in _options(module).items() if stamp else ():
+        stamp = stamp or {"data": None, "options": {}}
+        for name, value in _options(module).items():
             if stamp["options"].get(name, value) != value:
                 raise _foreign(module, f"another value of {name}")
-        if digest := _cohort_digest(module):
-            self._check_data(module, digest)
+        digest = _cohort_digest(module)
+        if digest and stamp["data"] not in (None, digest):
+            raise _foreign(module, "other data")
+        self.data = digest or stamp["data"]
 
     def check_batch(self, module: Any, batch: Batch) -> None:
         """Note the data before the first iteration, and refuse them if the state is of others."""
-        self._check_data(module, _cohort_digest(module) or _batch_digest(module, batch))
-
-    def _check_data(self, module: Any, digest: str) -> None:
+        digest = _cohort_digest(module) or _batch_digest(module, batch)
         if self.data not in (None, digest):
             raise _foreign(module, "other data")
         self.data = digest
