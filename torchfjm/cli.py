@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 import torchfjm
 from torchfjm.config import describe_keys
 from torchfjm.errors import InputError
+from torchfjm.memory import FOR_DATA, explaining_memory
 
 BAD_INPUT = 2
 FITTING = ("demo", "fit", "select", "evaluate")
@@ -53,7 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             from torchfjm import commands
 
             warnings.showwarning = _WarningPrinter()
-            return getattr(commands, name)(**arguments)
+            with explaining_memory(FOR_DATA):
+                return getattr(commands, name)(**arguments)
     except InputError as error:
         print(f"torchfjm: {error}", file=sys.stderr)
         return BAD_INPUT

@@ -45,6 +45,11 @@ class ModelOptions(Section):
     domain: tuple[float, float] | None = None
     """[start, end] of the curves, or null for the range of the visit times."""
 
+    @property
+    def has_splines(self) -> bool:
+        """Whether the curves are splines, so that `n_basis` and the ranks apply."""
+        return self.kind != "linear"
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.association == "specific" and self.specific_rank == 0:

@@ -10,33 +10,14 @@ from torch.utils.data import DataLoader
 import torchfjm
 from torchfjm import training
 from torchfjm.nn import Batch
-from torchfjm.training.provenance import KEY, Provenance
+from torchfjm.training.provenance import KEY
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
 
 
-class Guarded(training.EMModule):
-    def __init__(self, *args, **options):
-        super().__init__(*args, **options)
-        self._provenance = Provenance()
-
-    def training_step(self, batch, batch_idx):
-        if self.em is None:
-            self._provenance.check_batch(self, batch)
-        super().training_step(batch, batch_idx)
-
-    def on_save_checkpoint(self, checkpoint):
-        super().on_save_checkpoint(checkpoint)
-        self._provenance.stamp(self, checkpoint)
-
-    def on_load_checkpoint(self, checkpoint):
-        self._provenance.check_checkpoint(self, checkpoint)
-        super().on_load_checkpoint(checkpoint)
-
-
 def run(cohort, epochs, load=None, save=None, own_loader=False, rank=1, **options):
     model = training.build_model(cohort, shared_rank=rank, specific_rank=0, n_basis=4)
-    module = Guarded(model, cohort.schema, **options)
+    module = training.EMModule(model, cohort.schema, **options)
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
     trainer = Trainer(accelerator="cpu", max_epochs=epochs, **quiet)
     loader = DataLoader([Batch.from_cohort(cohort)], batch_size=None)

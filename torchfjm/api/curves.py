@@ -35,24 +35,21 @@ class Curves:
 
     def mean_bands(self, times: ArrayLike) -> pd.DataFrame:
         """Rows: outcome, time, estimate, lower, upper."""
-        outcomes, constant = self.model.mfmm.outcomes, self.model.mfmm.basis.legendre[:, :1]
-        return self._bands(
-            lambda x: (outcomes.center * constant + outcomes.spread * x.loadings.mean[..., 0].T).T,
-            [(name,) for name in self.schema.outcomes],
-            ["outcome"],
-            times,
-        )
+        outcomes = self.model.mfmm.outcomes
+        labels = [(name,) for name in self.schema.outcomes]
+        units = outcomes.center[:, None], outcomes.spread[:, None]
+        return self._bands(lambda x: x.loadings.mean[..., 0], labels, ["outcome"], times, *units)
 
     def mean_effects(self, times: ArrayLike) -> pd.DataFrame:
         """Per unit of each mean covariate. Rows: outcome, term, time, estimate, lower, upper."""
         mixed = self.model.mfmm
-        units = mixed.outcomes.spread[:, None, None] / mixed.mean_covariates.spread
         terms = [self.schema.terms[at] for at in mixed.mean_terms]
         return self._bands(
-            lambda x: (x.loadings.mean[..., 1:] * units).mT.flatten(0, 1),
+            lambda x: x.loadings.mean[..., 1:].mT.flatten(0, 1),
             [(outcome, term) for outcome in self.schema.outcomes for term in terms],
             ["outcome", "term"],
             times,
+            unit=(mixed.outcomes.spread[:, None] / mixed.mean_covariates.spread).reshape(-1, 1),
         )
 
     def eigenfunctions(self, times: ArrayLike) -> pd.DataFrame:
@@ -111,10 +108,14 @@ class Curves:
         labels: Sequence[tuple[object, ...]],
         names: list[str],
         times: ArrayLike,
+        origin: Tensor | float = 0.0,
+        unit: Tensor | float = 1.0,
     ) -> pd.DataFrame:
+        """`coefficients` (curve, basis) is differentiated, so it must use no outside tensor."""
         grid = self._within_domain(as_times(times))
         basis = self.model.mfmm.basis(self._tensor(grid))
         values, errors = curves_with_errors(self.model, self._covariance, basis, coefficients)
+        values, errors = origin + unit * values, unit * errors
         estimate, margin = values.flatten().cpu().numpy(), Z_95 * errors.flatten().cpu().numpy()
         table = pd.DataFrame(list(labels), columns=names).merge(
             pd.DataFrame({"time": grid}), "cross"

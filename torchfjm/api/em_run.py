@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfjm.api.diagnostics import review_fit, why_not_converged
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.estimation.inference import Inference, infer, score_std_errors
 from torchfjm.nn.linear import LinearJointModel
-from torchfjm.options import FitOptions
+from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.review.convergence import NOT_CONVERGED, why_not_converged
+from torchfjm.review.estimates import no_noise, review_estimates
 from torchfjm.training import CohortDataModule, EMModule
 from torchfjm.training.callbacks import LogConcordance, LogConvergence, LogParameters, LogTogether
 from torchfjm.training.checkpoint import Resumable
@@ -65,14 +66,16 @@ class EMRun:
         self.logs = folder and folder / TENSORBOARD
         self.trainer = make_trainer(trainer, callbacks, self.logs, len(module.history) + 1)
 
-    def run(self, options: FitOptions, refusal: InputError | None = None) -> Findings:
+    def run(
+        self, model: ModelOptions, options: FitOptions, refusal: InputError | None = None
+    ) -> Findings:
         with side_by_side(one_thread=self._is_small()):
             identity = (self.fingerprint, options.max_iterations, len(self.module.history))
             meet(self.trainer, identity, refusal)
             data = CohortDataModule(self.cohort)
             with logging_to(self.logs):
                 train(self.trainer, self.module, data)
-            return self._conclude(data.positions, options)
+            return self._conclude(data.positions, model, options)
 
     def _is_small(self) -> bool:
         """Too little work in each operation for threads, which crawl if the machine is busy."""
@@ -80,7 +83,9 @@ class EMRun:
         plain = exact and model.n_causes == 1 and not isinstance(model, LinearJointModel)
         return plain and self.cohort.n_subjects < FEW_SUBJECTS
 
-    def _conclude(self, positions: np.ndarray, options: FitOptions) -> Findings:
+    def _conclude(
+        self, positions: np.ndarray, model: ModelOptions, options: FitOptions
+    ) -> Findings:
         module, cohort = self.module, self.cohort
         if module.em is None:
             raise InputError("The trainer ran no iteration. Remove its limits on epochs or steps.")
@@ -88,14 +93,21 @@ class EMRun:
         module.model.to(ascent.penalty.weights.device)  # Lightning has moved it to the CPU
         inference = infer(problem, ascent.penalty)
         iterations = len(module.history)
-        failure = why_not_converged(module.converged, iterations, inference, options)
+        failure = why_not_converged(module.converged, iterations, inference, model, options)
+        warnings = list(no_noise(problem, cohort.schema, model))
+        if warnings:
+            failure = f"{NOT_CONVERGED}. {warnings.pop(0)}"
         # An early stop leaves a curvature that says nothing about the data.
-        near = math.isfinite(inference.shortfall) or iterations >= 30
-        warnings = list(review_fit(problem, cohort.schema, inference)) if near else []
+        elif math.isfinite(inference.shortfall) or iterations >= 30:
+            warnings = review_estimates(problem, cohort.schema, inference, model)
         if options.standard_errors == "score":
             inference.std_errors["coefficients"] = score_std_errors(problem)
         log_risk = ascent.point.log_risk.new_zeros(cohort.n_subjects)
         log_risk[torch.from_numpy(positions)] = ascent.point.log_risk
         problem.add_up([log_risk])
-        record = {"history": module.history, "smoothing_weights": ascent.penalty.weights.tolist()}
+        record = {
+            "history": module.history,
+            "smoothing_weights": ascent.penalty.weights.tolist(),
+            "noise_prior": ascent.penalty.noise_prior.count.tolist(),
+        }
         return Findings(inference, log_risk, failure, warnings, record)

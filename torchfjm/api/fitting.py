@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
-from torchfjm.api.diagnostics import review_data, separation
 from torchfjm.api.em_run import EMRun, Findings
 from torchfjm.api.record import Counts, Record
 from torchfjm.api.result import Fit
@@ -19,9 +19,13 @@ from torchfjm.data.exclusions import Exclusion
 from torchfjm.errors import InputError
 from torchfjm.estimation.design import assemble
 from torchfjm.estimation.resolve import resolve
+from torchfjm.memory import FOR_FIT, explaining_memory
 from torchfjm.metrics import concordance
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.review.convergence import unusable_errors
+from torchfjm.review.data import review_data
+from torchfjm.review.estimates import separation
 from torchfjm.training import EMModule, LogConcordance
 from torchfjm.training.module import EM_KEYS
 from torchfjm.training.trainer import check_settings, uses_several_processes
@@ -34,6 +38,8 @@ class Fitting:
     model of the same cohort for EM to begin from, and `marginal` a first step already taken.
     """
 
+    @explaining_memory(FOR_FIT)
+    @torch.inference_mode(False)
     def __init__(
         self,
         cohort: Cohort,
@@ -74,17 +80,19 @@ class Fitting:
             self.method = EMRun(
                 module, self.cohort, ranking, trainer, folder, self._fingerprint(), resume
             )
-        self.notes += review_data(self.cohort, self.model)
+        self.notes += review_data(self.cohort, self.model, self.model_options, self.options.method)
 
     @property
     def is_first(self) -> bool:
         """Whether this is the first of the processes, which alone writes."""
         return isinstance(self.method, TwoStep) or self.method.trainer.is_global_zero
 
+    @explaining_memory(FOR_FIT)
+    @torch.inference_mode(False)
     def run(self, refusal: InputError | None = None) -> Fit:
         """`refusal` is this process's reason not to run, which every process then raises."""
         if isinstance(self.method, EMRun):
-            return self._result(self.method.run(self.options, refusal))
+            return self._result(self.method.run(self.model_options, self.options, refusal))
         if refusal:
             raise refusal
         model, _, inference, log_risk, partial, converged, _ = self.method
@@ -101,6 +109,9 @@ class Fitting:
         cohort, inference, risk = self.cohort, found.inference, found.log_risk.cpu().numpy()
         ranked = concordance(cohort.duration, cohort.cause, risk, cohort.entry, cohort.stratum)
         errors = {name: list(map(finite, x.tolist())) for name, x in inference.std_errors.items()}
+        unusable = unusable_errors(
+            self.model, cohort.schema, inference, self.model_options, self.options.method
+        )
         record = Record(
             data=cohort.schema,
             model=self.model_options,
@@ -112,7 +123,7 @@ class Fitting:
             converged=found.failure is None,
             concordance=finite(ranked),
             std_errors=errors,
-            warnings=[*filter(None, [found.failure]), *self.notes, *found.warnings],
+            warnings=[*filter(None, [found.failure]), *self.notes, *found.warnings, *unusable],
             **found.record,
         )
         return Fit(self.model.cpu(), record, inference.covariance)

@@ -14,6 +14,7 @@ from torchfjm.api.query import ById, Query, make_query
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
+from torchfjm.memory import FOR_FORECASTS, explaining_memory
 from torchfjm.nn import forecast
 from torchfjm.nn.integrators import Quadrature
 from torchfjm.nn.likelihood import Subjects
@@ -142,6 +143,7 @@ class Posteriors(Curves):
         )
         return query.frame(times, {"cause": self.schema.event_names}, columns)
 
+    @explaining_memory(FOR_FORECASTS)
     def _over_chunks(
         self,
         query: Query,

@@ -44,6 +44,8 @@ class Record(Section):
     cox_log_likelihood: float | None = None
     """The partial log likelihood of a two-step fit's second step."""
     smoothing_weights: list[float] = Field(default=[])
+    noise_prior: list[float] = Field(default=[])
+    """For each outcome, the number of measurements that the prior on its noise is worth."""
     std_errors: dict[str, list[float | None]]
     warnings: list[str]
     history: list[list[float]]

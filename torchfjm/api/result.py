@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from torchfjm.api.forecaster import Forecaster
 from torchfjm.api.record import Record
@@ -18,6 +19,7 @@ from torchfjm.estimation.covariance import Covariance
 from torchfjm.estimation.criteria import Changes
 from torchfjm.estimation.design import assemble
 from torchfjm.nn.joint import JointModel
+from torchfjm.storage import exists
 
 
 class Fit(Forecaster):
@@ -90,7 +92,7 @@ class Fit(Forecaster):
 
     def save(self, folder: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the fit to `folder`, for `torchfjm.load`."""
-        if (Path(folder) / FILE_NAME).exists() and not overwrite:
+        if exists(Path(folder) / FILE_NAME) and not overwrite:
             raise InputError(
                 f"{folder} already holds a saved model. Choose another folder, or pass "
                 "overwrite=True."
@@ -111,6 +113,7 @@ class Fit(Forecaster):
         )
 
 
+@torch.inference_mode(False)
 def load(folder: str | PathLike[str]) -> Fit:
     """Open a run's folder, or one that `Fit.save` wrote."""
     record, tensors = read_model(Path(folder))

@@ -54,6 +54,7 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         ("Model", _structure(record)),
         ("Curves", f"{curves} from {start:.4g} to {end:.4g} ({schema.time_label})"),
         ("Method", _method(record, values["iterations"])),
+        ("Prior", _prior(values["noise_prior"], record)),
         ("Fit", quality),
         (
             "Ranking",
@@ -77,11 +78,22 @@ def _structure(record: Record) -> str:
     return parts + (f", smoothing {model.smoothing}".removesuffix(".0") if smoothed else "")
 
 
+def _prior(counts: dict[str, float], record: Record) -> str:
+    if not counts:
+        return ""
+    worth = ", ".join(f"{count:.2g} of {record.data.label(name)}" for name, count in counts.items())
+    return (
+        "subjects have few measurements, so a weak prior keeps the noise variances from 0. It is "
+        f"worth this many measurements: {worth}. Any number for model.smoothing turns it off"
+    )
+
+
 def _method(record: Record, iterations: int) -> str:
     if record.fit.method == "two_step":
         state = "" if record.converged else ", NOT CONVERGED"
         return (
-            f"two-step{state}; the standard errors take the scores as known, so they are too small"
+            f"two-step{state}; the standard errors take the scores as known, so they are too "
+            "small, and the outcomes' parameters have none"
         )
     state = "converged in" if record.converged else "NOT CONVERGED after"
     recipe = "; score-based hazard errors, which are too small" * (

@@ -61,6 +61,11 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
             "mean": dict(zip(record.data.outcomes, weights, strict=False)),
             **dict(zip(OTHER_WEIGHTS, weights[len(record.data.outcomes) :], strict=False)),
         },
+        "noise_prior": {
+            name: count
+            for name, count in zip(record.data.outcomes, record.noise_prior, strict=False)
+            if count
+        },
         "model": record.model.model_dump(mode="json"),
         "fit": record.fit.model_dump(mode="json"),
     }

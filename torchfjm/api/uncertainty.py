@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.autograd.functional import jacobian
 
 from torchfjm.estimation.covariance import Covariance
 from torchfjm.estimation.curvature import balanced
+from torchfjm.estimation.derivatives import jacobian
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Parameters
 
@@ -48,6 +48,6 @@ def curves_with_errors(
     theta, values = parameters.to_theta(), coefficients(parameters) @ basis.T
     if covariance is None or not len(values):
         return values, torch.full_like(values, torch.nan)
-    slope = jacobian(lambda x: coefficients(parameters.from_theta(x)), theta, vectorize=True)
+    slope = jacobian(lambda x: coefficients(parameters.from_theta(x)), theta)
     errors = (basis @ (slope @ covariance.root[: len(theta)].to(slope))).norm(dim=-1)
     return values, errors.masked_fill(errors == 0, torch.nan)

@@ -97,10 +97,15 @@ def two_step(cohort: Cohort, options: ModelOptions, marginal: Marginal) -> TwoSt
     if marginal.noise_variance.min() <= NOISE_FLOOR or len(np.unique(cohort.time)) < 3:
         notes.append(
             "The two-step method could not tell an outcome's noise from its curves, so the scores "
-            "are unreliable. Use fit.method: joint, or lower model.n_basis."
+            f"are unreliable. Use {_joint_fit(options)}, or lower model.n_basis."
         )
     partial, converged = sum(x.log_likelihood for x in fits), all(x.converged for x in fits)
     return TwoStep(model, options, inference, features @ fits[0].weight, partial, converged, notes)
+
+
+def _joint_fit(options: ModelOptions) -> str:
+    """The setting that leads to one. The other kinds are always fitted in two steps."""
+    return "fit.method: joint" if options.kind == "mfmm" else "model.kind: mfmm"
 
 
 def _covariances(marginal: Marginal, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -139,7 +144,7 @@ def _choose_ranks(
         if not positive and (key == "shared_rank" or options.kind == "pfl"):
             raise InputError(
                 "The two-step method found no variation between subjects to make scores of. "
-                "Use fit.method: joint."
+                f"Use {_joint_fit(options)}."
             )
         if options.explained_variance and positive:
             shares = variances.cumsum(1) / variances.sum(1, keepdims=True)

@@ -72,15 +72,18 @@ class Ascent(ABC):
         return self.problem.e_step(parameters)
 
     def _m_step(self) -> Parameters:
-        return self.problem.m_step(*self.point[:2], self.matrices, self.penalised)
+        return self.problem.m_step(
+            *self.point[:2], self.matrices, self.penalised, self.penalty.noise_prior
+        )
 
     @torch.inference_mode()
     def _visit(self, parameters: Parameters) -> Point:
+        parameters = self.problem.agreed(parameters)
         statistics, log_risk = self._e_step(parameters)
         cost = self.penalty(parameters.loadings)
         cost = cost.masked_fill(_out_of_range(parameters), math.inf)
         totals = torch.stack([statistics.log_likelihood, cost])
-        log_likelihood, penalty = totals.tolist()
+        log_likelihood, penalty = self.problem.processes.decide(totals)
         return Point(parameters, statistics, log_risk, log_likelihood, log_likelihood - penalty)
 
     def _try(self, parameters: Parameters) -> bool:

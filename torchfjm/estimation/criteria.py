@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfjm.estimation.processes import Processes
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Parameters
 
@@ -22,16 +23,21 @@ class Criteria:
     """Measures each state of a model, with orthogonal loadings, against the one before."""
 
     def __init__(
-        self, model: JointModel, parameters: Parameters, log_likelihood: float, offset: float
+        self,
+        model: JointModel,
+        parameters: Parameters,
+        log_likelihood: float,
+        offset: float,
+        processes: Processes,
     ) -> None:
-        self.model, self.offset = model, offset
+        self.model, self.offset, self.processes = model, offset, processes
         self.omega, self.log_likelihood = self._omega(parameters), log_likelihood
 
     def update(self, parameters: Parameters, log_likelihood: float) -> Changes:
         omega = self._omega(parameters)
         change = (omega - self.omega).abs()
         largest = torch.stack([change / (self.omega.abs() + self.offset), change]).amax(1)
-        relative, absolute = largest.tolist()
+        relative, absolute = self.processes.decide(largest)
         gain = abs(log_likelihood - self.log_likelihood) / (abs(self.log_likelihood) + self.offset)
         self.omega, self.log_likelihood = omega, log_likelihood
         return Changes(relative, absolute, gain)

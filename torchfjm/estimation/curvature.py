@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.functional import hessian, jacobian
 
+from torchfjm.estimation.derivatives import gradient, hessian, jacobian
 from torchfjm.estimation.information import Information, observed_information
 from torchfjm.estimation.linear import LinearProblem, linear_information
 from torchfjm.estimation.penalty import Penalty
@@ -46,7 +46,7 @@ def measure_curvature(
     information: Information | None = None,
 ) -> Curvature:
     """At `balanced` parameters, by default the model's. `information` is theirs, if it is known."""
-    parameters = parameters or balanced(problem.model)
+    parameters = problem.agreed(parameters or balanced(problem.model))
     if isinstance(problem, LinearProblem):
         information = linear_information(problem, parameters)
     information = information or observed_information(problem, parameters)
@@ -59,13 +59,13 @@ def measure_curvature(
         return penalty(parameters.from_theta(theta).loadings)
 
     owner = penalty.owner.repeat_interleave(penalty.roots.shape[-1])
-    gradient, matrix = information.gradient, information.matrix
+    slope_of_objective, matrix = information.gradient, information.matrix
     slope = theta.new_zeros(len(owner), free.shape[1])
     if penalty.weights.any():
-        slope = jacobian(roughness, theta, vectorize=True) @ free
-        gradient = gradient - jacobian(cost, theta)
-        matrix = matrix + hessian(cost, theta, vectorize=True)
-    in_free = (gradient @ free, free.T @ matrix @ free)
+        slope = jacobian(roughness, theta) @ free
+        slope_of_objective = slope_of_objective - gradient(cost, theta)
+        matrix = matrix + hessian(cost, theta)
+    in_free = (slope_of_objective @ free, free.T @ matrix @ free)
     return Curvature(parameters, information, free, *in_free, roughness(theta), slope, owner)
 
 
@@ -90,10 +90,9 @@ def free_directions(model: JointModel, parameters: Parameters) -> Tensor:
             rank = part.shape[-1]
             rows, columns = torch.triu_indices(rank, rank, 1, device=part.device)
             parts.append((part.mT @ part)[..., rows, columns])
-        return torch.cat([theta[:1], *(part.flatten() for part in parts)])
+        return torch.cat([part.flatten() for part in parts])
 
-    # The leading dummy keeps the Jacobian from being empty.
-    return _complement(jacobian(constraints, parameters.to_theta(), vectorize=True)[1:].T)
+    return _complement(jacobian(constraints, parameters.to_theta()).T)
 
 
 def _complement(columns: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ def build_model(cohort: Cohort, **options: Any) -> JointModel:
     return assemble(cohort.schema, resolved, cohort)
 
 
+@torch.inference_mode(False)
 def assemble(schema: Schema, options: ModelOptions, cohort: Cohort | None = None) -> JointModel:
     """The model for resolved `options`. Without a cohort, it awaits a `state_dict`."""
     kind = LinearJointModel if options.kind == "linear" else JointModel

@@ -62,6 +62,8 @@ class EM:
             parameters = borrowed_start(parameters, start, problem.model.n_terms)
         weight = FIRST_WEIGHT if smoothing == "auto" else smoothing
         penalty = Penalty.uniform(problem.model.mfmm.basis, parameters.loadings, weight)
+        if smoothing == "auto":
+            penalty = penalty._replace(noise_prior=problem.noise_prior())
         self.progress = Progress(
             starts_done=int(options.starts == 1),
             rounds_left=MOST_ROUNDS if smoothing == "auto" and penalty.ranks.any() else 0,
@@ -139,7 +141,9 @@ class EM:
     def _follow(self, ascent: Ascent) -> None:
         model, offset = self.problem.model, self.options.monte_carlo.offset
         self.ascent, self.held = ascent, model.assign(ascent.point.parameters)
-        self.criteria = Criteria(model, self.held, ascent.point.log_likelihood, offset)
+        self.criteria = Criteria(
+            model, self.held, ascent.point.log_likelihood, offset, self.problem.processes
+        )
 
     def _change_method(self) -> None:
         penalty = self.ascent.penalty
@@ -166,11 +170,12 @@ class EM:
     def _next_round(self) -> None:
         penalty = self.ascent.penalty
         curvature = measure_curvature(self.problem, penalty)
-        weights, shift = choose_weights(curvature, penalty)
+        weights, shift = choose_weights(curvature, penalty, self.problem.processes)
         self.progress.rounds_left = self.progress.rounds_left - 1 if shift > SETTLED_SHIFT else 0
         penalty = penalty._replace(weights=weights)
         if not self.progress.rounds_left:
-            penalty = penalty.sparing(curvature.parameters.loadings)
+            roots = penalty.sparing(curvature.parameters.loadings).roots
+            penalty = penalty._replace(roots=self.problem.processes.agree(roots))
         if isinstance(self.ascent, NewtonAscent):
             known = (curvature.parameters, curvature.information)
             self._finish_from(measure_curvature(self.problem, penalty, *known), penalty)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.functional import jacobian
 
 from torchfjm.estimation.covariance import Covariance, with_baseline
 from torchfjm.estimation.curvature import measure_curvature
+from torchfjm.estimation.derivatives import jacobian
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.estimation.problem import Problem
 from torchfjm.nn.joint import JointModel
@@ -39,7 +39,8 @@ def infer(problem: Problem, penalty: Penalty) -> Inference:
     held = penalty.weights[curvature.owner] @ (curvature.roughness_slope @ root).square().sum(1)
     # At a saddle the curvature is clearly negative. On a ridge, a loose stop makes it slightly so.
     at_saddle = values[0] < -1e-2
-    shortfall = math.inf if at_saddle else (curvature.gradient @ root).square().sum().item() / 2
+    gain = ((curvature.gradient @ root).square().sum() / 2).masked_fill(at_saddle, math.inf)
+    (shortfall,) = problem.processes.decide(gain[None])
     root, flat = curvature.free @ root, curvature.free @ vectors[:, ~curved]
     return Inference(
         log_likelihood=information.log_likelihood.item(),
@@ -62,15 +63,14 @@ def delta_method(
     def estimates(theta: Tensor) -> Tensor:
         return torch.cat([x.values for x in model.estimates(parameters.from_theta(theta)).values()])
 
-    slope = jacobian(estimates, parameters.to_theta(), vectorize=True)
+    slope = jacobian(estimates, parameters.to_theta())
     errors = (slope @ root).norm(dim=1)
     errors[(slope @ unknown).norm(dim=1) > 1e-3 * slope.norm(dim=1)] = math.nan
     groups = model.estimates(parameters)
     parts = errors.split([len(group.names) for group in groups.values()])
-    named = dict(zip(groups, parts, strict=True))
-    for name in named.keys() & {"scale", "specific_scale"}:
-        named[name][0] = 0  # the first is 1 by definition
-    return named
+    for group, part in zip(groups.values(), parts, strict=True):
+        part[: group.fixed] = 0
+    return dict(zip(groups, parts, strict=True))
 
 
 @torch.no_grad()
@@ -80,7 +80,10 @@ def score_std_errors(problem: Problem) -> Tensor:
     It ignores the uncertainty of the baseline and of the curves, so it is too small, and it
     changes when a constant is added to a covariate.
     """
-    model, likelihood = problem.model, problem.model.likelihood()
+    model, likelihood = (
+        problem.model,
+        problem.model.likelihood(problem.agreed(problem.model.working_parameters())),
+    )
     origin = (model.covariates.center / model.covariates.spread)[:, None]
 
     def scores(posterior: Posterior) -> Tensor:

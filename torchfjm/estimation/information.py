@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.functional import hessian, jacobian
 
+from torchfjm.estimation.derivatives import gradient, hessian, jacobian
 from torchfjm.estimation.e_step import Statistics
 from torchfjm.estimation.linear_algebra import conjugate_gradients
 from torchfjm.estimation.m_step import full_gram, residual_squares
@@ -45,8 +45,8 @@ def profile(
     """From the gradients in θ and the log jumps, and the Hessian's blocks that involve θ."""
     slope = solve_jumps(mixed)
     matrix = -curvature - mixed.T @ slope
-    gradient = gradients[0] + gradients[1] @ slope
-    return Information(log_likelihood, gradient, (matrix + matrix.T) / 2, slope, solve_jumps)
+    profiled = gradients[0] + gradients[1] @ slope
+    return Information(log_likelihood, profiled, (matrix + matrix.T) / 2, slope, solve_jumps)
 
 
 def expected_objective(
@@ -86,10 +86,12 @@ def observed_information(problem: Problem, parameters: Parameters) -> Informatio
 
     return profile(
         statistics.log_likelihood,
-        (jacobian(objective, theta), problem.events - expected),
-        curvature + hessian(objective, theta, vectorize=True),
+        (gradient(objective, theta), problem.events - expected),
+        curvature + hessian(objective, theta),
         timeline.at_risk(mixed).mul_(jumps),
-        lambda right: conjugate_gradients(times_jump_information, right, problem.events[:, None]),
+        lambda right: conjugate_gradients(
+            times_jump_information, right, problem.events[:, None], problem.processes
+        ),
     )
 
 
@@ -101,7 +103,6 @@ def _spread(
     chain = jacobian(
         lambda theta: local_coordinates(model, parameters.from_theta(theta)),
         parameters.to_theta(),
-        vectorize=True,
     )
     to_theta = chain.flatten(0, 1).T.to_sparse()
     total = Spread.zeros(chain, len(parameters.log_jumps))
@@ -125,7 +126,7 @@ def _spread(
     def pairs(cumulative: Tensor) -> Tensor:
         result = own[1:, None] * cumulative
         if crossed:  # a subject ties its causes' cumulative hazards together
-            padded = torch.nn.functional.pad(cumulative, (0, 0, 1, 0))
+            padded = torch.nn.functional.pad(problem.processes.agree(cumulative), (0, 0, 1, 0))
             between = torch.zeros_like(padded)
             for position, second in crossed:
                 terms = (second[..., None] * padded[position]).sum(1).flatten(0, 1)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchfjm.estimation.processes import Processes
 from torchfjm.nn.eigen import eigh
 
 VALUES_AT_ONCE = 2**18
@@ -25,9 +26,12 @@ def matrix_root(matrix: Tensor, floor: float = 0.0) -> Tensor:
 
 
 def conjugate_gradients(
-    multiply: Callable[[Tensor], Tensor], right: Tensor, diagonal: Tensor
+    multiply: Callable[[Tensor], Tensor], right: Tensor, diagonal: Tensor, processes: Processes
 ) -> Tensor:
-    """Solve for each column of `right`, given only products and a diagonal near the matrix."""
+    """Solve for each column of `right`, given only products and a diagonal near the matrix.
+
+    The products may be sums over `processes`, so all of them must stop together.
+    """
     tolerance = torch.finfo(right.dtype).eps
     solutions = []
     for residual in right.split(1 + VALUES_AT_ONCE // len(right), 1):
@@ -35,7 +39,7 @@ def conjugate_gradients(
         size = (residual * direction).sum(0)
         enough = tolerance * size
         for _ in range(500):
-            if (size <= enough).all():
+            if processes.decide((size <= enough).all()[None].to(size))[0]:
                 break
             moved = multiply(direction)
             length = torch.where(size > enough, size / (direction * moved).sum(0), 0)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchfjm.estimation.e_step import Statistics
 from torchfjm.estimation.linear_algebra import solve
+from torchfjm.estimation.noise_prior import NoisePrior
 from torchfjm.nn.baseline import Timeline
 from torchfjm.nn.likelihood import Parameters
 from torchfjm.nn.loadings import Loadings
@@ -27,8 +28,11 @@ def residual_squares(loadings: Loadings, gram: Tensor, cross: Tensor, totals: Vi
     return totals.square + (curves * pull).sum(1)
 
 
-def update_noise(loadings: Loadings, gram: Tensor, cross: Tensor, totals: VisitSums) -> Loadings:
-    noise = residual_squares(loadings, gram, cross, totals) / totals.size
+def update_noise(
+    loadings: Loadings, gram: Tensor, cross: Tensor, totals: VisitSums, prior: NoisePrior
+) -> Loadings:
+    squares = residual_squares(loadings, gram, cross, totals) + prior.count * prior.variance
+    noise = squares / (totals.size + prior.count)
     return loadings._replace(log_noise=noise.clamp(min=LEAST_NOISE).log())
 
 

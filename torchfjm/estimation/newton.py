@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.functional import jacobian
 
+from torchfjm.estimation import derivatives
 from torchfjm.estimation.ascent import Ascent
 from torchfjm.estimation.criteria import Changes
 from torchfjm.estimation.curvature import Curvature
@@ -76,7 +76,7 @@ class NewtonAscent(Ascent):
         """EM's objective touches the log likelihood, so the E-step's sums give the gradient."""
         parameters = self.point.parameters
         objective, expected = expected_objective(self.problem, parameters, self.point.statistics)
-        slope = jacobian(
+        slope = derivatives.gradient(
             lambda theta: objective(theta) - self.penalty(parameters.from_theta(theta).loadings),
             parameters.to_theta(),
         )
@@ -95,7 +95,7 @@ class NewtonAscent(Ascent):
         self.direction = self._first_guess(rest)
         for step, fall, weight, share in zip(steps, falls, weights, shares, strict=True):
             self.direction += (share - weight * (fall @ self.direction)) * step
-        self.promised = (self.gradient @ self.direction).item() / 2
+        (self.promised,) = self.problem.processes.decide((self.gradient @ self.direction / 2)[None])
 
     def _first_guess(self, gradient: Tensor) -> Tensor:
         """Newton's step in θ, with the jumps following it and taking Breslow's step as well."""

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchfjm.estimation.noise_prior import NoisePrior
 from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.loadings import Loadings
 
@@ -18,7 +19,7 @@ SIZE_VARIANCE = 10.0
 
 
 class Penalty(NamedTuple):
-    """½ Σ λ ‖R w‖² over the columns w of every outcome's curves W.
+    """½ Σ λ ‖R w‖² over the columns w of every outcome's curves W, plus any prior on the noise.
 
     ‖Rw‖² is proportional to an integrated squared derivative. The outcomes are standardised, so
     their units and order do not matter, and neither does a rotation of the scores.
@@ -32,6 +33,7 @@ class Penalty(NamedTuple):
     """Which λ: (outcome, column)."""
     ranks: Tensor
     """The number of parameters that each λ holds."""
+    noise_prior: NoisePrior
 
     @classmethod
     def uniform(cls, basis: SplineBasis, loadings: Loadings, weight: float) -> Self:
@@ -51,10 +53,12 @@ class Penalty(NamedTuple):
             roots=torch.where(kind[:, None, None] == 0, mean, other).expand(n_outcomes, -1, -1, -1),
             owner=torch.where(kind == 0, outcome, n_outcomes - 1 + kind),
             ranks=mean.new_tensor(ranks),
+            noise_prior=NoisePrior.none(loadings.log_noise),
         )
 
     def __call__(self, loadings: Loadings) -> Tensor:
-        return (self.weights[self.owner, None] * self.roughness(loadings).square()).sum() / 2
+        cost = (self.weights[self.owner, None] * self.roughness(loadings).square()).sum() / 2
+        return cost + self.noise_prior(loadings.log_noise)
 
     def roughness(self, loadings: Loadings) -> Tensor:
         """Rw: (outcome, column, basis)."""

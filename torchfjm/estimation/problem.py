@@ -1,6 +1,6 @@
 """A model's structure together with its data: the thing that estimators make passes over."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -9,6 +9,8 @@ from torchfjm.data.batch import Batch
 from torchfjm.estimation import m_step
 from torchfjm.estimation.e_step import Statistics, add_hazards, add_outcomes
 from torchfjm.estimation.expansion import expand
+from torchfjm.estimation.noise_prior import NoisePrior
+from torchfjm.estimation.processes import Processes
 from torchfjm.nn.integrators import Integrator, Quadrature
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior
@@ -19,20 +21,18 @@ CHUNK = 5000
 GPU_FACTOR = 32
 """A GPU takes this many times more, since each chunk makes the host wait for it once."""
 
-AddUp = Callable[[Sequence[Tensor]], None]
-"""Sums tensors in place over all the processes that share a cohort."""
-
 
 class Problem:
     """The subjects of `batch`, reduced once and held in chunks on the model's device.
 
-    If `batch` is one process's share of a cohort, `add_up` makes every sum the whole cohort's.
+    If `batch` is one process's share of a cohort, `processes` makes every sum the whole cohort's.
     """
 
     @torch.no_grad()
-    def __init__(self, model: JointModel, batch: Batch, add_up: AddUp | None = None) -> None:
+    def __init__(self, model: JointModel, batch: Batch, processes: Processes | None = None) -> None:
         self.model, self.timeline = model, model.timeline
-        self.add_up: AddUp = add_up or (lambda tensors: None)
+        self.processes = processes or Processes()
+        self.add_up = self.processes.add_up
         self.factor = 1 if model.linked.is_cpu else GPU_FACTOR
         size = self.factor * min(CHUNK, max(64, 10 * CHUNK // model.mfmm.n_outcomes))
         self.chunks = [model.prepare(part.to(model.linked.device)) for part in batch.split(size)]
@@ -49,6 +49,20 @@ class Problem:
         self.n_observations = int(self.totals.size.sum())
         self.n_subjects = int(self.totals.fixed[0])
         self.has_entry = batch.entry is not None
+
+    def agreed(self, parameters: Parameters) -> Parameters:
+        """The first process's parameters, at which every sum over subjects must be taken."""
+        return parameters.from_vector(self.processes.agree(parameters.to_vector()))
+
+    def noise_prior(self) -> NoisePrior:
+        """The prior for these data, which is none unless the study is small."""
+        constant = self.model.mfmm.basis.legendre[:, 0]
+        totals = self.totals.size.new_zeros(3, len(self.totals.size))
+        for sums in (chunk.sums for chunk in self.chunks):
+            within = sums.square - (constant @ sums.cross).square() / sums.size.clamp(min=1)
+            totals += torch.stack([within, (sums.size - 1).relu(), (sums.size - 2).relu()]).sum(-1)
+        self.add_up([totals])
+        return NoisePrior.sized_to(*totals)
 
     def posteriors(
         self, likelihood: Likelihood, integrator: Integrator | None = None, most: int = CHUNK
@@ -74,13 +88,18 @@ class Problem:
         return total, torch.cat(log_risks)
 
     def m_step(
-        self, parameters: Parameters, statistics: Statistics, penalty: Tensor, penalised: bool
+        self,
+        parameters: Parameters,
+        statistics: Statistics,
+        penalty: Tensor,
+        penalised: bool,
+        noise_prior: NoisePrior,
     ) -> Parameters:
         """The next parameters. `penalty` is the penalty's matrices."""
         mfmm = self.model.mfmm
         sums = (m_step.full_gram(statistics, mfmm.basis.band_to_gram), statistics.cross)
         loadings = m_step.update_curves(parameters.loadings, *sums, penalty, mfmm.free_fixed)
-        loadings = m_step.update_noise(loadings, *sums, self.totals)
+        loadings = m_step.update_noise(loadings, *sums, self.totals, noise_prior)
         hazard = m_step.update_hazard(
             parameters, statistics, self.events, self.timeline, self.model.linked
         )

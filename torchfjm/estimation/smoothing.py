@@ -11,13 +11,16 @@ from torch import Tensor
 from torchfjm.estimation.curvature import Curvature
 from torchfjm.estimation.linear_algebra import solve
 from torchfjm.estimation.penalty import Penalty
+from torchfjm.estimation.processes import Processes
 
 FIRST_WEIGHT = 1.0
 LEAST_WEIGHT, MOST_WEIGHT = 1e-3, 1e6
 UPDATES = 30
 
 
-def choose_weights(curvature: Curvature, penalty: Penalty) -> tuple[Tensor, float]:
+def choose_weights(
+    curvature: Curvature, penalty: Penalty, processes: Processes
+) -> tuple[Tensor, float]:
     """Fellner-Schall updates on the quadratic, which cost no pass over the data.
 
     Also returns how far the new weights will move the fit, as a loss of log likelihood.
@@ -37,4 +40,5 @@ def choose_weights(curvature: Curvature, penalty: Penalty) -> tuple[Tensor, floa
         freedom = penalty.ranks - chosen * by_owner((slope * response.T).sum(1))
         roughness = by_owner((curvature.roughness + slope @ step).square())
         chosen = (freedom / roughness.clamp(min=1e-30)).clamp(LEAST_WEIGHT, MOST_WEIGHT)
-    return torch.where(penalty.ranks > 0, chosen, 0), (step @ information @ step).item() / 2
+    (shift,) = processes.decide((step @ information @ step / 2)[None])
+    return processes.agree(torch.where(penalty.ranks > 0, chosen, 0)), shift

@@ -128,7 +128,7 @@ class MFMM(MixedModel):
         for name in ("scale", "specific_scale"):
             if len(working := getattr(loadings, name)):
                 scale = working * self.outcomes.spread
-                groups[name] = Estimates(scale / scale[0], outcomes)
+                groups[name] = Estimates(scale / scale[0], outcomes, fixed=1)
         owners = outcomes if self.specific_kind == "own" else [""]
         return (
             groups

@@ -33,6 +33,8 @@ class Estimates(NamedTuple):
     values: Tensor
     names: list[str]
     """Patterns such as `{outcomes[0]}_1`, since a module does not know the columns' names."""
+    fixed: int = 0
+    """How many of the first values are set by definition, and so have no standard error."""
 
 
 class MixedModel(nn.Module, ABC):
@@ -59,7 +61,7 @@ class MixedModel(nn.Module, ABC):
         self.outcomes = Standardise(n_outcomes)
         self.mean_covariates = Standardise(len(self.mean_terms))
         shapes = {
-            "smooth": torch.eye(basis.n_basis).to(basis.knots),
+            "smooth": basis.knots.new_ones(basis.n_basis).diag(),
             "shift": basis.legendre[:, :1],
         }
         free = torch.block_diag(*(shapes[kind] for kind in ["smooth", *self.mean_terms.values()]))

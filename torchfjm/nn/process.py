@@ -24,7 +24,7 @@ class Process(nn.Module):
         self.rank = guide.shape[-1]
         self.register_buffer("guide", guide.clone(), persistent=False)
         start = torch.linalg.qr(guide).Q
-        decay = -torch.arange(1.0, self.rank + 1, dtype=guide.dtype)
+        decay = -torch.arange(1.0, self.rank + 1, dtype=guide.dtype, device=guide.device)
         self.log_eigenvalues = nn.Parameter(decay.repeat(*guide.shape[:-2], 1), self.rank > 0)
         self.eigenvectors = nn.Parameter(start, self.rank > 0)
         if self.rank:

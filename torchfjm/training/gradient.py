@@ -12,7 +12,7 @@ from torchfjm.data.batch import Batch
 from torchfjm.data.schema import Schema
 from torchfjm.estimation.criteria import Criteria
 from torchfjm.nn.joint import JointModel
-from torchfjm.training.distributed import add_up
+from torchfjm.training.distributed import processes_of
 from torchfjm.training.iteration import Iteration
 
 
@@ -70,7 +70,11 @@ class GradientModule(LightningModule):
     def on_train_start(self) -> None:
         with torch.no_grad():
             before = self.history[-1][0] if self.history else math.nan
-            self._criteria = Criteria(self.model, self.model.working_parameters(), before, 1e-3)
+            parameters, processes = (
+                self.model.working_parameters(),
+                processes_of(self.trainer.world_size),
+            )
+            self._criteria = Criteria(self.model, parameters, before, 1e-3, processes)
 
     def on_train_epoch_start(self) -> None:
         self._seen = []
@@ -115,8 +119,7 @@ class GradientModule(LightningModule):
         """An epoch that was resumed part way has missed subjects, so its total is NaN."""
         log_likelihood, *columns = torch.cat(self._seen, 1)
         total, self._seen = log_likelihood.sum() * (1 if whole else math.nan), []
-        if self.trainer.world_size > 1:
-            add_up([total])
+        self._criteria.processes.add_up([total])
         parameters = self.model.working_parameters()
         changes = self._criteria.update(parameters, total.item())
         self.history.append([total.item(), *changes])

@@ -15,8 +15,9 @@ from torchfjm.estimation.problem import Problem
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.linear import LinearJointModel
 from torchfjm.options import FitOptions, ModelOptions
-from torchfjm.training.distributed import add_up
+from torchfjm.training.distributed import processes_of
 from torchfjm.training.iteration import Iteration
+from torchfjm.training.provenance import Provenance
 
 EM_KEYS = ("e_step", "max_iterations", "tolerance", "starts", "seed", "monte_carlo")
 
@@ -49,6 +50,7 @@ class EMModule(LightningModule):
         self.em: EM | None = None
         self.latest: Iteration | None = None
         self._state: dict[str, Any] | None = None
+        self._provenance = Provenance()
 
     @property
     def history(self) -> list[list[float]]:
@@ -63,10 +65,12 @@ class EMModule(LightningModule):
     def configure_optimizers(self) -> None:
         return None
 
+    @torch.inference_mode(False)
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         if self.em is None:
+            self._provenance.check_batch(self, batch)
             kind = LinearProblem if isinstance(self.model, LinearJointModel) else Problem
-            problem = kind(self.model, batch, add_up if self.trainer.world_size > 1 else None)
+            problem = kind(self.model, batch, processes_of(self.trainer.world_size))
             start = self.start and self.start.from_vector(self.start.to_vector().to(self.device))
             self.em = EM(problem, self.options, self.smoothing, start, self._state)
             self._follow_up = batch.duration.cpu(), batch.event.cpu() == 1
@@ -93,6 +97,8 @@ class EMModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["em"] = self._state
+        self._provenance.stamp(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._provenance.check_checkpoint(self, checkpoint)
         self.em, self._state = None, checkpoint["em"]

@@ -32,7 +32,8 @@ def step() -> Step | None:
     `SLURM_NTASKS` cannot tell, since a batch script has it too. Under `srun --pty`, a shell runs in
     the first task alone.
     """
-    step_id = number("SLURM_STEP_ID", number("SLURM_STEPID", -1))
+    unnumbered = 0 if "SLURM_STEP_NUM_TASKS" in os.environ else -1
+    step_id = number("SLURM_STEP_ID", number("SLURM_STEPID", unnumbered))
     if not 0 <= step_id < FIRST_SPECIAL_STEP or "SLURM_PTY_PORT" in os.environ:
         return None
     tasks = number("SLURM_STEP_NUM_TASKS", number("SLURM_NTASKS", 1))

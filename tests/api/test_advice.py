@@ -1,0 +1,83 @@
+"""Warnings and errors name remedies that can work."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+
+import torchfjm
+from tests import cohorts
+from torchfjm.cli import main
+from torchfjm.estimation import derivatives
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torchfjm.FitWarning", "ignore::torchfjm.DataWarning"
+)
+SIMULATION = torchfjm.simulate.dementia(150, 2, seed=1)
+VISITS = SIMULATION.visits
+GAP = VISITS[~VISITS.month.between(30, 90)].assign(month=lambda x: x.month * (1 - x.id / 1e4))
+FEW_EVENTS = VISITS.assign(event=1 * (VISITS.id < 4))
+OUTLIER = VISITS.assign(adas13=VISITS.adas13.abs().mask(VISITS.index == 7, 1e9))
+
+
+@pytest.mark.parametrize(
+    ("visits", "columns", "options", "warning", "useless"),
+    [
+        (VISITS, {}, {"kind": "linear"}, "did not converge", "rank"),
+        (VISITS, {}, {"shared_rank": 1, "specific_rank": 0}, "did not converge", "rank"),
+        (GAP, {}, {}, "no visit between", "smoothing|domain"),
+        (GAP, {}, {"kind": "pfl", "smoothing": 0}, "no visit between", "smoothing"),
+        (FEW_EVENTS, {}, {"association": "shared"}, "only 3 events", "association"),
+        (FEW_EVENTS, {}, {"kind": "linear"}, "only 3 events", "association"),
+        (OUTLIER, {"transforms": {"adas13": "sqrt"}}, {}, "standard deviations", "transforms"),
+    ],
+)
+def test_no_warning_advises_a_key_that_is_ignored_or_set_already(
+    visits, columns, options, warning, useless
+):
+    cohort = torchfjm.Cohort.from_frame(visits, **SIMULATION.columns | columns)
+    (found,) = [
+        x for x in torchfjm.fit(cohort, max_iterations=1, **options).warnings if warning in x
+    ]
+    assert not re.search(useless, found)
+
+
+def test_standard_errors_that_rounding_spoils_come_with_the_cause():
+    fit = cohorts.fitted("pbc3", smoothing=3e11)
+    assert any("model.smoothing is 3e+11" in warning for warning in fit.warnings)
+
+
+@pytest.mark.parametrize("error", [0.0, np.nan, np.inf])
+def test_a_standard_error_that_is_0_or_not_finite_is_named(pbc, monkeypatch, error):
+    def spoil(*arguments):
+        errors = delta_method(*arguments)
+        errors["noise_variance"][1] = error
+        return errors
+
+    delta_method = torchfjm.estimation.inference.delta_method
+    monkeypatch.setattr("torchfjm.estimation.inference.delta_method", spoil)
+    fit = torchfjm.fit(pbc, shared_rank=1, specific_rank=0, n_basis=4, smoothing=0)
+    (warning,) = fit.warnings
+    assert "no standard error for noise variance albumin:" in warning
+
+
+def test_running_out_of_memory_is_a_message_that_names_what_to_lower(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(
+        "torchfjm.api.em_run.infer", lambda *_: torch.empty(2**60, dtype=torch.uint8)
+    )
+    assert main(["demo", "--output", str(tmp_path)]) == 2
+    assert "not enough memory. Lower model.n_basis" in capsys.readouterr().err
+    assert (tmp_path / "checkpoint.pt").exists()
+
+
+def test_derivatives_taken_a_few_rows_at_a_time_are_torchs(monkeypatch):
+    monkeypatch.setattr(derivatives, "ENTRIES_AT_ONCE", 1)
+    at = torch.linspace(0.1, 1, 11, dtype=torch.float64)
+
+    def function(x):
+        return (x.cumsum(0) * x.sin()).sum()
+
+    torch.testing.assert_close(
+        derivatives.hessian(function, at), torch.autograd.functional.hessian(function, at)
+    )

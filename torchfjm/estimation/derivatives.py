@@ -1,0 +1,41 @@
+"""Derivatives by autograd, in bounded memory and in any autograd mode.
+
+`torch.autograd.functional` makes every row at once, which takes gigabytes for a few thousand
+parameters, and under `torch.inference_mode` it returns zeros without an error.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+ENTRIES_AT_ONCE = 2**16
+"""Rows times parameters."""
+
+
+def gradient(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
+    """Of a scalar function, at a vector: (entry)."""
+    with torch.inference_mode(False), torch.enable_grad():
+        at = at.detach().clone().requires_grad_()
+        return torch.autograd.grad(function(at), at)[0]
+
+
+def jacobian(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
+    """Of a function with values (...), at a vector: (..., entry)."""
+    with torch.inference_mode(False), torch.enable_grad():
+        at = at.detach().clone().requires_grad_()
+        values = function(at)
+        flat, size = values.flatten(), max(4, ENTRIES_AT_ONCE // len(at))
+        rows = at.new_empty(len(flat), len(at))
+        for start in range(0, len(flat), size):
+            seeds = flat.new_zeros(min(size, len(flat) - start), len(flat))
+            seeds.diagonal(start).fill_(1)
+            (rows[start : start + size],) = torch.autograd.grad(
+                flat, at, seeds, retain_graph=True, is_grads_batched=True
+            )
+        return rows.view(*values.shape, len(at))
+
+
+def hessian(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
+    """Of a scalar function, at a vector: (entry, entry)."""
+    return jacobian(lambda x: torch.autograd.grad(function(x), x, create_graph=True)[0], at)

@@ -1,0 +1,66 @@
+"""Whether a fit reached a maximum, and whether its standard errors can be used."""
+
+import math
+from collections.abc import Iterator
+
+from torchfjm.data.schema import Schema
+from torchfjm.estimation.inference import Inference
+from torchfjm.estimation.naming import fill
+from torchfjm.nn.joint import JointModel
+from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.review import remedies
+from torchfjm.review.remedies import advise
+
+MOST_SHORTFALL = {"quadrature": 0.01, "monte_carlo": 1.0}
+"""How far below the maximum a fit may stop, in log likelihood, and still count as converged."""
+NOT_CONVERGED = "The fit did not converge, so do not rely on its numbers"
+STIFFEST = 1e8
+"""A larger `smoothing` moves no curve, and its rounding swamps the information."""
+
+
+def why_not_converged(
+    settled: bool, iterations: int, inference: Inference, model: ModelOptions, fit: FitOptions
+) -> str | None:
+    """Small steps do not prove a maximum, so the curvature has to agree."""
+    if not settled:
+        limit = "fit.max_iterations" if iterations >= fit.max_iterations else "the trainer's limit"
+        cause, remedy = f"after {iterations} iterations", f"raise {limit}"
+    elif math.isinf(inference.shortfall):
+        cause, remedy = "where the likelihood is not at a maximum", "raise fit.starts"
+    elif not inference.shortfall <= MOST_SHORTFALL[fit.e_step]:
+        cause = f"about {inference.shortfall:.2g} below the maximum of the log likelihood"
+        exact = fit.e_step == "quadrature"
+        remedy = "lower fit.tolerance" if exact else "lower the fit.monte_carlo limits"
+    else:
+        return None
+    return f"{NOT_CONVERGED}: it stopped {cause}. {advise(remedy, remedies.lower_ranks(model))}"
+
+
+def unusable_errors(
+    model: JointModel, schema: Schema, inference: Inference, options: ModelOptions, method: str
+) -> Iterator[str]:
+    """Name the standard errors that should exist, but are 0 or not finite."""
+    names = []
+    for title, group in model.estimates(model.working_parameters()).items():
+        if method == "two_step" and title != "coefficients":
+            continue  # it estimates no others, and its summary says so
+        errors = inference.std_errors[title].tolist()
+        prefix = "" if title == "coefficients" else f"{title.replace('_', ' ')} "
+        for name, error in list(zip(fill(group.names, schema), errors, strict=True))[group.fixed :]:
+            names += [] if 0 < error < math.inf else [prefix + name]
+    which = ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+    if options.smoothing != "auto" and options.smoothing > STIFFEST and inference.n_undetermined:
+        yield (
+            f"model.smoothing is {options.smoothing:g}, which is so large that rounding spoils the "
+            "standard errors and df. Lower it to 1e6, which gives the same curves."
+        )
+    elif names:
+        advice = advise(
+            remedies.lower_ranks(options),
+            remedies.automatic_smoothing(options, method),
+            otherwise="use fewer outcomes or covariates",
+        )
+        yield (
+            f"There is no standard error for {which}: the likelihood has no peak along them, so "
+            f"their estimates mean little. {advice}"
+        )

@@ -1,0 +1,103 @@
+"""What is doubtful before any fitting."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+
+from torchfjm.data.cohort import Cohort
+from torchfjm.nn.joint import JointModel
+from torchfjm.options import ModelOptions
+from torchfjm.review import remedies
+from torchfjm.review.remedies import advise
+
+MOST_DEVIATIONS = 20
+
+
+def review_data(
+    cohort: Cohort, model: JointModel, options: ModelOptions, method: str
+) -> Iterator[str]:
+    """Warnings about `cohort`, for an adapted `model`. `method` is `fit.method`."""
+    yield from cohort.doubts
+    yield from _late_first_visits(cohort)
+    yield from _strata_without_events(cohort)
+    yield from _gap_in_visits(cohort, model, options, method)
+    yield from _outliers(cohort, model)
+    yield from _few_events(cohort, model, options)
+
+
+def _late_first_visits(cohort: Cohort) -> Iterator[str]:
+    first_visits = cohort.time[np.diff(cohort.subject, prepend=-1) > 0]
+    schema, span = cohort.schema, np.ptp(cohort.time)
+    if cohort.entry is None and first_visits.min() > span / 4 and first_visits.std() > span / 20:
+        advice = advise("set data.entry", None if schema.origin else "data.origin")
+        yield (
+            f"Subjects are first seen at different times, long after {schema.time_label} = 0, yet "
+            f"count as at risk from 0. {advice}"
+        )
+
+
+def _strata_without_events(cohort: Cohort) -> Iterator[str]:
+    schema = cohort.schema
+    if cohort.stratum is not None:
+        for code, cause in enumerate(schema.event_names, 1):
+            events = np.bincount(cohort.stratum, cohort.cause == code, schema.n_strata)
+            for name in compress(schema.stratum_names, events == 0):
+                yield f"The stratum {name!r} has no {cause}, so it is forecast none. Merge it."
+
+
+def _gap_in_visits(
+    cohort: Cohort, model: JointModel, options: ModelOptions, method: str
+) -> Iterator[str]:
+    basis = model.mfmm.basis
+    start, end = basis.domain.tolist()
+    times = np.concatenate([[start], np.unique(cohort.time), [end]])
+    gaps = np.diff(times) / (end - start)
+    at = gaps.argmax()
+    at_edge = at in (0, len(gaps) - 1)
+    if options.has_splines and gaps[at] > 0.3 and (at_edge or gaps[at] * basis.n_intervals > 1.5):
+        beyond = min((cohort.time <= times[at]).mean(), (cohort.time > times[at]).mean())
+        advice = advise(
+            "leave model.domain out" if at_edge else None,
+            "leave out the few visits across the gap" if 0 < beyond < 0.05 else None,
+            remedies.automatic_smoothing(options, method),
+            otherwise="do not interpret the curves there",
+        )
+        yield (
+            f"There is no visit between {times[at]:.4g} and {times[at + 1]:.4g} "
+            f"({cohort.schema.time_label}), so the curves in that gap are a guess, and so is its "
+            f"part of the eigenvalues. {advice}"
+        )
+
+
+def _outliers(cohort: Cohort, model: JointModel) -> Iterator[str]:
+    schema, outcomes = cohort.schema, model.mfmm.outcomes
+    for name, column, center, unit in zip(
+        schema.outcomes,
+        cohort.values.T,
+        outcomes.center.tolist(),
+        outcomes.spread.tolist(),
+        strict=True,
+    ):
+        if np.nanmax(np.abs(column - center)) > MOST_DEVIATIONS * unit:
+            skewed = "; if the outcome is skewed, use data.transforms"
+            yield (
+                f"A value of {schema.label(name)!r} lies over {MOST_DEVIATIONS} standard "
+                "deviations from the mean, and will dominate the fit. If it is a code, list it in "
+                f"data.missing_values{'' if name in schema.transforms else skewed}."
+            )
+
+
+def _few_events(cohort: Cohort, model: JointModel, options: ModelOptions) -> Iterator[str]:
+    fewest = np.bincount(cohort.cause)[1:].min()
+    if fewest < 2 * len(model.linked):
+        advice = advise(
+            remedies.fewer_associations(options),
+            "use fewer covariates" if model.n_terms else None,
+            otherwise="use more subjects",
+        )
+        yield (
+            f"The hazard has {len(model.linked)} coefficients and only {fewest} events"
+            f"{' of one cause' if model.n_causes > 1 else ''}, "
+            f"so their intervals cannot be trusted. {advice}"
+        )

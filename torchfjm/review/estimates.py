@@ -1,0 +1,142 @@
+"""What the estimates, and the curvature around them, show about a fit."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+import torch
+
+from torchfjm.data.schema import Schema
+from torchfjm.estimation.curvature import balanced
+from torchfjm.estimation.inference import Inference
+from torchfjm.estimation.m_step import LEAST_NOISE
+from torchfjm.estimation.naming import named_estimates
+from torchfjm.estimation.problem import Problem
+from torchfjm.estimation.start import level_correlations
+from torchfjm.nn.joint import JointModel
+from torchfjm.options import ModelOptions
+from torchfjm.review import remedies
+from torchfjm.review.remedies import advise
+
+LEAST_SHARED = 0.02
+"""Of the first outcome's variance."""
+LEAST_CORRELATION = 0.15
+
+
+@torch.no_grad()
+def review_estimates(
+    problem: Problem, schema: Schema, inference: Inference, options: ModelOptions
+) -> list[str]:
+    """The warnings of a joint fit that has come near its maximum."""
+    found = list(separation(problem.model, schema, inference))
+    if options.kind == "mfmm":
+        # The eigenvalues are in the first outcome's units, so they say nothing when it is weak.
+        weak = list(_weak_first_outcome(problem, schema))
+        found += weak or _idle_components(problem.model, schema, inference, options)
+    return [*found, *_too_few_times(problem, schema, inference, options)]
+
+
+def separation(model: JointModel, schema: Schema, inference: Inference) -> Iterator[str]:
+    """Per standard deviation of a covariate, no real effect or standard error comes near 10."""
+    effects = torch.stack([head.weight[: model.n_terms] for head in model.heads]).abs()
+    errors = inference.std_errors["coefficients"].view(model.n_causes, len(model.linked))
+    errors = errors[:, : model.n_terms] * model.covariates.spread
+    # If most errors are missing, the fault lies with the fit as a whole and not with one term.
+    alone = torch.cat(list(inference.std_errors.values())).isnan().double().mean() < 0.5
+    unsure = (errors >= 10) | (errors.isnan() & alone)
+    for term in compress(schema.terms, ((effects > 10) | (effects > 0.5) & unsure).any(0).tolist()):
+        yield (
+            f"The covariate {term!r} separates the events, or nearly repeats another, so its "
+            "coefficient has no finite estimate. Merge its levels, or leave it out."
+        )
+
+
+@torch.no_grad()
+def no_noise(problem: Problem, schema: Schema, options: ModelOptions) -> Iterator[str]:
+    """Outcomes whose noise variance has fallen to 0, which makes every other check misfire."""
+    noise, sparse = problem.model.mfmm.log_noise.exp(), problem.noise_prior().count > 0
+    for name, variance, few in zip(schema.outcomes, noise, sparse, strict=True):
+        if variance >= 1e4 * LEAST_NOISE:
+            continue
+        advice = "Check that it is a measurement, and not computed from the time or other outcomes."
+        if few:
+            advice = (
+                "Subjects have too few measurements to tell noise from their curves. "
+                + advise(
+                    remedies.automatic_smoothing(options),
+                    remedies.lower_ranks(options),
+                    otherwise="leave the outcome out",
+                )
+            )
+        yield (
+            f"The outcome {name!r} is fitted with no noise, so the likelihood has no maximum. "
+            + advice
+        )
+
+
+def _too_few_times(
+    problem: Problem, schema: Schema, inference: Inference, options: ModelOptions
+) -> Iterator[str]:
+    gram = torch.tensordot(problem.totals.gram, problem.model.mfmm.basis.band_to_gram, 1)
+    ranks = torch.linalg.matrix_rank(gram, rtol=1e-10, hermitian=True).tolist()
+    for name, rank in zip(schema.outcomes, ranks, strict=True):
+        if inference.n_undetermined and rank < gram.shape[-1]:
+            yield (
+                f"The outcome {name!r} is measured at too few times to determine its mean curve, "
+                "which is a guess between them. "
+                + advise(remedies.smaller_basis(options), "leave the outcome out")
+            )
+
+
+def _idle_components(
+    model: JointModel, schema: Schema, inference: Inference, options: ModelOptions
+) -> Iterator[str]:
+    values, loadings = named_estimates(model, schema), balanced(model).loadings
+    sizes = {name: getattr(loadings, name).square().sum(1) for name in ("shared", "specific")}
+    largest = torch.cat([size.flatten() for size in sizes.values()]).max()
+    for process, size in sizes.items():
+        group = f"{process}_eigenvalues"
+        eigenvalues = size.new_tensor(list(values[group].values()))
+        unsure = ~(inference.std_errors[group] < eigenvalues).view_as(size)
+        idle = ((size < 1e-6 * largest) | unsure).any(0).nonzero().flatten().tolist()
+        if idle and idle[0] == 0 and (process == "shared" or size[:, 0].min() > 1e-3 * largest):
+            idle = idle[1:]
+            advice = advise(
+                remedies.automatic_smoothing(options),
+                remedies.smaller_basis(options),
+                otherwise="use more subjects",
+            )
+            yield (
+                f"The data hardly determine the size of {process} component 1, so its eigenvalue "
+                f"and hazard coefficients are on an uncertain scale. {advice}"
+            )
+        for index in idle[:1]:
+            yield (
+                f"The data cannot carry {process} component {index + 1}: its eigenvalue cannot "
+                "be told from 0, and its hazard coefficients mean little. "
+                f"Set model.{process}_rank: {index}."
+            )
+
+
+def _weak_first_outcome(problem: Problem, schema: Schema) -> Iterator[str]:
+    """The scores are in the first outcome's units, so it must respond to them."""
+    mfmm = problem.model.mfmm
+    loadings = mfmm.loadings()
+    gram = torch.tensordot(problem.totals.gram, mfmm.basis.band_to_gram, 1)
+    variances = (loadings.curves() * (gram @ loadings.curves())).sum(1)
+    fixed, shared, _ = loadings.columns
+    total = variances[:, fixed.stop :].sum(1) + problem.totals.size * loadings.log_noise.exp()
+    shares = (variances[:, shared].sum(1) / total).tolist()
+    # An outcome with variation of its own takes a large β even if it shares nothing.
+    correlations = (
+        level_correlations(problem, loadings.mean[..., 0]).fill_diagonal_(0).abs().amax(1)
+    )
+    unrelated = len(shares) > 1 and correlations[0] < LEAST_CORRELATION
+    if unrelated or shares[0] < LEAST_SHARED < max(shares):
+        best = schema.outcomes[int(correlations.argmax())]
+        advice = f"List {best!r} first in data.outcomes, or leave the first out."
+        if best == schema.outcomes[0] or correlations.max() < LEAST_CORRELATION:
+            advice = "Check that the outcomes have a progression in common, or fit each alone."
+        yield (
+            f"The first outcome, {schema.outcomes[0]!r}, hardly loads on the shared process, so "
+            f"the scales, eigenvalues and score coefficients, in its units, mean little. {advice}"
+        )
