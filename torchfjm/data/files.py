@@ -1,10 +1,12 @@
 """Read the requested columns from a frame, or from a file of any supported kind."""
 
+import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from stat import S_ISREG
 
 import pandas as pd
 import pyarrow.parquet as pq
@@ -37,11 +39,32 @@ def read_table(data: Data, request: Request, role: str) -> Table:
             f"The {role} must be a pandas DataFrame or a path, not {type(data).__name__}."
         )
     path = Path(data).expanduser()
-    if not path.is_file():
-        problem = "is not a file" if path.exists() else "does not exist"
-        raise InputError(f"{path} {problem}. Correct the path to the {role}.")
+    _check_readable(path, role)
     with _reporting_damage(path):
         return _reader_for(path)(path, request)
+
+
+def _check_readable(path: Path, role: str) -> None:
+    """Each format's library has words of its own for a refusal, which would pass for damage."""
+    try:
+        if not S_ISREG(path.stat().st_mode):
+            raise InputError(f"{path} is not a file. Correct the path to the {role}.")
+        path.open("rb").close()
+    except PermissionError:
+        folders = reversed(path.absolute().parents)
+        closed = next((folder for folder in folders if not os.access(folder, os.X_OK)), None)
+        place = f"to enter the folder {closed}" if closed else "to read the file"
+        raise InputError(
+            f"The {role} in {path} cannot be read: you have no permission {place}. Ask its owner "
+            "for access, close any program that has locked the file, or use a copy that you can "
+            "read."
+        ) from None
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path} does not exist. Correct the path to the {role}.") from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"{error}. Correct the path to the {role}.") from None
 
 
 def _reader_for(path: Path) -> Callable[[Path, Request], Table]:
