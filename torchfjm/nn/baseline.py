@@ -7,16 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchfjm.times import after, tolerance
+
 
 class Baseline(nn.Module):
     """h₀, with its jumps sorted by stratum and then by time."""
 
     times: Tensor
     strata: Tensor
+    tolerance: float
+    """A time this close to a jump is the jump's time."""
 
     def __init__(self, n_strata: int = 1) -> None:
         super().__init__()
-        self.sizes = [0] * n_strata
+        self.sizes, self.tolerance = [0] * n_strata, 0.0
         self.register_buffer("times", torch.zeros(0, dtype=torch.float64))
         self.register_buffer("strata", torch.zeros(0, dtype=torch.long))
         self.log_jumps = nn.Parameter(self.times.clone(), requires_grad=False)
@@ -32,12 +36,15 @@ class Baseline(nn.Module):
     def place(self, times: Tensor, strata: Tensor | None = None) -> None:
         """Jump at these event times, in any order, by equal amounts that add up to about 1."""
         strata = torch.zeros_like(times, dtype=torch.long) if strata is None else strata
+        ascending, order = times.sort()
+        times, strata = tied(ascending), strata[order]
         parts = [times[strata == level].unique() for level in range(len(self.sizes))]
         self.sizes = [len(part) for part in parts]
         self.times = torch.cat(parts).to(self.times)
         self.strata = torch.repeat_interleave(self.strata.new_tensor(self.sizes))
         counts = self.times.new_tensor(self.sizes)
         self.log_jumps.data = -counts[self.strata].log()
+        self.tolerance = float(tolerance(self.times.unique()))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         # The number of jumps comes from the data, so a new module cannot know it.
@@ -45,6 +52,7 @@ class Baseline(nn.Module):
             order = torch.arange(len(strata), device=strata.device)
             self.place(order, strata)
         super()._load_from_state_dict(state, prefix, *args)
+        self.tolerance = float(tolerance(self.times.unique()))
 
 
 class Timeline:
@@ -66,12 +74,18 @@ class Timeline:
                 raise ValueError("This baseline has strata, so each subject needs a stratum.")
             position = torch.zeros_like(time, dtype=torch.long)
             for level, times in enumerate(baseline.times.split(baseline.sizes)):
-                count = torch.searchsorted(*alike(times, time), right=True)
+                jumps, reached = alike(times, time)
+                count = torch.searchsorted(jumps, reached + baseline.tolerance, right=True)
                 inside = count > 0 if stratum is None else (count > 0) & (stratum == level)
                 position = torch.where(inside, start + count, position)
                 start += len(times)
             positions.append(position)
         return torch.stack(positions)
+
+    @property
+    def tolerance(self) -> float:
+        """The widest of the baselines'."""
+        return max(baseline.tolerance for baseline in self.baselines)
 
     def times(self) -> Tensor:
         return torch.cat([baseline.times for baseline in self.baselines])
@@ -92,6 +106,15 @@ class Timeline:
         """`function` gets each baseline's jumps as the last axis, where running sums are fast."""
         parts = [function(part) for part in values.movedim(0, -1).split(self.sizes, -1)]
         return (parts[0] if len(parts) == 1 else torch.cat(parts, -1)).movedim(-1, 0)
+
+
+def tied(ascending: Tensor) -> Tensor:
+    """Sorted times, with each run that differs only by rounding set to the earliest of the run."""
+    if not ascending.is_floating_point() or len(ascending) < 2:
+        return ascending
+    within = tolerance(ascending.detach().nan_to_num(posinf=0, neginf=0).sort().values)
+    opens = nn.functional.pad(after(ascending[1:], ascending[:-1], within), (1, 0), value=True)
+    return ascending.masked_fill(~opens, -math.inf).cummax(0).values
 
 
 def alike(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:

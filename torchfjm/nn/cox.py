@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchfjm.nn.baseline import Baseline
+from torchfjm.nn.baseline import Baseline, tied
 from torchfjm.nn.precision import full_precision
 
 
@@ -104,7 +104,7 @@ def _by_duration(
     if (duration.isnan() | ((event != 0) & (event != 1))).any():
         raise ValueError("A duration is NaN, or an event is neither 0 nor 1.")
     duration, order = duration.sort()
-    return log_risk[order], duration, event[order].to(log_risk.dtype)
+    return log_risk[order], tied(duration), event[order].to(log_risk.dtype)
 
 
 def _risk_sets(log_risk: Tensor, duration: Tensor) -> tuple[Tensor, Tensor]:

@@ -39,8 +39,12 @@ def window_incidence(
 def _edges(timeline: Timeline, start: Tensor, end: Tensor) -> Tensor:
     """Times (edge, subject) that split each window's jumps evenly: one each, if they are few."""
     times = timeline.times().unique()
-    first, last = (torch.searchsorted(times, x.contiguous(), right=True) for x in (start, end))
+    first, last = (
+        torch.searchsorted(times, (x + timeline.tolerance).contiguous(), right=True)
+        for x in (start, end)
+    )
     steps = int((last - first).max().clamp(1, MOST_STEPS))
     taken = (last - first) * torch.arange(1, steps, device=times.device)[:, None] // steps
     inner = torch.where(taken > 0, times[(first + taken - 1).clamp(min=0)], start)
-    return torch.cat([start[None], inner, end[None]])
+    # The causes' tolerances differ, so a jump just after the end may have been counted.
+    return torch.cat([start[None], inner.minimum(end), end[None]])

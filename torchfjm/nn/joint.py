@@ -15,6 +15,7 @@ from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior, Subjects
 from torchfjm.nn.mixed import Estimates, MixedModel, Scores
 from torchfjm.nn.precision import full_precision
 from torchfjm.nn.standardise import Standardise
+from torchfjm.times import by, same
 
 
 class JointModel(nn.Module):
@@ -142,12 +143,12 @@ class JointModel(nn.Module):
         sums, timeline = self.mfmm.summarise(batch), self.timeline
         if not sum(timeline.sizes):
             raise RuntimeError("This model has no baseline yet. Call adapt on the training data.")
-        _check_follow_up(batch, self.n_causes, len(self.head.baseline.sizes))
+        _check_follow_up(batch, self.n_causes, len(self.head.baseline.sizes), timeline.tolerance)
         causes = torch.arange(1, self.n_causes + 1, device=batch.event.device)
         event = batch.event == causes[:, None]
         position = timeline.locate(batch.duration, batch.stratum)
         latest = nn.functional.pad(timeline.times(), (1, 0), value=math.nan)[position]
-        impossible = (event & torch.ne(*alike(latest, batch.duration))).any(0)
+        impossible = (event & ~same(*alike(latest, batch.duration), timeline.tolerance)).any(0)
         return Subjects(
             sums=sums,
             covariates=self.covariates(batch.covariates).T.contiguous(),
@@ -202,14 +203,14 @@ class JointModel(nn.Module):
         return f"n_terms={self.n_terms}, association={self.association!r}"
 
 
-def _check_follow_up(batch: Batch, n_causes: int, n_strata: int) -> None:
+def _check_follow_up(batch: Batch, n_causes: int, n_strata: int, within: float) -> None:
     """Each of these faults would otherwise give a finite likelihood."""
     for name, count in (("event", n_causes + 1), ("stratum", n_strata)):
         codes = getattr(batch, name)
         if codes is not None and (codes != codes.long().clamp(0, count - 1)).any():
             raise ValueError(f"Each {name} must be a whole number from 0 to {count - 1}.")
     entry = batch.duration if batch.entry is None else batch.entry
-    if not (entry <= batch.duration).all():
+    if not by(entry, batch.duration, within).all():
         raise ValueError("A duration or an entry is NaN, or an entry comes after its duration.")
 
 
