@@ -149,6 +149,7 @@ def test_the_default_landmark_is_each_subjects_last_visit(fit):
 def test_no_visit_before_the_landmark_gives_the_forecast_from_covariates_alone(fit):
     late = HISTORY[(HISTORY.id == 2) & (HISTORY.year > 2)]
     blank = late.head(1).assign(year=0.0, log_bili=np.nan, albumin=np.nan, log_protime=np.nan)
+    late = pd.concat([blank, late])
     found = fit.predict_survival(late, 0, [5], intervals=False)
     pd.testing.assert_frame_equal(found, fit.predict_survival(blank, 0, [5], intervals=False))
     np.testing.assert_allclose(

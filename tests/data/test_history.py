@@ -81,7 +81,8 @@ def test_a_new_subject_needs_the_origin():
 def test_until_keeps_every_subject_and_the_visits_up_to_the_landmark():
     cohort = read()
     assert cohort.until(0.5).time.tolist() == [0, 0, 0.5, 0, 0]
-    history = read_history(cohort.schema, visits()).until(np.array([1, 2, -1, 0]))
+    subjects = visits()[["id", "age", "sex"]]
+    history = read_history(cohort.schema, visits(), subjects).until(np.array([1, 2, -1, 0]))
     assert history.subject.tolist() == [0, 0, 1, 1, 3]
     np.testing.assert_array_equal(history.values, cohort.values[[0, 1, 2, 3, 6]])
     np.testing.assert_array_equal(history.last_visit, [1, 0.5, np.nan, 0])

@@ -18,6 +18,7 @@ from torchfjm.errors import UnknownHazardWarning
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn import forecast
 from torchfjm.nn.likelihood import Likelihood, Subjects
+from torchfjm.times import after
 
 
 class Forecaster(Posteriors):
@@ -143,7 +144,7 @@ class Forecaster(Posteriors):
         limit = last[
             np.zeros(grid.shape[1], int) if query.panel.stratum is None else query.panel.stratum
         ]
-        if (late := grid.max(0) > limit).any():
+        if (late := after(grid.max(0), limit, query.panel.tolerance)).any():
             end = limit[late].min()
             place = (
                 f"past the last training event, at {end:.4g}"

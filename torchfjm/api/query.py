@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +18,12 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.data.history import read_history
 from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Schema
+from torchfjm.data.ties import distinct, snap
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.nn.forecast import event_free
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood import Subjects
+from torchfjm.times import after, by
 
 ById = Mapping[Any, Any] | pd.Series | pd.DataFrame
 MOST_ROWS = 100_000_000
@@ -40,10 +43,18 @@ class Query(NamedTuple):
         like, batch = model.covariates.center, Batch.from_cohort(self.panel)
         if self.landmark is not None:
             batch = event_free(batch, torch.from_numpy(self.landmark))
+        jumps = distinct(model.timeline.times().double().cpu().numpy())
+
+        def on_jumps(values: ArrayLike) -> Tensor:
+            """The panel knows how times were stored, which the jumps alone do not show."""
+            return torch.from_numpy(snap(np.asarray(values), jumps, self.panel.tolerance))
+
+        entry = None if batch.entry is None else on_jumps(batch.entry)
+        batch = batch._replace(duration=on_jumps(batch.duration), entry=entry)
         for index, part in enumerate(batch.split(size)):
             rows, part = slice(index * size, (index + 1) * size), part.to(like.device, like.dtype)
             offset = None if self.log_risk is None else like.new_tensor(self.log_risk[rows])
-            yield model.prepare(part, offset), part, like.new_tensor(times[:, rows])
+            yield model.prepare(part, offset), part, on_jumps(times[:, rows]).to(like)
 
     def times(self, times: ArrayLike | None, horizons: ArrayLike | None) -> np.ndarray:
         """(time, subject)"""
@@ -51,7 +62,7 @@ class Query(NamedTuple):
             start, ahead = np.zeros(self.panel.n_subjects), as_times(times)
         elif horizons is not None and times is None and self.landmark is not None:
             start, ahead = self.landmark, as_times(horizons, "horizons")
-            if (ahead < 0).any():
+            if after(0, ahead, self.panel.tolerance).any():
                 raise InputError("horizons count forwards from the landmark. Give none below 0.")
         else:
             raise InputError(
@@ -86,8 +97,8 @@ def make_query(
     whole_follow_up: bool = False,
 ) -> Query:
     """With `whole_follow_up`, a cohort with no landmark is taken with its durations and events."""
-    panel = history if isinstance(history, Panel) else read_history(schema, history)
-    schema.require_same(panel.schema)
+    panel = on_model_clock(model, schema, history)
+    within = panel.tolerance
     offset = None if log_risk is None else _by_id(log_risk, panel, "log_risk")
     if landmark is None and whole_follow_up and isinstance(panel, Cohort):
         return Query(panel, None, offset)
@@ -99,14 +110,25 @@ def make_query(
         landmarks = np.repeat(single, panel.n_subjects)
     else:
         raise InputError("landmark is one time, or a Series of them by id. Forecast each in turn.")
-    if (landmarks < model.mfmm.basis.domain[0].item()).any() and schema.entry:
+    if after(model.mfmm.basis.domain[0].item(), landmarks, within).any() and schema.entry:
         _warn("A landmark lies before every training visit. Give it on the model's clock")
-    if (diagnosed := getattr(panel, "onset", np.nan) <= landmarks).any():
+    if (diagnosed := by(getattr(panel, "onset", np.nan), landmarks, within)).any():
         _warn(
             f"Subject {listing(panel.ids[diagnosed][:6], 5)} already has the diagnosis by the "
             "landmark, but is forecast as if event-free. Choose an earlier landmark"
         )
+    if isinstance(panel, Cohort) and (problem := panel.late_covariates(landmarks)):
+        _warn(f"{problem} A cohort's covariates count as known at baseline, so it is used")
     return Query(panel.until(landmarks), landmarks, offset)
+
+
+def on_model_clock(model: JointModel, schema: Schema, history: Any) -> Panel:
+    """The subjects of `history`, whose times are compared at least as loosely as the model's."""
+    panel = history if isinstance(history, Panel) else read_history(schema, history)
+    schema.require_same(panel.schema)
+    # A few new visits show less of the clock than the training events do.
+    within = max(panel.tolerance, schema.time_tolerance, model.timeline.tolerance)
+    return replace(panel, tolerance=within)
 
 
 def last_visits(model: JointModel, panel: Panel) -> np.ndarray:

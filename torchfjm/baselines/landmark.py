@@ -8,6 +8,7 @@ from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.nn.baseline import Timeline
 from torchfjm.nn.incidence import window_incidence
+from torchfjm.times import by
 
 
 def landmark_risks(
@@ -32,7 +33,9 @@ def landmark_risks(
     timeline = Timeline([fit.baseline for fit in fits])
     log_hazard = timeline.log_cumulative(torch.cat([fit.baseline.log_jumps for fit in fits]))
     log_risk = torch.stack([new @ fit.weight for fit in fits])[:, None]
-    start, stratum = new.new_full((len(new),), landmark), Batch.from_cohort(test).stratum
+    # The cohort knows how its times were stored, which the jumps alone do not show.
+    start = new.new_full((len(new),), landmark + train.tolerance)
+    stratum = Batch.from_cohort(test).stratum
     risks = [
         window_incidence(timeline, log_hazard, log_risk, start, start + x, stratum)
         for x in horizons
@@ -43,7 +46,7 @@ def landmark_risks(
 def _features(cohort: Cohort, landmark: float, last_values: bool) -> np.ndarray:
     columns = [cohort.covariates]
     for values in cohort.values.T if last_values else ():
-        seen = np.flatnonzero(~np.isnan(values) & (cohort.time <= landmark))
+        seen = np.flatnonzero(~np.isnan(values) & by(cohort.time, landmark, cohort.tolerance))
         latest = seen[np.diff(cohort.subject[seen], append=-1) != 0]
         columns.append(np.full((cohort.n_subjects, 1), np.nan))
         columns[-1][cohort.subject[latest], 0] = values[latest]

@@ -1,24 +1,28 @@
 """From the times and dates in the tables to the model's clock."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Mask
 from torchfjm.data.dates import holds_dates, to_days
 from torchfjm.data.options import DAYS_IN
 from torchfjm.data.records import Records, Rows
+from torchfjm.data.ties import distinct
 from torchfjm.errors import InputError
+from torchfjm.times import is_single, rounding
 
 _SERIAL_DATES_FROM = 20_000  # a spreadsheet's number for a day in 1954
-# Wide enough for visits that end early or run on, and too narrow for months against years.
-_SAME_CLOCK = (0.1, 10)
 
 
 class Clock:
     """Reads any column of times or dates as the time since each subject's origin."""
 
+    rounding: float
+    """The error that storage may have left in the times read so far, in the model's unit."""
+    single: bool
+    """Whether any of those columns was stored as float32."""
+
     def __init__(self, records: Records) -> None:
+        self.rounding, self.single = 0.0, False
         self._records = records
         self._options = records.options
         self._origin = np.zeros(len(records.ids))
@@ -26,7 +30,7 @@ class Clock:
         if name := self._options.origin:
             self._origin_is_date = any(self._is_date(rows, name) for rows in records.having(name))
             self._origin = records.per_subject(
-                name, lambda rows: self._read(rows, name, self._origin_is_date)
+                name, lambda rows: self._read(rows, name, self._origin_is_date), is_time=True
             )
 
     @property
@@ -47,6 +51,7 @@ class Clock:
         if np.isnan(times).all():  # an empty column is neither dates nor numbers
             return times
         if is_date == self._origin_is_date:
+            self._note_rounding([times, self._origin], name, is_date)
             return self._in_model_unit(times - self._origin[rows.subject], name, is_date)
         # Beside an origin that is a date, a number is the time since that date.
         if np.nanmin(times) > _SERIAL_DATES_FROM:
@@ -54,7 +59,15 @@ class Clock:
                 f"The column {name!r} holds numbers such as {np.nanmin(times):g}, which look like "
                 "a spreadsheet's dates without their format. Format the column as dates."
             )
+        self._note_rounding([times], name, is_date)
         return self._in_model_unit(times, name, is_date)
+
+    def _note_rounding(self, operands: list[Floats], name: str, is_date: bool) -> None:
+        """A difference is as inexact as its operands, however small it is."""
+        stored = [distinct(operand) for operand in operands]
+        error = self._in_model_unit(np.array([rounding(x) for x in stored]), name, is_date)
+        self.rounding = max(self.rounding, float(error.sum()))
+        self.single |= any(is_single(x) for x in stored)
 
     def _is_date(self, rows: Rows, name: str) -> bool:
         if rows.table[name].dtype.kind == "m":
@@ -84,13 +97,3 @@ class Clock:
                 f"not known. Set data.recorded_unit: {units}."
             )
         return times * DAYS_IN[recorded] / DAYS_IN[wanted]
-
-
-def doubt_two_clocks(time: Floats, duration: Floats) -> Iterator[str]:
-    """Visits in years beside durations in days would fit quietly, and forecast wrongly."""
-    last_visit, longest = np.nanmax(time), duration.max()
-    if min(last_visit, longest) > 0 and not _SAME_CLOCK[0] < last_visit / longest < _SAME_CLOCK[1]:
-        yield (
-            f"The last visit is at {last_visit:g}, and the longest duration is {longest:g}. "
-            "Check that data.time and data.duration are in the same unit."
-        )

@@ -12,18 +12,26 @@ import pyarrow as pa
 
 from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.checks import check_covariates, check_events, check_outcomes, check_strata
-from torchfjm.data.clock import Clock, doubt_two_clocks
-from torchfjm.data.covariates import find_levels, read_covariates
+from torchfjm.data.clock import Clock
+from torchfjm.data.covariates import Covariate, find_levels, read_covariates
 from torchfjm.data.exclusions import describe, warn_of
 from torchfjm.data.files import Data
-from torchfjm.data.follow_up import misspelt_events, read_follow_up
+from torchfjm.data.follow_up import (
+    FollowUp,
+    doubt_diagnosis,
+    drop_unfollowed,
+    misspelt_events,
+    read_follow_up,
+)
 from torchfjm.data.options import DataOptions
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import Records, read_records
 from torchfjm.data.schema import Schema
+from torchfjm.data.two_clocks import doubt_two_clocks
 from torchfjm.data.visits import read_visits
 from torchfjm.datasets import load_pbc
 from torchfjm.errors import DataWarning, InputError
+from torchfjm.times import after, by
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +46,8 @@ class Cohort(Panel):
     """(subject) The time of entry, before the duration. None without delayed entry."""
     doubts: tuple[str, ...] = ()
     """Warnings from reading the data, which a fit or an evaluation passes on."""
+    rounded: bool = False
+    """Whether times that differed only by rounding were given one value, which changes `digest`."""
 
     @classmethod
     def from_frame(
@@ -96,7 +106,8 @@ class Cohort(Panel):
 
     def at_risk(self, time: float) -> Mask:
         """(subject) Who has entered by `time`, and is still followed after it."""
-        return (self.duration > time) & (True if self.entry is None else self.entry <= time)
+        entered = True if self.entry is None else by(self.entry, time, self.tolerance)
+        return after(self.duration, time, self.tolerance) & entered
 
     def check(self) -> None:
         """Raise an `InputError` if no model can be fitted to these subjects."""
@@ -123,27 +134,28 @@ class Cohort(Panel):
         records = read_records(options, visits, subjects, follow_up=True)
         clock = Clock(records)
         records.drop_subjects(clock.lacks_origin, f"missing {options.origin}")
-        time = clock.elapsed(records.visits, options.time)
-        duration, cause, entry = read_follow_up(records, clock, time)
-        covariates = read_covariates(records, trained)
+        follow_up = read_follow_up(records, clock)
+        drop_unfollowed(records, follow_up)
+        covariates = read_covariates(records, trained, follow_up.time)
         for covariate in covariates:
             records.drop_subjects(np.isnan(covariate.values), f"missing {covariate.name}")
-        kept = _still_in(records)
 
-        schema = trained or Schema.from_options(
-            options, find_levels([each.take(kept) for each in covariates], options.categorical)
-        )
-        measured = read_visits(records, time, until=duration, complete=not trained)
-        cohort = cls._assemble(
-            records, schema, covariates, measured, duration=duration, cause=cause, entry=entry
-        )
-        doubts = list(doubt_two_clocks(time, cohort.duration))
-        if problem := misspelt_events(records, cohort.n_events):
+        diagnosis = doubt_diagnosis(records, follow_up)
+        if diagnosis and not trained and not follow_up.cause[records.ledger.kept].any():
+            raise InputError(f"There are no events. {diagnosis}")
+        doubts = list(filter(None, [diagnosis or doubt_two_clocks(records, follow_up, covariates)]))
+        try:
+            cohort = cls._from_parts(records, follow_up, covariates, trained, clock.single)
+            if problem := misspelt_events(records, follow_up.cause):
+                if not trained:
+                    raise InputError(problem)
+                doubts.append(f"In the test data: {problem}")  # a small file may well lack a value
             if not trained:
-                raise InputError(problem)
-            doubts.append(f"In the test data: {problem}")  # a small file may well lack a value
-        if not trained:
-            cohort.check()
+                cohort.check()
+        except InputError as error:
+            if not doubts:
+                raise
+            raise InputError(f"{error} {doubts[0]}") from None  # the doubt may be the cause
         cohort = replace(cohort, doubts=tuple(doubts))
         for doubt in doubts:
             warnings.warn(doubt, DataWarning, stacklevel=3)
@@ -152,6 +164,40 @@ class Cohort(Panel):
         del records, clock
         pa.default_memory_pool().release_unused()
         return cohort
+
+    @classmethod
+    def _from_parts(
+        cls,
+        records: Records,
+        follow_up: FollowUp,
+        covariates: list[Covariate],
+        trained: Schema | None,
+        single: bool,
+    ) -> Self:
+        options, kept = records.options, _still_in(records)
+        time, duration, cause, entry, within, rounded = follow_up
+        schema = trained or Schema.from_options(
+            options,
+            find_levels([each.take(kept) for each in covariates], options.categorical),
+            within if single else 0.0,
+        )
+        measured = read_visits(records, time, duration, within, complete=not trained)
+        cohort = cls._assemble(
+            records,
+            schema,
+            covariates,
+            measured,
+            within,
+            duration=duration,
+            cause=cause,
+            entry=entry,
+        )
+        # A cohort's covariates are from baseline, so a subject's first row holds from the start.
+        first = np.full(len(kept), np.inf)
+        np.fmin.at(first, records.visits.subject, time)
+        late = after(cohort.known_since, first[kept], within)
+        since = np.where(late, cohort.known_since, -np.inf)
+        return replace(cohort, known_since=since, rounded=rounded)
 
 
 def _still_in(records: Records) -> Mask:

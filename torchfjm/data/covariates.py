@@ -1,5 +1,6 @@
 """Baseline covariates and strata: which are categorical, and the matrix of terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchfjm.data.options import MAX_LEVELS
 from torchfjm.data.records import Records, Rows
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import transformed
+from torchfjm.data.visits import known_from
 from torchfjm.errors import InputError
 
 
@@ -22,18 +24,21 @@ class Covariate:
 
     name: str
     values: Floats
+    since: Floats
+    """The time of the first row that gives it, as `known_from` has it."""
     labels: list[str] | None = None
 
     def take(self, subjects: Mask) -> "Covariate":
-        return Covariate(self.name, self.values[subjects], self.labels)
+        return Covariate(self.name, self.values[subjects], self.since[subjects], self.labels)
 
 
-def read_covariates(records: Records, schema: Schema | None) -> list[Covariate]:
+def read_covariates(records: Records, schema: Schema | None, time: Floats) -> list[Covariate]:
     """The covariates, then the strata, of the kinds that `schema` or else their cells show."""
+    time = known_from(records, time)
     return [
-        _categorical(records, name)
+        _categorical(records, name, time)
         if _is_categorical(records, name, schema)
-        else _numeric(records, name, trained=schema is not None)
+        else _numeric(records, name, time, trained=schema is not None)
         for name in records.options.baseline_columns
     ]
 
@@ -107,18 +112,18 @@ def _holds_labels(records: Records, rows: Rows, name: str) -> bool:
     return not resembles_numbers(column, codes)
 
 
-def _numeric(records: Records, name: str, trained: bool) -> Covariate:
+def _numeric(records: Records, name: str, time: Floats, trained: bool) -> Covariate:
     remedy = (
         "The model was fitted on numbers there; correct the cell."
         if trained
         else "Correct the cell or list it in data.missing_values; if the values are categories, "
         "add the column to data.categorical."
     )
-    values = records.per_subject(name, lambda rows: records.numbers(rows.table, name, remedy))
-    return Covariate(name, values)
+    found = _read(records, name, time, lambda rows: records.numbers(rows.table, name, remedy))
+    return Covariate(name, *found)
 
 
-def _categorical(records: Records, name: str) -> Covariate:
+def _categorical(records: Records, name: str, time: Floats) -> Covariate:
     positions: dict[str, int] = {}
 
     def read(rows: Rows) -> Floats:
@@ -126,8 +131,23 @@ def _categorical(records: Records, name: str) -> Covariate:
         at = [positions.setdefault(label, len(positions)) for label in labels.categories]
         return np.array([*at, np.nan])[labels.codes]
 
-    values = records.per_subject(name, read)
-    return Covariate(name, values, list(positions))
+    values, since = _read(records, name, time, read)
+    return Covariate(name, values, since, list(positions))
+
+
+def _read(
+    records: Records, name: str, time: Floats, read: Callable[[Rows], Floats]
+) -> tuple[Floats, Floats]:
+    """Each subject's value, and since when it is known. A table of subjects is from baseline."""
+    since = np.full(len(records.ids), np.inf)
+
+    def read_and_date(rows: Rows) -> Floats:
+        values = read(rows)
+        when = time if rows is records.visits else -np.inf
+        np.minimum.at(since, rows.subject, np.where(np.isnan(values), np.inf, when))
+        return values
+
+    return records.per_subject(name, read_and_date), since
 
 
 def _check_letter_case(name: str, levels: list[str]) -> None:

@@ -16,48 +16,70 @@ from torchfjm.data.cells import (
     to_labels,
 )
 from torchfjm.data.clock import Clock
+from torchfjm.data.exclusions import describe
 from torchfjm.data.options import Value
 from torchfjm.data.records import Records, Rows
+from torchfjm.data.ties import tie
 from torchfjm.errors import InputError
+from torchfjm.times import after, by, same
 
 
 class FollowUp(NamedTuple):
+    """Times that differ only by rounding have one value here."""
+
+    time: Floats
+    """(row) Of the visits."""
     duration: Floats
     cause: Indices
     entry: Floats | None
+    tolerance: float
+    rounded: bool
+    """Whether any time had to be moved for that."""
 
 
-def read_follow_up(records: Records, clock: Clock, time: Floats) -> FollowUp:
-    """Subjects who lack a part of it, or who are never at risk, are left out."""
+def read_follow_up(records: Records, clock: Clock) -> FollowUp:
+    """Subjects who lack a part of it are left out."""
     options = records.options
+    time = clock.elapsed(records.visits, options.time)
     if options.diagnosis:
         duration, cause = _derive(records, options.diagnosis, time)
     else:
         assert options.duration
         assert options.event
         duration, cause = _as_given(records, clock, options.duration, options.event)
-    if not (name := options.entry):
-        records.drop_subjects(duration <= 0, "no follow-up after time 0")
-        return FollowUp(duration, cause, None)
-    entry = records.per_subject(name, lambda rows: clock.elapsed(rows, name))
-    records.drop_subjects(np.isnan(entry), f"missing {name}")
-    records.drop_subjects(duration <= entry, f"no follow-up after {name}")
-    return FollowUp(duration, cause, entry)
+    ends = [duration]
+    if name := options.entry:
+        ends.append(records.per_subject(name, lambda rows: clock.elapsed(rows, name), is_time=True))
+        records.drop_subjects(np.isnan(ends[1]), f"missing {name}")
+    given = [time, *ends]
+    (time, *ends), among_all = tie(given, clock.rounding)
+    # Visits on a continuous clock can be too dense to tie, beside durations that are not.
+    ends, among_ends = tie(ends, clock.rounding)
+    rounded = any(new is not old for new, old in zip([time, *ends], given, strict=True))
+    entry = ends[1] if name else None
+    return FollowUp(time, ends[0], cause, entry, max(among_all, among_ends), rounded)
+
+
+def drop_unfollowed(records: Records, follow_up: FollowUp) -> None:
+    """Leave out the subjects who are never at risk."""
+    options, (_, duration, _, entry, within, _) = records.options, follow_up
+    # Without an origin or an entry, time starts at 0, so this can only be a code or a slip.
+    from_zero = options.duration and not (options.origin or options.entry)
+    if from_zero and (negative := after(0, duration, within)).any():
+        raise InputError(
+            f"Subject {records.ids[negative.argmax()]} has a negative {options.duration!r}. "
+            "Correct it, or list it in data.missing_values if it is a code."
+        )
+    unfollowed = by(duration, 0 if entry is None else entry, within)
+    records.drop_subjects(unfollowed, f"no follow-up after {options.entry or 'time 0'}")
 
 
 def _as_given(records: Records, clock: Clock, duration: str, event: str) -> tuple[Floats, Indices]:
-    options = records.options
-    durations = records.per_subject(duration, lambda rows: clock.elapsed(rows, duration))
+    times = records.per_subject(duration, lambda rows: clock.elapsed(rows, duration), is_time=True)
     events = records.per_subject(event, lambda rows: _events(records, rows, event))
-    # Without an origin or an entry, time starts at 0, so this can only be a code or a slip.
-    if not (options.origin or options.entry) and (negative := durations < 0).any():
-        raise InputError(
-            f"Subject {records.ids[negative.argmax()]} has a negative {duration!r}. "
-            "Correct it, or list it in data.missing_values if it is a code."
-        )
-    records.drop_subjects(np.isnan(durations), f"missing {duration}")
+    records.drop_subjects(np.isnan(times), f"missing {duration}")
     records.drop_subjects(np.isnan(events), f"missing {event}")
-    return durations, np.nan_to_num(events).astype(np.int64)
+    return times, np.nan_to_num(events).astype(np.int64)
 
 
 def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices]:
@@ -128,8 +150,34 @@ def _causes(rows: Rows, name: str, causes: list[Value]) -> Indices:
     return cause
 
 
-def misspelt_events(records: Records, n_events: int) -> str | None:
-    """What to say of a cohort with no events, or of a listed value that never occurs."""
+def doubt_diagnosis(records: Records, follow_up: FollowUp) -> str | None:
+    """What to say of a diagnosis that labels the subject, and so cannot date the event."""
+    name, event = records.options.diagnosis, follow_up.cause > 0
+    if not name:
+        return None
+    time, onset, within = follow_up.time, follow_up.duration, follow_up.tolerance
+    first = _first_visit(records, time, ~np.isnan(time))
+    later = event[records.visits.subject] & after(time, onset[records.visits.subject], within)
+    if not (later.any() and same(first, onset, within)[event].all()):
+        return None
+    return (
+        f"Every subject with the diagnosis in {name!r} already has it at their first visit, so "
+        "the column seems to describe the subject, and not to say when the event happened. Name "
+        "a column with the diagnosis at each visit, or give data.duration and data.event."
+    )
+
+
+def misspelt_events(records: Records, cause: Indices) -> str | None:
+    """What to say of a cohort with no events, or of a listed value that never occurs.
+
+    `cause` is of all the subjects, with those who have been left out.
+    """
+    n_events = np.count_nonzero(cause[records.ledger.kept])
+    if cause.any() and not n_events:
+        return (
+            "There are no events: every subject who has one is left out "
+            f"({describe(records.ledger.exclusions)}). Check these columns."
+        )
     options = records.options
     name = options.diagnosis or options.event or ""
     tables = [rows.table for rows in records.having(name)]

@@ -16,8 +16,10 @@ from torchfjm.data.follow_up import read_onset
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import read_records
 from torchfjm.data.schema import Schema
+from torchfjm.data.ties import tie
 from torchfjm.data.visits import read_visits
 from torchfjm.errors import InputError
+from torchfjm.times import by
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,11 +32,20 @@ class History(Panel):
     """(subject) The first visit with the event's diagnosis, if the data show one. Otherwise NaN."""
 
     def until(self, landmark: ArrayLike) -> Self:
-        """As for any panel. A last visit after the landmark gives way to the last that is kept."""
+        """As for any panel, with nothing left of the later rows.
+
+        A last visit after the landmark gives way to the last that is kept. A covariate that only
+        later rows give is an error.
+        """
+        if problem := self.late_covariates(landmark):
+            raise InputError(problem)
         earlier = super().until(landmark)
-        last_visit = np.where(self.last_visit <= np.asarray(landmark), self.last_visit, np.nan)
+        last_visit, onset = (
+            np.where(by(times, np.asarray(landmark), self.tolerance), times, np.nan)
+            for times in (self.last_visit, self.onset)
+        )
         np.fmax.at(last_visit, earlier.subject, earlier.time)
-        return replace(earlier, last_visit=last_visit)
+        return replace(earlier, last_visit=last_visit, onset=onset)
 
     def __repr__(self) -> str:
         return f"History({self.n_subjects} subjects, {self.n_visits} visits)"
@@ -50,7 +61,8 @@ def read_history(
     records = read_records(schema.options(**keys), visits, subjects, follow_up=False)
     clock = Clock(records)
     time = clock.elapsed(records.visits, records.options.time)
-    covariates = read_covariates(records, schema)
+    (time,), within = tie([time], clock.rounding)
+    covariates = read_covariates(records, schema, time)
     kept = records.ledger.kept
     _require(schema.origin, records.ids, kept & clock.lacks_origin)
     for covariate in covariates:
@@ -58,12 +70,13 @@ def read_history(
 
     last_visit = np.full(len(records.ids), np.nan)
     np.fmax.at(last_visit, records.visits.subject, time)
-    measured = read_visits(records, time, until=np.full(len(records.ids), np.inf), complete=False)
+    measured = read_visits(records, time, np.full(len(records.ids), np.inf), within, complete=False)
     history = History._assemble(
         records,
         schema,
         covariates,
         measured,
+        within,
         last_visit=last_visit,
         onset=read_onset(records, time),
     )

@@ -8,14 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Indices
+from torchfjm.data.cells import listing
 from torchfjm.data.covariates import Covariate, encode
 from torchfjm.data.exclusions import Exclusion
 from torchfjm.data.records import Records
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import transformed
 from torchfjm.data.visits import Visits
+from torchfjm.times import after, by
 
 BY_SUBJECT = {"axis": "subject"}
+_NOT_FITTED = ("ids", "known_since", "known_last")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +40,12 @@ class Panel:
     schema: Schema
     exclusions: tuple[Exclusion, ...]
     """What was left out when the data were read."""
+    tolerance: float
+    """Times this close are the same."""
+    known_since: Floats = field(metadata=BY_SUBJECT)
+    """(subject) The time by which the rows have given every covariate, and the stratum."""
+    known_last: Indices = field(metadata=BY_SUBJECT)
+    """(subject) The position in `schema.baseline_columns` of the last to be given."""
 
     @property
     def n_subjects(self) -> int:
@@ -55,7 +64,8 @@ class Panel:
         """A hash of the numbers that a fit reads, to tell later whether they have changed."""
         digest = hashlib.sha256()
         for each in fields(self):
-            if each.name != "ids" and isinstance(array := getattr(self, each.name), np.ndarray):
+            array = getattr(self, each.name)
+            if each.name not in _NOT_FITTED and isinstance(array, np.ndarray):
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
@@ -82,9 +92,24 @@ class Panel:
 
     def until(self, landmark: ArrayLike) -> Self:
         """The same subjects, with only the visits at or before a time, or a time by subject."""
-        seen = self.time <= np.broadcast_to(landmark, self.n_subjects)[self.subject]
+        landmarks = np.broadcast_to(landmark, self.n_subjects)
+        seen = by(self.time, landmarks[self.subject], self.tolerance)
         return replace(
             self, subject=self.subject[seen], time=self.time[seen], values=self.values[seen]
+        )
+
+    def late_covariates(self, landmark: ArrayLike) -> str | None:
+        """What to say if a covariate or a stratum is given only after a subject's landmark."""
+        late = after(self.known_since, np.asarray(landmark), self.tolerance)
+        if not late.any():
+            return None
+        column = self.known_last[late.argmax()]
+        ids = self.ids[late & (self.known_last == column)]
+        return (
+            f"{self.schema.baseline_columns[column]!r} is given for subject {listing(ids[:6], 5)} "
+            "only on rows after the landmark, or on visits with no time. If it was known by the "
+            "landmark, put it on a row at or before that time (the outcomes may be blank) or in "
+            "a table of subjects. Otherwise choose a later landmark."
         )
 
     @classmethod
@@ -94,6 +119,7 @@ class Panel:
         schema: Schema,
         covariates: list[Covariate],
         visits: Visits,
+        tolerance: float,
         **by_subject: np.ndarray[Any, Any] | None,
     ) -> Self:
         """Keep the subjects who are still in, transform their values and encode their levels."""
@@ -104,6 +130,10 @@ class Panel:
             for name, column in zip(schema.outcomes, visits.values.T, strict=True)
         ]
         terms, stratum = encode([covariate.take(kept) for covariate in covariates], schema, ids)
+        since, last = np.full(len(kept), -np.inf), np.zeros(len(kept), dtype=np.int64)
+        for at, covariate in enumerate(covariates):
+            last[covariate.since > since] = at
+            since = np.maximum(since, covariate.since)
         return cls(
             ids=ids,
             covariates=terms,
@@ -113,6 +143,9 @@ class Panel:
             values=np.column_stack(values),
             schema=schema,
             exclusions=tuple(records.ledger.exclusions),
+            tolerance=max(tolerance, schema.time_tolerance),
+            known_since=since[kept],
+            known_last=last[kept],
             **{name: None if each is None else each[kept] for name, each in by_subject.items()},
         )
 

@@ -14,7 +14,9 @@ from torchfjm.data.ids import index_subjects
 from torchfjm.data.numbers import decimal_mark, to_numbers
 from torchfjm.data.options import DataOptions, Value
 from torchfjm.data.table import Table
+from torchfjm.data.ties import distinct
 from torchfjm.errors import InputError
+from torchfjm.times import same, tolerance
 
 
 @dataclass(frozen=True)
@@ -54,17 +56,28 @@ class Records:
     def drop_subjects(self, unusable: Mask, reason: str) -> None:
         self.ledger.drop_subjects(unusable, self.visits.subject, reason)
 
-    def per_subject(self, name: str, read: Callable[[Rows], Floats]) -> Floats:
-        """Each subject's one value of a column, from whichever of their rows give it."""
+    def per_subject(
+        self, name: str, read: Callable[[Rows], Floats], is_time: bool = False
+    ) -> Floats:
+        """Each subject's one value of a column, from whichever of their rows give it.
+
+        With `is_time`, values that differ only by rounding are one.
+        """
         parts = self.having(name)
         values = np.concatenate([read(rows) for rows in parts])
         subject = np.concatenate([rows.subject for rows in parts])
         known = ~np.isnan(values)
         result = np.full(len(self.ids), np.nan)
         result[subject[known]] = values[known]
-        if (differs := known & (values != result[subject])).any():
+        differs, within = known & (values != result[subject]), 0.0
+        if is_time and differs.any():
+            within = tolerance(distinct(values))
+            np.fmin.at(result, subject, values)  # so that the order of the rows cannot matter
+            differs &= ~same(values, result[subject], within)
+        if differs.any():
             at = int(differs.argmax())
-            other = int((known & (subject == subject[at]) & (values != values[at])).argmax())
+            others = known & (subject == subject[at]) & ~same(values, values[at], within)
+            other = int(others.argmax())
             first, second = (_cell(parts, name, row) for row in sorted((at, other)))
             raise InputError(
                 f"Subject {self.ids[subject[at]]} has two values of {name!r}: {first} and "

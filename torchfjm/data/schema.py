@@ -29,13 +29,18 @@ class Schema(Layout):
     """The levels of each categorical covariate. The first is the reference."""
     stratum_names: list[str] = Field(default=[])
     """The sorted levels of `strata`. Empty without it."""
+    time_tolerance: float = Field(default=0.0, ge=0, allow_inf_nan=False)
+    """Of training times that were stored as float32, which the model's own no longer show."""
 
     @classmethod
-    def from_options(cls, options: DataOptions, levels: dict[str, list[str]]) -> Self:
+    def from_options(
+        cls, options: DataOptions, levels: dict[str, list[str]], time_tolerance: float = 0.0
+    ) -> Self:
         """`levels` are those of the categorical covariates and of the strata, by column."""
         found = {
             "levels": {name: levels[name] for name in options.covariates if name in levels},
             "stratum_names": levels[options.strata] if options.strata else [],
+            "time_tolerance": time_tolerance,
         }
         return cls.parse(_layout_of(options) | found, "data")
 

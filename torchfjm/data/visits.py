@@ -10,9 +10,7 @@ from torchfjm.data.header import loose
 from torchfjm.data.numbers import to_numbers
 from torchfjm.data.records import Records
 from torchfjm.errors import InputError, suggest
-
-# A visit on the day of the event must not fall after it through the rounding of a unit.
-_SAME_TIME = 1e-9
+from torchfjm.times import after
 
 
 class Visits(NamedTuple):
@@ -32,19 +30,22 @@ class _Measurements(NamedTuple):
         return _Measurements(self.row[chosen], self.outcome[chosen], self.value[chosen])
 
 
-def read_visits(records: Records, time: Floats, until: Floats, complete: bool) -> Visits:
+def read_visits(
+    records: Records, time: Floats, until: Floats, within: float, complete: bool
+) -> Visits:
     """The measurements of the subjects who are still in, up to their time in `until`.
 
-    With `complete`, a long table must mention every outcome.
+    `within` is the times' tolerance. With `complete`, a long table must mention every outcome.
     """
     options, table, subject = records.options, records.visits.table, records.visits.subject
+    late = after(time, until[subject], within)
     if options.outcome_name and options.outcome_value:
         measurements = _from_long(records, options.outcome_name, options.outcome_value, complete)
         measured = np.bincount(measurements.row, minlength=len(table)) > 0
-        visit, first_row = _number_visits(subject, time, _usable(records, measured, time, until))
+        visit, first_row = _number_visits(subject, time, _usable(records, measured, time, late))
     else:
         wide = np.stack([records.numbers(table, name) for name in options.outcomes])
-        rows = _usable(records, np.asarray(~np.isnan(wide).all(axis=0)), time, until)
+        rows = _usable(records, np.asarray(~np.isnan(wide).all(axis=0)), time, late)
         visit, first_row = _number_visits(subject, time, rows)
         if len(first_row) == len(rows):  # one row a visit, so there is nothing to merge
             return Visits(subject[first_row], time[first_row], wide.take(first_row, axis=1).T)
@@ -66,13 +67,30 @@ def read_visits(records: Records, time: Floats, until: Floats, complete: bool) -
     return Visits(subject[rows], time[rows], values)
 
 
-def _usable(records: Records, measured: Mask, time: Floats, until: Floats) -> Indices:
+def known_from(records: Records, time: Floats) -> Floats:
+    """(row) From when a forecast may read each row of the visits.
+
+    A row with neither a time nor a measurement describes the subject, and may always be read. A
+    measurement with no time may have been taken at any time, so its row never may.
+    """
+    undated, options = np.isnan(time), records.options
+    if not undated.any():
+        return time
+    table = records.visits.table.take(undated)
+    names = [options.outcome_value] if options.outcome_value else options.outcomes
+    cells = [table.labels(name, options.missing_codes(name)).codes >= 0 for name in names]
+    result = time.copy()
+    result[undated] = np.where(np.any(cells, axis=0), np.inf, -np.inf)
+    return result
+
+
+def _usable(records: Records, measured: Mask, time: Floats, late: Mask) -> Indices:
     """The rows with a measurement during the follow-up of a subject who is still in."""
     subject, ledger = records.visits.subject, records.ledger
-    usable, last = measured & ledger.kept[subject], until + _SAME_TIME * np.abs(until)
+    usable = measured & ledger.kept[subject]
     for unusable, reason in (
         (np.isnan(time), f"missing {records.options.time}"),
-        (time > last[subject], "visit after the event or censoring"),
+        (late, "visit after the event or censoring"),
     ):
         ledger.note_rows(subject[usable & unusable], reason, "the row is left out")
         usable &= ~unusable

@@ -19,6 +19,7 @@ from torchfjm.errors import InputError, UnknownHazardWarning
 from torchfjm.plots.canvas import BLUE, COLOURS, DARK, Key, canvas, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, sample
 from torchfjm.plots.groups import groups_of
+from torchfjm.times import after
 
 MOST_SUBJECTS = 3000
 
@@ -59,7 +60,7 @@ def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Fore
     start = _common_start(cohort) if start is None else start
     at_risk = np.flatnonzero(cohort.at_risk(start))
     end = min(cohort.duration.max(), fit.model.timeline.times().max().item())
-    if not len(at_risk) or start >= end:
+    if not len(at_risk) or not after(end, start, cohort.tolerance):
         raise InputError(f"Nobody is at risk of an event after {start:g}. Choose another landmark.")
     # Each cause adds a dimension to a forecast's integral.
     chosen = sample(at_risk, MOST_SUBJECTS // fit.schema.n_causes**3)
@@ -134,7 +135,8 @@ def _compare(
     """The product-limit estimate with its limits, and the average forecast by time."""
     duration, event = found.members.duration[chosen], found.members.cause[chosen]
     end = min(duration.max(), found.known_until[chosen].min())
-    times = np.union1d([found.times[0], end], duration[(event > 0) & (duration <= end)])
+    within = found.members.tolerance
+    times = np.union1d([found.times[0], end], duration[(event > 0) & ~after(duration, end, within)])
     risk, low, high = metrics.incidence(duration, event, times, cause)
     average = found.incidence[chosen].mean(0)
     if cause is None:
@@ -142,4 +144,6 @@ def _compare(
     else:
         columns, forecast = (risk, low, high), average[cause - 1]
     observed = dict(zip(("time", "estimate", "lower", "upper"), (times, *columns), strict=True))
-    return pd.DataFrame(observed), pd.Series(forecast, found.times)[found.times <= end]
+    return pd.DataFrame(observed), pd.Series(forecast, found.times)[
+        ~after(found.times, end, within)
+    ]

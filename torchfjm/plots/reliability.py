@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from torchfjm.api.evaluation import Evaluation
 from torchfjm.errors import InputError
 from torchfjm.plots.canvas import COLOURS, GREY, MARKERS, Key, canvas, legend, note
+from torchfjm.times import same, tolerance
 
 
 def calibration(
@@ -22,8 +23,11 @@ def calibration(
     """
     table = evaluation.calibration
     window = {"cause": cause and str(cause), "landmark": landmark, "horizon": horizon}
+    within = tolerance(np.unique(table[["landmark", "horizon"]].assign(zero=0.0)))
     for key, value in window.items():
         known = table[key].unique().tolist()
+        if isinstance(value, int | float):
+            value = next((x for x in known if same(x, value, within)), value)
         if value is not None and value not in known:
             raise InputError(f"The evaluation has no {key} {value!r}. Choose from {known}.")
         table = table[table[key] == (known[0] if value is None else value)]

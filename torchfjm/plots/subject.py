@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from torchfjm.api.query import make_query
+from torchfjm.api.query import make_query, on_model_clock
 from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
-from torchfjm.data.history import read_history
 from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
 from torchfjm.plots.canvas import BLUE, DARK, GREY, VERMILION, Key, canvas, curve, legend, note
 from torchfjm.plots.choices import choose, domain_grid
 from torchfjm.plots.events import chance_label, forecast_grid
+from torchfjm.times import by
 
 Id = int | str | None
 
@@ -86,7 +86,7 @@ def survival_forecast(
     """A subject's chance of no event after `landmark`, or of a `cause`, with its 95% band."""
     subject = _one(fit, history, id)
     landmark, end = _landmark(fit, subject, landmark), _last_event(fit, subject)
-    if landmark >= end:
+    if by(end, landmark, subject.tolerance):
         raise InputError(
             f"No hazard is known after the last event of the training data ({end:.4g}). "
             "Choose an earlier landmark."
@@ -133,7 +133,7 @@ def draw_parts(
 
 def _visits(ax: Axes, subject: Panel, outcome: str, landmark: float) -> list[Key]:
     values, keys = subject.values[:, subject.schema.outcomes.index(outcome)], []
-    used = subject.time <= landmark
+    used = by(subject.time, landmark, subject.tolerance)
     for name, when, face in (("measured", used, DARK), ("later, not used", ~used, "white")):
         if (shown := when & ~np.isnan(values)).any():
             (dots,) = ax.plot(subject.time[shown], values[shown], "o", c=DARK, mfc=face, ms=4.5)
@@ -163,7 +163,7 @@ def _last_event(fit: Fit, subject: Panel) -> float:
 
 
 def _one(fit: Fit, history: Any, id: Id) -> Panel:
-    panel = history if isinstance(history, Panel) else read_history(fit.schema, history)
+    panel = on_model_clock(fit.model, fit.schema, history)
     if id is None:
         if panel.n_subjects != 1:
             raise InputError(f"There are {panel.n_subjects:,} subjects here. Pick one with id=.")
@@ -176,7 +176,11 @@ def _one(fit: Fit, history: Any, id: Id) -> Panel:
 def _landmark(fit: Fit, subject: Panel, landmark: float | None) -> float:
     landmarks = make_query(fit.model, fit.schema, subject, landmark).landmark
     assert landmarks is not None
-    if isinstance(subject, Cohort) and subject.event[0] and subject.duration[0] <= landmarks[0]:
+    if (
+        isinstance(subject, Cohort)
+        and subject.event[0]
+        and by(subject.duration[0], landmarks[0], subject.tolerance)
+    ):
         raise InputError(
             f"This subject had the event at {subject.duration[0]:.4g}. Choose an earlier landmark."
         )
