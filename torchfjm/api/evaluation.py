@@ -14,7 +14,10 @@ from torchfjm.api.query import ById
 from torchfjm.api.result import Fit
 from torchfjm.baselines.landmark import landmark_risks
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.ties import distinct, snap
 from torchfjm.errors import DataWarning, InputError
+from torchfjm.metrics.accuracy import why_unscored
+from torchfjm.metrics.inputs import as_forecasts
 from torchfjm.options import EvaluateOptions
 
 JOINT = "joint model"
@@ -91,9 +94,8 @@ def evaluate_forecasts(
         notes += [str(x.message) for x in caught if issubclass(x.category, DataWarning)]
 
     risks = pd.concat(parts, ignore_index=True)
-    table, calibration = _score(risks, cohort.schema.event_names, protocol, seed)
-    if table[["auc", "brier"]].isna().any(axis=None):
-        notes.append("A window has no case or no control, so its scores are NaN. Choose another.")
+    table, calibration, gaps = _score(risks, test or cohort, protocol, seed)
+    notes += gaps
     return Evaluation(
         table, calibration, risks, converged, cohort.schema.time_label, list(dict.fromkeys(notes))
     )
@@ -113,8 +115,12 @@ def _doubts(cohort: Cohort, test: Cohort | None) -> Iterator[str]:
             yield from subjects.doubts
             yield from (f"In the {name}: {exclusion}." for exclusion in subjects.exclusions)
     if test:
+        within = max(cohort.tolerance, test.tolerance)
         known, new = (
-            pd.MultiIndex.from_arrays([x.ids.astype(str), x.duration]) for x in (cohort, test)
+            pd.MultiIndex.from_arrays(
+                [x.ids.astype(str), snap(x.duration, distinct(cohort.duration), within)]
+            )
+            for x in (cohort, test)
         )
         if (share := new.isin(known).mean()) > 0.5:
             yield (
@@ -177,15 +183,19 @@ def _forecasts(
 
 
 def _score(
-    risks: pd.DataFrame, causes: list[str], protocol: EvaluateOptions, seed: int
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    rows, groups = [], []
+    risks: pd.DataFrame, scored: Cohort, protocol: EvaluateOptions, seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """The table, the calibration, and the reason for each NaN in them."""
+    rows, groups, notes, causes = [], [], [], scored.schema.event_names
     for key, part in risks.groupby(KEYS, sort=False):
         labels: dict[str, Any] = dict(zip(KEYS, key, strict=True))
         window = (labels["landmark"], labels["horizon"], 1 + causes.index(labels["cause"]))
-        data = tuple(part[name].to_numpy() for name in ("duration", "event", "risk"))
-        duration, event, risk = data
-        cases = (event == window[2]) & (duration <= window[0] + window[1])
+        duration, event, risk = (part[name].to_numpy() for name in ("duration", "event", "risk"))
+        # The cohort knows how its times were stored, which the durations alone do not show.
+        end = window[0] + window[1]
+        duration = snap(duration, np.array([end]), scored.tolerance)
+        data = (duration, event, risk)
+        cases = (event == window[2]) & (duration <= end)
         row = labels | {"n_at_risk": len(part), "n_cases": int(cases.sum())}
         for name, measure in (
             ("auc", metrics.auc),
@@ -197,8 +207,30 @@ def _score(
         groups.append(
             pd.DataFrame(labels | metrics.calibration(duration, event, risk, *window)._asdict())
         )
+        if gap := _gap(row, groups[-1], why_unscored(duration, event, *window), protocol):
+            cause = f" for {labels['cause']}" if len(causes) > 1 else ""
+            notes.append(f"The window from {window[0]:.10g} to {end:.10g}{cause} {gap}")
     table = pd.DataFrame(rows).sort_values(KEYS[1:], kind="stable", ignore_index=True)
-    return table, pd.concat(groups, ignore_index=True)
+    return table, pd.concat(groups, ignore_index=True), notes
+
+
+def _gap(
+    row: dict[str, Any], calibration: pd.DataFrame, reason: str | None, protocol: EvaluateOptions
+) -> str | None:
+    """What a window lacks and why, as the rest of a sentence."""
+    if reason:
+        return f"has no AUC or Brier score: {reason}. Choose another landmark or horizon."
+    gaps = []
+    if protocol.resamples and np.isnan([row["auc_lower"], row["concordance_lower"]]).any():
+        gaps.append(
+            "lacks bootstrap limits, as too many resamples have no case or nobody followed to "
+            "its end"
+        )
+    if calibration.observed.isna().any():
+        gaps.append(
+            "lacks the observed risk of a calibration group, as nobody in it is followed to the end"
+        )
+    return f"{'; it '.join(gaps)}. Choose a window with more subjects." if gaps else None
 
 
 def _with_limits(
@@ -227,4 +259,5 @@ def _concordance(
     cause: int,
 ) -> float:
     """Harrell's, over the events within the window."""
-    return metrics.concordance(duration, (event == cause) & (duration <= landmark + horizon), risk)
+    duration, event, risk, end = as_forecasts(duration, event, risk, landmark, horizon)
+    return metrics.concordance(duration, (event == cause) & (duration <= end), risk)

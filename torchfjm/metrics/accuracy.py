@@ -2,9 +2,10 @@
 
 Both use the subjects with duration > landmark. `event` is 0 for censored, or else the cause.
 A case has the event of `cause` in the window; a control is event-free at its end, or has a
-competing event in it. Those censored in the window are neither, and the others stand in for them
-with weight 1 / G(min(duration, end)), where G is the Kaplan-Meier curve of censoring. As in
-scikit-survival, G(t) includes the censorings at t itself.
+competing event in it. One who is censored at the very end is event-free then, and so a control.
+Those censored earlier are neither, and the others stand in for them with weight 1 / G(t-), at
+t = min(duration, end). G is the Kaplan-Meier curve of censoring. Its left limit is the chance
+that a subject's state at t is seen, since a censoring at t hides nothing that happens by t.
 """
 
 from typing import NamedTuple
@@ -39,11 +40,11 @@ def auc(
 ) -> float:
     """The chance that a case has a higher risk than a control. Equal risks count a half.
 
-    NaN if there is no case, no control, or follow-up ends in censoring within the window.
+    NaN if there is no case, no control, or follow-up ends in censoring before the window does.
     """
     forecasts = as_forecasts(duration, event, risk, landmark, horizon)
     weights = _censoring_weights(forecasts, cause)
-    if weights is None:
+    if isinstance(weights, str):
         return float("nan")
     order = np.argsort(forecasts.risk)
     ascending = forecasts.risk[order]
@@ -62,24 +63,37 @@ def brier_score(
 ) -> float:
     """The mean squared distance of `risk` from 1 for a case, and from 0 for a control.
 
-    NaN if there is no case, no control, or follow-up ends in censoring within the window.
+    NaN if there is no case, no control, or follow-up ends in censoring before the window does.
     """
     forecasts = as_forecasts(duration, event, risk, landmark, horizon)
     check_probabilities(forecasts.risk)
     weights = _censoring_weights(forecasts, cause)
-    if weights is None:
+    if isinstance(weights, str):
         return float("nan")
     errors = weights.case * (1 - forecasts.risk) ** 2 + weights.control * forecasts.risk**2
     return float(errors.mean())
 
 
-def _censoring_weights(forecasts: Forecasts, cause: int) -> Weights | None:
-    """None where the window cannot be scored."""
+def why_unscored(
+    duration: ArrayLike, event: ArrayLike, landmark: float, horizon: float, cause: int = 1
+) -> str | None:
+    """Why `auc` and `brier_score` are NaN for this window, as a clause, or None if they are not."""
+    forecasts = as_forecasts(duration, event, np.zeros(np.shape(duration)), landmark, horizon)
+    weights = _censoring_weights(forecasts, cause)
+    return weights if isinstance(weights, str) else None
+
+
+def _censoring_weights(forecasts: Forecasts, cause: int) -> Weights | str:
+    """The weights, or else the reason why the window cannot be scored."""
     check_positive_integer("cause", cause)
     duration, event, _, end = forecasts
     case = (duration <= end) & (event == cause)
-    control = ~case & ((duration > end) | (event > 0))
-    uncensored = uncensored_probability(duration, event, np.minimum(duration, end))
-    if not (case.any() and control.any() and uncensored.all()):
-        return None
-    return Weights(case / uncensored, control / uncensored)
+    control = ~case & ((duration >= end) | (event > 0))
+    if not case.any():
+        return "nobody at risk has the event in it"
+    uncensored = uncensored_probability(duration, event, np.append(np.minimum(duration, end), end))
+    if not uncensored[-1]:
+        return f"follow-up ends at {duration.max():.10g}, before the window does"
+    if not control.any():
+        return "everybody who is followed through it has the event, so there is no control"
+    return Weights(case / uncensored[:-1], control / uncensored[:-1])

@@ -6,11 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchfjm.data.ties import distinct, snap, tie
 from torchfjm.errors import InputError
+from torchfjm.times import rounding
 
 
 class Forecasts(NamedTuple):
-    """The subjects who are event-free at a landmark, with their risks up to `end`."""
+    """The subjects who are event-free at a landmark, with their risks up to `end`.
+
+    Times that are the same have one value, so plain comparisons follow the rule for times.
+    """
 
     duration: np.ndarray
     event: np.ndarray
@@ -29,13 +34,23 @@ def as_forecasts(
             f"Landmark {landmark} and horizon {horizon} make no window. Give a finite landmark "
             "and a positive, finite horizon."
         )
-    at_risk = duration > landmark
+    (duration,), (start, end) = on_one_clock([duration], np.array([landmark, landmark + horizon]))
+    at_risk = duration > start
     if n_missing := np.count_nonzero(~np.isfinite(risk[at_risk])):
         raise InputError(
             f"risk is missing or infinite for {n_missing} of the subjects followed past the "
             "landmark. Give each of them a forecast."
         )
-    return Forecasts(duration[at_risk], event[at_risk], risk[at_risk], landmark + horizon)
+    return Forecasts(duration[at_risk], event[at_risk], risk[at_risk], end)
+
+
+def on_one_clock(
+    columns: list[np.ndarray], asked: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Tie the subjects' times, and move each time that is `asked` about onto the one it equals."""
+    stored = max(rounding(distinct(column)) for column in columns)
+    columns, within = tie(columns, stored)
+    return columns, snap(asked, distinct(*columns), within)
 
 
 def as_follow_up(duration: ArrayLike, event: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -52,15 +67,25 @@ def as_follow_up(duration: ArrayLike, event: ArrayLike) -> tuple[np.ndarray, np.
     return duration, event.astype(np.int64)
 
 
-def as_entry(entry: ArrayLike, duration: np.ndarray, event: np.ndarray) -> np.ndarray:
-    entry = as_vector("entry", entry, len(duration))
+def tied_follow_up(
+    duration: np.ndarray, event: np.ndarray, entry: ArrayLike | None, asked: ArrayLike = ()
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """The durations, the entries if there are any, and the times `asked` about, `on_one_clock`."""
+    columns = [duration] if entry is None else [duration, as_vector("entry", entry, len(duration))]
+    columns, times = on_one_clock(columns, np.asarray(asked, dtype=float))
+    if entry is None:
+        return columns[0], None, times
+    _check_entry(columns[1], columns[0], event)
+    return columns[0], columns[1], times
+
+
+def _check_entry(entry: np.ndarray, duration: np.ndarray, event: np.ndarray) -> None:
     in_time = np.where(event > 0, entry < duration, entry <= duration)
     if not in_time.all():
         raise InputError(
             f"entry is missing, or not before the duration, for {np.count_nonzero(~in_time)} "
             "subjects. Put both on one clock, or leave those subjects out."
         )
-    return entry
 
 
 def as_vector(name: str, values: ArrayLike, length: int | None = None) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfjm.errors import InputError
-from torchfjm.metrics.inputs import as_entry, as_follow_up, as_vector, check_positive_integer
+from torchfjm.metrics.inputs import as_follow_up, as_vector, check_positive_integer, tied_follow_up
 
 TIE = 1e-8
 """Risks this close count as equal."""
@@ -33,7 +33,7 @@ def concordance(
     failed, risk = codes == cause, as_vector("risk", risk, len(duration))
     if np.isnan(risk).any():
         raise InputError("risk has missing values. Leave those subjects out.")
-    entry = None if entry is None else as_entry(entry, duration, codes)
+    duration, entry, _ = tied_follow_up(duration, codes, entry)
     totals = np.zeros(2)
     groups: list[Any] = [slice(None)]
     if stratum is not None:

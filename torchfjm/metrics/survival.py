@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfjm.errors import InputError
-from torchfjm.metrics.inputs import as_entry, as_follow_up, check_positive_integer
+from torchfjm.metrics.inputs import as_follow_up, check_positive_integer, tied_follow_up
 
 Z_95 = NormalDist().inv_cdf(0.975)
 
@@ -48,9 +48,7 @@ def incidence(
     duration, event = as_follow_up(duration, event)
     if cause is not None:
         check_positive_integer("cause", cause)
-    if entry is not None:
-        entry = as_entry(entry, duration, event)
-    times = np.asarray(times, dtype=float)
+    duration, entry, times = tied_follow_up(duration, event, entry, times)
     if np.isnan(times).any():
         raise InputError("times has missing values. Leave them out.")
 
@@ -71,10 +69,10 @@ def incidence(
 def uncensored_probability(
     duration: np.ndarray, event: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
-    """G(t), the Kaplan-Meier chance of censoring later than t. At a tie, events come first."""
+    """G(t-), the Kaplan-Meier chance of no censoring before t. At a tie, events come first."""
     table = _life_table(duration, event)
     curve = np.cumprod(np.append(1, 1 - _ratio(table.censored, table.at_risk - table.events)))
-    return curve[np.searchsorted(table.time, times, "right")]
+    return curve[np.searchsorted(table.time, times, "left")]
 
 
 def _life_table(
