@@ -23,7 +23,7 @@ def study(n=150, last_visit=np.inf):
             "followup": rng.integers(1, 31, n) / 2,
             "death": rng.random(n) < 0.5,
             "age": rng.uniform(45, 80, n).round(1),
-            "enrolled": rng.uniform(2001, 2009, n).round(1),
+            "enrolled": rng.uniform(2036, 2047, n).round(1),  # floats get coarser at 2048
             "sex": rng.choice(["f", "m"], n),
         }
     )
