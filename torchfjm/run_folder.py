@@ -175,5 +175,11 @@ def training_cohort(fit: Fit, cohort: Cohort) -> Cohort:
     """The part of `cohort` that `fit` was fitted to, if it is still the same data."""
     cohort = hold_out(cohort, fit.record.fit)[0]
     if cohort.digest() != fit.record.data_digest:
+        if cohort.rounded:
+            raise InputError(
+                "Either the data have changed, or an earlier version fitted this run and took "
+                "times that differ only by rounding as distinct. The run still forecasts; fit "
+                "again to have those times tied."
+            )
         raise InputError("The data have changed since the fit. Restore them, or fit again.")
     return cohort

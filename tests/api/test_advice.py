@@ -43,9 +43,10 @@ def test_no_warning_advises_a_key_that_is_ignored_or_set_already(
     assert not re.search(useless, found)
 
 
-def test_standard_errors_that_rounding_spoils_come_with_the_cause():
-    fit = cohorts.fitted("pbc3", smoothing=3e11)
-    assert any("model.smoothing is 3e+11" in warning for warning in fit.warnings)
+def test_a_huge_smoothing_leaves_the_standard_errors_sound():
+    stiff, stiffer = (cohorts.fitted("pbc3", n_basis=16, smoothing=x) for x in (1e7, 1e12))
+    np.testing.assert_allclose(stiffer.coefficients.std_error, stiff.coefficients.std_error, 5e-3)
+    assert stiffer.df == pytest.approx(31, abs=0.01)
 
 
 @pytest.mark.parametrize("error", [0.0, np.nan, np.inf])

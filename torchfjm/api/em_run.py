@@ -108,6 +108,6 @@ class EMRun:
         record = {
             "history": module.history,
             "smoothing_weights": ascent.penalty.weights.tolist(),
-            "noise_prior": ascent.penalty.noise_prior.count.tolist(),
+            "noise_prior": ascent.penalty.noise_prior.worth.tolist(),
         }
         return Findings(inference, log_risk, failure, warnings, record)

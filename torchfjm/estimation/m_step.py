@@ -31,8 +31,8 @@ def residual_squares(loadings: Loadings, gram: Tensor, cross: Tensor, totals: Vi
 def update_noise(
     loadings: Loadings, gram: Tensor, cross: Tensor, totals: VisitSums, prior: NoisePrior
 ) -> Loadings:
-    squares = residual_squares(loadings, gram, cross, totals) + prior.count * prior.variance
-    noise = squares / (totals.size + prior.count)
+    squares = residual_squares(loadings, gram, cross, totals) + prior.worth * prior.variance
+    noise = squares / (totals.size + prior.worth)
     return loadings._replace(log_noise=noise.clamp(min=LEAST_NOISE).log())
 
 

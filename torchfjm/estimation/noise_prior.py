@@ -15,9 +15,9 @@ ENOUGH_SPARE = 200
 
 
 class NoisePrior(NamedTuple):
-    """A scaled inverse χ² prior on each σ², as if `count` more residuals had this `variance`."""
+    """A scaled inverse χ² prior on each σ², as if `worth` more residuals had this `variance`."""
 
-    count: Tensor
+    worth: Tensor
     """ν (outcome), which is 0 for no prior."""
     variance: Tensor
     """s² (outcome), for the standardised outcome."""
@@ -33,10 +33,10 @@ class NoisePrior(NamedTuple):
         Each argument is (outcome): the sum of squares about each subject's own mean, and the
         numbers of measurements beyond each subject's first one and first two.
         """
-        count = MOST_PSEUDO_MEASUREMENTS * (1 - spare / ENOUGH_SPARE).clamp(min=0)
-        return cls(count, torch.where(repeats > 0, within / repeats, 1).clamp(min=1e-6) / 2)
+        worth = MOST_PSEUDO_MEASUREMENTS * (1 - spare / ENOUGH_SPARE).clamp(min=0)
+        return cls(worth, torch.where(repeats > 0, within / repeats, 1).clamp(min=1e-6) / 2)
 
     def __call__(self, log_noise: Tensor) -> Tensor:
         """Minus the log density of log σ², which is 0 at its mode."""
         gap = log_noise - self.variance.log()
-        return self.count @ (gap + torch.expm1(-gap)) / 2
+        return self.worth @ (gap + torch.expm1(-gap)) / 2

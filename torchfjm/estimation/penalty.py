@@ -14,6 +14,9 @@ from torchfjm.nn.loadings import Loadings
 MEAN_ORDER = 3
 OTHER_ORDER = 2
 OTHER_WEIGHTS = ("shared", "specific", "mean_effects")
+STIFFEST = 1e11
+"""No shape costs more under a fixed weight. It is gone either way, and beyond this the penalty's
+rounding would swamp the information."""
 SIZE_VARIANCE = 10.0
 """The prior variance that `sparing` adds for a multiple of the fitted loadings."""
 
@@ -42,7 +45,11 @@ class Penalty(NamedTuple):
         kinds += [1] * loadings.shared.shape[-1] + [2] * loadings.specific.shape[-1]
         kind = torch.tensor(kinds, device=loadings.mean.device)
         outcome = torch.arange(n_outcomes, device=kind.device)[:, None]
-        mean, other = _root(basis, MEAN_ORDER), _root(basis, OTHER_ORDER) / n_outcomes**0.5
+        most = STIFFEST / max(weight, 1e5)
+        mean, other = (
+            _root(basis, MEAN_ORDER, most),
+            _root(basis, OTHER_ORDER, most) / n_outcomes**0.5,
+        )
         curves = [part.numel() // basis.n_basis for part in loadings[1:3]]
         ranks = [max(basis.n_basis - MEAN_ORDER, 0)] * n_outcomes
         ranks += [
@@ -96,9 +103,9 @@ class Penalty(NamedTuple):
         return self._replace(roots=roots)
 
 
-def _root(basis: SplineBasis, order: int) -> Tensor:
+def _root(basis: SplineBasis, order: int, most: float) -> Tensor:
     """R (basis, basis), scaled so that the smoothest penalised shape of unit norm costs 1."""
     values, vectors = torch.linalg.eigh(basis.roughness(order))
     # Shapes a million times dearer are gone either way; the cap keeps the systems well conditioned.
-    costs = (values[order:] / values[order : order + 1]).clamp(max=1e6)
+    costs = (values[order:] / values[order : order + 1]).clamp(max=most)
     return torch.cat([torch.zeros_like(values[:order]), costs]).sqrt()[:, None] * vectors.T

@@ -14,8 +14,6 @@ from torchfjm.review.remedies import advise
 MOST_SHORTFALL = {"quadrature": 0.01, "monte_carlo": 1.0}
 """How far below the maximum a fit may stop, in log likelihood, and still count as converged."""
 NOT_CONVERGED = "The fit did not converge, so do not rely on its numbers"
-STIFFEST = 1e8
-"""A larger `smoothing` moves no curve, and its rounding swamps the information."""
 
 
 def why_not_converged(
@@ -49,12 +47,7 @@ def unusable_errors(
         for name, error in list(zip(fill(group.names, schema), errors, strict=True))[group.fixed :]:
             names += [] if 0 < error < math.inf else [prefix + name]
     which = ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
-    if options.smoothing != "auto" and options.smoothing > STIFFEST and inference.n_undetermined:
-        yield (
-            f"model.smoothing is {options.smoothing:g}, which is so large that rounding spoils the "
-            "standard errors and df. Lower it to 1e6, which gives the same curves."
-        )
-    elif names:
+    if names:
         advice = advise(
             remedies.lower_ranks(options),
             remedies.automatic_smoothing(options, method),

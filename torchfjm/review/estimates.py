@@ -53,7 +53,7 @@ def separation(model: JointModel, schema: Schema, inference: Inference) -> Itera
 @torch.no_grad()
 def no_noise(problem: Problem, schema: Schema, options: ModelOptions) -> Iterator[str]:
     """Outcomes whose noise variance has fallen to 0, which makes every other check misfire."""
-    noise, sparse = problem.model.mfmm.log_noise.exp(), problem.noise_prior().count > 0
+    noise, sparse = problem.model.mfmm.log_noise.exp(), problem.noise_prior().worth > 0
     for name, variance, few in zip(schema.outcomes, noise, sparse, strict=True):
         if variance >= 1e4 * LEAST_NOISE:
             continue
