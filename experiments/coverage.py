@@ -5,8 +5,8 @@ from typing import Any
 
 from experiments import recovery
 from experiments.study import Study
-from torchfjm.estimation.inference import score_std_errors
-from torchfjm.estimation.problem import Problem
+from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.inference.standard_errors import score_std_errors
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn import Batch
 

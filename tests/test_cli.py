@@ -146,7 +146,7 @@ def test_help_imports_neither_torch_nor_pandas(words):
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "usage: torchfjm" in result.stdout
-    assert "torchfjm.cli" in imported
+    assert "torchfjm.cli.parser" in imported
     assert not imported & {"torch", "pandas"}
 
 

@@ -8,11 +8,11 @@ from types import SimpleNamespace
 
 import torchfjm
 from tests import cohorts
-from torchfjm.api.evaluation import Evaluation
-from torchfjm.api.posteriors import SubjectScores
 from torchfjm.api.selection import Selection
-from torchfjm.cli import _make_parser
+from torchfjm.cli.parser import _make_parser
 from torchfjm.config import describe_keys
+from torchfjm.results.evaluation import Evaluation
+from torchfjm.results.posteriors import SubjectScores
 
 # These classes also have members for the other layers and for Lightning, which may change.
 SUPPORTED = {

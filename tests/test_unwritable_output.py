@@ -12,7 +12,7 @@ from torch.utils.tensorboard import FileWriter
 
 import torchfjm
 from tests import cohorts
-from torchfjm import run_folder
+from torchfjm.api import run_folder
 from torchfjm.api.fitting import Fitting
 from torchfjm.cli import main
 

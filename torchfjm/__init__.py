@@ -10,11 +10,11 @@ from torchfjm.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
     from torchfjm import datasets, metrics, nn, plots, report, simulate, training
-    from torchfjm.api.forecaster import Forecaster
-    from torchfjm.api.result import Fit, load
     from torchfjm.api.selection import compare
+    from torchfjm.api.workflows import evaluate, fit, select
     from torchfjm.data.cohort import Cohort
-    from torchfjm.workflows import evaluate, fit, select
+    from torchfjm.results.fit import Fit, load
+    from torchfjm.results.forecaster import Forecaster
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,13 +40,13 @@ __all__ = [
 
 _HOMES = {
     "Cohort": "data.cohort",
-    "Fit": "api.result",
-    "Forecaster": "api.forecaster",
+    "Fit": "results.fit",
+    "Forecaster": "results.forecaster",
     "compare": "api.selection",
-    "evaluate": "workflows",
-    "fit": "workflows",
-    "load": "api.result",
-    "select": "workflows",
+    "evaluate": "api.workflows",
+    "fit": "api.workflows",
+    "load": "results.fit",
+    "select": "api.workflows",
 }
 
 

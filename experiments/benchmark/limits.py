@@ -19,10 +19,10 @@ import torchfjm
 from experiments.benchmark.cohorts import Figures, pbc, seconds
 from experiments.benchmark.small import start_em
 from torchfjm.api.fitting import Fitting
-from torchfjm.estimation.e_step import Statistics, add_hazards, add_outcomes
-from torchfjm.estimation.em import EM
-from torchfjm.nn.integrators import Quadrature
-from torchfjm.nn.likelihood import Subjects
+from torchfjm.estimation.engines.exact.e_step import Statistics, add_hazards, add_outcomes
+from torchfjm.estimation.optimise.schedule import EM
+from torchfjm.nn.integrate.trapezoid import Quadrature
+from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.options import FitOptions, ModelOptions
 
 PRODUCTS = {"mm", "bmm", "mv", "addmm", "addmm_", "baddbmm_"}

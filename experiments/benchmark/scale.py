@@ -18,7 +18,7 @@ from pyarrow import csv
 import torchfjm
 from experiments.benchmark.cohorts import Figures, seconds
 from experiments.benchmark.small import start_em
-from torchfjm.estimation.em import EM
+from torchfjm.estimation.optimise.schedule import EM
 from torchfjm.report import render_report
 
 

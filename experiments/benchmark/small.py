@@ -13,9 +13,9 @@ import numpy as np
 
 import torchfjm
 from experiments.benchmark.cohorts import PAPER, Figures, dementia, pbc, seconds
-from torchfjm.api import em_run, fitting
-from torchfjm.estimation.em import EM
-from torchfjm.estimation.problem import Problem
+from torchfjm.api import fitting, joint_run
+from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.optimise.schedule import EM
 from torchfjm.nn import Batch
 from torchfjm.options import FitOptions, ModelOptions
 
@@ -71,7 +71,7 @@ def lightning_share(cohort: torchfjm.Cohort) -> float:
 
         return timed
 
-    outer = [(em_run, "make_trainer", 1), (em_run, "train", 1)]
+    outer = [(joint_run, "make_trainer", 1), (joint_run, "train", 1)]
     inner = [(Problem, "__init__", -1), (EM, "__init__", -1), (EM, "step", -1)]
     with ExitStack() as stack:
         for owner, name, sign in [*outer, *inner]:

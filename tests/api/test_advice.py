@@ -56,8 +56,8 @@ def test_a_standard_error_that_is_0_or_not_finite_is_named(pbc, monkeypatch, err
         errors["noise_variance"][1] = error
         return errors
 
-    delta_method = torchfjm.estimation.inference.delta_method
-    monkeypatch.setattr("torchfjm.estimation.inference.delta_method", spoil)
+    delta_method = torchfjm.estimation.inference.standard_errors.delta_method
+    monkeypatch.setattr("torchfjm.estimation.inference.standard_errors.delta_method", spoil)
     fit = torchfjm.fit(pbc, shared_rank=1, specific_rank=0, n_basis=4, smoothing=0)
     (warning,) = fit.warnings
     assert "no standard error for noise variance albumin:" in warning
@@ -65,7 +65,7 @@ def test_a_standard_error_that_is_0_or_not_finite_is_named(pbc, monkeypatch, err
 
 def test_running_out_of_memory_is_a_message_that_names_what_to_lower(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
-        "torchfjm.api.em_run.infer", lambda *_: torch.empty(2**60, dtype=torch.uint8)
+        "torchfjm.api.joint_run.infer", lambda *_: torch.empty(2**60, dtype=torch.uint8)
     )
     assert main(["demo", "--output", str(tmp_path)]) == 2
     assert "not enough memory. Lower model.n_basis" in capsys.readouterr().err

@@ -4,7 +4,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import torchfjm
 from tests import cohorts
-from torchfjm.baselines.landmark import landmark_risks
+from torchfjm.comparators.landmark import landmark_risks
 
 
 def test_default_settings_meet_the_forecasting_target_on_pbc(pbc):

@@ -53,7 +53,7 @@ def test_a_damaged_file_is_refused(saved, damage):
 def test_a_loaded_fits_limits_do_not_depend_on_how_jumps_are_now_grouped(saved, monkeypatch):
     history = cohorts.frame("pbc3").query("id == 2")
     expected = cohorts.fitted("pbc3").predict_survival(history, 3, [6])
-    monkeypatch.setattr("torchfjm.estimation.covariance.MOST_GROUPS", 24)
+    monkeypatch.setattr("torchfjm.estimation.inference.covariance.MOST_GROUPS", 24)
     assert torchfjm.load(saved).predict_survival(history, 3, [6]).equals(expected)
 
 

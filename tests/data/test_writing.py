@@ -3,7 +3,7 @@ import csv
 import pandas as pd
 import pytest
 
-from torchfjm.data.writing import write_csv
+from torchfjm.data.formats.writing import write_csv
 
 
 def written(frame, folder):

@@ -6,8 +6,9 @@ import torch
 
 import torchfjm
 from tests import cohorts
-from torchfjm.estimation import em, problem
-from torchfjm.estimation.start import crude_start
+from torchfjm.estimation.engines.exact import engine as problem
+from torchfjm.estimation.engines.outcomes.start import crude_start
+from torchfjm.estimation.optimise import schedule as em
 from torchfjm.nn import Batch
 from torchfjm.options import FitOptions
 

@@ -5,10 +5,10 @@ from torch.autograd.functional import hessian, jacobian
 
 import torchfjm
 from tests import cohorts
-from torchfjm.estimation.information import observed_information
-from torchfjm.estimation.problem import Problem
+from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.engines.exact.information import observed_information
 from torchfjm.nn import Batch
-from torchfjm.nn.integrators import Quadrature
+from torchfjm.nn.integrate.trapezoid import Quadrature
 
 
 @pytest.mark.parametrize("ranks", [(1, 0), (2, 2), (1, 3)])

@@ -8,9 +8,9 @@ import torchfjm
 from tests import cohorts
 from tests.interrupt import InterruptAt
 from torchfjm.api.fitting import Fitting
-from torchfjm.estimation import em
-from torchfjm.estimation.ascent import SLOW_GAIN
-from torchfjm.estimation.newton import NewtonAscent
+from torchfjm.estimation.optimise import schedule as em
+from torchfjm.estimation.optimise.ascent import SLOW_GAIN
+from torchfjm.estimation.optimise.newton import NewtonAscent
 from torchfjm.options import FitOptions, ModelOptions
 
 

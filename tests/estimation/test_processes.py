@@ -10,9 +10,9 @@ from torch.overrides import TorchFunctionMode
 
 import torchfjm
 from tests import cohorts
-from torchfjm.estimation import em
-from torchfjm.estimation.inference import infer
-from torchfjm.estimation.problem import Problem
+from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.inference.standard_errors import infer
+from torchfjm.estimation.optimise import schedule as em
 from torchfjm.estimation.processes import Processes
 from torchfjm.nn import Batch
 from torchfjm.options import FitOptions

@@ -6,8 +6,8 @@ import pytest
 import torch
 from scipy.special import logsumexp
 
-from torchfjm.nn.integrators import MonteCarlo, Quadrature
-from torchfjm.nn.risk import integrate
+from torchfjm.nn.integrate.risk import integrate
+from torchfjm.nn.integrate.trapezoid import MonteCarlo, Quadrature
 from torchfjm.nn.small_matrices import cholesky
 
 CASES = np.array(list(itertools.product([-math.inf, -12, -3, 0, 2, 5], [0.0, 1.0])))

@@ -16,7 +16,8 @@ from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.utilities import rank_zero_only
 
 import torchfjm
-from torchfjm import run_folder, training
+from torchfjm import training
+from torchfjm.api import run_folder
 
 QUICK = {"shared_rank": 1, "specific_rank": 0, "n_basis": 4, "smoothing": 0}
 

@@ -15,10 +15,10 @@ from pytorch_lightning.utilities import rank_zero_only
 import torchfjm
 from tests import cohorts
 from tests.training.test_lightning import scalars
-from torchfjm import commands, run_folder, training
-from torchfjm.api import em_run
-from torchfjm.cli import main
-from torchfjm.estimation.em import EM
+from torchfjm import training
+from torchfjm.api import joint_run, run_folder
+from torchfjm.cli import commands, main
+from torchfjm.estimation.optimise.schedule import EM
 from torchfjm.training import launch
 
 pytestmark = [
@@ -101,8 +101,8 @@ def free_port():
     [
         (EM, "step", 4, {}),
         (EM, "step", 4, {"overwrite": True}),
-        (em_run, "make_trainer", 1, {"resume": True}),
-        (em_run, "infer", 1, {"overwrite": True}),
+        (joint_run, "make_trainer", 1, {"resume": True}),
+        (joint_run, "infer", 1, {"overwrite": True}),
         (run_folder, "write_report", 1, {}),
     ],
 )
@@ -242,7 +242,7 @@ def test_processes_that_do_not_match_get_a_message_at_once(
     job.set(**slurm)
     for name, value in others.items():
         monkeypatch.setenv(name, str(value))
-    monkeypatch.setattr(em_run.EMRun, "run", lambda *_: pytest.fail("It would wait for ever."))
+    monkeypatch.setattr(joint_run.EMRun, "run", lambda *_: pytest.fail("It would wait for ever."))
     keys = ["--trainer.accelerator=cpu", "--trainer.devices=2", f"--trainer.num_nodes={nodes}"]
     assert main(["fit", *WORDS, *keys]) == 2
     assert message in capsys.readouterr().err

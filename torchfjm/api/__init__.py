@@ -1,1 +1,1 @@
-"""Fitting, and the fitted result that the user holds."""
+"""What users call: fit, select and evaluate, and the folder of a run."""

@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchfjm.api.em_run import EMRun, Findings
-from torchfjm.api.record import Counts, Record
-from torchfjm.api.result import Fit
-from torchfjm.api.tables import finite
-from torchfjm.baselines.marginal import Marginal
-from torchfjm.baselines.two_step import TwoStep, first_step, two_step
+from torchfjm.api.joint_run import EMRun, Findings
+from torchfjm.comparators.marginal import Marginal
+from torchfjm.comparators.two_step import TwoStep, first_step, two_step
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.exclusions import Exclusion
 from torchfjm.errors import InputError
-from torchfjm.estimation.design import assemble
-from torchfjm.estimation.resolve import resolve
 from torchfjm.memory import FOR_FIT, explaining_memory
 from torchfjm.metrics import concordance
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.results.fit import Fit
+from torchfjm.results.record import Counts, Record
+from torchfjm.results.tables import finite
 from torchfjm.review.convergence import unusable_errors
 from torchfjm.review.data import review_data
 from torchfjm.review.estimates import separation
+from torchfjm.specify.build import assemble
+from torchfjm.specify.resolve import resolve
 from torchfjm.training import EMModule, LogConcordance
 from torchfjm.training.module import EM_KEYS
 from torchfjm.training.trainer import check_settings, uses_several_processes

@@ -8,10 +8,10 @@ import pandas as pd
 from tqdm import tqdm
 
 from torchfjm.api.fitting import Fitting, require_one_process
-from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.options import FitOptions, ModelOptions, SelectOptions
+from torchfjm.results.fit import Fit
 
 MEASURES = ("log_likelihood", "df", "aic", "bic", "cox_aic", "cox_bic", "in_sample_concordance")
 

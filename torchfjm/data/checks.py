@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices, Mask
-from torchfjm.data.cells import listing
+from torchfjm.data.cells.labels import listing
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Mask
-from torchfjm.data.dates import holds_dates, to_days
+from torchfjm.data.cells.dates import holds_dates, to_days
 from torchfjm.data.options import DAYS_IN
 from torchfjm.data.records import Records, Rows
 from torchfjm.data.ties import distinct

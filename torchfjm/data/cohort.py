@@ -15,7 +15,6 @@ from torchfjm.data.checks import check_covariates, check_events, check_outcomes,
 from torchfjm.data.clock import Clock
 from torchfjm.data.covariates import Covariate, find_levels, read_covariates
 from torchfjm.data.exclusions import describe, warn_of
-from torchfjm.data.files import Data
 from torchfjm.data.follow_up import (
     FollowUp,
     doubt_diagnosis,
@@ -23,6 +22,7 @@ from torchfjm.data.follow_up import (
     misspelt_events,
     read_follow_up,
 )
+from torchfjm.data.formats.files import Data
 from torchfjm.data.options import DataOptions
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import Records, read_records

@@ -8,8 +8,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
-from torchfjm.data.cells import listing
-from torchfjm.data.numbers import resembles_numbers
+from torchfjm.data.cells.labels import listing
+from torchfjm.data.cells.numbers import resembles_numbers
 from torchfjm.data.options import MAX_LEVELS
 from torchfjm.data.records import Records, Rows
 from torchfjm.data.schema import Schema

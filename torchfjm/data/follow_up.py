@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices, Mask
-from torchfjm.data.cells import (
+from torchfjm.data.cells.labels import (
     FALSE,
     NOT_KNOWN,
     TRUE,

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Mask
-from torchfjm.data.cells import listing
+from torchfjm.data.cells.labels import listing
 from torchfjm.data.clock import Clock
 from torchfjm.data.covariates import read_covariates
 from torchfjm.data.exclusions import warn_of
-from torchfjm.data.files import Data
 from torchfjm.data.follow_up import read_onset
+from torchfjm.data.formats.files import Data
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import read_records
 from torchfjm.data.schema import Schema

@@ -7,8 +7,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from torchfjm.data.arrays import Ids, Indices
-from torchfjm.data.cells import TEXT, matches, to_text
-from torchfjm.data.table import Table
+from torchfjm.data.cells.labels import TEXT, matches, to_text
+from torchfjm.data.formats.table import Table
 from torchfjm.errors import InputError
 
 _INTEGER = r"0|-?[1-9]\d{0,17}"

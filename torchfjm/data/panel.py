@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Indices
-from torchfjm.data.cells import listing
+from torchfjm.data.cells.labels import listing
 from torchfjm.data.covariates import Covariate, encode
 from torchfjm.data.exclusions import Exclusion
 from torchfjm.data.records import Records

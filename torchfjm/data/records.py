@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
-from torchfjm.data.cells import listing, point_to, to_text
+from torchfjm.data.cells.labels import listing, point_to, to_text
+from torchfjm.data.cells.numbers import decimal_mark, to_numbers
 from torchfjm.data.exclusions import Ledger
-from torchfjm.data.files import Data, read_table
-from torchfjm.data.header import Request, absent_column
+from torchfjm.data.formats.files import Data, read_table
+from torchfjm.data.formats.header import Request, absent_column
+from torchfjm.data.formats.table import Table
 from torchfjm.data.ids import index_subjects
-from torchfjm.data.numbers import decimal_mark, to_numbers
 from torchfjm.data.options import DataOptions, Value
-from torchfjm.data.table import Table
 from torchfjm.data.ties import distinct
 from torchfjm.errors import InputError
 from torchfjm.times import same, tolerance

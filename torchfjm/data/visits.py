@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices, Mask
+from torchfjm.data.cells.numbers import to_numbers
 from torchfjm.data.exclusions import Ledger
-from torchfjm.data.header import loose
-from torchfjm.data.numbers import to_numbers
+from torchfjm.data.formats.header import loose
 from torchfjm.data.records import Records
 from torchfjm.errors import InputError, suggest
 from torchfjm.times import after

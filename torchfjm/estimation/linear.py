@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.e_step import Statistics
-from torchfjm.estimation.information import Information, profile
-from torchfjm.estimation.problem import Problem
-from torchfjm.nn.integrators import Integrator, Quadrature
-from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior
-from torchfjm.nn.linear import LinearLikelihood
-from torchfjm.nn.risk import bounded_exp
+from torchfjm.estimation.engines.exact.e_step import Statistics
+from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.engines.exact.information import Information, profile
+from torchfjm.nn.integrate.risk import bounded_exp
+from torchfjm.nn.integrate.trapezoid import Integrator, Quadrature
+from torchfjm.nn.likelihoods.base import Likelihood, Parameters, Posterior
+from torchfjm.nn.trajectories.lines import LinearLikelihood
 
 PAIRS_AT_ONCE = 2**14
 """Subjects times jumps."""

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.noise_prior import NoisePrior
-from torchfjm.nn.basis import SplineBasis
-from torchfjm.nn.loadings import Loadings
+from torchfjm.nn.trajectories.basis import SplineBasis
+from torchfjm.nn.trajectories.loadings import Loadings
 
 # A mean's curvature trades off against the first loading when dropout is informative, so
 # shrinking it would bias both. The third derivative leaves parabolas alone.

@@ -2,9 +2,9 @@
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.loading import SubjectDataset, collate
-from torchfjm.nn.basis import SplineBasis
-from torchfjm.nn.cox import CoxHead
+from torchfjm.nn.hazard.cox import CoxHead
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.mfmm import MFMM
+from torchfjm.nn.trajectories.basis import SplineBasis
+from torchfjm.nn.trajectories.mfmm import MFMM
 
 __all__ = ["MFMM", "Batch", "CoxHead", "JointModel", "SplineBasis", "SubjectDataset", "collate"]

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
-from torchfjm.nn.integrators import Quadrature
+from torchfjm.nn.integrate.trapezoid import Quadrature
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior, Subjects
+from torchfjm.nn.likelihoods.base import Likelihood, Parameters, Posterior, Subjects
 from torchfjm.nn.small_matrices import product
 
 TOLERANCE = 1e-8

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchfjm.data.batch import Batch
-from torchfjm.nn.baseline import Baseline, Timeline, alike
-from torchfjm.nn.cox import CoxHead
-from torchfjm.nn.integrators import Quadrature
-from torchfjm.nn.likelihood import Likelihood, Parameters, Posterior, Subjects
-from torchfjm.nn.mixed import Estimates, MixedModel, Scores
+from torchfjm.nn.hazard.breslow import Baseline, Timeline, alike
+from torchfjm.nn.hazard.cox import CoxHead
+from torchfjm.nn.integrate.trapezoid import Quadrature
+from torchfjm.nn.likelihoods.base import Likelihood, Parameters, Posterior, Subjects
 from torchfjm.nn.precision import full_precision
 from torchfjm.nn.standardise import Standardise
+from torchfjm.nn.trajectories.mixed import Estimates, MixedModel, Scores
 from torchfjm.times import by, same
 
 

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.plots.canvas import BLUE, COLOURS, DARK, DASHES, VERMILION, canvas, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, sample
+from torchfjm.results.fit import Fit
 
 MOST_SUBJECTS = 1000
 BINS = 10

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError, suggest
+from torchfjm.results.fit import Fit
 
 
 def choose(kind: str, name: object, names: Sequence[str]) -> str:

@@ -8,11 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.plots.canvas import COLOURS, DASHES, GREY, canvas, curve, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, domain_grid, sample
+from torchfjm.results.fit import Fit
 
 MOST_LINES = 100
 

@@ -13,12 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from torchfjm import metrics
-from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError, UnknownHazardWarning
 from torchfjm.plots.canvas import BLUE, COLOURS, DARK, Key, canvas, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, sample
 from torchfjm.plots.groups import groups_of
+from torchfjm.results.fit import Fit
 from torchfjm.times import after
 
 MOST_SUBJECTS = 3000

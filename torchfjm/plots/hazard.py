@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator, LogLocator
 
-from torchfjm.api.result import Fit
 from torchfjm.errors import InputError
 from torchfjm.plots.canvas import COLOURS, DASHES, GREY, MARKERS, Key, canvas, legend, name_rows
 from torchfjm.plots.choices import choose
+from torchfjm.results.fit import Fit
 
 REACH = 100.0
 """An interval is cut off this many times beyond the furthest estimate, and ends in an arrow."""

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchfjm.api.evaluation import Evaluation
 from torchfjm.errors import InputError
 from torchfjm.plots.canvas import COLOURS, GREY, MARKERS, Key, canvas, legend, note
+from torchfjm.results.evaluation import Evaluation
 from torchfjm.times import same, tolerance
 
 

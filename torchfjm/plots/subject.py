@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from torchfjm.api.query import make_query, on_model_clock
-from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
 from torchfjm.plots.canvas import BLUE, DARK, GREY, VERMILION, Key, canvas, curve, legend, note
 from torchfjm.plots.choices import choose, domain_grid
 from torchfjm.plots.events import chance_label, forecast_grid
+from torchfjm.results.fit import Fit
+from torchfjm.results.query import make_query, on_model_clock
 from torchfjm.times import by
 
 Id = int | str | None

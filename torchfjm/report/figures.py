@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from torchfjm import plots
-from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.plots import checks, curves, events, subject
@@ -20,6 +19,7 @@ from torchfjm.report.images import (
     mean_panels,
 )
 from torchfjm.report.markup import Html, join, tag
+from torchfjm.results.fit import Fit
 
 MOST_MARKS = 24
 MOST_COVARIATES = 2

@@ -13,11 +13,11 @@ from matplotlib import style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from torchfjm.api.result import Fit
 from torchfjm.data.cohort import Cohort
 from torchfjm.plots.choices import domain_grid
 from torchfjm.plots.curves import draw_components, draw_mean
 from torchfjm.report.markup import Html, tag
+from torchfjm.results.fit import Fit
 
 MOST_OUTCOMES = 6
 WIDTH, HEIGHT, LINE = 4.0, 3.0, 0.16

@@ -2,9 +2,6 @@
 
 import warnings
 
-from torchfjm.api.evaluation import Evaluation
-from torchfjm.api.result import Fit
-from torchfjm.api.summary import facts, readable_tables
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import DataWarning, FitWarning
 from torchfjm.plots.choices import check_cohort
@@ -12,6 +9,9 @@ from torchfjm.report import figures
 from torchfjm.report.images import shown_outcomes
 from torchfjm.report.markup import Html, join, page, section, table, tag
 from torchfjm.report.validation import validation
+from torchfjm.results.evaluation import Evaluation
+from torchfjm.results.fit import Fit
+from torchfjm.results.summary import facts, readable_tables
 
 UNSETTLED_FOLD = (
     "A fit behind the held-out forecasts did not converge. Do not rely on their scores."

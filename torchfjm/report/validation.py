@@ -5,9 +5,9 @@ from functools import partial
 import pandas as pd
 
 from torchfjm import plots
-from torchfjm.api.evaluation import Evaluation
 from torchfjm.report.images import Panel, figure
 from torchfjm.report.markup import Html, section, table, tag
+from torchfjm.results.evaluation import Evaluation
 
 MOST_WINDOWS = 12
 SCORES = {"auc": "AUC", "brier": "Brier score", "concordance": "concordance"}

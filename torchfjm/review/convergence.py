@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 
 from torchfjm.data.schema import Schema
-from torchfjm.estimation.inference import Inference
-from torchfjm.estimation.naming import fill
+from torchfjm.estimation.inference.standard_errors import Inference
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.review import remedies
 from torchfjm.review.remedies import advise
+from torchfjm.specify.naming import fill
 
 MOST_SHORTFALL = {"quadrature": 0.01, "monte_carlo": 1.0}
 """How far below the maximum a fit may stop, in log likelihood, and still count as converged."""

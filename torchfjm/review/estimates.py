@@ -6,16 +6,16 @@ from itertools import compress
 import torch
 
 from torchfjm.data.schema import Schema
-from torchfjm.estimation.curvature import balanced
-from torchfjm.estimation.inference import Inference
-from torchfjm.estimation.m_step import LEAST_NOISE
-from torchfjm.estimation.naming import named_estimates
-from torchfjm.estimation.problem import Problem
-from torchfjm.estimation.start import level_correlations
+from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.engines.outcomes.m_step import LEAST_NOISE
+from torchfjm.estimation.engines.outcomes.start import level_correlations
+from torchfjm.estimation.inference.curvature import balanced
+from torchfjm.estimation.inference.standard_errors import Inference
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import ModelOptions
 from torchfjm.review import remedies
 from torchfjm.review.remedies import advise
+from torchfjm.specify.naming import named_estimates
 
 LEAST_SHARED = 0.02
 """Of the first outcome's variance."""

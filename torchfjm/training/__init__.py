@@ -1,6 +1,6 @@
 """The Lightning layer: EM and gradient training as LightningModules, and their callbacks."""
 
-from torchfjm.estimation.design import build_model
+from torchfjm.specify.build import build_model
 from torchfjm.training.callbacks import (
     LogConcordance,
     LogConvergence,

@@ -11,9 +11,9 @@ from torch.utils.data import default_collate
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
-from torchfjm.estimation.naming import named_estimates
 from torchfjm.metrics import concordance
 from torchfjm.nn.forecast import overall_risk
+from torchfjm.specify.naming import named_estimates
 from torchfjm.training.logs import log_scalars
 
 MOST_RANKED = 20_000

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.schema import Schema
-from torchfjm.estimation.criteria import Criteria
+from torchfjm.estimation.optimise.criteria import Criteria
 from torchfjm.nn.joint import JointModel
 from torchfjm.training.distributed import processes_of
 from torchfjm.training.iteration import Iteration

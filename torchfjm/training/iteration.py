@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchfjm.estimation.criteria import Changes
-from torchfjm.nn.likelihood import Parameters
-from torchfjm.nn.mixed import Estimates
+from torchfjm.estimation.optimise.criteria import Changes
+from torchfjm.nn.likelihoods.base import Parameters
+from torchfjm.nn.trajectories.mixed import Estimates
 
 
 class Iteration(NamedTuple):

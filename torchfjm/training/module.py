@@ -8,12 +8,12 @@ from pytorch_lightning import LightningModule
 from torchfjm.data.batch import Batch
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError, suggest
-from torchfjm.estimation.criteria import Changes
-from torchfjm.estimation.em import EM
+from torchfjm.estimation.engines.exact.engine import Problem
 from torchfjm.estimation.linear import LinearProblem
-from torchfjm.estimation.problem import Problem
+from torchfjm.estimation.optimise.criteria import Changes
+from torchfjm.estimation.optimise.schedule import EM
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.linear import LinearJointModel
+from torchfjm.nn.trajectories.lines import LinearJointModel
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.training.distributed import processes_of
 from torchfjm.training.iteration import Iteration

@@ -1,0 +1,113 @@
+"""The joint method: EM under a Lightning Trainer, and then the standard errors."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import InputError
+from torchfjm.estimation.inference.standard_errors import Inference, infer, score_std_errors
+from torchfjm.nn.trajectories.lines import LinearJointModel
+from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.review.convergence import NOT_CONVERGED, why_not_converged
+from torchfjm.review.estimates import no_noise, review_estimates
+from torchfjm.training import CohortDataModule, EMModule
+from torchfjm.training.callbacks import LogConcordance, LogConvergence, LogParameters, LogTogether
+from torchfjm.training.checkpoint import Resumable
+from torchfjm.training.launch import meet
+from torchfjm.training.logs import logging_to
+from torchfjm.training.process_state import side_by_side
+from torchfjm.training.requeue import StopOnSignal
+from torchfjm.training.trainer import make_trainer, train
+
+CHECKPOINT = "checkpoint.pt"
+TENSORBOARD = "tensorboard"
+FEW_SUBJECTS = 1500
+
+
+class Findings(NamedTuple):
+    """What either method of fitting leaves beside the model."""
+
+    inference: Inference
+    log_risk: Tensor
+    """Of the first cause, given the outcomes alone: (subject)."""
+    failure: str | None
+    """Why the fit did not converge."""
+    warnings: list[str]
+    record: dict[str, Any]
+    """The fields of the `Record` that belong to this method."""
+
+
+class EMRun:
+    """With a `folder`, it logs and checkpoints there. `fingerprint` is for `Resumable`."""
+
+    def __init__(
+        self,
+        module: EMModule,
+        cohort: Cohort,
+        ranking: LogConcordance,
+        trainer: Mapping[str, Any],
+        folder: Path | None,
+        fingerprint: str,
+        resume: bool,
+    ) -> None:
+        self.module, self.cohort, self.fingerprint = module, cohort, fingerprint
+        callbacks: list[Any] = [LogTogether(LogConvergence(), LogParameters(), ranking)]
+        if folder is not None:
+            callbacks.append(Resumable(folder / CHECKPOINT, fingerprint))
+            if resume:
+                callbacks[-1].restore(module)
+        callbacks.append(StopOnSignal(resumable=folder is not None))
+        self.logs = folder and folder / TENSORBOARD
+        self.trainer = make_trainer(trainer, callbacks, self.logs, len(module.history) + 1)
+
+    def run(
+        self, model: ModelOptions, options: FitOptions, refusal: InputError | None = None
+    ) -> Findings:
+        with side_by_side(one_thread=self._is_small()):
+            identity = (self.fingerprint, options.max_iterations, len(self.module.history))
+            meet(self.trainer, identity, refusal)
+            data = CohortDataModule(self.cohort)
+            with logging_to(self.logs):
+                train(self.trainer, self.module, data)
+            return self._conclude(data.positions, model, options)
+
+    def _is_small(self) -> bool:
+        """Too little work in each operation for threads, which crawl if the machine is busy."""
+        model, exact = self.module.model, self.module.options.e_step == "quadrature"
+        plain = exact and model.n_causes == 1 and not isinstance(model, LinearJointModel)
+        return plain and self.cohort.n_subjects < FEW_SUBJECTS
+
+    def _conclude(
+        self, positions: np.ndarray, model: ModelOptions, options: FitOptions
+    ) -> Findings:
+        module, cohort = self.module, self.cohort
+        if module.em is None:
+            raise InputError("The trainer ran no iteration. Remove its limits on epochs or steps.")
+        problem, ascent = module.em.problem, module.em.ascent
+        module.model.to(ascent.penalty.weights.device)  # Lightning has moved it to the CPU
+        inference = infer(problem, ascent.penalty)
+        iterations = len(module.history)
+        failure = why_not_converged(module.converged, iterations, inference, model, options)
+        warnings = list(no_noise(problem, cohort.schema, model))
+        if warnings:
+            failure = f"{NOT_CONVERGED}. {warnings.pop(0)}"
+        # An early stop leaves a curvature that says nothing about the data.
+        elif math.isfinite(inference.shortfall) or iterations >= 30:
+            warnings = review_estimates(problem, cohort.schema, inference, model)
+        if options.standard_errors == "score":
+            inference.std_errors["coefficients"] = score_std_errors(problem)
+        log_risk = ascent.point.log_risk.new_zeros(cohort.n_subjects)
+        log_risk[torch.from_numpy(positions)] = ascent.point.log_risk
+        problem.add_up([log_risk])
+        record = {
+            "history": module.history,
+            "smoothing_weights": ascent.penalty.weights.tolist(),
+            "noise_prior": ascent.penalty.noise_prior.worth.tolist(),
+        }
+        return Findings(inference, log_risk, failure, warnings, record)

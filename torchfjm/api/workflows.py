@@ -1,0 +1,180 @@
+"""The functions that users call: fit, select and evaluate."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from torchfjm.api import run_folder
+from torchfjm.api.evaluation import Evaluation, evaluate_forecasts
+from torchfjm.api.fitting import Fitting, require_one_process
+from torchfjm.api.selection import Selection, select_ranks
+from torchfjm.config import Config
+from torchfjm.data.cohort import Cohort
+from torchfjm.data.formats.writing import write_csv
+from torchfjm.errors import FitWarning, InputError
+from torchfjm.options import EvaluateOptions, SelectOptions, split_options
+from torchfjm.results.curves import as_times
+from torchfjm.results.fit import Fit
+from torchfjm.results.forecaster import Forecaster
+from torchfjm.results.query import ById
+from torchfjm.training.process_state import taking_turns
+from torchfjm.training.requeue import requeue_on_signal
+from torchfjm.training.trainer import uses_several_processes
+
+
+def fit(
+    cohort: Cohort,
+    *,
+    trainer: Mapping[str, Any] | None = None,
+    output: str | PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    **options: Any,
+) -> Fit:
+    """Fit the functional joint model.
+
+    `options` are any keys of a config's `model` and `fit` sections, and `trainer` holds arguments
+    for Lightning. Nothing is written unless `output` names a folder for the run.
+    """
+    config = _config(cohort, options, trainer, output=None if output is None else Path(output))
+    result, _ = run_fit(cohort, config, resume, overwrite)
+    _warn(result.warnings)
+    return result
+
+
+def select(
+    cohort: Cohort,
+    shared_ranks: Iterable[int] = (1, 2, 3),
+    specific_ranks: Iterable[int] = (1, 2, 3),
+    *,
+    criterion: str = "bic",
+    trainer: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Selection:
+    """Fit a grid of ranks, and keep the best by "bic" or "aic". `options` are as for `fit`."""
+    grid = {"shared_ranks": shared_ranks, "specific_ranks": specific_ranks, "criterion": criterion}
+    config = _config(cohort, options, trainer, select=SelectOptions.parse(grid))
+    with requeue_on_signal(), taking_turns():
+        selection = select_ranks(cohort, config.select, config.model, config.fit, config.trainer)
+    _warn(selection.best.warnings)
+    return selection
+
+
+def evaluate(
+    cohort: Cohort,
+    landmarks: Sequence[float] | None = None,
+    horizons: Sequence[float] | None = None,
+    *,
+    folds: int = 5,
+    split: str = "random",
+    resamples: int = 200,
+    test: Any = None,
+    model: Forecaster | None = None,
+    log_risk: ById | None = None,
+    trainer: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Evaluation:
+    """Score held-out forecasts, beside two plain Cox models. `options` are as for `fit`.
+
+    It cross-validates, unless `test` is a cohort, frame or file of other subjects. With `test`, a
+    `model` already trained on `cohort` is scored as it is, with a network's `log_risk` by id.
+    """
+    if (model is not None and test is None) or (log_risk is not None and model is None):
+        raise InputError("log_risk needs a trained model, and that needs test subjects. Give them.")
+    keys = {
+        "landmarks": _listed(landmarks),
+        "horizons": _listed(horizons),
+        "folds": folds,
+        "split": split,
+    }
+    protocol = EvaluateOptions.parse({**keys, "resamples": resamples})
+    config = _config(cohort, options, trainer, evaluate=protocol)
+    if test is not None and not isinstance(test, Cohort):
+        test = Cohort.from_schema(cohort.schema, test)
+    evaluation = run_evaluation(cohort, config, test, model, log_risk)
+    _warn(evaluation.warnings)
+    return evaluation
+
+
+@requeue_on_signal()
+@taking_turns()
+def run_fit(cohort: Cohort, config: Config, resume: bool, overwrite: bool) -> tuple[Fit, bool]:
+    """The fit, and whether this is the first of the processes, which alone writes."""
+    folder = config.output
+    if resume and folder is None:
+        raise InputError("There is nothing to resume from. Give the run's folder as output.")
+    ticket = run_folder.job_ticket("fit", config, cohort) if folder else None
+    if folder and run_folder.is_own(folder, ticket):
+        # The flags were for what the job first found there. Two steps leave nothing to resume.
+        resume = config.fit.method != "two_step"
+        overwrite = not resume
+    if folder and not uses_several_processes(config.trainer):
+        run_folder.check_free(folder, resume, overwrite)  # two steps are taken in the set-up
+    fitting = Fitting(cohort, config.model, config.fit, config.trainer, folder, resume)
+    first, refusal = fitting.is_first, None
+    if folder and first:
+        try:
+            run_folder.check_free(folder, resume, overwrite)
+            run_folder.claim(folder, config, resume, overwrite, ticket)
+        except InputError as error:
+            refusal = error
+    result = fitting.run(refusal)
+    if folder and first:
+        run_folder.write_results(folder, result, fitting.cohort)
+    return result, first
+
+
+@taking_turns()
+def run_selection(cohort: Cohort, config: Config, overwrite: bool) -> Selection:
+    """Select, and leave the best fit in the config's folder as a run, with the table."""
+    assert config.output is not None
+    ticket = run_folder.job_ticket("select", config, cohort)
+    overwrite = overwrite or run_folder.is_own(config.output, ticket)
+    run_folder.check_free(config.output, False, overwrite)
+    table, best = select_ranks(cohort, config.select, config.model, config.fit, config.trainer)
+    ranks = best.record.model.model_dump(include={"shared_rank", "specific_rank"})
+    chosen = config.model_copy(update={"model": config.model.model_copy(update=ranks)})
+    run_folder.claim(config.output, chosen, False, overwrite, ticket)
+    write_csv(table, config.output / "selection.csv")
+    run_folder.write_results(config.output, best, run_folder.training_cohort(best, cohort))
+    return Selection(table, best)
+
+
+@requeue_on_signal()
+@taking_turns()
+def run_evaluation(
+    cohort: Cohort,
+    config: Config,
+    test: Cohort | None,
+    model: Forecaster | None = None,
+    log_risk: ById | None = None,
+) -> Evaluation:
+    require_one_process(config.trainer, "evaluate")
+
+    def train(subjects: Cohort) -> Forecaster:
+        whole = config.fit.model_copy(update={"validation": 0})
+        quiet = config.trainer | {"enable_progress_bar": False}
+        return model or Fitting(subjects, config.model, whole, quiet).run()
+
+    return evaluate_forecasts(cohort, config.evaluate, train, test, config.fit.seed, log_risk)
+
+
+def _config(cohort: Cohort, options: dict[str, Any], trainer: Any, **sections: Any) -> Config:
+    if not isinstance(cohort, Cohort):
+        raise InputError(
+            f"Expected a Cohort, not a {type(cohort).__name__}. Make one with Cohort.from_frame."
+        )
+    model, fit = split_options(options)
+    data = cohort.schema.options()
+    return Config(data=data, model=model, fit=fit, trainer=dict(trainer or {}), **sections)
+
+
+def _listed(times: Any) -> list[float] | None:
+    return None if times is None else as_times(times).tolist()
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)

@@ -1,0 +1,207 @@
+"""What each command does: read, call, print. Each returns its exit status.
+
+A config and its data are read before torch is imported, so their mistakes are reported fast.
+"""
+
+import json
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchfjm import simulate as scenarios
+from torchfjm.cli.starter import starter_config
+from torchfjm.config import Config, dump_yaml, parse_yaml, read_config
+from torchfjm.data.cohort import Cohort
+from torchfjm.data.formats.writing import write_csv
+from torchfjm.data.history import read_history
+from torchfjm.errors import DataWarning, ExclusionWarning, FitWarning, InputError
+from torchfjm.storage import check_writable, exists, replacing, write_text
+
+DONE, NOT_CONVERGED = 0, 3
+
+
+def fit(config: Path, overrides: dict[str, str], resume: bool, overwrite: bool) -> int:
+    return _fit(read_config(config, overrides), resume, overwrite)
+
+
+def demo(output: Path, overwrite: bool) -> int:
+    values = parse_yaml(starter_config(), "the starter config")
+    return _fit(Config.parse(values | {"output": output}), False, overwrite)
+
+
+def init(path: Path, overwrite: bool) -> int:
+    _refuse_existing([path], overwrite, "another name")
+    write_text(path, starter_config(path.stem))
+    print(f"Wrote {path}. Name your file and columns in it, then run: torchfjm fit {path}")
+    return DONE
+
+
+def select(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
+    settings, folder = _read_settings(config, overrides, "select")
+    check_writable(folder)
+    cohort = _read_cohort(settings)
+
+    from torchfjm.api.workflows import run_selection
+
+    table, best = run_selection(cohort, settings, overwrite)
+    print(table.to_string(index=False, float_format="{:.6g}".format, na_rep="-", max_colwidth=60))
+    print(f"\nThe best by {settings.select.criterion.upper()}:\n\n{best.summary()}")
+    print(f"\nThe table and that fit are in {folder}")
+    return DONE if best.converged else NOT_CONVERGED
+
+
+def evaluate(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
+    settings, folder = _read_settings(config, overrides, "evaluate")
+    names = {"evaluation": "table", "calibration": "calibration", "risks": "risks"}
+    page = folder / "evaluation.html"
+    check_writable(folder)
+    cohort, test = _read_cohort(settings), None
+    if settings.evaluate.test:
+        tests = (settings.evaluate.test, settings.evaluate.test_subjects)
+        keys = settings.data.model_dump(include={"where", "decimal"})
+        test = Cohort.from_schema(cohort.schema, *tests, **keys)
+
+    from torchfjm.api.run_folder import EVALUATION_OWNER, is_own, job_ticket, sign
+    from torchfjm.api.workflows import run_evaluation
+    from torchfjm.report import render_evaluation
+
+    ticket = job_ticket("evaluate", settings, cohort)
+    files = [page, *(folder / f"{name}.csv" for name in names)]
+    _refuse_existing(files, overwrite or is_own(folder, ticket, EVALUATION_OWNER))
+    result = run_evaluation(cohort, settings, test)
+    sign(folder, ticket, EVALUATION_OWNER)
+    for name, part in names.items():
+        write_csv(getattr(result, part).assign(converged=result.converged), folder / f"{name}.csv")
+    write_text(page, render_evaluation(result))
+    print(f"{result.summary()}\n\nThe results are in {folder}")
+    return DONE if result.converged else NOT_CONVERGED
+
+
+def predict(
+    run: Path,
+    file: Path,
+    subjects: Path | None,
+    landmark: float | None,
+    times: list[float] | None,
+    horizons: list[float] | None,
+    intervals: bool,
+    output: Path,
+    overrides: dict[str, str],
+    overwrite: bool,
+) -> int:
+    from torchfjm.results.fit import load
+    from torchfjm.results.query import last_visits
+
+    # The first forecast warns too.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        model = load(run)
+    kinds = ["survival", "outcomes", *["incidence"] * (model.schema.n_causes > 1)]
+    _refuse_existing((output / f"{kind}.csv" for kind in kinds), overwrite)
+    keys = {
+        key.removeprefix("data."): parse_yaml(text, f"--{key}") for key, text in overrides.items()
+    }
+    history = read_history(model.schema, file, keys.pop("subjects", subjects), **keys)
+    if times is None and horizons is None:
+        horizons = [float(f"{x:.1g}") for x in np.ptp(model.grid()) * np.array([0.07, 0.2])]
+    tables = {
+        kind: getattr(model, f"predict_{kind}")(
+            history, landmark, times, horizons=horizons, intervals=intervals
+        )
+        for kind in kinds
+    }
+    starts = last_visits(model.model, history) if landmark is None else landmark
+    landmarks = pd.Series(starts, history.ids)
+    for kind, table in tables.items():
+        table.insert(1, "landmark", table.id.map(landmarks))
+        if kind == "outcomes":
+            table.insert(3, "label", table.outcome.map(model.schema.label))
+        write_csv(
+            table if model.converged else table.assign(converged=False), output / f"{kind}.csv"
+        )
+    print(tables["survival"].to_string(index=False, float_format="{:.4g}".format, max_rows=30))
+    print(f"\nThe forecasts are in {output}")
+    return DONE if model.converged else NOT_CONVERGED
+
+
+def report(run: Path) -> int:
+    from torchfjm.api.run_folder import CONFIG, REPORT, training_cohort, write_report
+    from torchfjm.results.fit import load
+
+    model, cohort = load(run), None
+    folder = run.parent if run.is_file() else run
+    check_writable(folder)
+    try:
+        cohort = training_cohort(model, _read_cohort(read_config(folder / CONFIG)))
+    except InputError as error:
+        if (folder / REPORT).exists():
+            raise InputError(
+                f"The report needs the data, so the old one is kept. {error}"
+            ) from None
+        warnings.warn(f"The figures that need the data are left out. {error}", DataWarning, 1)
+    write_report(folder, model, cohort)
+    print(f"Wrote {folder / REPORT}")
+    return DONE if model.converged else NOT_CONVERGED
+
+
+def simulate(
+    scenario: str, n_subjects: int, n_outcomes: int | None, seed: int, output: Path, overwrite: bool
+) -> int:
+    if n_outcomes is not None and scenario != "dementia":
+        raise InputError(f"{scenario} always has two outcomes. Leave --n-outcomes out.")
+    visits, truth, config = (output / name for name in ("visits.csv", "truth.json", "config.yaml"))
+    _refuse_existing([visits, truth, config], overwrite)
+    sizes = {} if n_outcomes is None else {"n_outcomes": n_outcomes}
+    simulation = getattr(scenarios, scenario)(n_subjects, seed=seed, **sizes)
+    with replacing(visits) as temporary:
+        simulation.visits.to_csv(temporary, index=False, float_format="%.10g")
+    write_text(truth, json.dumps(simulation.truth.to_dict(), indent=1) + "\n")
+    keys = {"data": {"path": visits.name, **simulation.columns}, "output": str(output / "run")}
+    write_text(config, "# Simulated data.\n" + dump_yaml(keys))
+    print(f"Simulated {n_subjects:,} subjects. Fit them with: torchfjm fit {config}")
+    return DONE
+
+
+def _fit(settings: Config, resume: bool, overwrite: bool) -> int:
+    cohort = _read_cohort(settings)
+
+    from torchfjm.api.workflows import run_fit
+    from torchfjm.training.requeue import Requeue
+
+    try:
+        result, first = run_fit(cohort, settings, resume, overwrite)
+    except Requeue:
+        raise
+    except (KeyboardInterrupt, SystemExit):
+        print("torchfjm: stopped. Run `torchfjm fit` with --resume to carry on.", file=sys.stderr)
+        raise
+    if not first:
+        return DONE  # Lightning would take another process's status of 3 for a crash
+    print(f"{result.summary()}\n\nThe run is in {settings.output}. Open report.html there.")
+    return DONE if result.converged else NOT_CONVERGED
+
+
+def _read_settings(config: Path, overrides: dict[str, str], name: str) -> tuple[Config, Path]:
+    """Without --output, the results go in a folder of this name inside the config's run."""
+    settings = read_config(config, overrides)
+    assert settings.output is not None
+    folder = settings.output if "output" in overrides else settings.output / name
+    return settings.model_copy(update={"output": folder}), folder
+
+
+def _read_cohort(settings: Config) -> Cohort:
+    # Every summary counts the exclusions.
+    with warnings.catch_warnings(action="ignore", category=ExclusionWarning):
+        return Cohort.from_options(settings.data)
+
+
+def _refuse_existing(
+    paths: Iterable[Path], overwrite: bool, other: str = "another --output"
+) -> None:
+    for path in paths:
+        check_writable(path.parent)
+        if exists(path) and not overwrite:
+            raise InputError(f"{path} exists. Choose {other}, or give --overwrite.")

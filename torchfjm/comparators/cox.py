@@ -1,0 +1,70 @@
+"""A plain Cox model on known features, with Breslow's ties."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfjm.data.batch import Batch
+from torchfjm.estimation.linear_algebra import solve
+from torchfjm.nn.hazard.breslow import Baseline, Timeline
+
+MOST_ITERATIONS = 50
+
+
+class CoxFit(NamedTuple):
+    """For one cause."""
+
+    weight: Tensor
+    """(feature)"""
+    information: Tensor
+    """(feature, feature)"""
+    baseline: Baseline
+    events: Tensor
+    """(jump)"""
+    average: Tensor
+    """The features' risk-weighted mean in each risk set: (jump, feature)."""
+    log_likelihood: float
+    """The partial one."""
+    converged: bool
+
+
+@torch.no_grad()
+def fit_cox(features: Tensor, batch: Batch, cause: int = 1, n_strata: int = 1) -> CoxFit:
+    """Newton's method with step halving. `features` (subject, feature) should be standardised."""
+    event = batch.event == cause
+    with torch.device(features.device):
+        baseline = Baseline(n_strata)
+    baseline.place(batch.duration[event], None if batch.stratum is None else batch.stratum[event])
+    timeline = Timeline([baseline])
+    (position,) = timeline.locate(batch.duration, batch.stratum)
+    entry = 0 * position if batch.entry is None else timeline.locate(batch.entry, batch.stratum)[0]
+    events = torch.bincount(position[event], minlength=1 + len(baseline.times))[1:].to(features)
+    with_one = torch.nn.functional.pad(features, (1, 0), value=1.0)
+
+    def at(weight: Tensor) -> CoxFit:
+        risk = (features @ weight).exp()[:, None]
+        table = features.new_zeros(1 + len(events), with_one.shape[1])
+        table.index_add_(0, position, risk * with_one).index_add_(
+            0, entry, risk * with_one, alpha=-1
+        )
+        sums = timeline.at_risk(table[1:])
+        average = sums[:, 1:] / sums[:, :1]
+        baseline.log_jumps.copy_((events / sums[:, 0]).log())
+        hazard = timeline.log_cumulative(baseline.log_jumps).exp()
+        exposure = risk[:, 0] * (hazard[position] - hazard[entry])
+        information = features.T * exposure @ features - average.T * events @ average
+        value = features[event].sum(0) @ weight - events @ sums[:, 0].log()
+        return CoxFit(weight, information, baseline, events, average, value.item(), False)
+
+    fit = at(features.new_zeros(features.shape[1]))
+    for _ in range(MOST_ITERATIONS):
+        gradient = features[event].sum(0) - events @ fit.average
+        step = solve(fit.information + 1e-9 * torch.ones_like(gradient).diag(), gradient[:, None])[
+            :, 0
+        ]
+        if gradient @ step < 1e-10:
+            return at(fit.weight)._replace(converged=True)
+        trials = (at(fit.weight + step / 2**halvings) for halvings in range(20))
+        fit = next((x for x in trials if 0 >= x.log_likelihood >= fit.log_likelihood - 1e-9), fit)
+    return at(fit.weight)

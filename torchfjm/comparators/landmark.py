@@ -1,0 +1,53 @@
+"""The plain forecasts that a joint model has to beat: Cox models refitted at a landmark."""
+
+import numpy as np
+import torch
+
+from torchfjm.comparators.cox import fit_cox
+from torchfjm.data.batch import Batch
+from torchfjm.data.cohort import Cohort
+from torchfjm.nn.hazard.breslow import Timeline
+from torchfjm.nn.hazard.incidence import window_incidence
+from torchfjm.times import by
+
+
+def landmark_risks(
+    train: Cohort, test: Cohort, landmark: float, horizons: np.ndarray, last_values: bool
+) -> np.ndarray:
+    """Each cause's chance (subject, cause, horizon), from the training subjects then at risk.
+
+    The features are the covariates and, with `last_values`, each outcome as last measured. One
+    that has not been measured yet takes the training average.
+    """
+    train = train.subset(train.at_risk(landmark))
+    if not train.n_events:
+        return np.zeros((test.n_subjects, test.schema.n_causes, len(horizons)))
+    known, new = (torch.from_numpy(_features(x, landmark, last_values)) for x in (train, test))
+    center = known.nanmean(0)
+    spread = (known - center).square().nanmean(0).sqrt()
+    usable = spread > 1e-12 * center.abs()
+    known, new = (((x - center) / spread)[:, usable].nan_to_num() for x in (known, new))
+
+    batch, schema = Batch.from_cohort(train), train.schema
+    fits = [fit_cox(known, batch, 1 + cause, schema.n_strata) for cause in range(schema.n_causes)]
+    timeline = Timeline([fit.baseline for fit in fits])
+    log_hazard = timeline.log_cumulative(torch.cat([fit.baseline.log_jumps for fit in fits]))
+    log_risk = torch.stack([new @ fit.weight for fit in fits])[:, None]
+    # The cohort knows how its times were stored, which the jumps alone do not show.
+    start = new.new_full((len(new),), landmark + train.tolerance)
+    stratum = Batch.from_cohort(test).stratum
+    risks = [
+        window_incidence(timeline, log_hazard, log_risk, start, start + x, stratum)
+        for x in horizons
+    ]
+    return torch.cat(risks, 1).movedim(-1, 0).numpy()
+
+
+def _features(cohort: Cohort, landmark: float, last_values: bool) -> np.ndarray:
+    columns = [cohort.covariates]
+    for values in cohort.values.T if last_values else ():
+        seen = np.flatnonzero(~np.isnan(values) & by(cohort.time, landmark, cohort.tolerance))
+        latest = seen[np.diff(cohort.subject[seen], append=-1) != 0]
+        columns.append(np.full((cohort.n_subjects, 1), np.nan))
+        columns[-1][cohort.subject[latest], 0] = values[latest]
+    return np.hstack(columns)

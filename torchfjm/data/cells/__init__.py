@@ -1,0 +1,1 @@
+"""From cells to labels, numbers and dates."""

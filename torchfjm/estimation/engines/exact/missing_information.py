@@ -1,0 +1,168 @@
+"""What the posterior spread of the scores adds to the Hessian of the log likelihood.
+
+A subject's log likelihood is that of a Gaussian model plus g(μ, Σ), the log of the integral over
+the log risks s ~ N(μ, Σ). Differentiating twice leaves the Hessian of EM's expected complete-data
+log likelihood, plus a weighted sum of outer products of a few rows. With -w'Mw/2 an outcome's
+complete-data log density, each row is the gradient of -x'My for two vectors x and y taken from
+E[η], the VΓ_c, and the factors of V. The rows are in each outcome's `local` coordinates.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchfjm.nn.integrate.risk import RiskPosterior
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihoods.base import Likelihood, Parameters, Posterior
+from torchfjm.nn.small_matrices import product, transpose
+
+
+class Spread(NamedTuple):
+    """Sums over subjects."""
+
+    local: Tensor
+    """Within each outcome: (outcome, local, local)."""
+    direct: Tensor
+    """In θ: (entry, entry)."""
+    mixed: Tensor
+    """In H₀ and θ, by position: (entry, 1 + jump)."""
+
+    @classmethod
+    def zeros(cls, chain: Tensor, n_jumps: int) -> Self:
+        n_outcomes, n_local, n_entries = chain.shape
+        shapes = [(n_outcomes, n_local, n_local), (n_entries, n_entries), (n_entries, 1 + n_jumps)]
+        return cls(*map(chain.new_zeros, shapes))
+
+
+def local_coordinates(model: JointModel, parameters: Parameters) -> Tensor:
+    """For each outcome: W_j, with its share of each cause's γ_η as further rows; then log σ²."""
+    loadings, weight = parameters.loadings, parameters.weight[:, model.n_terms :]
+    n_outcomes, _, n_fixed = loadings.mean.shape
+    shared, specific = weight.tensor_split([loadings.shared.shape[-1]], 1)
+    shared = torch.nn.functional.pad(shared / n_outcomes, (n_fixed, 0)).expand(n_outcomes, -1, -1)
+    specific = specific.reshape(len(weight), n_outcomes, loadings.specific.shape[-1])
+    rows = torch.cat([loadings.curves(), torch.cat([shared, specific.transpose(0, 1)], -1)], 1)
+    return torch.cat([rows.flatten(1), loadings.log_noise[:, None]], 1)
+
+
+def add_spread(
+    total: Spread,
+    likelihood: Likelihood,
+    posterior: Posterior,
+    band_to_gram: Tensor,
+    to_theta: Tensor,
+    sign: int,
+) -> Tensor:
+    """Add `sign` times some subjects' terms. `to_theta` is sparse: (entry, outcome × local).
+
+    Returns the second derivatives in each subject's H₀: (cause, cause, subject).
+    """
+    subjects, n_causes = posterior.subjects, len(posterior.subjects.event)
+    expected, covariance, curvature = _risk_curvature(posterior.risk)
+    rows = _Rows(likelihood.parameters, posterior, subjects.event - expected, band_to_gram)
+    risks = slice(1, 1 + n_causes)
+
+    def in_theta(block: Tensor) -> Tensor:
+        return torch.sparse.mm(to_theta, block.flatten(0, 1).flatten(1)).unflatten(
+            1, block.shape[2:]
+        )
+
+    for right in range(1 + n_causes, rows.n_vectors):
+        # A factor of one outcome's specific scores touches that outcome alone.
+        is_shared = right <= n_causes + posterior.scores.shared_rank
+        target = total.direct[None] if is_shared else total.local
+        for left in (risks, *(slice(at, at + 1) for at in (0, *range(risks.stop, right + 1)))):
+            block = rows(left, right)
+            weighted = block = in_theta(block)[None] if is_shared else block
+            if left == risks:
+                weighted = product(block, curvature[:n_causes, :n_causes])
+            share = sign / 2 if left.start == right else sign
+            target.baddbmm_(weighted.flatten(2), block.flatten(2).mT, alpha=share)
+
+    # The remaining rows are the changes p in μ + Σ∇g, and q in Σ/2.
+    by_risk = [in_theta(rows(slice(risks.stop), cause)) for cause in range(1, risks.stop)]
+    changes = torch.stack(by_risk, 2).flatten(1, 2)
+    changes[:, n_causes:] /= 2
+    by_cause = changes[-likelihood.parameters.weight.numel() :].unflatten(0, (n_causes, -1))
+    for cause in range(n_causes):
+        by_cause[cause, : len(subjects.covariates), cause] += subjects.covariates
+    weighted = product(changes, sign * curvature)
+    total.direct.addmm_(weighted.flatten(1), changes.flatten(1).T)
+
+    # A change in log H₀ is a change in μ.
+    position = subjects.position
+    per_hazard = torch.where(position > 0, (-likelihood.log_hazard[position]).exp(), 0)
+    total.mixed.index_add_(1, position.flatten(), (weighted[:, :n_causes] * per_hazard).flatten(1))
+    return sign * covariance * per_hazard * per_hazard[:, None]
+
+
+def _risk_curvature(risk: RiskPosterior) -> tuple[Tensor, Tensor, Tensor]:
+    """E[λ], Cov[λ], and g's Hessian in (p, q): (cause + cause², cause + cause², subject).
+
+    Moving the normal's mean and covariance is the same as differentiating the integrand, so this
+    needs only moments of λ, and holds where Σ is singular.
+    """
+    hazard, weights, n_causes = risk.hazard, risk.weights, len(risk.hazard)
+    identity = torch.eye(n_causes, dtype=weights.dtype, device=weights.device)[..., None, None]
+
+    def outer(features: Tensor, weights: Tensor) -> Tensor:
+        weighted = features * weights
+        return torch.stack([(weighted * feature).sum(1) for feature in features])
+
+    expected = (weights * hazard).sum(1)
+    slope = expected[:, None] - hazard
+    score = torch.cat([slope, (slope[:, None] * slope - identity * hazard).flatten(0, 1)])
+    curvature = outer(score - (weights * score).sum(1, keepdim=True), weights)
+    covariance = curvature[:n_causes, :n_causes].clone()
+    for own_hazard, unit in zip(hazard, identity, strict=True):
+        widening = unit[:, None] * (slope + unit) + slope[:, None] * unit
+        features = torch.cat([unit.expand_as(slope), widening.flatten(0, 1)])
+        curvature -= outer(features, weights * own_hazard)
+    second = (covariance + expected[:, None] * expected).flatten(0, 1)
+    curvature[n_causes:, n_causes:].diagonal().add_(2 * second.T)
+    return expected, covariance, curvature
+
+
+class _Rows:
+    """Called with vectors x (a slice) and y, gives their rows: (outcome, local, x, subject)."""
+
+    def __init__(
+        self, parameters: Parameters, posterior: Posterior, slope: Tensor, band_to_gram: Tensor
+    ) -> None:
+        scores, sums, loadings = posterior.scores, posterior.subjects.sums, parameters.loadings
+        towards = product(posterior.directions, transpose(posterior.risk.factor))
+        mean = scores.mean[:, None] + product(towards, slope[:, None])
+        dense = scores.by_outcome(torch.cat([mean, towards, scores.shared_factor], 1))
+        n_fixed, rank = len(sums.fixed), loadings.specific.shape[-1]
+        self.vectors = vectors = torch.nn.functional.pad(dense, (0, 0, 0, rank, n_fixed, 0))
+        vectors[:, :n_fixed, 0] = sums.fixed
+        vectors[:, loadings.columns[2], dense.shape[2] :] = scores.specific_factor
+        self.n_vectors = vectors.shape[2]
+
+        curves, precision = loadings.curves(), (-loadings.log_noise).exp()[:, None, None]
+        weighted = torch.einsum("pab,jbd->jadp", band_to_gram, -curves * precision)
+        residual = product(
+            (weighted.flatten(1, 2) @ sums.gram).unflatten(1, curves.shape[1:]), vectors
+        )
+        cross = sums.cross * precision
+        residual[:, :, 0] += cross
+
+        pull = -(curves.mT @ residual.flatten(2)).unflatten(2, residual.shape[2:])
+        pull[:, 0] -= product((curves.mT @ cross)[:, None], vectors)[:, 0]
+        pull[:, 0, 0] += sums.square * precision[:, 0]
+        self.noise = product(transpose(vectors), pull)
+
+        self.residual = torch.nn.functional.pad(residual, (0, 0, 0, 0, 0, len(slope)))
+        hazard = self.residual[:, curves.shape[1] :]
+        hazard[:, :, 0] = slope
+        hazard[:, :, 1 : 1 + len(slope)].diagonal(dim1=1, dim2=2).fill_(1)
+
+    def __call__(self, left: slice, right: int) -> Tensor:
+        residual, vectors, noise = self.residual, self.vectors, self.noise[:, left, right]
+        shape = (residual.shape[1], vectors.shape[1])
+        rows = noise.new_empty(len(noise), shape[0] * shape[1] + 1, *noise.shape[1:])
+        rows[:, -1], curves = noise, rows[:, :-1].unflatten(1, shape)
+        torch.mul(residual[:, :, None, left], vectors[:, None, :, right, None], out=curves)
+        curves.addcmul_(residual[:, :, None, right, None], vectors[:, None, :, left])
+        return rows

@@ -1,0 +1,1 @@
+"""What both engines share: the sums, updates and starting values of the outcomes' model."""

@@ -1,0 +1,1 @@
+"""From the observed information to standard errors and degrees of freedom."""

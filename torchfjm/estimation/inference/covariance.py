@@ -1,0 +1,57 @@
+"""The covariance of a fit's estimates, in the form that is saved with it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfjm.estimation.engines.exact.information import Information
+from torchfjm.estimation.linear_algebra import matrix_root
+from torchfjm.nn.hazard.breslow import Timeline
+from torchfjm.nn.likelihoods.base import Parameters
+
+MOST_GROUPS = 48
+"""Neighbouring jumps are pooled into about this many groups, and at least 8 for each baseline."""
+
+
+class Covariance(NamedTuple):
+    """Of θ and of the log hazard within each group of Breslow's jumps, at `balanced` parameters.
+
+    There may be a jump for every subject, so the jumps' own covariance would not fit in memory.
+    """
+
+    root: Tensor
+    """L (entry + group, direction), where LL' is the covariance."""
+    jump_groups: Tensor
+    """The group that each jump belongs to: (jump)."""
+
+
+def with_baseline(
+    root: Tensor, parameters: Parameters, information: Information, timeline: Timeline
+) -> Covariance:
+    """Extend `root` (entry, direction), the root of θ's covariance, to the groups of jumps."""
+    jumps = parameters.log_jumps.exp()[:, None]
+    group = _group_jumps(timeline, jumps.device)
+    numbers = torch.arange(int(group[-1]) + 1, device=jumps.device)
+
+    def add_up(values: Tensor) -> Tensor:
+        return values.new_zeros(len(numbers), values.shape[1]).index_add_(0, group, values)
+
+    share = jumps / add_up(jumps)[group]
+    given_theta = [
+        add_up(share * information.solve_jumps(share * (group[:, None] == some)))
+        for some in numbers.split(16)
+    ]
+    own = matrix_root(torch.cat(given_theta, 1).nan_to_num())
+    top = torch.nn.functional.pad(root, (0, len(own)))
+    bottom = torch.cat([add_up(share * information.jump_slope) @ root, own], 1)
+    return Covariance(torch.cat([top, bottom]).nan_to_num(), group)
+
+
+def _group_jumps(timeline: Timeline, device: torch.device) -> Tensor:
+    """No group spans two baselines."""
+    most, start, parts = max(8, MOST_GROUPS // len(timeline.sizes)), 0, []
+    for size in filter(None, timeline.sizes):
+        parts.append(start + torch.arange(size, device=device) * min(size, most) // size)
+        start += min(size, most)
+    return torch.cat(parts)

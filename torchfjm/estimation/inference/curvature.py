@@ -1,0 +1,99 @@
+"""The penalised log likelihood near a model's parameters, as a quadratic."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfjm.estimation.derivatives import gradient, hessian, jacobian
+from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.engines.exact.information import Information, observed_information
+from torchfjm.estimation.linear import LinearProblem, linear_information
+from torchfjm.estimation.penalty import Penalty
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihoods.base import Parameters
+
+
+class Curvature(NamedTuple):
+    """In the `free` directions of θ, which are as many as the paper's degrees of freedom."""
+
+    parameters: Parameters
+    information: Information
+    free: Tensor
+    """Orthonormal columns: (entry, direction)."""
+    gradient: Tensor
+    matrix: Tensor
+    """Minus the Hessian: (direction, direction)."""
+    roughness: Tensor
+    """The penalty is ½ Σ λ[owner] roughness²: (row)."""
+    roughness_slope: Tensor
+    """(row, direction)"""
+    owner: Tensor
+    """(row)"""
+
+    def eigen(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The matrix's eigenvalues and axes, and the size below which one may be rounding alone."""
+        values, axes = torch.linalg.eigh(self.matrix.nan_to_num())
+        size = (1e4 * self.information.matrix.diagonal().max()).maximum(10 * values[-1])
+        return values, axes, torch.finfo(values.dtype).eps * size
+
+
+@torch.no_grad()
+def measure_curvature(
+    problem: Problem,
+    penalty: Penalty,
+    parameters: Parameters | None = None,
+    information: Information | None = None,
+) -> Curvature:
+    """At `balanced` parameters, by default the model's. `information` is theirs, if it is known."""
+    parameters = problem.agreed(parameters or balanced(problem.model))
+    if isinstance(problem, LinearProblem):
+        information = linear_information(problem, parameters)
+    information = information or observed_information(problem, parameters)
+    theta, free = parameters.to_theta(), free_directions(problem.model, parameters)
+
+    def roughness(theta: Tensor) -> Tensor:
+        return penalty.roughness(parameters.from_theta(theta).loadings).flatten()
+
+    def cost(theta: Tensor) -> Tensor:
+        return penalty(parameters.from_theta(theta).loadings)
+
+    owner = penalty.owner.repeat_interleave(penalty.roots.shape[-1])
+    slope_of_objective, matrix = information.gradient, information.matrix
+    slope = theta.new_zeros(len(owner), free.shape[1])
+    if penalty.weights.any():
+        slope = jacobian(roughness, theta) @ free
+        slope_of_objective = slope_of_objective - gradient(cost, theta)
+        matrix = matrix + hessian(cost, theta)
+    in_free = (slope_of_objective @ free, free.T @ matrix @ free)
+    return Curvature(parameters, information, free, *in_free, roughness(theta), slope, owner)
+
+
+@torch.no_grad()
+def balanced(model: JointModel) -> Parameters:
+    """A copy of the model's parameters with mean(β²) = 1, which is sound even if β₁ is near 0."""
+    parameters = model.working_parameters()
+    parameters = parameters._replace(loadings=parameters.loadings.rescaled(by_first=False))
+    return parameters.from_vector(parameters.to_vector())
+
+
+def free_directions(model: JointModel, parameters: Parameters) -> Tensor:
+    """Those that keep the loadings orthogonal, the scales' norms fixed, and zeros at zero."""
+    unlinked = [at for at in range(model.n_features) if at not in model.linked_features]
+    barred = _complement(model.mfmm.free_fixed)
+
+    def constraints(theta: Tensor) -> Tensor:
+        loadings, weight, _ = parameters.from_theta(theta)
+        parts = [weight[:, unlinked], loadings.mean.mT.flatten(1) @ barred]
+        parts += [x.square().sum() for x in (loadings.scale, loadings.specific_scale) if len(x)]
+        for part in (loadings.shared.flatten(0, 1), loadings.specific):
+            rank = part.shape[-1]
+            rows, columns = torch.triu_indices(rank, rank, 1, device=part.device)
+            parts.append((part.mT @ part)[..., rows, columns])
+        return torch.cat([part.flatten() for part in parts])
+
+    return _complement(jacobian(constraints, parameters.to_theta()).T)
+
+
+def _complement(columns: Tensor) -> Tensor:
+    return torch.linalg.qr(columns, mode="complete").Q[:, columns.shape[1] :]

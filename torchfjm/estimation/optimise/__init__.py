@@ -1,0 +1,1 @@
+"""The climb to a maximum: starts, steps, smoothing and stopping."""

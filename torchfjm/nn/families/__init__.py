@@ -1,0 +1,1 @@
+"""The distribution of a measurement, given its outcome's curve."""

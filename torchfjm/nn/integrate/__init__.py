@@ -1,0 +1,1 @@
+"""Nodes and weights for the integral over the scores."""

@@ -1,0 +1,92 @@
+"""The log risks, weighed by the survival data."""
+
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchfjm.nn.integrate.trapezoid import Integrator
+
+
+class RiskPosterior(NamedTuple):
+    """The linear forms s = μ + Lx of the scores that the hazard sees, as weighted nodes."""
+
+    mean: Tensor
+    """μ, given the outcomes alone: (form, subject)."""
+    factor: Tensor
+    """L, given the outcomes alone: (form, form, subject)."""
+    nodes: Tensor
+    """x: (form, node, subject)."""
+    weights: Tensor
+    """(node, subject), summing to 1."""
+    hazard: Tensor
+    """The cumulative hazard λ at the subject's duration: (cause, node, subject)."""
+    log_integral: Tensor
+    """log E[exp(Δ's - Σλ) | y]: (subject)."""
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """E[x] (form, subject), and Cov[x] - I (form, form, subject)."""
+        weighted = self.weights * self.nodes
+        mean = weighted.sum(1)
+        identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)[..., None]
+        return mean, (weighted[:, None] * self.nodes).sum(2) - mean[:, None] * mean - identity
+
+    def values(self) -> Tensor:
+        """s: (form, node, subject)."""
+        return at_nodes(self.mean, self.factor, self.nodes)
+
+    def weighted_by_hazard(self, cause: int) -> tuple[Tensor, Self]:
+        """E[λ] (subject) for one cause, and this distribution reweighted by λ."""
+        weights = self.weights * self.hazard[cause]
+        total = weights.sum(0)
+        tiny = torch.finfo(total.dtype).tiny
+        return total, self._replace(weights=weights / total.clamp(min=tiny))
+
+    def resampled(self, count: int, phase: float) -> Self:
+        """`count` nodes of equal weight, by systematic resampling with a `phase` in [0, 1)."""
+        levels = torch.arange(count, dtype=self.weights.dtype, device=self.weights.device) + phase
+        totals = self.weights.cumsum(0).T.contiguous()
+        chosen = torch.searchsorted(totals, (levels / count).repeat(len(totals), 1))
+        chosen = chosen.clamp(max=totals.shape[1] - 1).T[None]
+        return self._replace(
+            nodes=self.nodes.take_along_dim(chosen, 1),
+            weights=self.weights.new_full(chosen.shape[1:], 1 / count),
+            hazard=self.hazard.take_along_dim(chosen, 1),
+        )
+
+
+def integrate(
+    mean: Tensor, factor: Tensor, event: Tensor, log_hazard: Tensor, integrator: Integrator
+) -> RiskPosterior:
+    """Weigh s = mean + factor x by the survival data Δ and log H₀(T), each (cause, subject)."""
+    offset = mean + log_hazard
+    nodes, terms = integrator.nodes(offset.detach(), factor.detach(), event)
+    hazard = bounded_exp(at_nodes(offset, factor, nodes))
+    slopes = (event[:, None] * factor).sum(0)
+    for slope, coordinate, own_hazard in zip(slopes, nodes, hazard, strict=True):
+        terms = torch.addcmul(terms - own_hazard, slope, coordinate)
+    weights, log_total = normalise(terms)
+    return RiskPosterior(mean, factor, nodes, weights, hazard, (event * mean).sum(0) + log_total)
+
+
+def at_nodes(mean: Tensor, factor: Tensor, nodes: Tensor) -> Tensor:
+    values = mean[:, None]
+    for column, coordinate in zip(factor.unbind(1), nodes, strict=True):
+        values = torch.addcmul(values, column[:, None], coordinate)
+    return values
+
+
+def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights that sum to 1 over the first axis, and the log of what they summed to."""
+    peak = log_weights.detach().amax(0)
+    # Below the floor, exp and all that follows would crawl through subnormal numbers.
+    floor = math.log(torch.finfo(peak.dtype).tiny) / 2
+    weights = (log_weights - peak).clamp(min=floor).exp()
+    total = weights.sum(0)
+    return weights / total, peak + total.log()
+
+
+def bounded_exp(exponent: Tensor) -> Tensor:
+    """exp, stopped where a hazard is as good as infinite but its fourth power still finite."""
+    return exponent.clamp(max=math.log(torch.finfo(exponent.dtype).max) / 10 + 8).exp()

@@ -1,0 +1,1 @@
+"""The joint likelihood, and its two ways of integrating the survival data."""

@@ -1,0 +1,154 @@
+"""The multivariate functional mixed model."""
+
+from collections.abc import Iterable, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from torchfjm.data.batch import Batch
+from torchfjm.nn.precision import full_precision
+from torchfjm.nn.trajectories.basis import SplineBasis
+from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.nn.trajectories.mixed import Estimates, MixedModel, numbered
+from torchfjm.nn.trajectories.process import Process
+
+
+class MFMM(MixedModel):
+    """Y_j(t) = μ_j(t) + β_j {U(t) + W_j(t)} + noise: a shared process, and one per outcome.
+
+    `specific` says how the W_j relate: "tied" as above, "scaled" with scales of their own in place
+    of β_j, or "own" with a covariance each. Eigenfunction k has a positive inner product with the
+    Legendre polynomial of degree k - 1, so the first has a positive integral and the second rises.
+    """
+
+    def __init__(
+        self,
+        basis: SplineBasis,
+        n_outcomes: int,
+        shared_rank: int = 2,
+        specific_rank: int = 2,
+        specific: str = "tied",
+        mean_terms: Mapping[int, str] | None = None,
+    ) -> None:
+        if not (1 <= shared_rank <= basis.n_basis and 0 <= specific_rank <= basis.n_basis):
+            raise ValueError(
+                f"Need 1 <= shared_rank <= {basis.n_basis} and 0 <= specific_rank <= "
+                f"{basis.n_basis}, the size of the basis, not {shared_rank} and {specific_rank}."
+            )
+        if specific not in ("tied", "scaled", "own"):
+            raise ValueError(f"specific must be tied, scaled or own, not {specific!r}.")
+        guide = basis.legendre[:, :specific_rank]
+        own = Process(guide.expand(n_outcomes, -1, -1) if specific == "own" else guide)
+        super().__init__(
+            basis, n_outcomes, Process(basis.legendre[:, :shared_rank]), own, mean_terms
+        )
+        self.specific_kind = specific
+        self.relative_scale = nn.Parameter(basis.knots.new_ones(n_outcomes - 1))
+        self.relative_specific_scale = (
+            nn.Parameter(basis.knots.new_ones(n_outcomes - 1)) if specific == "scaled" else None
+        )
+
+    @torch.no_grad()
+    def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
+        """Standardise, and start each β with its sign in the subjects' first principal component.
+
+        Gradients cannot mend a wrong sign: on the way through 0, the outcome loses both processes.
+        """
+        super().adapt_in_parts(parts)
+        products = self.log_noise.new_zeros(self.n_outcomes, self.n_outcomes)
+        for part in parts:
+            values = self.outcomes(part.values).nan_to_num_()
+            totals = values.new_zeros(part.n_subjects, self.n_outcomes)
+            totals.index_add_(0, part.subject, values)
+            products += totals.T @ totals
+        leading = torch.linalg.eigh(products).eigenvectors[:, -1]
+        self.relative_scale.copy_(torch.where(leading[1:] * leading[0] < 0, -1, 1))
+
+    @property
+    def scale(self) -> Tensor:
+        """β (outcome). The first is 1."""
+        return self.estimates(self.loadings())["scale"].values
+
+    @property
+    def shared_eigenvalues(self) -> Tensor:
+        """D₀ (rank)."""
+        return self.estimates(self.loadings())["shared_eigenvalues"].values
+
+    @property
+    def specific_eigenvalues(self) -> Tensor:
+        """D₁ (rank), or (outcome × rank) if each outcome has its own."""
+        return self.estimates(self.loadings())["specific_eigenvalues"].values
+
+    @full_precision
+    def shared_eigenfunctions(self, times: Tensor) -> Tensor:
+        """φ: (time) -> (time, rank)."""
+        return self.basis(times) @ self.shared.eigenvectors
+
+    @full_precision
+    def specific_eigenfunctions(self, times: Tensor) -> Tensor:
+        """ψ: (time) -> (time, rank), or (outcome, time, rank) if each outcome has its own."""
+        return self.basis(times) @ self.specific.eigenvectors
+
+    def loadings(self) -> Loadings:
+        specific, scale = self.specific(), _after_one(self.relative_scale)
+        apart = self.relative_specific_scale
+        return Loadings(
+            mean=self._mean(),
+            shared=self.shared()[None],
+            specific=specific if self.specific_kind == "own" else specific[None],
+            scale=scale,
+            specific_scale=scale[:0] if apart is None else _after_one(apart),
+            log_noise=self.log_noise,
+        )
+
+    @torch.no_grad()
+    def assign(self, loadings: Loadings) -> tuple[Loadings, Tensor, Tensor]:
+        loadings = loadings.rescaled(by_first=True)
+        self._assign_mean_and_noise(loadings)
+        self.relative_scale.copy_(loadings.scale[1:])
+        shared, shared_turn = self.shared.assign(loadings.shared[0])
+        own = self.specific_kind == "own"
+        specific, turn = self.specific.assign(loadings.specific if own else loadings.specific[0])
+        specific, turn = (specific, turn) if own else (specific[None], turn[None])
+        if self.relative_specific_scale is not None:
+            # The data cannot tell a specific scale's sign, so it takes that of β.
+            sign = torch.where(loadings.specific_scale * loadings.scale < 0, -1, 1)
+            loadings = loadings._replace(specific_scale=loadings.specific_scale * sign)
+            self.relative_specific_scale.copy_(loadings.specific_scale[1:])
+            turn = turn * sign[:, None, None]
+        return loadings._replace(shared=shared[None], specific=specific), shared_turn, turn
+
+    def score_spread(self, loadings: Loadings) -> Tensor:
+        shared, specific = self._deviations(loadings)
+        return torch.cat([shared, specific.expand(self.n_outcomes, -1).flatten()])
+
+    def estimates(self, loadings: Loadings) -> dict[str, Estimates]:
+        shared, specific = self._deviations(loadings)
+        groups, outcomes = {}, self.outcome_names
+        for name in ("scale", "specific_scale"):
+            if len(working := getattr(loadings, name)):
+                scale = working * self.outcomes.spread
+                groups[name] = Estimates(scale / scale[0], outcomes, fixed=1)
+        owners = outcomes if self.specific_kind == "own" else [""]
+        return (
+            groups
+            | super().estimates(loadings)
+            | {
+                "shared_eigenvalues": Estimates(shared.square(), numbered([""], self.shared.rank)),
+                "specific_eigenvalues": Estimates(
+                    specific.square().flatten(), numbered(owners, self.specific.rank)
+                ),
+            }
+        )
+
+    def _deviations(self, loadings: Loadings) -> tuple[Tensor, Tensor]:
+        """The roots of the eigenvalues, in the first outcome's units or else in each one's own."""
+        shared, specific = (part * self.outcomes.spread for part in loadings.multipliers())
+        return (
+            shared[0] * loadings.shared[0].norm(dim=0),
+            specific[: len(loadings.specific), None] * loadings.specific.norm(dim=1),
+        )
+
+
+def _after_one(relative: Tensor) -> Tensor:
+    return nn.functional.pad(relative, (1, 0), value=1.0)

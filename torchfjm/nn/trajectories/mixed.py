@@ -1,0 +1,163 @@
+"""What every model of the outcomes has: mean curves, two processes and noise."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchfjm.data.batch import Batch
+from torchfjm.nn.families.gaussian import Conditioner, VisitSums
+from torchfjm.nn.precision import full_precision
+from torchfjm.nn.standardise import Standardise
+from torchfjm.nn.trajectories.basis import SplineBasis
+from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.nn.trajectories.process import Process
+
+VALUES_AT_ONCE = 2**15
+
+
+class Scores(NamedTuple):
+    """Each subject's scores, on the scale of the eigenvalues."""
+
+    mean: Tensor
+    """(subject, score): the shared scores, then each outcome's specific ones."""
+    covariance: Tensor
+    """(subject, score, score)"""
+
+
+class Estimates(NamedTuple):
+    """A group of parameters in the user's units."""
+
+    values: Tensor
+    names: list[str]
+    """Patterns such as `{outcomes[0]}_1`, since a module does not know the columns' names."""
+    fixed: int = 0
+    """How many of the first values are set by definition, and so have no standard error."""
+
+
+class MixedModel(nn.Module, ABC):
+    """The parameters describe outcomes that `outcomes` has standardised, which keeps any optimiser
+    well scaled. Inputs, outputs and properties are in the user's units.
+
+    `mean_terms` maps a covariate's position to its effect on the means, "shift" or "smooth".
+    """
+
+    free_fixed: Tensor
+    """Orthonormal columns that span the values open to (α, effects): (fixed × basis, free)."""
+
+    def __init__(
+        self,
+        basis: SplineBasis,
+        n_outcomes: int,
+        shared: Process,
+        specific: Process,
+        mean_terms: Mapping[int, str] | None = None,
+    ) -> None:
+        super().__init__()
+        self.basis, self.shared, self.specific = basis, shared, specific
+        self.n_outcomes, self.mean_terms = n_outcomes, dict(mean_terms or {})
+        self.outcomes = Standardise(n_outcomes)
+        self.mean_covariates = Standardise(len(self.mean_terms))
+        shapes = {
+            "smooth": basis.knots.new_ones(basis.n_basis).diag(),
+            "shift": basis.legendre[:, :1],
+        }
+        free = torch.block_diag(*(shapes[kind] for kind in ["smooth", *self.mean_terms.values()]))
+        self.register_buffer("free_fixed", free, persistent=False)
+        self.mean_coefficients = nn.Parameter(free.new_zeros(n_outcomes, free.shape[1]))
+        self.log_noise = nn.Parameter(-free.new_ones(n_outcomes))
+
+    @abstractmethod
+    def loadings(self) -> Loadings:
+        """The parameters in the form that the likelihood takes."""
+
+    @abstractmethod
+    def assign(self, loadings: Loadings) -> tuple[Loadings, Tensor, Tensor]:
+        """Take on `loadings`. Returns them as held, and the turns that the scores took."""
+
+    @abstractmethod
+    def score_spread(self, loadings: Loadings) -> Tensor:
+        """Each score's prior standard deviation (score), from orthogonal loadings."""
+
+    def adapt(self, batch: Batch) -> None:
+        """Standardise by these training data."""
+        self.adapt_in_parts([batch])
+
+    def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
+        """`adapt`, holding one part at a time. It goes through them more than once."""
+        self.outcomes.adapt(part.values for part in parts)
+        self.mean_covariates.adapt(part.covariates[:, list(self.mean_terms)] for part in parts)
+
+    @full_precision
+    def forward(self, batch: Batch) -> Scores:
+        """The posterior of the scores given the visits alone."""
+        loadings = self.loadings()
+        scores = Conditioner(loadings, self.basis.band_to_gram)(self.summarise(batch))
+        return self.in_user_units(loadings, scores.mean, scores.covariance())
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """σ² (outcome)."""
+        return self.log_noise.exp() * self.outcomes.spread.square()
+
+    @full_precision
+    def mean_curves(self, times: Tensor) -> Tensor:
+        """μ, at the average of any mean covariates: (...) -> (..., outcome)."""
+        return self.outcomes.undo(self.basis(times) @ self._mean()[..., 0].T)
+
+    def estimates(self, loadings: Loadings) -> dict[str, Estimates]:
+        """The main parameters, as differentiable functions of orthogonal loadings."""
+        spread, outcomes = self.outcomes.spread, self.outcome_names
+        groups = {"noise_variance": Estimates(loadings.log_noise.exp() * spread.square(), outcomes)}
+        if self.mean_terms:
+            average = self.basis.legendre[:, 0] @ loadings.mean[..., 1:]
+            effects = average * spread[:, None] / self.mean_covariates.spread
+            names = [f"{name}:{{terms[{at}]}}" for name in outcomes for at in self.mean_terms]
+            groups["mean_effects"] = Estimates(effects.flatten(), names)
+        return groups
+
+    @property
+    def outcome_names(self) -> list[str]:
+        return [f"{{outcomes[{index}]}}" for index in range(self.n_outcomes)]
+
+    @property
+    def score_names(self) -> list[str]:
+        own = numbered(self.outcome_names, self.specific.rank)
+        return numbered(["shared"], self.shared.rank) + own
+
+    def summarise(self, batch: Batch) -> VisitSums:
+        """Reduce the visits to sums that do not depend on the parameters."""
+        shapes = [self.basis.band.shape[1:], (self.basis.n_basis,), (), ()]
+        zeros = self.log_noise.new_zeros
+        totals = [zeros(batch.n_subjects, self.n_outcomes, *shape) for shape in shapes]
+        size = 1 + VALUES_AT_ONCE // self.n_outcomes
+        for subject, time, values in zip(*(x.split(size) for x in batch[:3]), strict=True):
+            basis, products = self.basis.with_products(time)
+            seen = (~values.isnan()).to(basis.dtype)
+            values = self.outcomes(values.masked_fill(values.isnan(), 0)) * seen
+            terms = (seen[..., None] * products[:, None], values[..., None] * basis[:, None])
+            for total, term in zip(totals, (*terms, values.square(), seen), strict=True):
+                total.index_add_(0, subject, term)
+        known = self.mean_covariates(batch.covariates[:, list(self.mean_terms)])
+        fixed = nn.functional.pad(known, (1, 0), value=1.0)
+        return VisitSums(*(total.movedim(0, -1).contiguous() for total in (*totals, fixed)))
+
+    def in_user_units(self, loadings: Loadings, mean: Tensor, covariance: Tensor) -> Scores:
+        """Moments of unit-variance scores, with the subject last, as `Scores`."""
+        spread = self.score_spread(loadings)
+        return Scores(mean.T * spread, covariance.movedim(-1, 0) * spread * spread[:, None])
+
+    def _mean(self) -> Tensor:
+        stacked = self.mean_coefficients @ self.free_fixed.T
+        return stacked.unflatten(1, (-1, self.basis.n_basis)).mT
+
+    def _assign_mean_and_noise(self, loadings: Loadings) -> None:
+        self.mean_coefficients.copy_(loadings.mean.mT.flatten(1) @ self.free_fixed)
+        self.log_noise.copy_(loadings.log_noise)
+
+
+def numbered(owners: Sequence[str], count: int) -> list[str]:
+    """`a_1`, `a_2`, `b_1` and so on. An empty owner gives bare numbers."""
+    return [f"{owner}_{index + 1}".lstrip("_") for owner in owners for index in range(count)]

@@ -1,0 +1,1 @@
+"""A fitted model: its forecasts, its tables, and how it is saved."""

@@ -1,0 +1,152 @@
+"""A model's population curves, as frames."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchfjm.data.schema import Schema
+from torchfjm.errors import DataWarning, InputError
+from torchfjm.estimation.inference.covariance import Covariance
+from torchfjm.metrics.survival import Z_95
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihoods.base import Parameters
+from torchfjm.results.uncertainty import curves_with_errors
+from torchfjm.specify.naming import fill
+
+
+class Curves:
+    """Bands are pointwise, at 95%. They are NaN where the fit gives no uncertainty."""
+
+    def __init__(self, model: JointModel, schema: Schema) -> None:
+        self.model, self.schema = model, schema
+        self._covariance: Covariance | None = None
+
+    @torch.no_grad()
+    def mean_curves(self, times: ArrayLike) -> pd.DataFrame:
+        """μ, with a row a time and a column an outcome. Mean covariates are at their average."""
+        grid = self._within_domain(as_times(times))
+        values = self.model.mfmm.mean_curves(self._tensor(grid)).cpu().numpy()
+        return pd.DataFrame(values, pd.Index(grid, name="time"), self.schema.outcomes)
+
+    def mean_bands(self, times: ArrayLike) -> pd.DataFrame:
+        """Rows: outcome, time, estimate, lower, upper."""
+        outcomes = self.model.mfmm.outcomes
+        labels = [(name,) for name in self.schema.outcomes]
+        units = outcomes.center[:, None], outcomes.spread[:, None]
+        return self._bands(lambda x: x.loadings.mean[..., 0], labels, ["outcome"], times, *units)
+
+    def mean_effects(self, times: ArrayLike) -> pd.DataFrame:
+        """Per unit of each mean covariate. Rows: outcome, term, time, estimate, lower, upper."""
+        mixed = self.model.mfmm
+        terms = [self.schema.terms[at] for at in mixed.mean_terms]
+        return self._bands(
+            lambda x: x.loadings.mean[..., 1:].mT.flatten(0, 1),
+            [(outcome, term) for outcome in self.schema.outcomes for term in terms],
+            ["outcome", "term"],
+            times,
+            unit=(mixed.outcomes.spread[:, None] / mixed.mean_covariates.spread).reshape(-1, 1),
+        )
+
+    def eigenfunctions(self, times: ArrayLike) -> pd.DataFrame:
+        """Rows: process, outcome, component, share, time, estimate, lower, upper.
+
+        `outcome` is empty for a function that serves all. `share` is of the process's variance.
+        """
+        loadings, labels = self.model.working_parameters().loadings, []
+        for process, axes in (("shared", (0, 1)), ("specific", (1,))):
+            part = getattr(loadings, process).detach()
+            variance = part.square().sum(axes, keepdim=True)[:, 0].expand(len(part), -1)
+            owners = self.schema.outcomes if len(part) > 1 else [""]
+            for owner, shares in zip(owners, variance / variance.sum(1, True), strict=True):
+                labels += [(process, owner, k + 1, x) for k, x in enumerate(shares.tolist())]
+
+        def coefficients(parameters: Parameters) -> Tensor:
+            _, shared, specific, *_ = parameters.loadings
+            shared = shared / shared.flatten(0, 1).norm(dim=0)
+            specific = specific / specific.norm(dim=1, keepdim=True)
+            return torch.cat([shared.mT.flatten(0, 1), specific.mT.flatten(0, 1)])
+
+        return self._bands(
+            coefficients, labels, ["process", "outcome", "component", "share"], times
+        )
+
+    @torch.no_grad()
+    def baseline_hazard(self) -> pd.DataFrame:
+        """At average covariates and zero scores: [cause, stratum,] time, hazard, cumulative."""
+        timeline, jumps = self.model.timeline, self.model.working_parameters().log_jumps.exp()
+        columns = {
+            "time": timeline.times(),
+            "hazard": jumps,
+            "cumulative": timeline.cumulative(jumps),
+        }
+        table = pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()})
+        if self.schema.stratum_names:
+            strata = torch.cat([baseline.strata for baseline in timeline.baselines]).cpu()
+            table.insert(0, "stratum", np.array(self.schema.stratum_names)[strata])
+        if self.model.n_causes > 1:
+            table.insert(0, "cause", np.repeat(self.schema.cause_names, timeline.by_cause))
+        return table
+
+    def grid(self, n_points: int = 51) -> np.ndarray:
+        """Evenly spaced times over the curves' domain."""
+        start, end = self.model.mfmm.basis.domain.tolist()
+        return np.linspace(start, end, n_points)
+
+    @property
+    def score_names(self) -> list[str]:
+        return fill(self.model.mfmm.score_names, self.schema)
+
+    @torch.no_grad()
+    def _bands(
+        self,
+        coefficients: Callable[[Parameters], Tensor],
+        labels: Sequence[tuple[object, ...]],
+        names: list[str],
+        times: ArrayLike,
+        origin: Tensor | float = 0.0,
+        unit: Tensor | float = 1.0,
+    ) -> pd.DataFrame:
+        """`coefficients` (curve, basis) is differentiated, so it must use no outside tensor."""
+        grid = self._within_domain(as_times(times))
+        basis = self.model.mfmm.basis(self._tensor(grid))
+        values, errors = curves_with_errors(self.model, self._covariance, basis, coefficients)
+        values, errors = origin + unit * values, unit * errors
+        estimate, margin = values.flatten().cpu().numpy(), Z_95 * errors.flatten().cpu().numpy()
+        table = pd.DataFrame(list(labels), columns=names).merge(
+            pd.DataFrame({"time": grid}), "cross"
+        )
+        return table.assign(estimate=estimate, lower=estimate - margin, upper=estimate + margin)
+
+    def _within_domain(self, times: np.ndarray, what: str = "times") -> np.ndarray:
+        basis = self.model.mfmm.basis
+        start, end = basis.domain.tolist()
+        slack = 1e-6 * (end - start)
+        if ((times < start - slack) | (times > end + slack)).any():
+            rule = (
+                "the lines are extended" if basis.extrapolate else "each curve keeps its end value"
+            )
+            message = (
+                f"Some {what} lie outside the curves' domain, {start:.4g} to {end:.4g} "
+                f"({self.schema.time_label}). There, {rule}."
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
+        return times
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return self.model.covariates.center.new_tensor(np.array(values))
+
+
+def as_times(times: ArrayLike, name: str = "times") -> np.ndarray:
+    try:
+        values = np.array(times, ndmin=1)
+        values = np.full(1, np.nan) if values.dtype.kind in "mM" else values.astype(float)
+    except (TypeError, ValueError):
+        values = np.full(1, np.nan)
+    if values.ndim > 1 or not values.size or not np.isfinite(values).all():
+        raise InputError(f"{name} must be finite numbers on the model's clock, not {times!r:.60}.")
+    return values

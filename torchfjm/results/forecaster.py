@@ -1,0 +1,158 @@
+"""Forecasts for subjects, as frames."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchfjm.data.batch import Batch
+from torchfjm.errors import UnknownHazardWarning
+from torchfjm.metrics.survival import Z_95
+from torchfjm.nn import forecast
+from torchfjm.nn.likelihoods.base import Likelihood, Subjects
+from torchfjm.results.posteriors import Landmark, Posteriors
+from torchfjm.results.query import ById, Query
+from torchfjm.results.uncertainty import draw_parameters
+from torchfjm.times import after
+
+
+class Forecaster(Posteriors):
+    """Forecasts from any joint model, such as one trained by gradient. A `Fit` is one.
+
+    `history` is a frame or file of visits with the training columns, or a cohort. Only visits up
+    to the `landmark` are used, and the subject is taken to be event-free at it. The landmark is one
+    time, a Series by id, or by default each subject's last visit. `times` are on the model's clock,
+    and `horizons` count from the landmark. `log_risk` is a network's term, by id.
+
+    Intervals are at 95%. They carry the uncertainty of the scores, and a `Fit`'s also that of the
+    parameters.
+    """
+
+    def predict_survival(
+        self,
+        history: Any,
+        landmark: Landmark = None,
+        times: ArrayLike | None = None,
+        *,
+        horizons: ArrayLike | None = None,
+        intervals: bool = True,
+        log_risk: ById | None = None,
+    ) -> pd.DataFrame:
+        """The chance of no event by each time. Rows: id, time, survival, lower, upper."""
+        query = self._query(history, landmark, log_risk)
+        grid = query.times(times, horizons)
+        columns = self._chances(query, grid, intervals, lambda x: 1 - x.sum(1, keepdim=True))
+        return query.frame(
+            grid, {}, dict(zip(("survival", "lower", "upper"), columns, strict=False))
+        )
+
+    def predict_incidence(
+        self,
+        history: Any,
+        landmark: Landmark = None,
+        times: ArrayLike | None = None,
+        *,
+        horizons: ArrayLike | None = None,
+        intervals: bool = True,
+        log_risk: ById | None = None,
+    ) -> pd.DataFrame:
+        """The chance of each cause by each time. Rows: id, cause, time, incidence, lower, upper."""
+        query = self._query(history, landmark, log_risk)
+        grid = query.times(times, horizons)
+        columns = self._chances(query, grid, intervals, lambda x: x)
+        named = dict(zip(("incidence", "lower", "upper"), columns, strict=False))
+        return query.frame(grid, {"cause": self.schema.event_names}, named)
+
+    @torch.no_grad()
+    def predict_outcomes(
+        self,
+        history: Any,
+        landmark: Landmark = None,
+        times: ArrayLike | None = None,
+        *,
+        horizons: ArrayLike | None = None,
+        intervals: bool = True,
+        log_risk: ById | None = None,
+    ) -> pd.DataFrame:
+        """Each trajectory, on its transformed scale. Rows: id, outcome, time, mean, lower, upper.
+
+        `new_lower` and `new_upper` also carry the noise of a new measurement.
+        """
+        query = self._query(history, landmark, log_risk)
+        grid, mixed = self._within_domain(query.times(times, horizons)), self.model.mfmm
+        likelihood, draws = self.model.likelihood(), self._draws() if intervals else []
+
+        def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
+            subjects, basis = self._informative(subjects), mixed.basis(times).mT
+            mean = forecast.trajectories(likelihood, subjects, basis)[0].sum(2)
+            square = torch.zeros_like(mean)
+            for draw in draws:
+                parts, variance = forecast.trajectories(draw, subjects, basis)
+                square += (variance + (parts.sum(2) - mean).square()) / len(draws)
+            return torch.stack([mean, square])
+
+        spread = mixed.outcomes.spread[:, None, None]
+        mean, variance = self._over_chunks(query, grid, work)
+        columns = {"mean": mixed.outcomes.center[:, None, None] + spread * mean}
+        if intervals:
+            for prefix, extra in (("", 0), ("new_", mixed.log_noise.exp()[:, None, None])):
+                margin = Z_95 * spread * (variance + extra).sqrt()
+                columns[f"{prefix}lower"] = columns["mean"] - margin
+                columns[f"{prefix}upper"] = columns["mean"] + margin
+        return query.frame(grid, {"outcome": self.schema.outcomes}, columns)
+
+    @torch.no_grad()
+    def _chances(
+        self, query: Query, grid: np.ndarray, intervals: bool, convert: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """The estimate and any limits (column, kind, time, subject), of converted incidences."""
+        self._warn_past_last_event(query, grid)
+        likelihood, draws = self.model.likelihood(), self._draws() if intervals else []
+
+        def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
+            estimate = convert(
+                forecast.expected_incidence(likelihood, subjects, batch, times, self._plug_in)
+            )
+            columns = [estimate]
+            if draws:
+                sample = convert(
+                    forecast.incidence_draws(draws, self._informative(subjects), batch, times)
+                )
+                ordered = sample.movedim(2, -1).contiguous().sort().values
+                tail = round(0.025 * ordered.shape[-1])
+                # A very skewed chance can have its mean outside its central 95%.
+                columns += [
+                    ordered[..., tail].minimum(estimate),
+                    ordered[..., -1 - tail].maximum(estimate),
+                ]
+            return torch.stack(columns).transpose(1, 2).clamp(0, 1)
+
+        return self._over_chunks(query, grid, work, 1 + 2048 // len(grid) if intervals else 4096)
+
+    def _draws(self) -> list[Likelihood]:
+        return [self.model.likelihood(x) for x in draw_parameters(self.model, self._covariance)]
+
+    def _warn_past_last_event(self, query: Query, grid: np.ndarray) -> None:
+        last = np.full(self.schema.n_strata, -np.inf)
+        for baseline in self.model.timeline.baselines:
+            np.maximum.at(last, baseline.strata.cpu().numpy(), baseline.times.cpu().numpy())
+        limit = last[
+            np.zeros(grid.shape[1], int) if query.panel.stratum is None else query.panel.stratum
+        ]
+        if (late := after(grid.max(0), limit, query.panel.tolerance)).any():
+            end = limit[late].min()
+            place = (
+                f"past the last training event, at {end:.4g}"
+                if end > -np.inf
+                else "in a stratum with no training event"
+            )
+            message = (
+                f"Some times lie {place}. No hazard is known there, so the forecast stays flat "
+                "and understates the risk."
+            )
+            warnings.warn(message, UnknownHazardWarning, stacklevel=5)

@@ -1,0 +1,179 @@
+"""What a model says of subjects' past: their scores, trajectories and residuals."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchfjm.data.batch import Batch
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import InputError
+from torchfjm.memory import FOR_FORECASTS, explaining_memory
+from torchfjm.nn import forecast
+from torchfjm.nn.integrate.trapezoid import Quadrature
+from torchfjm.nn.likelihoods.base import Subjects
+from torchfjm.results.curves import Curves
+from torchfjm.results.query import ById, Query, make_query
+
+Landmark = float | ById | None
+
+
+class SubjectScores(NamedTuple):
+    mean: pd.DataFrame
+    """A row an id, and a column a score."""
+    covariance: np.ndarray
+    """(subject, score, score)"""
+
+
+class Posteriors(Curves):
+    """Arguments are as for a `Forecaster`."""
+
+    _plug_in = False
+
+    @torch.no_grad()
+    def scores(
+        self, history: Any, landmark: Landmark = None, *, log_risk: ById | None = None
+    ) -> SubjectScores:
+        """The scores' posterior. For a cohort with no landmark, it is given all of its data."""
+        query, likelihood = self._query(history, landmark, log_risk, True), self.model.likelihood()
+
+        def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
+            mean, covariance = likelihood(
+                self._informative(subjects), Quadrature()
+            ).mean_and_covariance()
+            return torch.cat([mean[None], covariance])
+
+        moments = self._over_chunks(query, query.times([0], None), work)
+        scores = self.model.mfmm.in_user_units(
+            likelihood.parameters.loadings, moments[0], moments[1:]
+        )
+        mean = pd.DataFrame(
+            scores.mean.cpu().numpy(), pd.Index(query.panel.ids, name="id"), self.score_names
+        )
+        return SubjectScores(mean, scores.covariance.cpu().numpy())
+
+    @torch.no_grad()
+    def decompose(
+        self,
+        history: Any,
+        landmark: Landmark = None,
+        times: ArrayLike | None = None,
+        *,
+        log_risk: ById | None = None,
+    ) -> pd.DataFrame:
+        """Each trajectory in parts. Rows: id, outcome, time, mean, shared, specific, total.
+
+        For a cohort with no landmark, it is given all of its data.
+        """
+        query, likelihood = self._query(history, landmark, log_risk, True), self.model.likelihood()
+        mixed = self.model.mfmm
+        times = self.grid() if times is None else times
+        grid = self._within_domain(query.times(times, None))
+
+        def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
+            parts, _ = forecast.trajectories(
+                likelihood, self._informative(subjects), mixed.basis(times).mT
+            )
+            return torch.stack(
+                [parts[:, :, at].sum(2) for at in likelihood.parameters.loadings.columns]
+            )
+
+        parts = self._over_chunks(query, grid, work) * mixed.outcomes.spread[:, None, None]
+        parts[0] += mixed.outcomes.center[:, None, None]
+        columns = dict(zip(("mean", "shared", "specific"), parts, strict=True))
+        return query.frame(
+            grid, {"outcome": self.schema.outcomes}, columns | {"total": parts.sum(0)}
+        )
+
+    @torch.no_grad()
+    def residuals(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.DataFrame:
+        """Rows: id, outcome, time, observed, fitted, residual, and that over the noise's size."""
+        query, likelihood = self._whole(cohort, log_risk), self.model.likelihood()
+        mixed, curves = self.model.mfmm, likelihood.parameters.loadings.curves()
+
+        def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
+            posterior = likelihood(self._informative(subjects), Quadrature())
+            columns = posterior.column_moments(*posterior.moments())[0][..., batch.subject]
+            return ((curves.mT @ mixed.basis(batch.time).T) * columns).sum(1)
+
+        fitted = mixed.outcomes.undo(self._over_chunks(query, query.times([0], None), work).T)
+        visit, outcome = np.nonzero(~np.isnan(cohort.values))
+        observed, fitted_values = (
+            cohort.values[visit, outcome],
+            fitted.cpu().numpy()[visit, outcome],
+        )
+        residual = observed - fitted_values
+        return pd.DataFrame(
+            {
+                "id": cohort.ids[cohort.subject[visit]],
+                "outcome": np.array(self.schema.outcomes, dtype=object)[outcome],
+                "time": cohort.time[visit],
+                "observed": observed,
+                "fitted": fitted_values,
+                "residual": residual,
+                "standardised": residual / mixed.noise_variance.sqrt().cpu().numpy()[outcome],
+            }
+        )
+
+    @torch.no_grad()
+    def martingale_residuals(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.DataFrame:
+        """Observed less expected events. Rows: id, cause, time, expected, residual."""
+        query, likelihood = self._whole(cohort, log_risk), self.model.likelihood()
+
+        def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
+            risk = likelihood(subjects, Quadrature()).risk
+            expected = (risk.weights * risk.hazard).sum(1)
+            if self._plug_in:
+                expected = (risk.mean + likelihood.log_hazard[subjects.position]).exp()
+            if len(subjects.entry_position):
+                before = likelihood.log_hazard[subjects.entry_position]
+                expected = (
+                    -expected
+                    * (before - likelihood.log_hazard[subjects.position]).expm1().nan_to_num()
+                )
+            return torch.stack([expected, subjects.event - expected])[:, :, None]
+
+        times = cohort.duration[None]
+        columns = dict(
+            zip(("expected", "residual"), self._over_chunks(query, times, work), strict=True)
+        )
+        return query.frame(times, {"cause": self.schema.event_names}, columns)
+
+    @explaining_memory(FOR_FORECASTS)
+    def _over_chunks(
+        self,
+        query: Query,
+        grid: np.ndarray,
+        work: Callable[[Subjects, Batch, Tensor], Tensor],
+        most: int = 4096,
+    ) -> Tensor:
+        size = min(most, self.model.subjects_at_once(), 1 + 100_000 // len(grid))
+        return torch.cat([work(*chunk) for chunk in query.chunks(self.model, grid, size)], -1)
+
+    def _query(
+        self, history: Any, landmark: Landmark, log_risk: ById | None, whole: bool = False
+    ) -> Query:
+        self._caution()
+        query = make_query(self.model, self.schema, history, landmark, log_risk, whole)
+        self._within_domain(query.panel.time, "visits")
+        return query
+
+    def _whole(self, cohort: Cohort, log_risk: ById | None) -> Query:
+        if not isinstance(cohort, Cohort):
+            raise InputError(
+                "Residuals need a Cohort. Make one with Cohort.from_schema(fit.schema, frame)."
+            )
+        return self._query(cohort, None, log_risk, whole=True)
+
+    def _informative(self, subjects: Subjects) -> Subjects:
+        """A two-step fit predicts the scores from the outcomes alone."""
+        if not self._plug_in:
+            return subjects
+        return subjects._replace(event=0 * subjects.event, position=0 * subjects.position)
+
+    def _caution(self) -> None:
+        """Warn of anything that makes every forecast doubtful."""

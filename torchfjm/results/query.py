@@ -1,0 +1,159 @@
+"""What a forecast is asked about: subjects, their landmarks, and the times ahead."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchfjm.data.batch import Batch
+from torchfjm.data.cells.labels import listing
+from torchfjm.data.cohort import Cohort
+from torchfjm.data.history import read_history
+from torchfjm.data.panel import Panel
+from torchfjm.data.schema import Schema
+from torchfjm.data.ties import distinct, snap
+from torchfjm.errors import DataWarning, InputError
+from torchfjm.nn.forecast import event_free
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihoods.base import Subjects
+from torchfjm.results.curves import as_times
+from torchfjm.times import after, by
+
+ById = Mapping[Any, Any] | pd.Series | pd.DataFrame
+MOST_ROWS = 100_000_000
+
+
+class Query(NamedTuple):
+    panel: Panel
+    """With no visit after the landmark."""
+    landmark: np.ndarray | None
+    """(subject), or None to use a cohort's own durations and events."""
+    log_risk: np.ndarray | None
+
+    def chunks(
+        self, model: JointModel, times: np.ndarray, size: int
+    ) -> Iterator[tuple[Subjects, Batch, Tensor]]:
+        """Runs of subjects, each with its part of `times` (time, subject)."""
+        like, batch = model.covariates.center, Batch.from_cohort(self.panel)
+        if self.landmark is not None:
+            batch = event_free(batch, torch.from_numpy(self.landmark))
+        jumps = distinct(model.timeline.times().double().cpu().numpy())
+
+        def on_jumps(values: ArrayLike) -> Tensor:
+            """The panel knows how times were stored, which the jumps alone do not show."""
+            return torch.from_numpy(snap(np.asarray(values), jumps, self.panel.tolerance))
+
+        entry = None if batch.entry is None else on_jumps(batch.entry)
+        batch = batch._replace(duration=on_jumps(batch.duration), entry=entry)
+        for index, part in enumerate(batch.split(size)):
+            rows, part = slice(index * size, (index + 1) * size), part.to(like.device, like.dtype)
+            offset = None if self.log_risk is None else like.new_tensor(self.log_risk[rows])
+            yield model.prepare(part, offset), part, on_jumps(times[:, rows]).to(like)
+
+    def times(self, times: ArrayLike | None, horizons: ArrayLike | None) -> np.ndarray:
+        """(time, subject)"""
+        if times is not None and horizons is None:
+            start, ahead = np.zeros(self.panel.n_subjects), as_times(times)
+        elif horizons is not None and times is None and self.landmark is not None:
+            start, ahead = self.landmark, as_times(horizons, "horizons")
+            if after(0, ahead, self.panel.tolerance).any():
+                raise InputError("horizons count forwards from the landmark. Give none below 0.")
+        else:
+            raise InputError(
+                "Give times on the model's clock, or else horizons after the landmark."
+            )
+        if len(ahead) * len(start) > MOST_ROWS:
+            raise InputError(f"That makes over {MOST_ROWS:,} forecasts. Ask for fewer at a time.")
+        return start + ahead[:, None]
+
+    def frame(
+        self, times: np.ndarray, kinds: dict[str, list[str]], columns: Mapping[str, Tensor]
+    ) -> pd.DataFrame:
+        """A row for each subject, kind and time, from tensors (kind, time, subject)."""
+        n_kinds = len(next(iter(columns.values())))
+        table: dict[str, Any] = {"id": np.repeat(self.panel.ids, n_kinds * len(times))}
+        for name, labels in kinds.items():
+            table[name] = np.tile(
+                np.repeat(np.array(labels, dtype=object), len(times)), times.shape[1]
+            )
+        table["time"] = np.tile(times.T, n_kinds).ravel()
+        return pd.DataFrame(
+            table | {k: x.movedim(-1, 0).flatten().cpu().numpy() for k, x in columns.items()}
+        )
+
+
+def make_query(
+    model: JointModel,
+    schema: Schema,
+    history: Any,
+    landmark: float | ById | None,
+    log_risk: ById | None = None,
+    whole_follow_up: bool = False,
+) -> Query:
+    """With `whole_follow_up`, a cohort with no landmark is taken with its durations and events."""
+    panel = on_model_clock(model, schema, history)
+    within = panel.tolerance
+    offset = None if log_risk is None else _by_id(log_risk, panel, "log_risk")
+    if landmark is None and whole_follow_up and isinstance(panel, Cohort):
+        return Query(panel, None, offset)
+    if landmark is None:
+        landmarks = last_visits(model, panel)
+    elif isinstance(landmark, Mapping | pd.Series | pd.DataFrame):
+        landmarks = _by_id(landmark, panel, "landmark").reshape(panel.n_subjects)
+    elif len(single := as_times(landmark, "landmark")) == 1:
+        landmarks = np.repeat(single, panel.n_subjects)
+    else:
+        raise InputError("landmark is one time, or a Series of them by id. Forecast each in turn.")
+    if after(model.mfmm.basis.domain[0].item(), landmarks, within).any() and schema.entry:
+        _warn("A landmark lies before every training visit. Give it on the model's clock")
+    if (diagnosed := by(getattr(panel, "onset", np.nan), landmarks, within)).any():
+        _warn(
+            f"Subject {listing(panel.ids[diagnosed][:6], 5)} already has the diagnosis by the "
+            "landmark, but is forecast as if event-free. Choose an earlier landmark"
+        )
+    if isinstance(panel, Cohort) and (problem := panel.late_covariates(landmarks)):
+        _warn(f"{problem} A cohort's covariates count as known at baseline, so it is used")
+    return Query(panel.until(landmarks), landmarks, offset)
+
+
+def on_model_clock(model: JointModel, schema: Schema, history: Any) -> Panel:
+    """The subjects of `history`, whose times are compared at least as loosely as the model's."""
+    panel = history if isinstance(history, Panel) else read_history(schema, history)
+    schema.require_same(panel.schema)
+    # A few new visits show less of the clock than the training events do.
+    within = max(panel.tolerance, schema.time_tolerance, model.timeline.tolerance)
+    return replace(panel, tolerance=within)
+
+
+def last_visits(model: JointModel, panel: Panel) -> np.ndarray:
+    """(subject) The default landmarks. A subject with no visit gets the start of the curves."""
+    times = np.array(getattr(panel, "last_visit", np.full(panel.n_subjects, np.nan)))
+    np.fmax.at(times, panel.subject, panel.time)
+    times[np.isnan(times)] = model.mfmm.basis.domain[0].item()
+    return times
+
+
+def _warn(message: str) -> None:
+    warnings.warn(f"{message}.", DataWarning, stacklevel=5)
+
+
+def _by_id(values: ById, panel: Panel, name: str) -> np.ndarray:
+    """Going by id, never by position, since the subjects are sorted as they are read."""
+    if not isinstance(values, Mapping | pd.Series | pd.DataFrame):
+        raise InputError(f"{name} must be keyed by id. Pass pandas.Series(values, index=ids).")
+    table = pd.Series(dict(values)) if isinstance(values, Mapping) else values
+    if not table.index.is_unique:
+        raise InputError(f"{name} lists an id twice. Give one value a subject.")
+    if any(dtype.kind in "mM" for dtype in pd.DataFrame(table).dtypes):
+        raise InputError(f"{name} holds dates. Give numbers on the model's clock.")
+    array = table.reindex(panel.ids).to_numpy(dtype=float, copy=True)
+    lacking = ~np.isfinite(array.reshape(len(array), -1)).all(1)
+    if lacking.any():
+        raise InputError(f"{name} has no value for subject {panel.ids[lacking][0]}. Add one.")
+    return array

@@ -1,0 +1,74 @@
+"""A saved model: one safetensors file, with the record in its header. There is no pickle."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from torchfjm.errors import InputError
+from torchfjm.results.migrations import FORMAT_VERSION, migrate
+from torchfjm.results.record import Record
+from torchfjm.storage import replacing
+
+FILE_NAME = "model.safetensors"
+
+
+def write_model(folder: Path, record: Record, tensors: dict[str, Tensor]) -> None:
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    text = record.model_dump_json()
+    header = {
+        "format_version": str(FORMAT_VERSION),
+        "record": text,
+        "sha256": _digest(text, tensors),
+    }
+    with replacing(folder / FILE_NAME) as temporary:
+        temporary.write_bytes(save(tensors, header))
+
+
+def read_model(place: Path) -> tuple[Record, dict[str, Tensor]]:
+    """From the file, or from the folder that holds it."""
+    path = place if place.is_file() else place / FILE_NAME
+    if not path.is_file():
+        raise InputError(
+            f"There is no saved model at {place}. Give a finished run's folder, or one that "
+            "Fit.save wrote."
+        )
+    try:
+        with safe_open(path, "pt") as file:
+            header = file.metadata() or {}
+            names = file.keys()
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+        version, text = int(header["format_version"]), header["record"]
+    except PermissionError as error:
+        raise InputError(f"Cannot read {path}: permission denied. Ask for access.") from error
+    except (SafetensorError, OSError, KeyError, ValueError) as error:
+        raise damaged(path, "it cannot be read") from error
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this torchfjm reads up to "
+            f"{FORMAT_VERSION}. Upgrade torchfjm."
+        )
+    if version < 1 or header.get("sha256") != _digest(text, tensors):
+        raise damaged(path, "its checksum does not match")
+    try:
+        record = json.loads(text)
+        migrate(version, record, tensors)
+        return Record.model_validate(record), tensors
+    except (ValueError, KeyError) as error:
+        raise damaged(path, "its description is not valid") from error
+
+
+def damaged(path: Path, sign: str) -> InputError:
+    return InputError(f"The saved model {path} is damaged: {sign}. Restore a copy, or fit again.")
+
+
+def _digest(text: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name in sorted(tensors):
+        digest.update(f"{name}{list(tensors[name].shape)}".encode())
+        digest.update(tensors[name].reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,168 @@
+"""A fit as text."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from torchfjm.results.record import Record
+
+WIDTH = 96
+
+
+def format_summary(
+    values: dict[str, Any], record: Record, coefficients: pd.DataFrame, parameters: pd.DataFrame
+) -> str:
+    warnings = [_wrap(f"WARNING: {warning}") for warning in record.warnings]
+    overview = "\n".join(_wrap(f"{name:<10}{text}", 10) for name, text in facts(values, record))
+    tables = [
+        f"{title}\n{_align(rows)}"
+        for title, rows in readable_tables(record, coefficients, parameters).items()
+    ]
+    return "\n\n".join(["Functional joint model", *warnings, overview, *tables])
+
+
+def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
+    """The headline facts, each with a label."""
+    counts, model, schema = record.counts, record.model, record.data
+    start, end = model.domain or (math.nan, math.nan)
+    data = (
+        f"{counts.n_subjects:,} subjects, {counts.n_events:,} events, {counts.n_visits:,} visits, "
+        f"{counts.n_observations:,} measurements"
+    )
+    design = [
+        f"causes {', '.join(schema.cause_names)}" if schema.cause_names else None,
+        schema.entry and f"delayed entry at {schema.entry}",
+        schema.strata and f"a baseline for each {schema.strata}",
+    ]
+    ranking = number(record.concordance, 3)
+    ranking += f" for {schema.cause_names[0]}" if schema.n_causes > 1 else ""
+    curves = "lines" if model.kind == "linear" else f"{model.n_basis} splines"
+    quality = (
+        f"log likelihood {record.log_likelihood:.2f}, df {round(record.df, 1):g}, "
+        f"AIC {values['aic']:.1f}, BIC {values['bic']:.1f}"
+    )
+    lines = [
+        ("Data", data),
+        *(
+            ("Rule", f"{e.reason} (rows: {e.n_rows:,}, subjects: {e.n_subjects:,}): {e.rule}")
+            for e in counts.exclusions
+        ),
+        ("Design", "; ".join(filter(None, design))),
+        ("Model", _structure(record)),
+        ("Curves", f"{curves} from {start:.4g} to {end:.4g} ({schema.time_label})"),
+        ("Method", _method(record, values["iterations"])),
+        ("Prior", _prior(values["noise_prior"], record)),
+        ("Fit", quality),
+        (
+            "Ranking",
+            f"in-sample concordance {ranking}, which flatters forecasts",
+        ),
+    ]
+    return [(label, text) for label, text in lines if text]
+
+
+def _structure(record: Record) -> str:
+    model = record.model
+    parts = {
+        "mfmm": f"ranks {model.shared_rank} shared and {model.specific_rank} specific",
+        "linear": "a random intercept and slope for each outcome",
+        "mfpca": f"{model.shared_rank} multivariate principal components",
+        "pfl": f"{model.specific_rank} principal components of each outcome",
+    }[model.kind]
+    parts += "" if model.specific == "tied" else f" ({model.specific})"
+    parts += f", association {model.association}"
+    smoothed = model.kind == "mfmm" and record.fit.method == "joint"
+    return parts + (f", smoothing {model.smoothing}".removesuffix(".0") if smoothed else "")
+
+
+def _prior(counts: dict[str, float], record: Record) -> str:
+    if not counts:
+        return ""
+    worth = ", ".join(f"{count:.2g} of {record.data.label(name)}" for name, count in counts.items())
+    return (
+        "subjects have few measurements, so a weak prior keeps the noise variances from 0. It is "
+        f"worth this many measurements: {worth}. Any number for model.smoothing turns it off"
+    )
+
+
+def _method(record: Record, iterations: int) -> str:
+    if record.fit.method == "two_step":
+        state = "" if record.converged else ", NOT CONVERGED"
+        return (
+            f"two-step{state}; the standard errors take the scores as known, so they are too "
+            "small, and the outcomes' parameters have none"
+        )
+    state = "converged in" if record.converged else "NOT CONVERGED after"
+    recipe = "; score-based hazard errors, which are too small" * (
+        record.fit.standard_errors == "score"
+    )
+    return f"EM with the {record.fit.e_step} E-step, {state} {iterations} iterations{recipe}"
+
+
+def readable_tables(
+    record: Record, coefficients: pd.DataFrame, parameters: pd.DataFrame
+) -> dict[str, list[list[str]]]:
+    """Tables of rounded text by title, each with a header row."""
+    label, groups = record.data.label, list(parameters.index.unique("parameter"))
+
+    def cell(group: str, name: str) -> str:
+        estimate, error = (parameters[key][group][name] for key in ("estimate", "std_error"))
+        return f"{number(estimate)} ({'fixed' if error == 0 else number(error, 2)})"
+
+    hazard = [["term", "estimate", "std error", "hazard ratio", "95% interval", "p"]]
+    for term, (estimate, error, ratio, lower, upper, p_value) in coefficients.iterrows():
+        interval = _interval(lower, upper)
+        p_text = "<0.001" if p_value < 0.001 else f"{p_value:.3f}".replace("nan", "-")
+        numbers = [number(estimate, 3), number(error, 3), number(ratio, 3)]
+        hazard.append([label(str(term)), *numbers, interval, p_text])
+
+    by_outcome = [group for group in groups if not group.endswith(("eigenvalues", "effects"))]
+    outcomes = [["outcome", *(group.replace("_", " ") for group in by_outcome)]]
+    for name in record.data.outcomes:
+        outcomes.append([label(name), *(cell(group, name) for group in by_outcome)])
+
+    effects = [["outcome:term", "average effect", "95% interval"]]
+    components = [["component", "eigenvalue", "share of its process"]]
+    for (group, name), row in zip(parameters.index, parameters.to_dict("records"), strict=True):
+        if group == "mean_effects":
+            interval = _interval(row["lower"], row["upper"])
+            effects.append([name, cell(group, name), interval])
+        elif group.endswith("eigenvalues"):
+            values = parameters.estimate[group]
+            alike = [other.rpartition("_")[0] == name.rpartition("_")[0] for other in values.index]
+            share = f"{row['estimate'] / values[alike].sum():.1%}"
+            components.append([f"{group.split('_')[0]} {name}", cell(group, name), share])
+    tables = {
+        "Hazard": hazard,
+        "Outcomes (standard error)": outcomes,
+        "Effects on the means (standard error)": effects,
+        "Components (standard error)": components,
+    }
+    return {title: rows for title, rows in tables.items() if len(rows) > 1}
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """With this many significant digits, or a dash for what is not known."""
+    if value is None or math.isnan(value):
+        return "-"
+    if 10**digits <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".rstrip(".")
+
+
+def _interval(lower: float, upper: float) -> str:
+    return "-" if math.isnan(lower) else f"{number(lower, 3)} to {number(upper, 3)}"
+
+
+def _wrap(text: str, indent: int = 2) -> str:
+    return textwrap.fill(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+
+
+def _align(rows: Sequence[Sequence[str]]) -> str:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join(
+        "   ".join([f"  {name:<{first}}", *map(str.rjust, cells, widths)]) for name, *cells in rows
+    )

@@ -1,0 +1,103 @@
+"""A fit's estimates as tables, and as plain values."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfjm.estimation.penalty import OTHER_WEIGHTS
+from torchfjm.metrics.survival import Z_95
+from torchfjm.nn.joint import JointModel
+from torchfjm.results.record import Record
+from torchfjm.specify.naming import named_estimates
+
+
+def coefficient_table(model: JointModel, record: Record) -> pd.DataFrame:
+    table = _groups(model, record)["coefficients"].rename_axis("term")
+    margin = Z_95 * table.std_error
+    with np.errstate(over="ignore"):
+        return table.assign(
+            hazard_ratio=np.exp(table.estimate),
+            hazard_ratio_lower=np.exp(table.estimate - margin),
+            hazard_ratio_upper=np.exp(table.estimate + margin),
+            p_value=(table.estimate.abs() / table.std_error / math.sqrt(2)).map(math.erfc),
+        )
+
+
+def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
+    groups = _groups(model, record)
+    del groups["coefficients"]
+    table = pd.concat({k: v for k, v in groups.items() if len(v)}, names=["parameter", "name"])
+    # Variances get their intervals on the log scale, so that they stay positive.
+    positive = table.index.get_level_values("parameter").str.endswith(("variance", "eigenvalues"))
+    for name, margin in (("lower", -Z_95 * table.std_error), ("upper", Z_95 * table.std_error)):
+        with np.errstate(over="ignore"):
+            on_log_scale = table.estimate * np.exp(margin / table.estimate)
+        table[name] = np.where(positive, on_log_scale, table.estimate + margin)
+    return table
+
+
+def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
+    """Plain values for JSON, with None for what is not a finite number."""
+    values = named_estimates(model, record.data)
+    del values["coefficients"]
+    errors = {
+        group: dict(zip(named, record.std_errors[group], strict=True))
+        for group, named in values.items()
+    }
+    rows = coefficient_table(model, record).to_dict("index")
+    weights = record.smoothing_weights
+    return {
+        **record.counts.model_dump(),
+        "in_sample_concordance": record.concordance,
+        "coefficients": {
+            term: {key: finite(value) for key, value in row.items()} for term, row in rows.items()
+        },
+        **_with_lists(values),
+        "std_errors": _with_lists(errors),
+        **_cox_criteria(record, len(rows)),
+        "smoothing_weights": {
+            "mean": dict(zip(record.data.outcomes, weights, strict=False)),
+            **dict(zip(OTHER_WEIGHTS, weights[len(record.data.outcomes) :], strict=False)),
+        },
+        "noise_prior": {
+            name: count
+            for name, count in zip(record.data.outcomes, record.noise_prior, strict=False)
+            if count
+        },
+        "model": record.model.model_dump(mode="json"),
+        "fit": record.fit.model_dump(mode="json"),
+    }
+
+
+def _cox_criteria(record: Record, df: int) -> dict[str, float]:
+    if (value := record.cox_log_likelihood) is None:
+        return {}
+    bic = math.log(record.counts.n_subjects) * df - 2 * value
+    return {"cox_log_likelihood": value, "cox_aic": 2 * (df - value), "cox_bic": bic}
+
+
+def finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _with_lists(groups: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Estimates that are only numbered are listed in order; all else goes by name."""
+    return {
+        group: list(named.values())
+        if group.endswith("eigenvalues") and all(map(str.isdigit, named))
+        else named
+        for group, named in groups.items()
+    }
+
+
+def _groups(model: JointModel, record: Record) -> dict[str, pd.DataFrame]:
+    return {
+        group: pd.DataFrame(
+            {"estimate": list(named.values()), "std_error": record.std_errors[group]},
+            index=list(named),
+            dtype=float,
+        )
+        for group, named in named_estimates(model, record.data).items()
+    }

@@ -1,0 +1,1 @@
+"""From a cohort and the options to a model made of parts."""
