@@ -11,6 +11,19 @@ if TYPE_CHECKING:
     from torchfjm.data.panel import Panel
 
 SUBJECTS_AT_ONCE = 5000
+_BY_VISIT = ("subject", "time", "values")
+_BY_SUBJECT = ("covariates", "duration", "event", "entry", "stratum")
+
+
+class Changes(NamedTuple):
+    """The times at which subjects' covariates change, sorted by subject and then by time."""
+
+    subject: Tensor
+    """(change): the row of the batch's `covariates` that each belongs to."""
+    time: Tensor
+    """(change)"""
+    covariates: Tensor
+    """(change, term): all the terms, as they are after `time` and until the next change."""
 
 
 class Batch(NamedTuple):
@@ -23,7 +36,7 @@ class Batch(NamedTuple):
     values: Tensor
     """(visit, outcome), NaN where an outcome was not measured."""
     covariates: Tensor
-    """(subject, term)"""
+    """(subject, term), until the subject's first change."""
     duration: Tensor
     """(subject): the time of the event or of censoring."""
     event: Tensor
@@ -32,6 +45,8 @@ class Batch(NamedTuple):
     """(subject): the time of delayed entry."""
     stratum: Tensor | None = None
     """(subject): the number of the subject's stratum, from 0."""
+    changes: Changes | None = None
+    """For covariates that change in time."""
 
     @classmethod
     def from_cohort(cls, cohort: "Panel") -> Self:
@@ -40,26 +55,40 @@ class Batch(NamedTuple):
 
     @classmethod
     def _from_rows(cls, cohort: "Panel", start: int, stop: int) -> Self:
-        arrays = {name: getattr(cohort, name, None) for name in cls._fields}
-        arrays["event"] = getattr(cohort, "cause", None)
-        visits = slice(*cohort.subject.searchsorted([start, stop]))
-        rows = [visits] * 3 + [slice(start, stop)] * 5
-        tensors: dict[str, Any] = {
-            name: torch.from_numpy(x[chosen].copy())
-            for (name, x), chosen in zip(arrays.items(), rows, strict=True)
-            if x is not None
-        }
-        tensors["subject"] -= start
-        tensors.setdefault("duration", tensors["time"].new_zeros(len(tensors["covariates"])))
-        tensors.setdefault("event", tensors["subject"].new_zeros(len(tensors["covariates"])))
-        return cls(**tensors)
+        def tensor(array: Any, rows: slice) -> Any:
+            return None if array is None else torch.from_numpy(array[rows].copy())
+
+        def listed(subject: Any, *columns: Any) -> list[Tensor]:
+            rows = slice(*subject.searchsorted([start, stop]))
+            return [tensor(subject, rows) - start, *(tensor(x, rows) for x in columns)]
+
+        subject, time, values = listed(cohort.subject, cohort.time, cohort.values)
+        covariates, duration, event, entry, stratum = (
+            tensor(getattr(cohort, name, None), slice(start, stop))
+            for name in ("covariates", "duration", "cause", "entry", "stratum")
+        )
+        duration = time.new_zeros(len(covariates)) if duration is None else duration
+        event = subject.new_zeros(len(covariates)) if event is None else event
+        changes = getattr(cohort, "changes", None)
+        changes = None if changes is None else Changes(*listed(*changes))
+        return cls(subject, time, values, covariates, duration, event, entry, stratum, changes)
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
         """One batch of the subjects of several."""
-        starts = accumulate((batch.n_subjects for batch in batches), initial=0)
-        moved = [b._replace(subject=b.subject + n) for b, n in zip(batches, starts, strict=False)]
-        return cls._make(None if x[0] is None else torch.cat(x) for x in zip(*moved, strict=True))
+        starts = list(accumulate((batch.n_subjects for batch in batches), initial=0))
+
+        def joined(parts: Sequence[Any], name: str) -> Any:
+            tensors = [getattr(part, name) for part in parts]
+            if tensors[0] is None:
+                return None
+            if name == "changes":
+                return Changes(*(joined(tensors, field) for field in Changes._fields))
+            if name == "subject":
+                tensors = [x + start for x, start in zip(tensors, starts, strict=False)]
+            return torch.cat(tensors)
+
+        return cls(*(joined(batches, name) for name in cls._fields))
 
     @property
     def n_subjects(self) -> int:
@@ -69,22 +98,40 @@ class Batch(NamedTuple):
         """Move to `device`, and cast the floating-point tensors to `dtype`."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
-        return type(self)._make(
-            None if x is None else x.to(device, dtype if x.is_floating_point() else None, **how)
-            for x in self
-        )
+
+        def moved(x: Any) -> Any:
+            if isinstance(x, Tensor):
+                return x.to(device, dtype if x.is_floating_point() else None, **how)
+            return None if x is None else x._make(map(moved, x))
+
+        return moved(self)
 
     def split(self, size: int) -> list[Self]:
         """Runs of at most `size` subjects. The visits must be sorted by subject."""
-        starts = torch.arange(0, self.n_subjects + size, size, device=self.subject.device)
-        edges = torch.searchsorted(self.subject, starts).tolist()
+        starts = range(0, self.n_subjects, size)
+
+        def listed(subject: Tensor, *columns: Tensor) -> list[tuple[Tensor, ...]]:
+            bounds = torch.arange(size, max(size, self.n_subjects), size, device=subject.device)
+            edges = torch.searchsorted(subject, bounds).tolist()
+            parts = (x.tensor_split(edges) for x in (subject % size, *columns))
+            return list(zip(*parts, strict=True))
+
+        visits = listed(self.subject, self.time, self.values)
+        changes = self.changes and [Changes(*part) for part in listed(*self.changes)]
         parts: list[Self] = []
-        for index, start in enumerate(range(0, self.n_subjects, size)):
-            visits, rows = slice(edges[index], edges[index + 1]), slice(start, start + size)
-            by_visit = (self.subject[visits] - start, self.time[visits], self.values[visits])
-            by_subject = (x if x is None else x[rows] for x in self[3:])
-            parts.append(type(self)._make([*by_visit, *by_subject]))
+        for index, start in enumerate(starts):
+            fields: dict[str, Any] = dict(zip(_BY_VISIT, visits[index], strict=True))
+            for name in _BY_SUBJECT:
+                fields[name] = x if (x := getattr(self, name)) is None else x[start : start + size]
+            parts.append(type(self)(**fields, changes=changes[index] if changes else None))
         return parts
+
+    def all_covariates(self) -> Tensor:
+        """Every value that the covariates take: (subject + change, term)."""
+        changes = self.changes
+        return (
+            self.covariates if changes is None else torch.cat([self.covariates, changes.covariates])
+        )
 
 
 class InParts:

@@ -90,7 +90,7 @@ def _cohort_digest(module: Any) -> str | None:
 
 def _batch_digest(module: Any, batch: Batch) -> str:
     digest = hashlib.sha256()
-    for tensor in batch:
+    for tensor in (*batch._replace(changes=None), *(batch.changes or ())):
         if tensor is not None:
             digest.update(tensor.cpu().contiguous().numpy().data)
     shares = [digest.hexdigest()] * module.trainer.world_size
