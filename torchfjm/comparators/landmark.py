@@ -16,8 +16,8 @@ def landmark_risks(
 ) -> np.ndarray:
     """Each cause's chance (subject, cause, horizon), from the training subjects then at risk.
 
-    The features are the covariates and, with `last_values`, each outcome as last measured. One
-    that has not been measured yet takes the training average.
+    The features are the covariates as they are at the landmark and, with `last_values`, each
+    outcome as last measured. One that has not been measured yet takes the training average.
     """
     train = train.subset(train.at_risk(landmark))
     if not train.n_events:
@@ -44,7 +44,7 @@ def landmark_risks(
 
 
 def _features(cohort: Cohort, landmark: float, last_values: bool) -> np.ndarray:
-    columns = [cohort.covariates]
+    columns = [cohort.covariates_at(landmark)]
     for values in cohort.values.T if last_values else ():
         seen = np.flatnonzero(~np.isnan(values) & by(cohort.time, landmark, cohort.tolerance))
         latest = seen[np.diff(cohort.subject[seen], append=-1) != 0]

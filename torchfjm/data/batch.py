@@ -69,8 +69,7 @@ class Batch(NamedTuple):
         )
         duration = time.new_zeros(len(covariates)) if duration is None else duration
         event = subject.new_zeros(len(covariates)) if event is None else event
-        changes = getattr(cohort, "changes", None)
-        changes = None if changes is None else Changes(*listed(*changes))
+        changes = None if cohort.changes is None else Changes(*listed(*cohort.changes))
         return cls(subject, time, values, covariates, duration, event, entry, stratum, changes)
 
     @classmethod

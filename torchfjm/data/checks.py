@@ -4,6 +4,7 @@ import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.cells.labels import listing
+from torchfjm.data.changes import Episodes
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError
 
@@ -80,6 +81,42 @@ def check_strata(covariates: Floats, stratum: Indices, event: Mask, schema: Sche
             )
     centred = np.vstack([block - block.mean(axis=0) for block in blocks])
     _check_rank(centred, schema.terms, f" within the strata of {schema.strata!r}")
+
+
+def check_risk_sets(episodes: Episodes, event: Mask, stratum: Indices, schema: Schema) -> None:
+    """An effect shows only in contrasts among those who are at risk when an event happens.
+
+    `event` and `stratum` are by episode.
+    """
+    blocks = [
+        _contrasts(Episodes(*(x[stratum == each] for x in episodes)), event[stratum == each])
+        for each in np.unique(stratum[event])
+    ]
+    contrasts, size = np.vstack(blocks), np.abs(episodes.covariates).max(axis=0)
+    among = f"all who are at risk{f' in a stratum of {schema.strata!r}' if schema.strata else ''}"
+    for at in np.flatnonzero(np.abs(contrasts).max(axis=0) <= _CONSTANT * size):
+        raise InputError(
+            f"At every event time, the covariate {schema.terms[at]!r} is the same for {among}. It "
+            "is a function of time alone, so the baseline hazard absorbs its effect. Take it out "
+            "of data.covariates."
+        )
+    _check_rank(contrasts, schema.terms, f" among {among} at each event time")
+
+
+def _contrasts(episodes: Episodes, event: Mask) -> Floats:
+    """Rows that span the differences within every risk set, without listing the risk sets.
+
+    Each episode is compared with the subject who has the first event during it. Those who have
+    successive events are compared with each other if some episode lasts through both.
+    """
+    times, first = np.unique(episodes.stop[event], return_index=True)
+    cases = episodes.covariates[event][first]
+    start, stop = (np.searchsorted(times, x, "right") for x in (episodes.start, episodes.stop))
+    covers = start < stop
+    opened, closed = (np.bincount(x[covers], minlength=len(times)) for x in (start, stop - 1))
+    linked = np.cumsum(opened - closed)[:-1] > 0
+    own = episodes.covariates[covers] - cases[start[covers]]
+    return np.vstack([own, np.diff(cases, axis=0)[linked]])
 
 
 def _check_distinct(values: Floats, outcomes: list[str]) -> None:

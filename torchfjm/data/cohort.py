@@ -11,7 +11,14 @@ import pandas as pd
 import pyarrow as pa
 
 from torchfjm.data.arrays import Floats, Indices, Mask
-from torchfjm.data.checks import check_covariates, check_events, check_outcomes, check_strata
+from torchfjm.data.changes import episodes
+from torchfjm.data.checks import (
+    check_covariates,
+    check_events,
+    check_outcomes,
+    check_risk_sets,
+    check_strata,
+)
 from torchfjm.data.clock import Clock
 from torchfjm.data.covariates import Covariate, find_levels, read_covariates
 from torchfjm.data.exclusions import describe, warn_of
@@ -28,6 +35,7 @@ from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import Records, read_records
 from torchfjm.data.schema import Schema
 from torchfjm.data.two_clocks import doubt_two_clocks
+from torchfjm.data.varying import Span
 from torchfjm.data.visits import read_visits
 from torchfjm.datasets import load_pbc
 from torchfjm.errors import DataWarning, InputError
@@ -113,9 +121,18 @@ class Cohort(Panel):
         """Raise an `InputError` if no model can be fitted to these subjects."""
         check_events(self.cause, self.schema)
         check_outcomes(self.values, self.subject, self.schema)
-        check_covariates(self.covariates, self.schema)
+        subject, covariates, at_risk = np.arange(self.n_subjects), self.covariates, None
+        if self.changes is not None:
+            entry = np.zeros(self.n_subjects) if self.entry is None else self.entry
+            at_risk = episodes(self.covariates, self.changes, entry, self.duration)
+            subject, covariates = at_risk.subject, at_risk.covariates
+        check_covariates(covariates, self.schema)
         if self.stratum is not None:
-            check_strata(self.covariates, self.stratum, self.event, self.schema)
+            check_strata(covariates, self.stratum[subject], self.event[subject], self.schema)
+        if at_risk is not None:
+            ends_in_event = self.event[subject] & (at_risk.stop == self.duration[subject])
+            stratum = np.zeros_like(subject) if self.stratum is None else self.stratum[subject]
+            check_risk_sets(at_risk, ends_in_event, stratum, self.schema)
 
     def __repr__(self) -> str:
         return (
@@ -136,8 +153,12 @@ class Cohort(Panel):
         records.drop_subjects(clock.lacks_origin, f"missing {options.origin}")
         follow_up = read_follow_up(records, clock)
         drop_unfollowed(records, follow_up)
-        covariates = read_covariates(records, trained, follow_up.time)
+        start = np.zeros(len(records.ids)) if follow_up.entry is None else follow_up.entry
+        span = Span(start, follow_up.duration, follow_up.tolerance)
+        covariates = read_covariates(records, trained, follow_up.time, span)
         for covariate in covariates:
+            late = f"missing {covariate.name} at the start of follow-up"
+            records.drop_subjects(covariate.known_too_late, late)
             records.drop_subjects(np.isnan(covariate.values), f"missing {covariate.name}")
 
         diagnosis = doubt_diagnosis(records, follow_up)

@@ -1,4 +1,4 @@
-"""Baseline covariates and strata: which are categorical, and the matrix of terms."""
+"""Covariates and strata: which are categorical, and the matrix of terms."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,10 +10,12 @@ from pandas.api.types import infer_dtype
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.cells.numbers import resembles_numbers
+from torchfjm.data.changes import Changes, combine
 from torchfjm.data.options import MAX_LEVELS
 from torchfjm.data.records import Records, Rows
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import transformed
+from torchfjm.data.varying import Span, read_varying
 from torchfjm.data.visits import known_from
 from torchfjm.errors import InputError
 
@@ -27,20 +29,51 @@ class Covariate:
     since: Floats
     """The time of the first row that gives it, as `known_from` has it."""
     labels: list[str] | None = None
+    changes: Changes | None = None
+    """For a time-varying covariate, its later values as one column. `values` is then the first."""
+
+    @property
+    def known_too_late(self) -> Mask:
+        """Who has no first value because it is given only after follow-up has begun."""
+        return np.isnan(self.values) & np.isfinite(self.since)
 
     def take(self, subjects: Mask) -> "Covariate":
-        return Covariate(self.name, self.values[subjects], self.since[subjects], self.labels)
+        changes = self.changes
+        if changes is not None:
+            changes = changes.take(subjects[changes.subject])
+            changes = changes._replace(subject=(np.cumsum(subjects) - 1)[changes.subject])
+        values, since = self.values[subjects], self.since[subjects]
+        return Covariate(self.name, values, since, self.labels, changes)
 
 
-def read_covariates(records: Records, schema: Schema | None, time: Floats) -> list[Covariate]:
+def read_covariates(
+    records: Records, schema: Schema | None, time: Floats, span: Span
+) -> list[Covariate]:
     """The covariates, then the strata, of the kinds that `schema` or else their cells show."""
-    time = known_from(records, time)
-    return [
-        _categorical(records, name, time)
-        if _is_categorical(records, name, schema)
-        else _numeric(records, name, time, trained=schema is not None)
-        for name in records.options.baseline_columns
-    ]
+    time, covariates = known_from(records, time), []
+    for name in records.options.baseline_columns:
+        (read, labels), changes = cell_reader(records, name, schema), None
+        if name in records.options.time_varying:
+            values, since, changes = read_varying(records, name, time, read, span)
+        else:
+            values, since = _read(records, name, time, read)
+        covariates.append(Covariate(name, values, since, labels(), changes))
+    return covariates
+
+
+def cell_reader(
+    records: Records, name: str, schema: Schema | None
+) -> tuple[Callable[[Rows], Floats], Callable[[], list[str] | None]]:
+    """A function that reads the column in a table, and one that lists the labels read so far."""
+    if _is_categorical(records, name, schema):
+        return _categorical(records, name)
+    remedy = (
+        "The model was fitted on numbers there; correct the cell."
+        if schema
+        else "Correct the cell or list it in data.missing_values; if the values are categories, "
+        "add the column to data.categorical."
+    )
+    return lambda rows: records.numbers(rows.table, name, remedy), lambda: None
 
 
 def find_levels(covariates: list[Covariate], declared: list[str]) -> dict[str, list[str]]:
@@ -49,7 +82,8 @@ def find_levels(covariates: list[Covariate], declared: list[str]) -> dict[str, l
     for covariate in covariates:
         if covariate.labels is None:
             continue
-        levels = [covariate.labels[int(at)] for at in np.unique(covariate.values)]
+        later = np.empty(0) if covariate.changes is None else covariate.changes.covariates
+        levels = [covariate.labels[int(at)] for at in np.unique(np.append(covariate.values, later))]
         if len(levels) > MAX_LEVELS:
             raise InputError(
                 f"The column {covariate.name!r} has {len(levels):,} levels ({listing(levels, 3)}); "
@@ -64,26 +98,52 @@ def find_levels(covariates: list[Covariate], declared: list[str]) -> dict[str, l
 def encode(covariates: list[Covariate], schema: Schema, ids: Ids) -> tuple[Floats, Indices | None]:
     """The (subject, term) matrix, with an indicator for each level but the first; the strata."""
     blocks, stratum = [np.empty((len(ids), 0))], None
-    for covariate in covariates:
-        name = covariate.name
-        if name == schema.strata:
-            stratum = _position_among(schema.stratum_names, covariate, ids)
-        elif levels := schema.levels.get(name):
-            level = _position_among(levels, covariate, ids)
-            blocks.append((level[:, None] == np.arange(1, len(levels))).astype(np.float64))
+    for each in covariates:
+        if each.name == schema.strata:
+            names = schema.stratum_names
+            stratum = _position_among(names, each.name, each.values, each.labels or [], ids)
         else:
-            values = transformed(covariate.values, name, schema, ids, np.arange(len(ids)))
-            blocks.append(values[:, None])
+            blocks.append(_terms(each.name, each.values, each.labels, schema, ids))
     return np.hstack(blocks), stratum
 
 
-def _position_among(levels: list[str], covariate: Covariate, ids: Ids) -> Indices:
-    labels, label = covariate.labels or [], covariate.values.astype(np.int64)
+def all_changes(
+    covariates: list[Covariate], initial: Floats, schema: Schema, ids: Ids, within: float
+) -> Changes | None:
+    """The changes of the matrix `initial` that `encode` gave. None if no covariate can change."""
+    parts = [
+        encode_changes(each.name, each.changes, each.labels, schema, ids)
+        for each in covariates
+        if each.changes is not None
+    ]
+    return combine(initial, parts, within) if parts else None
+
+
+def encode_changes(
+    name: str, changes: Changes, labels: list[str] | None, schema: Schema, ids: Ids
+) -> tuple[list[int], Changes]:
+    """The positions of one covariate's terms, and its changes as values of those terms."""
+    terms = _terms(name, changes.covariates[:, 0], labels, schema, ids[changes.subject])
+    positions = [schema.terms.index(term) for term in schema.terms_of(name)]
+    return positions, changes._replace(covariates=terms)
+
+
+def _terms(name: str, values: Floats, labels: list[str] | None, schema: Schema, ids: Ids) -> Floats:
+    if levels := schema.levels.get(name):
+        level = _position_among(levels, name, values, labels or [], ids)
+        return (level[:, None] == np.arange(1, len(levels))).astype(np.float64)
+    return transformed(values, name, schema, ids, np.arange(len(ids)))[:, None]
+
+
+def _position_among(
+    levels: list[str], name: str, values: Floats, labels: list[str], ids: Ids
+) -> Indices:
+    label = values.astype(np.int64)
     level = pd.Index(levels).get_indexer(pd.Index(labels))[label]
     if (unseen := level < 0).any():
         at = unseen.argmax()
         raise InputError(
-            f"Subject {ids[at]} has {covariate.name} {labels[label[at]]!r}, a level that the "
+            f"Subject {ids[at]} has {name} {labels[label[at]]!r}, a level that the "
             f"model was not fitted on. Use one of {listing(levels)}."
         )
     return level.astype(np.int64)
@@ -112,18 +172,9 @@ def _holds_labels(records: Records, rows: Rows, name: str) -> bool:
     return not resembles_numbers(column, codes)
 
 
-def _numeric(records: Records, name: str, time: Floats, trained: bool) -> Covariate:
-    remedy = (
-        "The model was fitted on numbers there; correct the cell."
-        if trained
-        else "Correct the cell or list it in data.missing_values; if the values are categories, "
-        "add the column to data.categorical."
-    )
-    found = _read(records, name, time, lambda rows: records.numbers(rows.table, name, remedy))
-    return Covariate(name, *found)
-
-
-def _categorical(records: Records, name: str, time: Floats) -> Covariate:
+def _categorical(
+    records: Records, name: str
+) -> tuple[Callable[[Rows], Floats], Callable[[], list[str]]]:
     positions: dict[str, int] = {}
 
     def read(rows: Rows) -> Floats:
@@ -131,8 +182,7 @@ def _categorical(records: Records, name: str, time: Floats) -> Covariate:
         at = [positions.setdefault(label, len(positions)) for label in labels.categories]
         return np.array([*at, np.nan])[labels.codes]
 
-    values, since = _read(records, name, time, read)
-    return Covariate(name, values, since, list(positions))
+    return read, lambda: list(positions)
 
 
 def _read(

@@ -14,9 +14,10 @@ from torchfjm.data.exclusions import warn_of
 from torchfjm.data.follow_up import read_onset
 from torchfjm.data.formats.files import Data
 from torchfjm.data.panel import BY_SUBJECT, Panel
-from torchfjm.data.records import read_records
+from torchfjm.data.records import Records, read_records
 from torchfjm.data.schema import Schema
 from torchfjm.data.ties import tie
+from torchfjm.data.varying import Span
 from torchfjm.data.visits import read_visits
 from torchfjm.errors import InputError
 from torchfjm.times import by
@@ -62,15 +63,22 @@ def read_history(
     clock = Clock(records)
     time = clock.elapsed(records.visits, records.options.time)
     (time,), within = tie([time], clock.rounding)
-    covariates = read_covariates(records, schema, time)
-    kept = records.ledger.kept
+    kept, never = records.ledger.kept, np.full(len(records.ids), np.inf)
     _require(schema.origin, records.ids, kept & clock.lacks_origin)
+    covariates = read_covariates(records, schema, time, Span(_start(records, clock), never, within))
     for covariate in covariates:
+        if (late := kept & covariate.known_too_late).any():
+            raise InputError(
+                f"{covariate.name!r} is blank on the first row of subject "
+                f"{listing(records.ids[late][:6], 5)}, and is not known at the start of follow-up. "
+                "A later value cannot stand in for it. Give it on that row, or in a table of "
+                "subjects."
+            )
         _require(covariate.name, records.ids, kept & np.isnan(covariate.values))
 
     last_visit = np.full(len(records.ids), np.nan)
     np.fmax.at(last_visit, records.visits.subject, time)
-    measured = read_visits(records, time, np.full(len(records.ids), np.inf), within, complete=False)
+    measured = read_visits(records, time, never, within, complete=False)
     history = History._assemble(
         records,
         schema,
@@ -82,6 +90,14 @@ def read_history(
     )
     warn_of(history.exclusions, stacklevel=2)
     return history
+
+
+def _start(records: Records, clock: Clock) -> Floats:
+    """(subject) When follow-up began, if a time-varying covariate needs that and the data say."""
+    name = records.options.entry
+    if name and records.options.time_varying and records.having(name):
+        return records.per_subject(name, lambda rows: clock.elapsed(rows, name), is_time=True)
+    return np.full(len(records.ids), np.nan if name else 0.0)
 
 
 def _require(name: str | None, ids: Ids, lacking: Mask) -> None:

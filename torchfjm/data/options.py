@@ -78,7 +78,9 @@ class Layout(Section):
     strata: str | None = None
     """A categorical column, such as the site, with a baseline hazard for each level."""
     covariates: Names = Field(default=[])
-    """The baseline covariates of the hazard, numeric or categorical."""
+    """The covariates of the hazard, numeric or categorical."""
+    time_varying: Names = Field(default=[])
+    """The covariates that change: a row's value holds after its time, until the next row's."""
     categorical: Names = Field(default=[])
     """The covariates to treat as categories although they hold numbers."""
     transforms: dict[str, Transform] = Field(default={})
@@ -167,6 +169,23 @@ class Layout(Section):
                 "data.causes cannot go with data.diagnosis. Give each subject's time and cause in "
                 "the columns data.duration and data.event."
             )
+        return self
+
+    @model_validator(mode="after")
+    def _check_time_varying(self) -> Self:
+        for key in ("strata", "origin", "entry"):
+            if (name := getattr(self, key)) in self.time_varying:
+                raise ValueError(
+                    f"data.time_varying names {name!r}, which is data.{key} and so has one value a "
+                    "subject. Take it out of data.time_varying."
+                )
+        for name in self.time_varying:
+            if name not in self.covariates:
+                raise ValueError(
+                    f"data.time_varying names {name!r}, which is not a covariate. List it in "
+                    "data.covariates too."
+                    + (f" {suggest(name, self.covariates)}" if self.covariates else "")
+                )
         return self
 
     @model_validator(mode="after")

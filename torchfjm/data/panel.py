@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Indices
 from torchfjm.data.cells.labels import listing
-from torchfjm.data.covariates import Covariate, encode
+from torchfjm.data.changes import Changes
+from torchfjm.data.covariates import Covariate, all_changes, encode
 from torchfjm.data.exclusions import Exclusion
 from torchfjm.data.records import Records
 from torchfjm.data.schema import Schema
@@ -28,7 +29,7 @@ class Panel:
     ids: Ids = field(metadata=BY_SUBJECT)
     """(subject) The user's ids: integers, or text."""
     covariates: Floats = field(metadata=BY_SUBJECT)
-    """(subject, term) In the order of `schema.terms`."""
+    """(subject, term) In the order of `schema.terms`. They hold until a first change."""
     stratum: Indices | None = field(metadata=BY_SUBJECT)
     """(subject) Positions in `schema.stratum_names`. None without strata."""
     subject: Indices
@@ -46,6 +47,8 @@ class Panel:
     """(subject) The time by which the rows have given every covariate, and the stratum."""
     known_last: Indices = field(metadata=BY_SUBJECT)
     """(subject) The position in `schema.baseline_columns` of the last to be given."""
+    changes: Changes | None = field(default=None, kw_only=True)
+    """When the covariates change, which may be before entry. None without `time_varying`."""
 
     @property
     def n_subjects(self) -> int:
@@ -67,6 +70,8 @@ class Panel:
             array = getattr(self, each.name)
             if each.name not in _NOT_FITTED and isinstance(array, np.ndarray):
                 digest.update(np.ascontiguousarray(array).data)
+        for array in self.changes or ():
+            digest.update(array.tobytes())
         return digest.hexdigest()
 
     def subset(self, subjects: ArrayLike) -> Self:
@@ -76,27 +81,35 @@ class Panel:
         """
         index = np.asarray(subjects)
         chosen = np.arange(self.n_subjects)[index if index.size else []]
-        counts = np.bincount(self.subject, minlength=self.n_subjects)
-        subject = np.repeat(np.arange(len(chosen)), counts[chosen])
-        visits = (
-            np.arange(len(subject)) + (_starts(counts)[chosen] - _starts(counts[chosen]))[subject]
-        )
+        subject, visits = _rows_of(chosen, self.subject, self.n_subjects)
+        changes = self.changes
+        if changes is not None:
+            owner, rows = _rows_of(chosen, changes.subject, self.n_subjects)
+            changes = changes.take(rows)._replace(subject=owner)
         by_subject = {
             each.name: array[chosen]
             for each in fields(self)
             if each.metadata == BY_SUBJECT and (array := getattr(self, each.name)) is not None
         }
+        time, values = self.time[visits], self.values[visits]
         return replace(
-            self, subject=subject, time=self.time[visits], values=self.values[visits], **by_subject
+            self, subject=subject, time=time, values=values, changes=changes, **by_subject
         )
 
     def until(self, landmark: ArrayLike) -> Self:
-        """The same subjects, with only the visits at or before a time, or a time by subject."""
+        """The same subjects, with only the visits and changes up to a time, or one by subject."""
         landmarks = np.broadcast_to(landmark, self.n_subjects)
         seen = by(self.time, landmarks[self.subject], self.tolerance)
-        return replace(
-            self, subject=self.subject[seen], time=self.time[seen], values=self.values[seen]
-        )
+        subject, time, values = self.subject[seen], self.time[seen], self.values[seen]
+        changes = self.changes and self.changes.until(landmarks, self.tolerance)
+        return replace(self, subject=subject, time=time, values=values, changes=changes)
+
+    def covariates_at(self, landmark: ArrayLike) -> Floats:
+        """(subject, term) The values that hold just after a time, or a time by subject."""
+        if self.changes is None:
+            return self.covariates
+        landmarks = np.broadcast_to(landmark, self.n_subjects)
+        return self.changes.until(landmarks, self.tolerance).final(self.covariates)
 
     def late_covariates(self, landmark: ArrayLike) -> str | None:
         """What to say if a covariate or a stratum is given only after a subject's landmark."""
@@ -129,7 +142,8 @@ class Panel:
             transformed(column, name, schema, ids, subject)
             for name, column in zip(schema.outcomes, visits.values.T, strict=True)
         ]
-        terms, stratum = encode([covariate.take(kept) for covariate in covariates], schema, ids)
+        in_use = [covariate.take(kept) for covariate in covariates]
+        terms, stratum = encode(in_use, schema, ids)
         since, last = np.full(len(kept), -np.inf), np.zeros(len(kept), dtype=np.int64)
         for at, covariate in enumerate(covariates):
             last[covariate.since > since] = at
@@ -146,8 +160,16 @@ class Panel:
             tolerance=max(tolerance, schema.time_tolerance),
             known_since=since[kept],
             known_last=last[kept],
+            changes=all_changes(in_use, terms, schema, ids, tolerance),
             **{name: None if each is None else each[kept] for name, each in by_subject.items()},
         )
+
+
+def _rows_of(chosen: Indices, subject: Indices, n_subjects: int) -> tuple[Indices, Indices]:
+    """For a table sorted by `subject`: the chosen subjects' new numbers, and their rows in it."""
+    counts = np.bincount(subject, minlength=n_subjects)
+    owner = np.repeat(np.arange(len(chosen)), counts[chosen])
+    return owner, np.arange(len(owner)) + (_starts(counts)[chosen] - _starts(counts[chosen]))[owner]
 
 
 def _starts(counts: Indices) -> Indices:

@@ -82,22 +82,45 @@ class Records:
             raise InputError(
                 f"Subject {self.ids[subject[at]]} has two values of {name!r}: {first} and "
                 f"{second}. A subject has only one: correct the rows, or use a column that "
-                "holds one value a subject, such as the value at baseline."
+                f"holds one value a subject, such as the value at baseline.{self._offer(name)}"
             )
         return result
+
+    def _offer(self, name: str) -> str:
+        options = self.options
+        fixed = [options.origin, options.entry, *options.time_varying]
+        if name in fixed or name not in options.covariates:
+            return ""
+        return " If it does change in time, fit the model with it in data.time_varying."
 
 
 def read_records(
     options: DataOptions, visits: Data, subjects: Data | None, follow_up: bool
 ) -> Records:
     """Read, join and filter the tables. Without `follow_up`, the event's columns are not read."""
-    tables = _read_tables(options, visits, subjects, follow_up)
+    return _join(options, _read_tables(options, visits, subjects, follow_up), not follow_up)
+
+
+def read_future_records(options: DataOptions, future: Data) -> Records:
+    """Read a table of covariates by subject and time, which needs no outcomes."""
+    required = [options.id, options.time, *options.where, *filter(None, [options.origin])]
+    request = Request(required, options.covariates, options.sheet, encoding=options.encoding)
+    table = read_table(future, request, "future covariates")
+    if not any(name in table for name in options.time_varying):
+        raise InputError(
+            f"There is no time-varying covariate in {table.name}. Add a column for one or more of "
+            f"{listing(options.time_varying)}."
+        )
+    return _join(options, [_with_decimal_mark(table, options)], strict=True)
+
+
+def _join(options: DataOptions, tables: list[Table], strict: bool) -> Records:
     ids, positions = index_subjects(tables, options.id)
     if not len(ids):
         raise InputError(f"There are no rows with an id in {tables[0].name}. Check the export.")
     ledger = Ledger(ids)
     parts = [
-        _identified(Rows(table, subject), ledger, strict=not follow_up)
+        _identified(Rows(table, subject), ledger, strict)
         for table, subject in zip(tables, positions, strict=True)
     ]
     for name, values in options.where.items():
@@ -114,13 +137,15 @@ def _read_tables(
         by_visit += filter(None, [options.diagnosis])
         by_subject += filter(None, [options.duration, options.event, options.entry])
 
-    optional = [*by_subject, *filter(None, [None if follow_up else options.diagnosis])]
+    # New subjects need no entry, but it says by when a time-varying covariate must be known.
+    wanted = [*by_subject, *filter(None, [options.entry if options.time_varying else None])]
+    optional = [*wanted, *filter(None, [None if follow_up else options.diagnosis])]
     request = Request(by_visit, optional, options.sheet, encoding=options.encoding)
     tables = [read_table(visits, request, "visits")]
     if subjects is not None:
         request = Request(
             [options.id],
-            by_subject,
+            wanted,
             options.subjects_sheet,
             "data.subjects_sheet",
             options.encoding,

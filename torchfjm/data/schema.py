@@ -9,11 +9,12 @@ from torchfjm.errors import InputError
 
 _FIXED = {
     *("outcomes", "covariates", "categorical", "transforms", "causes", "strata", "time_unit"),
-    *("path", "dataset"),
+    *("time_varying", "path", "dataset"),
 }
 _MEANINGS = {
     "outcomes": "outcomes",
     "terms": "terms",
+    "time_varying_terms": "time-varying covariates",
     "transforms": "transforms",
     "levels": "levels",
     "stratum_names": "strata",
@@ -88,6 +89,12 @@ class Schema(Layout):
     def terms(self) -> list[str]:
         """The columns of the covariate matrix, such as `age` and `sex_m`."""
         return [term for name in self.covariates for term in self.terms_of(name)]
+
+    @property
+    def time_varying_terms(self) -> list[str]:
+        """Those of `terms` that can change, in the same order."""
+        varying = {term for name in self.time_varying for term in self.terms_of(name)}
+        return [term for term in self.terms if term in varying]
 
     def terms_of(self, covariate: str) -> list[str]:
         if covariate in self.levels:

@@ -11,15 +11,20 @@ MOST_VALUES = 4
 """A numeric covariate with more values than this is cut into thirds."""
 
 
-def groups_of(cohort: Cohort, by: str | None) -> tuple[np.ndarray, list[str]]:
-    """Each subject's group (subject), and the groups' names."""
+def groups_of(cohort: Cohort, by: str | None, start: float = 0.0) -> tuple[np.ndarray, list[str]]:
+    """Each subject's group (subject), and the groups' names.
+
+    A covariate that changes is taken at `start`, the time that the curves start from. To group
+    by a later value would credit a treatment with the time survived before it.
+    """
     schema = cohort.schema
     if by is None:
         return np.zeros(cohort.n_subjects, int), [""]
     choose("covariate or stratum", by, [*schema.covariates, *filter(None, [schema.strata])])
     if by == schema.strata and cohort.stratum is not None:
         return cohort.stratum, schema.stratum_names
-    columns = cohort.covariates[:, [schema.terms.index(term) for term in schema.terms_of(by)]]
+    terms = [schema.terms.index(term) for term in schema.terms_of(by)]
+    columns = cohort.covariates_at(start)[:, terms]
     if by in schema.levels:
         return (columns @ np.arange(1, 1 + columns.shape[1])).astype(int), schema.levels[by]
     values = columns[:, 0]
