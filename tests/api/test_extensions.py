@@ -13,10 +13,10 @@ from experiments import recovery
 from tests import brute_force, cohorts
 from torchfjm.nn import Batch
 from torchfjm.report import render_report
-from torchfjm.simulate.extensions import FEATURES
 
 VISITS, COLUMNS = cohorts.frame("pbc3"), cohorts.reference("pbc3")["data"]
 COMPETING = {"event": "ending", "causes": ["death", "transplant"]}
+FEATURES = ["causes", "entry", "strata", "mean_covariates", "separate_scales", "own_covariance"]
 
 
 @cache

@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchfjm.errors import InputError, suggest
 from torchfjm.simulate.markers import orthonormal
+from torchfjm.simulate.treatment import Treatment
 from torchfjm.simulate.truth import Simulation, Truth
 
 
@@ -20,6 +21,9 @@ def extended(feature: str, n_subjects: int = 800, *, seed: int = 0) -> Simulatio
     - `mean_covariates`: the drug and age move the outcomes, besides acting on the hazard.
     - `separate_scales`: the outcome with the least of the shared process varies most on its own.
     - `own_covariance`: each outcome's specific process has its own shape and size.
+    - `current_value`: the hazard follows each outcome's current value, and the slope of y1.
+    - `lines`: two outcomes only, with random intercepts and slopes, and value and slope effects.
+    - `time_varying`: a statin starts at a random time, whatever the subject's health.
     """
     if feature not in FEATURES:
         raise InputError(f"There is no feature {feature!r}. {suggest(feature, list(FEATURES))}")
@@ -107,6 +111,39 @@ def _own_covariance(base: Truth) -> Truth:
     )
 
 
+def _current_value(base: Truth) -> Truth:
+    curves = {"y1_value": 0.4, "y1_slope": 0.8, "y2_value": -0.3, "y3_value": 0.25}
+    return replace(base, coefficients={"age": 0.03, "drug": -0.5, **curves}, final_hazard=0.15)
+
+
+def _lines(base: Truth) -> Truth:
+    """The three processes give the intercepts and slopes a covariance of full rank."""
+    curves = {"y1_value": 0.4, "y1_slope": 1.0, "y2_value": -0.3, "y2_slope": -0.8}
+    return replace(
+        base,
+        lines=True,
+        outcomes=["y1", "y2"],
+        means=lambda t: np.column_stack([2 * t, 5 - 1.5 * t]),
+        shared=orthonormal(lambda t: np.column_stack([1 + 2 * t, t])),
+        specific=orthonormal(lambda t: np.column_stack([1 + t, t])),
+        shared_eigenvalues=np.array([1.5, 0.2]),
+        specific_eigenvalues=np.array([[1.0, 0.3], [1.2, 0.4]]),
+        scale=np.array([1.0, -0.7]),
+        noise_variance=np.array([0.25, 0.15]),
+        coefficients={"age": 0.03, "drug": -0.5, **curves},
+        final_hazard=0.205,
+    )
+
+
+def _time_varying(base: Truth) -> Truth:
+    return replace(
+        base,
+        treatment=Treatment("statin", lambda rng, n: rng.exponential(6.0, n)),
+        coefficients={**base.coefficients, "statin": -0.7},
+        final_hazard=0.25,
+    )
+
+
 FEATURES: dict[str, Callable[[Truth], Truth]] = {
     "causes": _causes,
     "entry": _entry,
@@ -114,6 +151,9 @@ FEATURES: dict[str, Callable[[Truth], Truth]] = {
     "mean_covariates": _mean_covariates,
     "separate_scales": _separate_scales,
     "own_covariance": _own_covariance,
+    "current_value": _current_value,
+    "lines": _lines,
+    "time_varying": _time_varying,
 }
 
 

@@ -34,6 +34,8 @@ class Markers:
     specific_scale: np.ndarray | None = None
     mean_effects: Mapping[str, np.ndarray | Curves] = field(default_factory=dict)
     """By covariate, the effect of one unit on each outcome: a shift, or a curve in time."""
+    lines: bool = False
+    """Declares that every curve is straight, so that the true model is of the linear kind."""
 
     @property
     def end(self) -> float:
@@ -63,7 +65,9 @@ class Markers:
                 name: "smooth" if callable(effect) else "shift"
                 for name, effect in self.mean_effects.items()
             }
-        if self.has_own_covariances:
+        if self.lines:
+            keys["kind"] = "linear"
+        elif self.has_own_covariances:
             keys["specific"] = "own"
         elif self.specific_scale is not None:
             keys["specific"] = "scaled"
@@ -129,7 +133,19 @@ class Markers:
             values["specific_scale"] = self._by_outcome(self.specific_scale)
         if self.mean_effects:
             values["mean_effects"] = self._average_effects()
-        return values
+        return values | (self._line_parameters() if self.lines else {})
+
+    def _line_parameters(self) -> dict[str, dict[str, float]]:
+        spread = np.diag(np.sqrt(list(self.score_variances.values())))
+        at_zero = {name: np.zeros(len(spread)) for name in self.mean_effects}
+        mean = self.mean_curves([0, 1])
+        random = self.trajectories(spread, [0, 1], **at_zero) - mean
+        return {
+            "intercept": self._by_outcome(mean[0]),
+            "slope": self._by_outcome(mean[1] - mean[0]),
+            "intercept_variance": self._by_outcome((random[:, 0] ** 2).sum(0)),
+            "slope_variance": self._by_outcome(((random[:, 1] - random[:, 0]) ** 2).sum(0)),
+        }
 
     def _by_outcome(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self.outcomes, values.tolist(), strict=True))

@@ -5,7 +5,8 @@ so the baselines and censoring here are set to meet those. It shows its ADNI cur
 figures, so the curves here are invented to fit their description.
 """
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -26,13 +27,24 @@ ADNI_OUTCOMES = {
     "faq": (0.67, 5.49, 0.12, -0.25, 3.3, 14.0, -0.5),
 }
 ADNI_COVARIATES = {"age": -0.02, "female": 0.27, "education": 0.04, "apoe4": 0.35}
+# Invented: the log hazard ratio for one point of each outcome's current value.
+ADNI_VALUE_EFFECTS = [0.06, -0.05, -0.08, -0.1, 0.1]
 
 
-def dementia(n_subjects: int = 803, n_outcomes: int = 5, *, seed: int = 0) -> Simulation:
+def dementia(
+    n_subjects: int = 803,
+    n_outcomes: int = 5,
+    *,
+    seed: int = 0,
+    association: Literal["scores", "value"] = "scores",
+) -> Simulation:
     """A simulated ADNI-like cohort, in months, with four covariates and a Weibull baseline.
 
-    Outcomes beyond the fifth repeat the first five, and their own scores do not affect the hazard.
+    The hazard sees the outcomes' scores or, with `association="value"`, their current values.
+    Outcomes beyond the fifth repeat the first five, and have no effect of their own on the hazard.
     """
+    if association not in ("scores", "value"):
+        raise InputError(f"Cannot simulate the association {association!r}. Use scores or value.")
     if not 1 <= n_outcomes <= MAX_OUTCOMES:
         raise InputError(f"Cannot simulate {n_outcomes} outcomes. Ask for 1 to {MAX_OUTCOMES}.")
     truth = _adni_like(
@@ -45,7 +57,7 @@ def dementia(n_subjects: int = 803, n_outcomes: int = 5, *, seed: int = 0) -> Si
         shape=2.0,
         censoring=(6.0, 110.0),
     )
-    return truth.draw(n_subjects, seed)
+    return (_on_values(truth) if association == "value" else truth).draw(n_subjects, seed)
 
 
 def case_1(n_subjects: int = 803, *, seed: int = 0) -> Simulation:
@@ -105,6 +117,16 @@ def _adni_like(n_outcomes: int, effects: dict[str, float], **design: Any) -> Tru
         noise_variance=noise,
         coefficients={**effects, "shared_1": 0.33, "shared_2": 0.31, **own},
         **design,
+    )
+
+
+def _on_values(truth: Truth) -> Truth:
+    effects = np.append(ADNI_VALUE_EFFECTS, np.zeros(len(truth.outcomes)))[: len(truth.outcomes)]
+    terms = {f"{name}_value": float(x) for name, x in zip(truth.outcomes, effects, strict=True)}
+    # Offsetting the means keeps events common for any number of outcomes.
+    typical = truth.mean_curves([0.4 * truth.end])[0] @ effects
+    return replace(
+        truth, coefficients=ADNI_COVARIATES | terms, final_hazard=0.57 * np.exp(-typical), shape=1.2
     )
 
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
-from torchfjm.simulate.markers import Markers
+from torchfjm.simulate.hazards import Hazards
 
 Covariates = Callable[[np.random.Generator, np.ndarray], dict[str, np.ndarray]]
 """Draws the covariates, by name, of subjects who are given as the position of their stratum."""
@@ -24,39 +23,24 @@ _MOST_ROUNDS = 1000
 
 class _Subjects(NamedTuple):
     table: pd.DataFrame
-    """The columns that are the same on all of a subject's rows."""
+    """The columns that are the same on all of a subject's rows. A treatment is its start."""
     scores: np.ndarray
     log_risk: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
-class Truth(Markers):
+class Truth(Hazards):
     """The parameters of a joint model with Weibull baselines, and the design of the study."""
 
     time: str
     """The name of the time column."""
-    coefficients: dict[str, float]
-    """By term, named as in a fit: `age` and `shared_1` or, with causes, `death:age`."""
-    final_hazard: ArrayLike
-    """H₀ at the end of the study. It broadcasts to (stratum, cause)."""
-    shape: ArrayLike = 1.0
-    """The Weibull shape. It broadcasts to (stratum, cause)."""
     censoring: tuple[float, float]
     """Censoring is uniform on this range, and everyone left is censored at the end."""
     covariates: Covariates = field(default=lambda rng, stratum: {})
-    causes: Sequence[str] = ()
-    """The competing causes, if there are any."""
     entry: Entry | None = None
     """For delayed entry. A subject whose follow-up ends before it is never seen."""
-    strata: Sequence[str] = ()
-    """The sites, if there are any. A subject is as likely to be at one as at another."""
     unmeasured: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """By site, the outcomes that it never measures."""
-
-    def cumulative_hazard(self, times: ArrayLike, cause: int = 1, stratum: int = 0) -> np.ndarray:
-        """H₀. As in a `Cohort`, causes count from 1 and strata from 0."""
-        final_hazard, shape = self._baseline(stratum, cause - 1)
-        return final_hazard * (np.asarray(times) / self.end) ** shape
 
     def draw(self, n_subjects: int, seed: int = 0) -> "Simulation":
         """A simulated cohort. One seed gives one cohort."""
@@ -72,6 +56,8 @@ class Truth(Markers):
         else:
             table, scores, log_risk = self._draw_subjects(rng, n_subjects)
         visits = self._draw_visits(rng, table, scores)
+        if self.treatment:
+            visits = self.treatment.write(visits, self.time, self.outcomes)
         return Simulation(visits, self._data_keys(table), self, scores, log_risk)
 
     def to_dict(self, n_points: int = 101) -> dict[str, Any]:
@@ -86,30 +72,19 @@ class Truth(Markers):
         hazard = hazards if self.causes or self.strata else hazards[""]
         return {"coefficients": self.coefficients, **values, "cumulative_hazard": hazard}
 
-    @property
-    def _n_baselines(self) -> tuple[int, int]:
-        return len(self.strata) or 1, len(self.causes) or 1
-
-    def _baseline(self, stratum: int, cause: int) -> tuple[float, float]:
-        final_hazard = np.broadcast_to(self.final_hazard, self._n_baselines)
-        shape = np.broadcast_to(self.shape, self._n_baselines)
-        return float(final_hazard[stratum, cause]), float(shape[stratum, cause])
-
     def _draw_subjects(self, rng: np.random.Generator, n: int) -> _Subjects:
         stratum = rng.integers(len(self.strata), size=n) if self.strata else np.zeros(n, int)
         covariates, variances = self.covariates(rng, stratum), self.score_variances
         scores = rng.normal(size=(n, len(variances))) * np.sqrt(list(variances.values()))
-        features, terms = np.column_stack([*covariates.values(), scores]), [*covariates, *variances]
-        prefixes = [f"{cause}:" for cause in self.causes] or [""]
-        effects = [np.array([self.coefficients[at + term] for term in terms]) for at in prefixes]
-        log_risk = np.column_stack([features @ effect for effect in effects])
+        log_risk = self._steady_log_risk(covariates, scores)
+        if self.treatment:
+            if self.treatment.name in self.mean_effects:
+                raise InputError("A treatment acts only on the hazard. Give it no mean effect.")
+            covariates = covariates | {self.treatment.name: self.treatment.start(rng, n)}
 
         # The first of independent times, one a cause, has just these cause-specific hazards.
         needed = rng.exponential(size=log_risk.shape) / np.exp(log_risk)
-        onsets = np.empty_like(needed)
-        for s, k in np.ndindex(self._n_baselines):
-            rows, (final_hazard, shape) = stratum == s, self._baseline(s, k)
-            onsets[rows, k] = self.end * (needed[rows, k] / final_hazard) ** (1 / shape)
+        onsets = self._onsets(needed, stratum, scores, covariates)
         onset = onsets.min(axis=1)
         censoring = np.minimum(rng.uniform(*self.censoring, n), self.end)
         cause = np.where(onset <= censoring, 1 + onsets.argmin(axis=1), 0)
@@ -172,7 +147,8 @@ class Truth(Markers):
         covariates = [name for name in table if name not in roles.values()]
         keys = {"id": "id", "time": self.time, **roles, "outcomes": self.outcomes}
         causes = {"causes": list(self.causes)} if self.causes else {}
-        return {**keys, **causes, "covariates": covariates}
+        varying = {"time_varying": [self.treatment.name]} if self.treatment else {}
+        return {**keys, **causes, "covariates": covariates, **varying}
 
 
 @dataclass(frozen=True)
@@ -180,14 +156,14 @@ class Simulation:
     """A simulated cohort."""
 
     visits: pd.DataFrame
-    """One row a visit. Ids count from 1."""
+    """One row a visit, and one for the start of a treatment. Ids count from 1."""
     columns: dict[str, Any]
     """The `data` keys that describe `visits`."""
     truth: Truth
     scores: np.ndarray
     """(subject, score)"""
     log_risk: np.ndarray
-    """(subject), or (subject, cause) with competing causes."""
+    """(subject), or (subject, cause) with competing causes. It has no term that changes in time."""
 
     @property
     def model_options(self) -> dict[str, Any]:
