@@ -5,8 +5,8 @@ from typing import Any
 
 from experiments import recovery
 from experiments.study import Study
-from torchfjm.estimation.engines.exact.engine import Problem
-from torchfjm.estimation.inference.standard_errors import score_std_errors
+from torchfjm.estimation.engines.exact.engine import ExactEngine
+from torchfjm.estimation.inference.score_recipe import score_std_errors
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn import Batch
 
@@ -15,7 +15,7 @@ def replicate(setting: dict[str, Any], seed: int) -> dict[str, Any]:
     simulation = recovery.draw(setting, seed)
     fit = recovery.fit_on_whole_study(simulation, **setting["options"])
     observed, recipe = recovery.measure(fit, simulation.truth), {}
-    errors = score_std_errors(Problem(fit.model, Batch.from_cohort(simulation.cohort())))
+    errors = score_std_errors(ExactEngine(fit.model, Batch.from_cohort(simulation.cohort())))
     for term, margin in zip(fit.coefficients.index, (Z_95 * errors).tolist(), strict=True):
         truth, estimate, *_ = observed["parameters"][term]
         recipe[term] = [truth, estimate, estimate - margin, estimate + margin]

@@ -19,6 +19,7 @@ SUPPORTED = {
     "Batch": "from_cohort n_subjects to",
     "Cohort": "from_frame from_file from_schema at_risk event subset until "
     "n_subjects n_events n_visits n_observations",
+    "Changes": "",
     "CoxHead": "forward loss fit_baseline survival",
     "JointModel": "forward adapt scores coefficients normalise",
     "MFMM": "forward adapt scale noise_variance mean_curves shared_eigenvalues "

@@ -1,7 +1,8 @@
 """The sections of a config that steer the work. Their keys are also the functions' keywords."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -17,18 +18,72 @@ def _shifts(value: Any) -> Any:
     return dict.fromkeys(names, "shift") if isinstance(names, list | tuple) else names
 
 
+CurveFeature = Literal["value", "slope", "average"]
+ScoreSet = Literal["full", "shared", "specific", "none"]
+
+
+def _association(value: Any) -> Any:
+    """Check the words here, since an error from a union of types would name the wrong one."""
+
+    def features(given: Any, choices: tuple[str, ...] = get_args(CurveFeature)) -> list[str]:
+        words = list(given) if isinstance(given, list | tuple) else [given]
+        for word in words:
+            if word not in choices:
+                advice = suggest(str(word), choices)
+                raise ValueError(f"model.association cannot have {word!r:.60} there. {advice}")
+        return list(dict.fromkeys(words))
+
+    if isinstance(value, dict):
+        by_outcome = {x: [] if y in ("none", None) else features(y) for x, y in value.items()}
+        return by_outcome if any(by_outcome.values()) else "none"
+    if isinstance(value, list | tuple):
+        return features(value) or "none"
+    return features(value, get_args(ScoreSet) + get_args(CurveFeature))[0]
+
+
+class Kind(NamedTuple):
+    """What a `model.kind` means for the other keys, and how to describe it."""
+
+    rank_keys: tuple[str, ...]
+    """Those that it heeds."""
+    method: str | None
+    """The `fit.method` that it always has, if it leaves no choice."""
+    description: str
+
+
+KINDS = {
+    "mfmm": Kind(
+        ("shared_rank", "specific_rank"),
+        None,
+        "ranks {shared_rank} shared and {specific_rank} specific",
+    ),
+    "linear": Kind((), "joint", "a random intercept and slope for each outcome"),
+    "mfpca": Kind(("shared_rank",), "two_step", "{shared_rank} multivariate principal components"),
+    "pfl": Kind(
+        ("specific_rank",), "two_step", "{specific_rank} principal components of each outcome"
+    ),
+}
+
+
 class ModelOptions(Section):
     """What is fitted."""
 
     kind: Literal["mfmm", "linear", "mfpca", "pfl"] = "mfmm"
-    """mfmm is the paper's model. The others are its comparators: linear trajectories, or Cox on
-    multivariate (mfpca, by shared_rank) or per-outcome (pfl, by specific_rank) components."""
+    """mfmm is the paper's model, and linear has a line for each outcome. mfpca and pfl are Cox on
+    multivariate (by shared_rank) or per-outcome (by specific_rank) components."""
     shared_rank: int = Field(default=2, ge=1, le=MOST_COMPONENTS)
     """The number of components of the process that all outcomes share (L0)."""
     specific_rank: int = Field(default=2, ge=0, le=MOST_COMPONENTS)
     """The number of components of each outcome's own process (L1). 0 gives reduced model C."""
-    association: Literal["full", "shared", "specific", "none"] = "full"
-    """The scores in the hazard: full, shared (reduced model A), specific (B) or none."""
+    association: Annotated[
+        ScoreSet | CurveFeature | list[CurveFeature] | dict[str, list[CurveFeature]],
+        BeforeValidator(_association),
+    ] = "full"
+    """What enters the hazard. The scores: full, shared (reduced model A), specific (B) or none. Or
+    each curve's current value, slope or average, a list of those, or such lists by outcome."""
+    baseline: Literal["auto", "breslow", "spline", "weibull"] = "auto"
+    """The baseline hazard. auto is spline with a value, slope or average or with covariates that
+    change, and otherwise breslow."""
     specific: Literal["tied", "scaled", "own"] = "tied"
     """The specific process has the shared one's scales (tied), scales of its own (scaled), or a
     covariance for each outcome (own)."""
@@ -46,9 +101,32 @@ class ModelOptions(Section):
     """[start, end] of the curves, or null for the range of the visit times."""
 
     @property
+    def traits(self) -> Kind:
+        return KINDS[self.kind]
+
+    @property
     def has_splines(self) -> bool:
-        """Whether the curves are splines, so that `n_basis` and the ranks apply."""
-        return self.kind != "linear"
+        """Whether the curves are splines, so that `n_basis` and a rank apply."""
+        return bool(self.traits.rank_keys)
+
+    @property
+    def has_two_processes(self) -> bool:
+        """Whether this is the paper's mixed model, which alone heeds `smoothing` and `specific`."""
+        return len(self.traits.rank_keys) == 2
+
+    @property
+    def association_text(self) -> str:
+        """`association` as a config would have it."""
+        return str(self.association).replace("'", "")
+
+    def curve_features(self, outcomes: Sequence[str]) -> dict[str, list[CurveFeature]]:
+        """The features of each outcome's curve that `association` names. Empty for the scores."""
+        chosen: Any = self.association
+        if isinstance(chosen, dict):
+            return {name: chosen[name] for name in outcomes if chosen.get(name)}
+        if chosen in get_args(ScoreSet):
+            return {}
+        return {name: list(chosen) if isinstance(chosen, list) else [chosen] for name in outcomes}
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -14,6 +14,8 @@ import torchfjm
 Figures = Iterator[tuple[str, float]]
 DEMENTIA = Path(__file__).parents[2] / "tests" / "cohorts" / "dementia_sim.csv"
 PAPER: dict[str, Any] = {"n_basis": 9, "smoothing": 0}
+LINES: dict[str, Any] = {"kind": "linear", "association": "value", "baseline": "spline"}
+"""JMbayes2's own model."""
 
 
 def pbc_frame() -> pd.DataFrame:

@@ -19,8 +19,8 @@ import torchfjm
 from experiments.benchmark.cohorts import Figures, pbc, seconds
 from experiments.benchmark.small import start_em
 from torchfjm.api.fitting import Fitting
-from torchfjm.estimation.engines.exact.e_step import Statistics, add_hazards, add_outcomes
-from torchfjm.estimation.optimise.schedule import EM
+from torchfjm.estimation.engines.exact.e_step import Statistics, add_hazards
+from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.nn.integrate.trapezoid import Quadrature
 from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.options import FitOptions, ModelOptions
@@ -73,15 +73,16 @@ def measure(folder: Path, quick: bool) -> Figures:
     em = start_em(cohort)
     for _ in range(5):
         em.step()
-    elapsed = seconds(lambda: em.problem.e_step(em.held))
+    engine: Any = em.engine
+    elapsed = seconds(lambda: engine.e_step(em.held))
     with Tally() as tally:
-        statistics, _ = em.problem.e_step(em.held)
+        statistics = engine.e_step(em.held).statistics
 
     square = torch.rand(*[200 if quick else 2000] * 2, dtype=torch.float64)
     source, target = torch.ones(2, 2**16 if quick else 2**26, dtype=torch.float64)
     flop_rate = 2 * len(square) ** 3 / seconds(lambda: square @ square)
     byte_rate = 2 * source.nbytes / seconds(lambda: target.copy_(source))
-    held = sum(x.nbytes for chunk in em.problem.chunks for x in tree_leaves(chunk))
+    held = sum(x.nbytes for chunk in engine.chunks for x in tree_leaves(chunk) if x is not None)
     yield f"a pass over {cohort.n_subjects:,} subjects: seconds", elapsed
     yield "matrix multiply: GFLOP/s", flop_rate / 1e9
     yield "copy: GB/s", byte_rate / 1e9
@@ -99,7 +100,7 @@ def measure(folder: Path, quick: bool) -> Figures:
         yield f"share of the operations' time in {kind}", spent / sum(kinds.values())
     yield (
         f"MB summed over processes a pass, at {cohort.n_events:,} events",
-        sum(x.nbytes for x in statistics) / 1e6,
+        sum(x.nbytes for x in tree_leaves(statistics)) / 1e6,
     )
 
     yield "host waits in the median iteration, with the defaults and logging", host_waits(pbc())
@@ -119,21 +120,22 @@ def host_waits(cohort: torchfjm.Cohort) -> float:
     return float(np.median(np.diff(marks)))
 
 
-def _compiled(em: EM) -> Figures:
+def _compiled(em: Schedule) -> Figures:
     """The same pass through torch.compile, with nothing in its cache."""
-    problem, parameters = em.problem, em.held.from_vector(em.held.to_vector())
-    likelihood = problem.model.likelihood(parameters)
-    total = Statistics.zeros(parameters, problem.totals.gram.shape[1], 1)
+    engine: Any = em.engine
+    parameters = em.held.from_vector(em.held.to_vector())
+    likelihood = engine.model.likelihood(parameters)
+    total = Statistics.zeros(parameters, engine.outcomes, 1)
 
     def add(subjects: Subjects) -> None:
         posterior = likelihood(subjects, Quadrature())
-        mean, excess = posterior.moments()
-        add_outcomes(total, posterior, mean, excess)
+        mean, change = posterior.moments()
+        total.outcomes.add_posterior(posterior, mean, change)
         add_hazards(total, likelihood, posterior, mean)
 
     compiled = torch.compile(add)
     with torch.no_grad(), fresh_cache():
-        first = seconds(lambda: list(map(compiled, problem.chunks)), 1)
-        fused, plain = (seconds(lambda: list(map(f, problem.chunks))) for f in (compiled, add))  # noqa: B023
+        first = seconds(lambda: list(map(compiled, engine.chunks)), 1)
+        fused, plain = (seconds(lambda: list(map(f, engine.chunks))) for f in (compiled, add))  # noqa: B023
     yield "torch.compile: seconds to compile", first - fused
     yield "torch.compile: times faster a pass", plain / fused

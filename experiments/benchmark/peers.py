@@ -15,6 +15,7 @@ from typing import Any
 import torchfjm
 from experiments.benchmark.cohorts import (
     DEMENTIA,
+    LINES,
     PAPER,
     Figures,
     dementia,
@@ -52,7 +53,12 @@ def measure(folder: Path, quick: bool) -> Figures:
     cohort, file = pbc(), folder / "pbc3.csv"
     write_text(file, pbc_frame().to_csv(index=False))
     rivals: dict[str, dict[str, dict[str, Any]]] = {
-        "jmbayes2.R": {"unpenalised": PAPER, "defaults": {}},
+        "jmbayes2.R": {
+            "lines, values": LINES,
+            "MFMM, values": {"association": "value"},
+            "unpenalised": PAPER,
+            "defaults": {},
+        },
         "jmstate_fit.py": {"linear": {"kind": "linear"}},
         "joinerml.R": {"linear": {"kind": "linear"}},
     }

@@ -18,7 +18,7 @@ from pyarrow import csv
 import torchfjm
 from experiments.benchmark.cohorts import Figures, seconds
 from experiments.benchmark.small import start_em
-from torchfjm.estimation.optimise.schedule import EM
+from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.report import render_report
 
 
@@ -63,7 +63,21 @@ def read_and_fit(file: Path, columns: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def warmed_up(n_subjects: int, n_outcomes: int = 5, n_times: int = 11, extra: int = 0) -> EM:
+def values_and_scores(n_subjects: int) -> dict[str, float]:
+    """The defaults with each association, on one cohort whose hazard is on the current values."""
+    cohort, fits = torchfjm.simulate.dementia(n_subjects, association="value").cohort(), []
+    values = seconds(lambda: fits.append(torchfjm.fit(cohort, association="value")), 1)
+    memory, scores = peak_gigabytes(), seconds(lambda: torchfjm.fit(cohort), 1)
+    return {
+        "seconds": values,
+        "times the scores' seconds": values / scores,
+        "peak GB": memory,
+        "converged": float(fits[0].converged),
+        "integration error": fits[0].to_dict()["integration_error"],
+    }
+
+
+def warmed_up(n_subjects: int, n_outcomes: int = 5, n_times: int = 11, extra: int = 0) -> Schedule:
     """After a few iterations. The first subject has `extra` more visits."""
     truth = torchfjm.simulate.dementia(1, n_outcomes).truth
     cohort = replace(truth, schedule=np.linspace(0, truth.end, n_times)).draw(n_subjects).cohort()
@@ -86,7 +100,7 @@ def against_base(size: int, changes: dict[str, int]) -> tuple[float, float, floa
     warmed_up(100)
     before, changed = peak_gigabytes(), warmed_up(**{"n_subjects": size} | changes)
     memory = peak_gigabytes() - before
-    passes = [partial(em.problem.e_step, em.held) for em in (warmed_up(size), changed)]
+    passes = [partial(em.engine.e_step, em.held) for em in (warmed_up(size), changed)]
     base, other = np.median([[seconds(work, 3) for work in passes] for _ in range(7)], 0)
     return base, other, memory
 
@@ -97,6 +111,10 @@ def measure(folder: Path, quick: bool) -> Figures:
             file = Path(place, "visits.csv")
             figures = apart(read_and_fit, file, apart(write, n_subjects, file))
         yield from ((f"{n_subjects:,} subjects: {name}", value) for name, value in figures.items())
+
+    for n_subjects in [] if quick else [10_000, 100_000]:
+        for name, value in apart(values_and_scores, n_subjects).items():
+            yield f"{n_subjects:,} subjects, current values: {name}", value
 
     size = 200 if quick else 20_000
     variants = {

@@ -12,20 +12,21 @@ from unittest.mock import patch
 import numpy as np
 
 import torchfjm
-from experiments.benchmark.cohorts import PAPER, Figures, dementia, pbc, seconds
+from experiments.benchmark.cohorts import LINES, PAPER, Figures, dementia, pbc, seconds
 from torchfjm.api import fitting, joint_run
-from torchfjm.estimation.engines.exact.engine import Problem
-from torchfjm.estimation.optimise.schedule import EM
+from torchfjm.estimation.engines.exact.engine import ExactEngine
+from torchfjm.estimation.optimise.optimisers import make_optimiser
+from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.nn import Batch
 from torchfjm.options import FitOptions, ModelOptions
 
 
-def start_em(cohort: torchfjm.Cohort, **options: Any) -> EM:
+def start_em(cohort: torchfjm.Cohort, **options: Any) -> Schedule:
     model = torchfjm.training.build_model(
         cohort, **PAPER, association=options.pop("association", "full")
     )
     by_visits = cohort.subset(np.argsort(np.bincount(cohort.subject)))  # as a fit orders them
-    return EM(Problem(model, Batch.from_cohort(by_visits)), FitOptions(**options), smoothing=0)
+    return Schedule(make_optimiser(model, Batch.from_cohort(by_visits), FitOptions(**options)), 0)
 
 
 def monte_carlo_iteration(repeats: int) -> float:
@@ -44,6 +45,8 @@ def measure(folder: Path, quick: bool) -> Figures:
     fits: dict[str, tuple[torchfjm.Cohort, dict[str, Any]]] = {
         "PBC, unpenalised": (cohort, PAPER),
         "PBC, defaults": (cohort, {}),
+        "PBC, lines, values": (cohort, LINES),
+        "PBC, MFMM, values": (cohort, {"association": "value"}),
         "PBC, two causes, defaults": (competing, {}),
         "simulated dementia, unpenalised": (dementia(), PAPER),
         "simulated dementia, defaults": (dementia(), {}),
@@ -72,7 +75,7 @@ def lightning_share(cohort: torchfjm.Cohort) -> float:
         return timed
 
     outer = [(joint_run, "make_trainer", 1), (joint_run, "train", 1)]
-    inner = [(Problem, "__init__", -1), (EM, "__init__", -1), (EM, "step", -1)]
+    inner = [(ExactEngine, "__init__", -1), (Schedule, "__init__", -1), (Schedule, "step", -1)]
     with ExitStack() as stack:
         for owner, name, sign in [*outer, *inner]:
             stack.enter_context(patch.object(owner, name, counted(getattr(owner, name), sign)))

@@ -121,4 +121,4 @@ def test_the_linear_likelihood_and_forecasts_match_gauss_hermite(pbc):
     ):
         hazards = jumps * np.exp(level + slope * times)
         early, late = (weights @ np.exp(-hazards @ (times <= end)) for end in (2, 6))
-        assert found == pytest.approx(late / early, abs=1e-3)
+        assert found == pytest.approx(late / early, abs=1e-4)

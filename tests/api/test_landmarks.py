@@ -53,7 +53,8 @@ def test_a_horizon_reaches_the_events_at_its_end_and_a_landmark_its_visit(start)
         found = model.predict_survival(
             visits[visits.id == 2], landmark, horizons=[0.1], intervals=False
         )
-        np.testing.assert_allclose(found.survival, expected, rtol=1e-6)
+        # Two fits stop within their tolerance of each other. A missed event would cost 0.1.
+        np.testing.assert_allclose(found.survival, expected, rtol=1e-5)
 
 
 def test_a_model_remembers_that_its_times_were_float32():

@@ -6,9 +6,10 @@ import torch
 
 import torchfjm
 from tests import cohorts
-from torchfjm.estimation.engines.exact import engine as problem
-from torchfjm.estimation.engines.outcomes.start import crude_start
-from torchfjm.estimation.optimise import schedule as em
+from torchfjm.estimation.engines.exact import engine
+from torchfjm.estimation.engines.outcomes.start import moment_loadings
+from torchfjm.estimation.optimise.optimisers import make_optimiser
+from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.nn import Batch
 from torchfjm.options import FitOptions
 
@@ -71,7 +72,7 @@ def test_small_steps_far_from_the_maximum_do_not_count_as_convergence(pbc):
 
 def test_chunks_add_up_to_the_same_fit(pbc, monkeypatch):
     whole = cohorts.fitted("pbc3")
-    monkeypatch.setattr(problem, "CHUNK", 101)
+    monkeypatch.setattr(engine, "CHUNK", 101)
     chunked = torchfjm.fit(pbc, **cohorts.reference("pbc3")["model"])
     assert chunked.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-6)
     np.testing.assert_allclose(chunked.coefficients, whole.coefficients, rtol=1e-3, atol=1e-4)
@@ -87,13 +88,12 @@ def test_the_start_keeps_a_specific_shape_out_of_the_shared_process():
 
 
 def test_more_starts_keep_the_best(pbc, monkeypatch):
-    def poor_start(problem):
-        start = crude_start(problem)
-        shared = start.loadings.shared * torch.tensor([1.0, 0.0])  # a saddle that EM cannot leave
-        return start._replace(loadings=start.loadings._replace(shared=shared))
+    def poor_start(data):
+        start = moment_loadings(data)
+        return start._replace(shared=start.shared * torch.tensor([1.0, 0.0]))  # a saddle for EM
 
     best = cohorts.fitted("pbc3").log_likelihood
-    monkeypatch.setattr(em, "crude_start", poor_start)
+    monkeypatch.setattr("torchfjm.estimation.optimise.starts.moment_loadings", poor_start)
     options = cohorts.reference("pbc3")["model"]
     with pytest.warns(torchfjm.FitWarning):
         assert torchfjm.fit(pbc, **options, max_iterations=12).log_likelihood < best - 5
@@ -103,7 +103,7 @@ def test_more_starts_keep_the_best(pbc, monkeypatch):
 @pytest.mark.parametrize(("part", "value"), [("mean", 1e9), ("log_noise", -25.0)])
 def test_no_step_is_taken_to_where_rounding_decides_the_likelihood(pbc, part, value):
     model = torchfjm.training.build_model(pbc)
-    ascent = em.EM(problem.Problem(model, Batch.from_cohort(pbc)), FitOptions(), 0).ascent
+    ascent = Schedule(make_optimiser(model, Batch.from_cohort(pbc), FitOptions()), 0).ascent
     parameters = ascent.point.parameters
     far = {part: torch.full_like(getattr(parameters.loadings, part), value)}
     point = ascent._visit(parameters._replace(loadings=parameters.loadings._replace(**far)))

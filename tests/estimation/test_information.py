@@ -5,7 +5,7 @@ from torch.autograd.functional import hessian, jacobian
 
 import torchfjm
 from tests import cohorts
-from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.engines.exact.engine import ExactEngine
 from torchfjm.estimation.engines.exact.information import observed_information
 from torchfjm.nn import Batch
 from torchfjm.nn.integrate.trapezoid import Quadrature
@@ -24,17 +24,17 @@ def test_equals_it_for_each_extension(name):
 
 def assert_matches_autograd(cohort, **options):
     model = cohorts.rough_model(cohort, **options)
-    problem, parameters = Problem(model, Batch.from_cohort(cohort)), model.working_parameters()
+    engine, parameters = ExactEngine(model, Batch.from_cohort(cohort)), model.working_parameters()
     vector = parameters.to_vector().detach()
 
     def total(vector):
-        parts = problem.posteriors(
+        parts = engine.posteriors(
             model.likelihood(parameters.from_vector(vector)), Quadrature(1e-12)
         )
         return sum(posterior.log_likelihood.sum() for posterior in parts)
 
     dense, gradient = -hessian(total, vector, vectorize=True), jacobian(total, vector)
-    found = observed_information(problem, parameters.from_vector(vector))
+    found = observed_information(engine, parameters.from_vector(vector))
     n = len(found.matrix)
     slope = -torch.linalg.solve(dense[n:, n:], dense[n:, :n])
     np.testing.assert_allclose(found.jump_slope, slope, atol=1e-4, rtol=1e-4)

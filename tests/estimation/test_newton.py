@@ -8,15 +8,15 @@ import torchfjm
 from tests import cohorts
 from tests.interrupt import InterruptAt
 from torchfjm.api.fitting import Fitting
-from torchfjm.estimation.optimise import schedule as em
-from torchfjm.estimation.optimise.ascent import SLOW_GAIN
+from torchfjm.estimation.optimise import optimisers
+from torchfjm.estimation.optimise.em import SLOW_GAIN
 from torchfjm.estimation.optimise.newton import NewtonAscent
 from torchfjm.options import FitOptions, ModelOptions
 
 
 @pytest.fixture
 def hand_over(monkeypatch):
-    return lambda: monkeypatch.setattr(em, "MANY_SUBJECTS", 0)
+    return lambda: monkeypatch.setattr(optimisers, "MANY_SUBJECTS", 0)
 
 
 @pytest.mark.parametrize("name", ["pbc3", "dementia_sim"])
@@ -59,7 +59,7 @@ def test_em_takes_over_again_when_the_steps_lead_nowhere(pbc, hand_over, monkeyp
     hand_over()
     monkeypatch.setattr(NewtonAscent, "_first_guess", downhill)
     fit = torchfjm.fit(pbc, **cohorts.reference("pbc3")["model"])
-    assert len(tried) == em.MOST_HANDOVERS
+    assert len(tried) == optimisers.MOST_HANDOVERS
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(best, abs=1e-5, rel=0)
 
@@ -92,6 +92,6 @@ def test_a_limit_that_falls_on_the_handover_resumes_exactly(pbc, hand_over, tmp_
 
 @pytest.mark.filterwarnings("ignore::torchfjm.FitWarning")
 def test_a_huge_penalty_hides_no_direction_from_it():
-    cohort = torchfjm.simulate.dementia(em.MANY_SUBJECTS, 3).cohort()
+    cohort = torchfjm.simulate.dementia(optimisers.MANY_SUBJECTS, 3).cohort()
     stiff, stiffer = (torchfjm.fit(cohort, smoothing=weight) for weight in (1e10, 3e11))
     assert stiffer.log_likelihood == pytest.approx(stiff.log_likelihood, abs=0.01, rel=0)

@@ -10,12 +10,12 @@ from torch.overrides import TorchFunctionMode
 
 import torchfjm
 from tests import cohorts
-from torchfjm.estimation.engines.exact.engine import Problem
 from torchfjm.estimation.inference.standard_errors import infer
-from torchfjm.estimation.optimise import schedule as em
+from torchfjm.estimation.optimise import optimisers
+from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.estimation.processes import Processes
 from torchfjm.nn import Batch
-from torchfjm.options import FitOptions
+from torchfjm.options import split_options
 
 
 class Threads(Processes):
@@ -45,21 +45,26 @@ class OtherRounding(TorchFunctionMode):
 
 
 def climb(cohort, part, processes, options):
-    model = torchfjm.training.build_model(cohort, n_basis=5, shared_rank=1, specific_rank=1)
-    problem = Problem(model, Batch.from_cohort(cohort.subset(part)), processes)
-    run = em.EM(problem, FitOptions(**options), "auto")
+    keys, steering = split_options(options | {"n_basis": 5, "shared_rank": 1, "specific_rank": 1})
+    model = torchfjm.training.build_model(cohort, **dict(keys))
+    batch = Batch.from_cohort(cohort.subset(part))
+    run = Schedule(optimisers.make_optimiser(model, batch, steering, processes), "auto")
     while not run.finished:
         run.step()
-    assert run.progress.converged
-    return run.ascent.point.parameters.to_vector(), infer(problem, run.ascent.penalty)
+    assert run.converged
+    return run.ascent.point.parameters.to_vector(), infer(run.engine, run.ascent.penalty)
 
 
 @pytest.mark.parametrize(
     ("name", "many", "options"),
-    [("causes", 10**6, {"tolerance": 1e-3}), ("strata", 0, {"starts": 2})],
+    [
+        ("causes", 10**6, {"tolerance": 1e-3}),
+        ("strata", 0, {"starts": 2}),
+        ("entry", 0, {"association": "value"}),
+    ],
 )
 def test_processes_that_round_differently_take_the_same_steps(name, many, options, monkeypatch):
-    monkeypatch.setattr(em, "MANY_SUBJECTS", many)
+    monkeypatch.setattr(optimisers, "MANY_SUBJECTS", many)
     cohort = cohorts.extended(name, 80)[0]
     slots, barrier = [None, None], threading.Barrier(2, timeout=60)
 

@@ -15,8 +15,7 @@ def test_a_fixed_weight_maximises_the_penalised_likelihood_and_reports_the_plain
     model = copy.deepcopy(fit.model)
     log_likelihood = model(Batch.from_cohort(pbc)).sum()
     assert log_likelihood.item() == pytest.approx(fit.log_likelihood, abs=1e-6)
-    loadings = model.mfmm.loadings()
-    objective = log_likelihood - Penalty.uniform(model.mfmm.basis, loadings, 30.0)(loadings)
+    objective = log_likelihood - Penalty.uniform(model, 30.0)(model.working_parameters())
     for gradient in torch.autograd.grad(objective, list(model.parameters())):
         assert gradient.abs().max() < 5e-3
 
@@ -55,3 +54,10 @@ def test_no_mean_curve_swings_at_the_end_of_pbc_unless_smoothing_is_off():
         return (abs(curves - chord) / np.nanstd(cohort.values, 0)).max()
 
     assert swing("auto") < 0.15 < 0.3 < swing(0)
+
+
+def test_merging_the_rows_of_many_outcomes_keeps_the_weights(pbc, monkeypatch):
+    expected = cohorts.fitted("pbc3", smoothing="auto").record.smoothing_weights
+    monkeypatch.setattr("torchfjm.estimation.optimise.smoothing.MANY_ROWS", 20)
+    fit = torchfjm.fit(pbc, **cohorts.reference("pbc3")["model"] | {"smoothing": "auto"})
+    assert fit.record.smoothing_weights == pytest.approx(expected, rel=1e-3)

@@ -16,9 +16,18 @@ from torch.utils.data import DataLoader
 
 import torchfjm
 from tests import cohorts
-from torchfjm.nn import MFMM, Batch, CoxHead, JointModel, SplineBasis, SubjectDataset, collate
+from torchfjm.nn import (
+    MFMM,
+    Batch,
+    Changes,
+    CoxHead,
+    JointModel,
+    SplineBasis,
+    SubjectDataset,
+    collate,
+)
 
-ON_BATCHES = ["MFMM", "JointModel", "extended JointModel"]
+ON_BATCHES = ["MFMM", "JointModel", "extended JointModel", "value JointModel"]
 every_module = pytest.mark.parametrize("name", ["SplineBasis", "CoxHead", *ON_BATCHES])
 on_batches = pytest.mark.parametrize("name", ON_BATCHES)
 
@@ -31,9 +40,12 @@ def cohort():
 
 def batch_for(name):
     batch = Batch.from_cohort(cohort())
+    index = torch.arange(batch.n_subjects)
+    if name == "value JointModel":
+        changes = Changes(index[::2], batch.duration[::2] / 3, batch.covariates[::2] + 1)
+        return batch._replace(changes=changes)
     if name != "extended JointModel":
         return batch
-    index = torch.arange(batch.n_subjects)
     return batch._replace(
         event=batch.event * (1 + index % 2), stratum=index // 2 % 2, entry=batch.duration / 2
     )
@@ -48,6 +60,9 @@ def fresh(name, domain=(0, 1)):
         "JointModel": lambda: JointModel(MFMM(basis, 3), 2),
         "extended JointModel": lambda: JointModel(
             MFMM(basis, 3, 2, 1, "own", {0: "shift"}), 2, n_causes=2, n_strata=2
+        ),
+        "value JointModel": lambda: JointModel(
+            MFMM(basis, 3, 1, 1), 2, "value", baseline="spline", time_varying=True
         ),
     }[name]()
 
@@ -191,7 +206,8 @@ def test_eigenfunctions_stay_orthonormal_through_1000_steps_with_weight_decay(na
     for function, start in zip(functions, before, strict=True):
         values = function(time).detach()
         assert (values - start).abs().max() > 0.1
-        assert_close(values.T @ values / len(time), torch.eye(2, dtype=dtype), rtol=0, atol=1e-5)
+        slack = 1e-5 if dtype == torch.float64 else 5e-5  # a float32 sum of 20,000 terms
+        assert_close(values.T @ values / len(time), torch.eye(2, dtype=dtype), rtol=0, atol=slack)
 
 
 @every_module

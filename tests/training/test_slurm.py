@@ -18,7 +18,7 @@ from tests.training.test_lightning import scalars
 from torchfjm import training
 from torchfjm.api import joint_run, run_folder
 from torchfjm.cli import commands, main
-from torchfjm.estimation.optimise.schedule import EM
+from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.training import launch
 
 pytestmark = [
@@ -99,8 +99,8 @@ def free_port():
 @pytest.mark.parametrize(
     ("owner", "name", "call", "flag"),
     [
-        (EM, "step", 4, {}),
-        (EM, "step", 4, {"overwrite": True}),
+        (Schedule, "step", 4, {}),
+        (Schedule, "step", 4, {"overwrite": True}),
         (joint_run, "make_trainer", 1, {"resume": True}),
         (joint_run, "infer", 1, {"overwrite": True}),
         (run_folder, "write_report", 1, {}),
@@ -109,7 +109,7 @@ def free_port():
 def test_a_requeued_job_carries_on_its_own_run_to_the_unbroken_result(
     pbc, unbroken, job, no_figures, tmp_path, owner, name, call, flag
 ):
-    steps = job.warn_in(EM, "step", 0)
+    steps = job.warn_in(Schedule, "step", 0)
     job.warn_in(owner, name, call)
     with pytest.raises(SystemExit) as stop:
         torchfjm.fit(pbc, **QUICK, output="run", **flag)
@@ -137,13 +137,13 @@ def test_the_command_requeues_its_own_array_task_even_if_warned_while_reading(jo
 def test_a_requeued_job_replaces_the_run_that_it_had_not_yet_replaced(pbc, job, no_figures):
     torchfjm.fit(pbc, **QUICK, output="run")
     job.set(JOB_ID=78, RESTART_COUNT=1)
-    steps = job.warn_in(EM, "step", 0)
+    steps = job.warn_in(Schedule, "step", 0)
     assert torchfjm.fit(pbc, **QUICK, output="run", overwrite=True).iterations == len(steps)
 
 
 def test_a_failing_scontrol_leaves_a_run_to_resume(pbc, unbroken, job, no_figures, capsys):
     job.stub.write_text("#!/bin/sh\nexit 1\n")
-    job.warn_in(EM, "step", 3)
+    job.warn_in(Schedule, "step", 3)
     with pytest.raises(SystemExit):
         torchfjm.fit(pbc, **QUICK, output="run")
     assert "Submit it again with --resume" in capsys.readouterr().err
@@ -151,7 +151,7 @@ def test_a_failing_scontrol_leaves_a_run_to_resume(pbc, unbroken, job, no_figure
 
 
 def test_a_fit_with_no_folder_carries_on(pbc, unbroken, job, tmp_path, capsys):
-    job.warn_in(EM, "step", 3)
+    job.warn_in(Schedule, "step", 3)
     assert torchfjm.fit(pbc, **QUICK).to_dict() == unbroken
     assert capsys.readouterr().err.count("does not requeue") == 1
     assert (job.calls(), list(tmp_path.iterdir())) == ([], [])
@@ -179,7 +179,7 @@ def test_work_with_no_checkpoint_carries_on_and_a_requeued_job_may_repeat_it(
 
 def test_the_callers_own_handler_of_the_signal_is_left_in_charge(pbc, job, no_figures):
     seen = []
-    job.warn_in(EM, "step", 3)
+    job.warn_in(Schedule, "step", 3)
     signal.signal(signal.SIGUSR1, lambda *_: seen.append(1))
     try:
         assert torchfjm.fit(pbc, **QUICK, output="run").converged
@@ -242,7 +242,9 @@ def test_processes_that_do_not_match_get_a_message_at_once(
     job.set(**slurm)
     for name, value in others.items():
         monkeypatch.setenv(name, str(value))
-    monkeypatch.setattr(joint_run.EMRun, "run", lambda *_: pytest.fail("It would wait for ever."))
+    monkeypatch.setattr(
+        joint_run.JointRun, "run", lambda *_: pytest.fail("It would wait for ever.")
+    )
     keys = ["--trainer.accelerator=cpu", "--trainer.devices=2", f"--trainer.num_nodes={nodes}"]
     assert main(["fit", *WORDS, *keys]) == 2
     assert message in capsys.readouterr().err

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchfjm.api.joint_run import EMRun, Findings
+from torchfjm.api.joint_run import Findings, JointRun
 from torchfjm.comparators.marginal import Marginal
 from torchfjm.comparators.two_step import TwoStep, first_step, two_step
 from torchfjm.data.cohort import Cohort
@@ -56,7 +56,7 @@ class Fitting:
         self.digest = self.cohort.digest()
         self.model_options, self.options, self.notes = resolve(self.cohort, model, fit)
         self.marginal = marginal
-        self.method: EMRun | TwoStep
+        self.method: JointRun | TwoStep
         check_settings(trainer)
         if "two_step" in (self.options.method, self.options.start):
             require_one_process(trainer, "The two-step method, as a fit or as a start,")
@@ -77,7 +77,7 @@ class Fitting:
             if held_out is not None and landmark is None:
                 landmark = float(np.median(cohort.time))
             ranking = LogConcordance(held_out, landmark or 0.0)
-            self.method = EMRun(
+            self.method = JointRun(
                 module, self.cohort, ranking, trainer, folder, self._fingerprint(), resume
             )
         self.notes += review_data(self.cohort, self.model, self.model_options, self.options.method)
@@ -91,7 +91,7 @@ class Fitting:
     @torch.inference_mode(False)
     def run(self, refusal: InputError | None = None) -> Fit:
         """`refusal` is this process's reason not to run, which every process then raises."""
-        if isinstance(self.method, EMRun):
+        if isinstance(self.method, JointRun):
             return self._result(self.method.run(self.model_options, self.options, refusal))
         if refusal:
             raise refusal
@@ -130,8 +130,10 @@ class Fitting:
 
     def _fingerprint(self) -> str:
         """Of all that decides the path of EM. The limit on iterations may be raised."""
+        # The first release's checkpoints name no baseline, since it had only Breslow's.
+        implied = {"baseline"} if self.model_options.baseline == "breslow" else None
         parts = (
-            self.model_options.model_dump_json(),
+            self.model_options.model_dump_json(exclude=implied),
             self.options.model_dump_json(exclude={"max_iterations"}),
         )
         return "".join([*parts, self.digest])

@@ -1,4 +1,4 @@
-"""The joint method: EM under a Lightning Trainer, and then the standard errors."""
+"""The joint method: the climb under a Lightning Trainer, and then the standard errors."""
 
 import math
 from collections.abc import Mapping
@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
-from torchfjm.estimation.inference.standard_errors import Inference, infer, score_std_errors
-from torchfjm.nn.trajectories.lines import LinearJointModel
+from torchfjm.estimation.engines.exact.engine import ExactEngine
+from torchfjm.estimation.inference.score_recipe import score_std_errors
+from torchfjm.estimation.inference.standard_errors import Inference, infer
 from torchfjm.options import FitOptions, ModelOptions
-from torchfjm.review.convergence import NOT_CONVERGED, why_not_converged
+from torchfjm.review.convergence import NOT_CONVERGED, inexact_integrals, why_not_converged
 from torchfjm.review.estimates import no_noise, review_estimates
 from torchfjm.training import CohortDataModule, EMModule
 from torchfjm.training.callbacks import LogConcordance, LogConvergence, LogParameters, LogTogether
@@ -43,7 +44,7 @@ class Findings(NamedTuple):
     """The fields of the `Record` that belong to this method."""
 
 
-class EMRun:
+class JointRun:
     """With a `folder`, it logs and checkpoints there. `fingerprint` is for `Resumable`."""
 
     def __init__(
@@ -80,34 +81,37 @@ class EMRun:
     def _is_small(self) -> bool:
         """Too little work in each operation for threads, which crawl if the machine is busy."""
         model, exact = self.module.model, self.module.options.e_step == "quadrature"
-        plain = exact and model.n_causes == 1 and not isinstance(model, LinearJointModel)
+        plain = exact and model.n_causes == 1
         return plain and self.cohort.n_subjects < FEW_SUBJECTS
 
     def _conclude(
         self, positions: np.ndarray, model: ModelOptions, options: FitOptions
     ) -> Findings:
         module, cohort = self.module, self.cohort
-        if module.em is None:
+        if module.schedule is None:
             raise InputError("The trainer ran no iteration. Remove its limits on epochs or steps.")
-        problem, ascent = module.em.problem, module.em.ascent
+        engine, ascent = module.schedule.engine, module.schedule.ascent
         module.model.to(ascent.penalty.weights.device)  # Lightning has moved it to the CPU
-        inference = infer(problem, ascent.penalty)
+        inference = infer(engine, ascent.penalty)
         iterations = len(module.history)
         failure = why_not_converged(module.converged, iterations, inference, model, options)
-        warnings = list(no_noise(problem, cohort.schema, model))
+        warnings = list(no_noise(engine.outcomes, cohort.schema, model))
         if warnings:
             failure = f"{NOT_CONVERGED}. {warnings.pop(0)}"
         # An early stop leaves a curvature that says nothing about the data.
         elif math.isfinite(inference.shortfall) or iterations >= 30:
-            warnings = review_estimates(problem, cohort.schema, inference, model)
+            warnings = review_estimates(engine, cohort.schema, inference, model)
+        warnings += inexact_integrals(inference)
         if options.standard_errors == "score":
-            inference.std_errors["coefficients"] = score_std_errors(problem)
-        log_risk = ascent.point.log_risk.new_zeros(cohort.n_subjects)
-        log_risk[torch.from_numpy(positions)] = ascent.point.log_risk
-        problem.add_up([log_risk])
+            assert isinstance(engine, ExactEngine)
+            inference.std_errors["coefficients"] = score_std_errors(engine)
+        log_risk = ascent.point.found.log_risk.new_zeros(cohort.n_subjects)
+        log_risk[torch.from_numpy(positions)] = ascent.point.found.log_risk
+        engine.processes.add_up([log_risk])
         record = {
             "history": module.history,
             "smoothing_weights": ascent.penalty.weights.tolist(),
+            "integration_error": inference.integration_error,
             "noise_prior": ascent.penalty.noise_prior.worth.tolist(),
         }
         return Findings(inference, log_risk, failure, warnings, record)

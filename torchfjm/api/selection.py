@@ -41,9 +41,16 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "Give fits of the same subjects, outcomes, causes, strata and entry times. Otherwise "
             "their likelihoods cannot be compared."
         )
+    if len({fit.model.head.baseline.is_smooth for fit in fits.values()}) > 1:
+        raise InputError(
+            "Breslow's baseline puts a probability on each event time, and a smooth one a density, "
+            "so their likelihoods cannot be compared. Give all the fits model.baseline: breslow, "
+            "or all a smooth one."
+        )
     table = pd.DataFrame([_row(fit) for fit in fits.values()], pd.Index(list(fits), name="model"))
-    for key, without in (("shared_rank", "pfl"), ("specific_rank", "mfpca")):
-        table[key] = table[key].astype("Int64").mask(table.kind.isin(["linear", without]))
+    for key in ("shared_rank", "specific_rank"):
+        heeded = [key in fit.record.model.traits.rank_keys for fit in fits.values()]
+        table[key] = table[key].astype("Int64").where(pd.Series(heeded, table.index))
     return table
 
 
@@ -56,13 +63,14 @@ def select_ranks(
 ) -> Selection:
     """Fit every pair of ranks, each from the nearest one done, and keep the best that converged."""
     require_one_process(trainer, "select")
-    if model.kind == "linear" or model.explained_variance:
-        cause = "model.kind: linear" if model.kind == "linear" else "model.explained_variance"
+    keys = model.traits.rank_keys
+    if not keys or model.explained_variance:
+        cause = "model.explained_variance" if keys else f"model.kind: {model.kind}"
         raise InputError(f"{cause} leaves no ranks to select. Use torchfjm fit.")
-    one_process = model.kind == "mfpca" or (
-        model.kind == "mfmm" and len(cohort.schema.outcomes) == 1
+    one_process = "specific_rank" not in keys or (
+        model.has_two_processes and len(cohort.schema.outcomes) == 1
     )
-    shared = [1] if model.kind == "pfl" else sorted(set(grid.shared_ranks))
+    shared = sorted(set(grid.shared_ranks)) if "shared_rank" in keys else [1]
     specific = [0] if one_process else sorted(set(grid.specific_ranks))
     quiet = {**trainer, "enable_progress_bar": False}
     hidden = None if trainer.get("enable_progress_bar", True) else True
@@ -95,12 +103,19 @@ def select_ranks(
     best = min(fits, key=lambda cell: (not fits[cell].converged, values[cell]))
     table = table.assign(best=[cell == best for cell in table.index], note=table.pop("note"))
     return Selection(
-        table.drop(columns=["kind", "method", "association"]).reset_index(), fits[best]
+        table.drop(columns=["kind", "method", "association", "baseline"]).reset_index(), fits[best]
     )
 
 
 def _row(fit: Fit) -> dict[str, Any]:
     values, model = fit.to_dict(), fit.record.model
     structure = model.model_dump(include={"kind", "association", "shared_rank", "specific_rank"})
+    structure["association"] = model.association_text
     measures = {key: values[key] for key in MEASURES if key in values}
-    return {**structure, "method": fit.record.fit.method, **measures, "converged": fit.converged}
+    return {
+        **structure,
+        "baseline": model.baseline,
+        "method": fit.record.fit.method,
+        **measures,
+        "converged": fit.converged,
+    }

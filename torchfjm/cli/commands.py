@@ -85,6 +85,7 @@ def predict(
     run: Path,
     file: Path,
     subjects: Path | None,
+    future: Path | None,
     landmark: float | None,
     times: list[float] | None,
     horizons: list[float] | None,
@@ -107,12 +108,13 @@ def predict(
     history = read_history(model.schema, file, keys.pop("subjects", subjects), **keys)
     if times is None and horizons is None:
         horizons = [float(f"{x:.1g}") for x in np.ptp(model.grid()) * np.array([0.07, 0.2])]
-    tables = {
-        kind: getattr(model, f"predict_{kind}")(
-            history, landmark, times, horizons=horizons, intervals=intervals
+    tables = {}
+    for kind in kinds:
+        # Covariates that change act on the hazard alone.
+        path = {} if kind == "outcomes" else {"future": future}
+        tables[kind] = getattr(model, f"predict_{kind}")(
+            history, landmark, times, horizons=horizons, intervals=intervals, **path
         )
-        for kind in kinds
-    }
     starts = last_visits(model.model, history) if landmark is None else landmark
     landmarks = pd.Series(starts, history.ids)
     for kind, table in tables.items():

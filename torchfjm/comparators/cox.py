@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.estimation.linear_algebra import solve
-from torchfjm.nn.hazard.breslow import Baseline, Timeline
+from torchfjm.nn.hazard.breslow import Breslow, Timeline
 
 MOST_ITERATIONS = 50
 
@@ -19,7 +19,7 @@ class CoxFit(NamedTuple):
     """(feature)"""
     information: Tensor
     """(feature, feature)"""
-    baseline: Baseline
+    baseline: Breslow
     events: Tensor
     """(jump)"""
     average: Tensor
@@ -34,7 +34,7 @@ def fit_cox(features: Tensor, batch: Batch, cause: int = 1, n_strata: int = 1) -
     """Newton's method with step halving. `features` (subject, feature) should be standardised."""
     event = batch.event == cause
     with torch.device(features.device):
-        baseline = Baseline(n_strata)
+        baseline = Breslow(n_strata)
     baseline.place(batch.duration[event], None if batch.stratum is None else batch.stratum[event])
     timeline = Timeline([baseline])
     (position,) = timeline.locate(batch.duration, batch.stratum)

@@ -13,11 +13,11 @@ from torchfjm.comparators.marginal import NOISE_FLOOR, Marginal, estimate_margin
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
-from torchfjm.estimation.engines.exact.engine import Problem
-from torchfjm.estimation.engines.exact.information import Information
+from torchfjm.estimation.engines.exact.engine import ExactEngine
 from torchfjm.estimation.inference.covariance import with_baseline
 from torchfjm.estimation.inference.curvature import balanced, free_directions
 from torchfjm.estimation.inference.standard_errors import Inference, delta_method
+from torchfjm.estimation.information import Information
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.options import MOST_COMPONENTS, ModelOptions
@@ -65,8 +65,11 @@ def two_step(cohort: Cohort, options: ModelOptions, marginal: Marginal) -> TwoSt
     model.assign(like._replace(loadings=loadings))
 
     batch, parameters = Batch.from_cohort(cohort), balanced(model)
-    problem, likelihood = Problem(model, batch), model.likelihood(parameters)
-    parts = [torch.cat([x.covariates, likelihood.condition(x.sums).mean]) for x in problem.chunks]
+    engine, likelihood = ExactEngine(model, batch), model.likelihood(parameters)
+    parts = [
+        torch.cat([x.follow_up.covariates, likelihood.condition(x.sums).mean])
+        for x in engine.chunks
+    ]
     features = torch.cat(parts, 1)[model.linked].T
     fits = [fit_cox(features, batch, 1 + c, cohort.schema.n_strata) for c in range(model.n_causes)]
     parameters = parameters._replace(
@@ -84,15 +87,15 @@ def two_step(cohort: Cohort, options: ModelOptions, marginal: Marginal) -> TwoSt
     errors = delta_method(model, parameters, root, unknown)
     errors["coefficients"] = delta_method(model, parameters, root, unknown[:, :0])["coefficients"]
     slope = -torch.block_diag(*(x.average for x in fits)) @ weights.T
-    total = problem.e_step(parameters)[0].log_likelihood
-    cox = Information(total, 0 * entries[0], entries, slope, lambda x: x / problem.events[:, None])
+    total = engine.e_step(parameters).log_likelihood
+    cox = Information(total, 0 * entries[0], entries, slope, lambda x: x / engine.events[:, None])
     inference = Inference(
         log_likelihood=total.item(),
         df=free_directions(model, parameters).shape[1],
         std_errors=errors,
         shortfall=0.0,
         n_undetermined=0,
-        covariance=with_baseline(root, parameters, cox, problem.timeline),
+        covariance=with_baseline(root, parameters, cox, engine.timeline),
     )
     if marginal.noise_variance.min() <= NOISE_FLOOR or len(np.unique(cohort.time)) < 3:
         notes.append(

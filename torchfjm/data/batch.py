@@ -108,6 +108,8 @@ class Batch(NamedTuple):
     def split(self, size: int) -> list[Self]:
         """Runs of at most `size` subjects. The visits must be sorted by subject."""
         starts = range(0, self.n_subjects, size)
+        if len(starts) > 1 and (self.subject.diff() < 0).any():
+            raise ValueError("The visits must be sorted by subject.")
 
         def listed(subject: Tensor, *columns: Tensor) -> list[tuple[Tensor, ...]]:
             bounds = torch.arange(size, max(size, self.n_subjects), size, device=subject.device)
@@ -124,6 +126,19 @@ class Batch(NamedTuple):
                 fields[name] = x if (x := getattr(self, name)) is None else x[start : start + size]
             parts.append(type(self)(**fields, changes=changes[index] if changes else None))
         return parts
+
+    def take(self, chosen: Tensor) -> Self:
+        """The subjects that the mask `chosen` (subject) picks."""
+        place = chosen.cumsum(0) - 1
+
+        def listed(subject: Tensor, *columns: Tensor) -> list[Tensor]:
+            return [x[chosen[subject]] for x in (place[subject], *columns)]
+
+        visits = listed(self.subject, self.time, self.values)
+        fields: dict[str, Any] = dict(zip(_BY_VISIT, visits, strict=True))
+        for name in _BY_SUBJECT:
+            fields[name] = x if (x := getattr(self, name)) is None else x[chosen]
+        return type(self)(**fields, changes=self.changes and Changes(*listed(*self.changes)))
 
     def all_covariates(self) -> Tensor:
         """Every value that the covariates take: (subject + change, term)."""

@@ -105,7 +105,13 @@ class Schema(Layout):
         """An outcome or a term as axes and tables should show it, such as `log(bili)`."""
         cause = next((f"{x}:" for x in self.cause_names if name.startswith(f"{x}:")), "")
         column = name.removeprefix(cause)
-        return f"{cause}{self.transforms[column]}({column})" if column in self.transforms else name
+        if column in self.transforms:
+            return f"{cause}{self.transforms[column]}({column})"
+        outcome, _, feature = column.rpartition("_")
+        on_curve = outcome in self.outcomes and feature in ("value", "slope", "average")
+        if on_curve and outcome in self.transforms and column not in self.terms + self.outcomes:
+            return f"{cause}{self.label(outcome)}_{feature}"
+        return name
 
     @property
     def outcome_labels(self) -> list[str]:

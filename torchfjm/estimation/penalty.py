@@ -1,11 +1,14 @@
-"""Roughness penalties on the mean curves and on the loadings."""
+"""Roughness penalties on the mean curves, the loadings and a spline baseline."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchfjm.estimation.noise_prior import NoisePrior
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.nn.trajectories.loadings import Loadings
 
@@ -18,94 +21,114 @@ STIFFEST = 1e11
 """No shape costs more under a fixed weight. It is gone either way, and beyond this the penalty's
 rounding would swamp the information."""
 SIZE_VARIANCE = 10.0
-"""The prior variance that `sparing` adds for a multiple of the fitted loadings."""
+"""The prior variance that `exempting` adds for a multiple of the fitted loadings."""
 
 
-class Penalty(NamedTuple):
-    """½ Σ λ ‖R w‖² over the columns w of every outcome's curves W, plus any prior on the noise.
+class CurvePenalty(NamedTuple):
+    """‖Rw‖² for the columns w of every outcome's curves W: an integrated squared derivative.
 
-    ‖Rw‖² is proportional to an integrated squared derivative. The outcomes are standardised, so
-    their units and order do not matter, and neither does a rotation of the scores.
+    The outcomes are standardised, so their units and order do not matter, and neither does a
+    rotation of the scores. There is a weight for each mean, and then each of `OTHER_WEIGHTS`.
     """
 
-    weights: Tensor
-    """λ for each outcome's mean, then for each of `OTHER_WEIGHTS`."""
     roots: Tensor
     """R: (outcome, column, basis, basis)."""
     owner: Tensor
-    """Which λ: (outcome, column)."""
-    ranks: Tensor
-    """The number of parameters that each λ holds."""
-    noise_prior: NoisePrior
+    """Which weight: (outcome, column)."""
+    ranks: list[int]
+    """The number of parameters that each weight holds."""
 
     @classmethod
-    def uniform(cls, basis: SplineBasis, loadings: Loadings, weight: float) -> Self:
-        n_outcomes, _, n_fixed = loadings.mean.shape
-        kinds = [0] + [3] * (n_fixed - 1)
-        kinds += [1] * loadings.shared.shape[-1] + [2] * loadings.specific.shape[-1]
-        kind = torch.tensor(kinds, device=loadings.mean.device)
-        outcome = torch.arange(n_outcomes, device=kind.device)[:, None]
-        most = STIFFEST / max(weight, 1e5)
+    def of(cls, basis: SplineBasis, loadings: Loadings, weight: float = 1.0) -> Self:
+        """For weights that are chosen, or that are fixed at `weight`."""
+        n_outcomes, n_basis, n_columns = loadings.curves().shape
+        fixed, shared, specific = loadings.columns
+        owner = torch.arange(n_outcomes, device=loadings.mean.device)[:, None].repeat(1, n_columns)
+        for at, columns in enumerate([shared, specific, slice(1, fixed.stop)], n_outcomes):
+            owner[:, columns] = at
         mean, other = (
-            _root(basis, MEAN_ORDER, most),
-            _root(basis, OTHER_ORDER, most) / n_outcomes**0.5,
+            basis.roughness_root(x, STIFFEST / max(weight, 1e5)) for x in (MEAN_ORDER, OTHER_ORDER)
         )
-        curves = [part.numel() // basis.n_basis for part in loadings[1:3]]
-        ranks = [max(basis.n_basis - MEAN_ORDER, 0)] * n_outcomes
-        ranks += [
-            max(basis.n_basis - OTHER_ORDER, 0) * n for n in (*curves, n_outcomes * (n_fixed - 1))
-        ]
-        return cls(
-            weights=mean.new_full((len(ranks),), weight),
-            roots=torch.where(kind[:, None, None] == 0, mean, other).expand(n_outcomes, -1, -1, -1),
-            owner=torch.where(kind == 0, outcome, n_outcomes - 1 + kind),
-            ranks=mean.new_tensor(ranks),
-            noise_prior=NoisePrior.none(loadings.log_noise),
-        )
-
-    def __call__(self, loadings: Loadings) -> Tensor:
-        cost = (self.weights[self.owner, None] * self.roughness(loadings).square()).sum() / 2
-        return cost + self.noise_prior(loadings.log_noise)
+        roots = torch.stack([mean, *[other / n_outcomes**0.5] * (n_columns - 1)])
+        others = (loadings.shared, loadings.specific, loadings.mean[..., 1:])
+        ranks = [max(n_basis - MEAN_ORDER, 0)] * n_outcomes
+        ranks += [max(n_basis - OTHER_ORDER, 0) * x.numel() // n_basis for x in others]
+        return cls(roots.expand(n_outcomes, -1, -1, -1), owner, ranks)
 
     def roughness(self, loadings: Loadings) -> Tensor:
         """Rw: (outcome, column, basis)."""
         return (self.roots * loadings.curves().mT[:, :, None]).sum(-1)
 
-    def matrices(self) -> Tensor:
-        """λR'R: (outcome, column, basis, basis)."""
-        return self.weights[self.owner, None, None] * (self.roots.mT @ self.roots)
+    def matrices(self, weights: Tensor | float) -> Tensor:
+        """The weights times R'R: (outcome, column, basis, basis)."""
+        each = weights[self.owner, None, None] if isinstance(weights, Tensor) else weights
+        return each * (self.roots.mT @ self.roots)
 
-    def sparing(self, loadings: Loadings) -> Self:
-        """A penalty that spares the shapes of these loadings, whatever their size.
+    def exempting(self, loadings: Loadings, weights: Tensor) -> Self:
+        """A penalty that leaves any multiple of these loadings' shapes unpenalised.
 
-        The plain penalty pulls a wavy eigenfunction's eigenvalue down, since a smaller curve is a
-        smoother one. It also pulls on a mean along the shared loadings, which the data hold only
-        loosely after dropout. Both pulls are biases, and this takes them away.
+        The plain penalty shrinks a wavy eigenfunction's eigenvalue, since a smaller curve is a
+        smoother one. It also moves a mean along the shared loadings, which the data hold only
+        loosely after dropout. Both are biases, and this takes them away.
         """
         _, shared, specific = loadings.columns
         curves, roots = loadings.curves(), self.roots.clone()
         identity = torch.eye(curves.shape[1], dtype=curves.dtype, device=curves.device)
-        for columns, spared, pooled in (
+        for columns, exempt, pooled in (
             (slice(0, 1), shared, False),
             (shared, shared, len(loadings.shared) == 1),
             (specific, specific, loadings.pools_specific),
         ):
             if roots[:, columns].numel():
-                weight = self.weights[self.owner[:, columns][:, 0], None, None]
-                rough = roots[:, columns][:, 0] @ curves[..., spared]
-                spread = SIZE_VARIANCE * weight * rough @ rough.mT
+                weight = weights[self.owner[:, columns][:, 0], None, None]
+                rough = roots[:, columns][:, 0] @ curves[..., exempt]
+                added = SIZE_VARIANCE * weight * rough @ rough.mT
                 values, vectors = torch.linalg.eigh(
-                    identity + (spread.sum(0, True) if pooled else spread)
+                    identity + (added.sum(0, True) if pooled else added)
                 )
-                roots[:, columns] = (vectors * values[:, None].rsqrt()).mT[:, None] @ roots[
-                    :, columns
-                ]
+                whitening = (vectors * values[:, None].rsqrt()).mT[:, None]
+                roots[:, columns] = whitening @ roots[:, columns]
         return self._replace(roots=roots)
 
 
-def _root(basis: SplineBasis, order: int, most: float) -> Tensor:
-    """R (basis, basis), scaled so that the smoothest penalised shape of unit norm costs 1."""
-    values, vectors = torch.linalg.eigh(basis.roughness(order))
-    # Shapes a million times dearer are gone either way; the cap keeps the systems well conditioned.
-    costs = (values[order:] / values[order : order + 1]).clamp(max=most)
-    return torch.cat([torch.zeros_like(values[:order]), costs]).sqrt()[:, None] * vectors.T
+class Penalty(NamedTuple):
+    """Half the weighted sum of squares of `roughness`, plus any prior on the noise."""
+
+    weights: Tensor
+    """The curves' weights, and then one for each cause whose baseline is penalised."""
+    curves: CurvePenalty
+    baseline_root: Tensor
+    """(row, coefficient)"""
+    owner: Tensor
+    """The weight of each entry of `roughness`."""
+    ranks: Tensor
+    """The number of parameters that each weight holds."""
+    noise_prior: NoisePrior
+
+    @classmethod
+    def uniform(cls, model: JointModel, weight: float, baseline_weight: float = 1.0) -> Self:
+        """With one `weight` for all the curves, and no prior."""
+        loadings = model.working_parameters().loadings
+        curves = CurvePenalty.of(model.mfmm.basis, loadings, weight)
+        roots: Sequence[Tensor] = [baseline.roughness() for baseline in model.baselines]
+        sizes = [len(root) for root in roots if len(root)]
+        owners = [at for at, size in enumerate(sizes, len(curves.ranks)) for _ in range(size)]
+        owner = curves.owner.repeat_interleave(model.mfmm.basis.n_basis)
+        return cls(
+            weights=curves.roots.new_tensor(
+                [weight] * len(curves.ranks) + [baseline_weight] * len(sizes)
+            ),
+            curves=curves,
+            baseline_root=torch.block_diag(*roots),
+            owner=torch.cat([owner, owner.new_tensor(owners)]),
+            ranks=curves.roots.new_tensor(curves.ranks + sizes),
+            noise_prior=NoisePrior.none(loadings.log_noise),
+        )
+
+    def __call__(self, parameters: Parameters) -> Tensor:
+        cost = self.weights[self.owner] @ self.roughness(parameters).square() / 2
+        return cost + self.noise_prior(parameters.loadings.log_noise)
+
+    def roughness(self, parameters: Parameters) -> Tensor:
+        of_curves = self.curves.roughness(parameters.loadings).flatten()
+        return torch.cat([of_curves, self.baseline_root @ parameters.baseline])

@@ -8,49 +8,68 @@ import torch
 from torch import Tensor, nn
 
 from torchfjm.data.batch import Batch
-from torchfjm.nn.hazard.breslow import Baseline, Timeline, alike
+from torchfjm.nn.hazard.association import Association, by_name
+from torchfjm.nn.hazard.baseline import Baseline
+from torchfjm.nn.hazard.breslow import Breslow, Timeline
 from torchfjm.nn.hazard.cox import CoxHead
-from torchfjm.nn.integrate.trapezoid import Quadrature
-from torchfjm.nn.likelihoods.base import Likelihood, Parameters, Posterior, Subjects
+from torchfjm.nn.hazard.smooth import SplineBaseline, WeibullBaseline
+from torchfjm.nn.likelihoods.base import Likelihood, Posterior, Subjects
+from torchfjm.nn.likelihoods.exact import ExactLikelihood
+from torchfjm.nn.likelihoods.general import GeneralLikelihood
+from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.precision import full_precision
 from torchfjm.nn.standardise import Standardise
 from torchfjm.nn.trajectories.mixed import Estimates, MixedModel, Scores
-from torchfjm.times import by, same
+from torchfjm.times import by
+
+BASELINES: dict[str, Any] = {
+    "breslow": Breslow,
+    "spline": SplineBaseline,
+    "weibull": WeibullBaseline,
+}
 
 
 class JointModel(nn.Module):
-    """A mixed model whose scores η enter a Cox model: h(t) = h₀(t) exp(z'γ_z + η'γ_η).
+    """A mixed model whose trajectories enter a Cox model: h(t) = h₀(t) exp(z(t)'γ_z + x(t)'γ_x).
 
-    `association` names the scores in the hazard: "full", "shared", "specific" or "none". There is
-    a head for each cause, with a baseline for each stratum. The heads see standardised covariates
-    and unit-variance scores; `coefficients` undoes both. Call `adapt` on the training data first.
+    Call `adapt` on the training data first. There is a head for each cause, which holds its γ and
+    its baseline. The heads see standardised features, and `coefficients` undoes that.
+
+    Args:
+        mfmm: The model of the outcomes.
+        n_terms: The number of columns of covariates, z.
+        association: What x is. "full", "shared", "specific" and "none" choose among the scores, as
+            in the paper's equation 4. "value", "slope" and "average" take that of every curve.
+        n_causes: The number of competing causes.
+        n_strata: The number of strata, each of which has a baseline of its own.
+        baseline: "breslow", "spline" or "weibull".
+        time_varying: Whether batches may hold covariates that change.
     """
 
     linked: Tensor
-    """Where the heads' features stand among the covariates and all the scores."""
+    """Where the heads' features stand among the covariates and all the association's."""
 
     def __init__(
         self,
         mfmm: MixedModel,
         n_terms: int = 0,
-        association: str = "full",
+        association: str | Association = "full",
         n_causes: int = 1,
         n_strata: int = 1,
+        *,
+        baseline: str = "breslow",
+        time_varying: bool = False,
     ) -> None:
         super().__init__()
+        if baseline not in BASELINES:
+            raise ValueError(f"baseline must be one of {list(BASELINES)}, not {baseline!r}.")
         self.mfmm, self.covariates = mfmm, Standardise(n_terms)
-        self.n_terms, self.n_causes, self.association = n_terms, n_causes, association
+        self.association = (
+            by_name(mfmm, association) if isinstance(association, str) else association
+        )
+        self.n_terms, self.n_causes, self.time_varying = n_terms, n_causes, time_varying
         self.n_features = len(self.feature_names)
-        middle = min(n_terms + mfmm.shared.rank, self.n_features)
-        scores = {
-            "full": range(n_terms, self.n_features),
-            "shared": range(n_terms, middle),
-            "specific": range(middle, self.n_features),
-            "none": range(0),
-        }
-        if association not in scores:
-            raise ValueError(f"association must be one of {list(scores)}, not {association!r}.")
-        self.linked_features = [*range(n_terms), *scores[association]]
+        self.linked_features = [*range(n_terms), *(n_terms + x for x in self.association.linked)]
         linked = torch.tensor(self.linked_features, dtype=torch.long)
         self.register_buffer("linked", linked, persistent=False)
         with torch.random.fork_rng(devices=[]):
@@ -58,30 +77,39 @@ class JointModel(nn.Module):
         self.heads: Any = nn.ModuleList(heads)
         for head in heads:
             nn.init.zeros_(head.weight)
-            head.baseline = Baseline(n_strata).requires_grad_(True)
+            head.baseline = BASELINES[baseline](n_strata).requires_grad_(True)
+        changes = time_varying or self.association.changes_in_time
+        self.has_closed_form = not (changes or self.head.baseline.is_smooth)
+        """Whether this is the paper's kind of model, whose EM needs no integral over time."""
+        self._likelihood: Any = ExactLikelihood if self.has_closed_form else GeneralLikelihood
 
     def adapt(self, batch: Batch) -> None:
-        """Standardise by these training data, and put the baselines' jumps at their events."""
+        """Standardise by these training data, and shape the baselines to their events."""
         self.adapt_in_parts([batch])
 
     @torch.no_grad()
     def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
         """`adapt`, holding one part at a time. It goes through them more than once."""
-        self.covariates.adapt(part.covariates for part in parts)
+        self.covariates.adapt(part.all_covariates() for part in parts)
         self.mfmm.adapt_in_parts(parts)
-        for cause, head in enumerate(self.heads, 1):
+        ends = [(x.duration.max(), None if x.entry is None else x.entry.min()) for x in parts]
+        end = torch.stack([duration for duration, _ in ends]).max()
+        entries = [entry for _, entry in ends if entry is not None]
+        start = torch.stack(entries).min() if entries else torch.zeros_like(end)
+        self.association.adapt(start.minimum(self.mfmm.basis.domain[0]) if entries else start)
+        for cause, baseline in enumerate(self.baselines, 1):
             times, strata = [], []
             for part in parts:
                 chosen = part.event == cause
                 times.append(part.duration[chosen])
                 strata += [] if part.stratum is None else [part.stratum[chosen]]
-            head.baseline.place(torch.cat(times), torch.cat(strata) if strata else None)
+            baseline.adapt(torch.cat(times), torch.cat(strata) if strata else None, start, end)
 
     def forward(self, batch: Batch, log_risk: Tensor | None = None) -> Tensor:
         """The marginal log likelihood of each subject (subject), in the user's units.
 
-        `log_risk`, (subject) or (subject, cause), is added to the log hazard. An event at a time
-        when the baseline has no jump has likelihood 0, so it gives -inf.
+        `log_risk`, (subject) or (subject, cause), is added to the log hazard. Under Breslow's
+        baseline, an event at a time with no jump has likelihood 0, so it gives -inf.
         """
         return self.posterior(batch, log_risk).log_likelihood
 
@@ -93,7 +121,16 @@ class JointModel(nn.Module):
 
     @full_precision
     def posterior(self, batch: Batch, log_risk: Tensor | None = None) -> Posterior:
-        return self.likelihood()(self.prepare(batch, log_risk), Quadrature())
+        return self.likelihood()(self.prepare(batch, log_risk))
+
+    @full_precision
+    def posterior_and_ranking(
+        self, batch: Batch, log_risk: Tensor | None
+    ) -> tuple[Posterior, Tensor]:
+        """Also a log risk (subject) of the first cause, given the outcomes alone, to rank by."""
+        likelihood = self.likelihood()
+        posterior = likelihood(self.prepare(batch, log_risk))
+        return posterior, likelihood.log_risk(posterior)
 
     @property
     def head(self) -> CoxHead:
@@ -101,66 +138,75 @@ class JointModel(nn.Module):
         return self.heads[0]
 
     @property
+    def baselines(self) -> list[Baseline]:
+        return [head.baseline for head in self.heads]
+
+    @property
     @full_precision
     def coefficients(self) -> Tensor:
-        """γ in the user's units: for each cause, the covariates and the scores in the hazard."""
+        """γ in the user's units: for each cause, the covariates and then the association."""
         return self.estimates(self.working_parameters())["coefficients"].values
 
     @property
     def timeline(self) -> Timeline:
-        return Timeline([head.baseline for head in self.heads])
+        return Timeline(self.baselines)
 
     @property
     def feature_names(self) -> list[str]:
-        return [f"{{terms[{index}]}}" for index in range(self.n_terms)] + self.mfmm.score_names
+        return [f"{{terms[{index}]}}" for index in range(self.n_terms)] + self.association.names
 
-    def feature_spread(self, parameters: Parameters) -> Tensor:
-        return torch.cat([self.covariates.spread, self.mfmm.score_spread(parameters.loadings)])
+    def known_until(self) -> Tensor:
+        """The last time (stratum) at which the data inform any hazard, or -inf if none."""
+        return torch.stack([baseline.known_until() for baseline in self.baselines]).amax(0)
+
+    def feature_units(self, parameters: Parameters) -> Tensor:
+        """The size of each feature's working unit, in the user's units."""
+        features = self.association.units(self.mfmm, parameters.loadings)
+        return torch.cat([self.covariates.spread, features])
 
     def estimates(self, parameters: Parameters) -> dict[str, Estimates]:
         """The main parameters, as differentiable functions of those with orthogonal loadings."""
         features = self.feature_names
-        prefixes = (
-            [f"{{causes[{c}]}}:" for c in range(self.n_causes)] if self.n_causes > 1 else [""]
-        )
-        names = [prefix + features[at] for prefix in prefixes for at in self.linked_features]
-        values = (parameters.weight / self.feature_spread(parameters))[:, self.linked].flatten()
-        return {
-            "coefficients": Estimates(values, names),
-            **self.mfmm.estimates(parameters.loadings),
-        }
+        causes = [f"{{causes[{c}]}}:" for c in range(self.n_causes)] if self.n_causes > 1 else [""]
+        names = [cause + features[at] for cause in causes for at in self.linked_features]
+        values = (parameters.weight / self.feature_units(parameters))[:, self.linked].flatten()
+        groups = {"coefficients": Estimates(values, names)}
+        groups |= self.mfmm.estimates(parameters.loadings)
+        for cause, baseline, own in zip(
+            causes, self.baselines, self.baselines_of(parameters), strict=True
+        ):
+            for title, (values, strata) in baseline.estimates(own).items():
+                several = len(baseline.sizes) > 1
+                names = [cause + (f"{{strata[{at}]}}" if several else "") for at in strata]
+                earlier = groups.get(title, Estimates(values[:0], []))
+                names = earlier.names + [name.removesuffix(":") or "event" for name in names]
+                groups[title] = Estimates(torch.cat([earlier.values, values]), names)
+        return groups
 
     def likelihood(self, parameters: Parameters | None = None) -> Likelihood:
-        parameters = parameters or self.working_parameters()
-        return Likelihood(parameters, self.mfmm.basis.band_to_gram, self.timeline)
+        return self._likelihood(self, parameters or self.working_parameters())
 
     def subjects_at_once(self) -> int:
         """How many subjects' forecasts to hold in memory together."""
-        return Quadrature().subjects_at_once(self.n_causes)
+        return self._likelihood.subjects_at_once(self)
 
-    def prepare(self, batch: Batch, log_risk: Tensor | None = None) -> Subjects:
+    def prepare(self, batch: Batch, log_risk: Tensor | None = None, **how: Any) -> Subjects:
         """Do, once, all the work on `batch` that does not depend on the parameters."""
-        sums, timeline = self.mfmm.summarise(batch), self.timeline
-        if not sum(timeline.sizes):
+        sums = self.mfmm.summarise(batch)
+        if not any(part.numel() for x in self.baselines for part in x.working()):
             raise RuntimeError("This model has no baseline yet. Call adapt on the training data.")
-        _check_follow_up(batch, self.n_causes, len(self.head.baseline.sizes), timeline.tolerance)
+        self._check_follow_up(batch)
         causes = torch.arange(1, self.n_causes + 1, device=batch.event.device)
         event = batch.event == causes[:, None]
-        position = timeline.locate(batch.duration, batch.stratum)
-        latest = nn.functional.pad(timeline.times(), (1, 0), value=math.nan)[position]
-        impossible = (event & ~same(*alike(latest, batch.duration), timeline.tolerance)).any(0)
+        follow_up, possible = self._likelihood.reduce(self, batch, **how)
+        constant = -self.mfmm.outcomes.spread.log() @ sums.size
+        zeros = constant.new_zeros(event.shape)
         return Subjects(
             sums=sums,
-            covariates=self.covariates(batch.covariates).T.contiguous(),
-            offset=torch.zeros_like(latest) if log_risk is None else _by_cause(log_risk, latest),
-            event=event.to(latest.dtype),
-            position=position,
-            entry_position=(
-                position[:0] if batch.entry is None else timeline.locate(batch.entry, batch.stratum)
-            ),
-            constant=(-self.mfmm.outcomes.spread.log() @ sums.size).masked_fill(
-                impossible, -math.inf
-            ),
+            follow_up=follow_up,
+            offset=zeros if log_risk is None else _by_cause(log_risk, zeros),
+            event=event.to(zeros.dtype),
+            constant=constant.masked_fill((event & ~possible).any(0), -math.inf),
         )
 
     def working_parameters(self) -> Parameters:
@@ -169,49 +215,51 @@ class JointModel(nn.Module):
         return Parameters(
             self.mfmm.loadings(),
             weight.new_zeros(self.n_causes, self.n_features).index_copy(1, self.linked, weight),
-            torch.cat([head.baseline.log_jumps for head in self.heads]),
+            *map(torch.cat, zip(*(baseline.working() for baseline in self.baselines), strict=True)),
         )
+
+    def baselines_of(self, parameters: Parameters) -> tuple[Tensor, ...]:
+        """Each cause's share of the baselines' coefficients and jumps."""
+        sizes = [sum(map(len, baseline.working())) for baseline in self.baselines]
+        return torch.cat([parameters.baseline, parameters.log_jumps]).split(sizes)
 
     @torch.no_grad()
     def assign(self, parameters: Parameters) -> Parameters:
         """Take on `parameters`, and return them as held: orthogonal, ordered, and with β₁ = 1."""
         loadings, shared, specific = self.mfmm.assign(parameters.loadings)
-        weight = self.turned_weight(parameters.weight, shared, specific)
-        jumps = parameters.log_jumps.split(self.timeline.by_cause)
-        for head, row, log_jumps in zip(self.heads, weight[:, self.linked], jumps, strict=True):
+        weight = self.rotated_weight(parameters.weight, shared, specific)
+        shares = self.baselines_of(parameters)
+        for head, row, share in zip(self.heads, weight[:, self.linked], shares, strict=True):
             head.weight.copy_(row)
-            head.baseline.log_jumps.copy_(log_jumps)
-        return Parameters(loadings, weight, parameters.log_jumps)
+            head.baseline.assign(share)
+        return parameters._replace(loadings=loadings, weight=weight)
 
     def normalise(self) -> None:
         """Put the eigenfunctions back in order and sign, as gradient steps may not leave them."""
         self.assign(self.working_parameters())
 
-    def turned_weight(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
-        """The γ that keeps each risk when the loadings are `turned` by these matrices."""
-        terms, common, own = weight.tensor_split([self.n_terms, self.n_terms + len(shared)], 1)
-        own = own.reshape(len(weight), self.mfmm.n_outcomes, 1, specific.shape[-1]) @ specific
-        return torch.cat([terms, common @ shared, own.flatten(1)], 1)
-
-    def shifted_jumps(self, parameters: Parameters, scores: Tensor) -> Tensor:
-        """The log jumps that keep each hazard when `scores` (score) is taken off everyone's."""
-        shifts = parameters.weight[:, self.n_terms :] @ scores
-        jumps = parameters.log_jumps.split(self.timeline.by_cause)
-        return torch.cat([part + shift for part, shift in zip(jumps, shifts, strict=True)])
+    def rotated_weight(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
+        """The γ that keeps each hazard when the loadings are `rotated` by these matrices."""
+        terms, features = weight.tensor_split([self.n_terms], 1)
+        return torch.cat([terms, self.association.rotated(features, shared, specific)], 1)
 
     def extra_repr(self) -> str:
-        return f"n_terms={self.n_terms}, association={self.association!r}"
+        return f"n_terms={self.n_terms}"
 
-
-def _check_follow_up(batch: Batch, n_causes: int, n_strata: int, within: float) -> None:
-    """Each of these faults would otherwise give a finite likelihood."""
-    for name, count in (("event", n_causes + 1), ("stratum", n_strata)):
-        codes = getattr(batch, name)
-        if codes is not None and (codes != codes.long().clamp(0, count - 1)).any():
-            raise ValueError(f"Each {name} must be a whole number from 0 to {count - 1}.")
-    entry = batch.duration if batch.entry is None else batch.entry
-    if not by(entry, batch.duration, within).all():
-        raise ValueError("A duration or an entry is NaN, or an entry comes after its duration.")
+    def _check_follow_up(self, batch: Batch) -> None:
+        """Each of these faults would otherwise give a finite likelihood."""
+        n_strata = len(self.head.baseline.sizes)
+        if batch.stratum is None and n_strata > 1:
+            raise ValueError("This baseline has strata, so each subject needs a stratum.")
+        for name, count in (("event", self.n_causes + 1), ("stratum", n_strata)):
+            codes = getattr(batch, name)
+            if codes is not None and (codes != codes.long().clamp(0, count - 1)).any():
+                raise ValueError(f"Each {name} must be a whole number from 0 to {count - 1}.")
+        entry = batch.duration if batch.entry is None else batch.entry
+        if not by(entry, batch.duration, self.timeline.tolerance).all():
+            raise ValueError("A duration or an entry is NaN, or an entry comes after its duration.")
+        if batch.changes is not None and not self.time_varying:
+            raise ValueError("These covariates change in time. Build the model with time_varying.")
 
 
 def _by_cause(log_risk: Tensor, like: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ def eigenfunctions(
 
     `outcome` matters only where each outcome has functions of its own.
     """
-    if fit.record.model.kind == "linear":
+    if not fit.model.mfmm.has_eigenfunctions:
         raise InputError("A linear model has no eigenfunctions. Plot its mean curves instead.")
     table = fit.eigenfunctions(domain_grid(fit))
     process = choose("process", process, list(table.process.unique()))

@@ -59,7 +59,7 @@ def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Fore
     check_cohort(fit, cohort)
     start = _common_start(cohort) if start is None else start
     at_risk = np.flatnonzero(cohort.at_risk(start))
-    end = min(cohort.duration.max(), fit.model.timeline.times().max().item())
+    end = min(cohort.duration.max(), fit.model.known_until().max().item())
     if not len(at_risk) or not after(end, start, cohort.tolerance):
         raise InputError(f"Nobody is at risk of an event after {start:g}. Choose another landmark.")
     # Each cause adds a dimension to a forecast's integral.
@@ -82,7 +82,7 @@ def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Fore
 def draw_survival(
     ax: Axes | None, fit: Fit, found: Forecasts, by: str | None = None, cause: str | None = None
 ) -> Axes:
-    group, names = groups_of(found.members, by)
+    group, names = groups_of(found.members, by, found.times[0])
     sizes = np.bincount(group)
     n_groups = np.count_nonzero(sizes)
     largest = np.sort(np.argsort(-sizes, kind="stable")[: min(len(COLOURS), n_groups)])
@@ -113,7 +113,7 @@ def draw_survival(
 
 def forecast_grid(fit: Fit, start: float, end: float) -> np.ndarray:
     """Coarser where a forecast has no closed form in the hazard, and so costs far more."""
-    costly = fit.schema.n_causes > 1 or fit.record.model.kind == "linear"
+    costly = fit.schema.n_causes > 1 or not fit.model.has_closed_form
     return np.linspace(start, end, 13 if costly else 41)
 
 

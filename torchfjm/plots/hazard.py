@@ -52,7 +52,7 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
 
 
 def baseline_hazard(fit: Fit, cause: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """A cause's cumulative hazard at average covariates and scores of 0, in each stratum."""
+    """A cause's cumulative hazard at average covariates and markers, in each stratum."""
     table, name = fit.baseline_hazard(), "cumulative baseline hazard"
     if cause is not None or fit.schema.n_causes > 1:
         cause = choose("cause", cause, fit.schema.cause_names)
@@ -63,12 +63,13 @@ def baseline_hazard(fit: Fit, cause: str | None = None, *, ax: Axes | None = Non
     ax = canvas(ax, fit.schema.time_label, name, fit.converged)
     origin = min(fit.model.mfmm.basis.domain[0].item(), table.time.min())
     named = 1 < fit.schema.n_strata <= len(COLOURS)
+    style = "default" if fit.model.head.baseline.is_smooth else "steps-post"
     keys: list[Key] = []
     for stratum, part in strata:
         part = part.iloc[np.linspace(0, len(part) - 1, min(len(part), MOST_STEPS)).astype(int)]
         at = fit.schema.stratum_names.index(str(stratum)) if named else 0
         steps = [origin, *part.time], [0, *part.cumulative]
-        (line,) = ax.step(*steps, where="post", color=COLOURS[at], ls=DASHES[at % len(DASHES)])
+        (line,) = ax.plot(*steps, drawstyle=style, color=COLOURS[at], ls=DASHES[at % len(DASHES)])
         keys.append((line, str(stratum)))
     if named:
         legend(ax, keys, fit.schema.strata or "", "upper left")

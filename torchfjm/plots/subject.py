@@ -85,11 +85,10 @@ def survival_forecast(
 ) -> Axes:
     """A subject's chance of no event after `landmark`, or of a `cause`, with its 95% band."""
     subject = _one(fit, history, id)
-    landmark, end = _landmark(fit, subject, landmark), _last_event(fit, subject)
+    landmark, end = _landmark(fit, subject, landmark), _known_until(fit, subject)
     if by(end, landmark, subject.tolerance):
         raise InputError(
-            f"No hazard is known after the last event of the training data ({end:.4g}). "
-            "Choose an earlier landmark."
+            f"No hazard is known after the training data ({end:.4g}). Choose an earlier landmark."
         )
     times = forecast_grid(fit, landmark, end)
     if cause is None:
@@ -112,13 +111,18 @@ def parts_of(fit: Fit, subject: Panel) -> pd.DataFrame:
     return fit.decompose(subject, times=domain_grid(fit, subject.time.min(initial=end), end))
 
 
+def is_layered(fit: Fit) -> bool:
+    """Whether a curve has both a shared part and one of its own."""
+    return fit.model.mfmm.has_scales and fit.model.mfmm.specific.rank > 0
+
+
 def draw_parts(
     ax: Axes | None, fit: Fit, parts: pd.DataFrame, subject: Panel, outcome: str
 ) -> Axes:
-    rows, model = parts[parts.outcome == outcome], fit.record.model
+    rows = parts[parts.outcome == outcome]
     ax = canvas(ax, fit.schema.time_label, fit.schema.label(outcome), fit.converged)
     layers = [("mean", rows["mean"], GREY, ":")]
-    if model.kind == "mfmm" and model.specific_rank:
+    if is_layered(fit):
         layers.append(("mean + shared", rows["mean"] + rows.shared, VERMILION, "--"))
         layers.append(("mean + shared + specific", rows.total, BLUE, "-"))
     else:
@@ -154,12 +158,9 @@ def _mark_landmark(ax: Axes, landmark: float) -> None:
     note(ax, f"from the visits up to {landmark:.4g}")
 
 
-def _last_event(fit: Fit, subject: Panel) -> float:
-    """Of the training data, in the subject's stratum."""
-    table = fit.baseline_hazard()
-    if subject.stratum is not None:
-        table = table[table.stratum == fit.schema.stratum_names[subject.stratum[0]]]
-    return float(table.time.to_numpy().max(initial=-np.inf))
+def _known_until(fit: Fit, subject: Panel) -> float:
+    """When the training data stop informing the hazard, in the subject's stratum."""
+    return fit.model.known_until()[0 if subject.stratum is None else subject.stratum[0]].item()
 
 
 def _one(fit: Fit, history: Any, id: Id) -> Panel:

@@ -57,8 +57,8 @@ def baseline(fit: Fit) -> Html:
         for cause in _causes(fit)
     ] or [Panel("baseline hazard", partial(plots.baseline_hazard, fit))]
     sentences = [
-        "The hazard that builds up for a subject with average covariates and average biomarker "
-        "curves: the steeper the line, the faster events come. It is not a probability.",
+        "The hazard that builds up for a subject with average covariates and average "
+        "biomarkers: the steeper the line, the faster events come. It is not a probability.",
         f"There is a line for each {fit.schema.strata}." * bool(fit.schema.strata),
     ]
     return figure("Baseline hazard", sentences, panels)
@@ -104,8 +104,7 @@ def components(fit: Fit) -> Html:
         "subject's score says how much of it they have: a level line shifts the whole curve, and a "
         "sloping one tilts it. Shared patterns move all the outcomes together, and specific ones "
         "move one outcome.",
-        "An outcome with a negative scale moves the opposite way."
-        * (fit.record.model.kind == "mfmm"),
+        "An outcome with a negative scale moves the opposite way." * fit.model.mfmm.has_scales,
     ]
     return figure("How subjects differ", sentences, component_panels(fit))
 
@@ -172,7 +171,7 @@ def convergence(fit: Fit) -> Html:
 def one_subject(fit: Fit, cohort: Cohort) -> Html:
     one = _well_followed(cohort)
     draw = partial(subject.draw_parts, fit=fit, parts=subject.parts_of(fit, one), subject=one)
-    layered = fit.record.model.kind == "mfmm" and fit.record.model.specific_rank > 0
+    layered = subject.is_layered(fit)
     sentences = [
         "Dots are the measurements of one subject, picked for their number of visits alone.",
         "Their curve (solid) is the mean (dotted), plus what their outcomes share (giving the "

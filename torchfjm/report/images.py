@@ -60,7 +60,7 @@ def mean_panels(fit: Fit, cohort: Cohort | None) -> list[Panel]:
 
 
 def component_panels(fit: Fit) -> list[Panel]:
-    if fit.record.model.kind == "linear":
+    if not fit.model.mfmm.has_eigenfunctions:
         return []
     functions = fit.eigenfunctions(domain_grid(fit))
     sets = functions[["process", "outcome"]].drop_duplicates()

@@ -17,6 +17,7 @@ UNSETTLED_FOLD = (
     "A fit behind the held-out forecasts did not converge. Do not rely on their scores."
 )
 GUIDES = {
+    "Weibull baseline": "The baseline hazard rises with time if its shape is above 1.",
     "Outcomes": "Noise variance is the scatter of measurements about a subject's own curve.",
     "Effects on the means": "The change in an outcome for one unit of a term, averaged over time.",
     "Components": "An eigenvalue is the variance of a component's scores between subjects.",
@@ -97,10 +98,9 @@ def _risk(fit: Fit, hazard: list[list[str]] | None) -> Html:
         "A hazard ratio multiplies the rate of the event for one more unit of a term, with all the "
         "others held fixed, biomarkers included: 2 doubles it, and 1 changes nothing.",
         f"Categories are compared with {', '.join(references)}." * bool(references),
-        "An outcome's term is for its current value."
-        if fit.record.model.kind == "linear"
-        else "A numbered term is a subject's score on a pattern under “How subjects differ”."
-        * (fit.record.model.association != "none"),
+        *(fit.model.association.meanings if fit.model.association.linked else []),
+        f"The ratios of {', '.join(schema.time_varying)} are for the value at the time."
+        * bool(schema.time_varying),
         "Each cause has its own ratios, among subjects who have had no event yet."
         * (schema.n_causes > 1),
     ]

@@ -14,7 +14,7 @@ from torchfjm.errors import DataWarning, InputError
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.base import Parameters
+from torchfjm.nn.parameters import Parameters
 from torchfjm.results.uncertainty import curves_with_errors
 from torchfjm.specify.naming import fill
 
@@ -77,20 +77,19 @@ class Curves:
 
     @torch.no_grad()
     def baseline_hazard(self) -> pd.DataFrame:
-        """At average covariates and zero scores: [cause, stratum,] time, hazard, cumulative."""
-        timeline, jumps = self.model.timeline, self.model.working_parameters().log_jumps.exp()
-        columns = {
-            "time": timeline.times(),
-            "hazard": jumps,
-            "cumulative": timeline.cumulative(jumps),
-        }
-        table = pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()})
-        if self.schema.stratum_names:
-            strata = torch.cat([baseline.strata for baseline in timeline.baselines]).cpu()
-            table.insert(0, "stratum", np.array(self.schema.stratum_names)[strata])
-        if self.model.n_causes > 1:
-            table.insert(0, "cause", np.repeat(self.schema.cause_names, timeline.by_cause))
-        return table
+        """h₀, with the columns [cause, stratum,] time, hazard and cumulative.
+
+        It is the hazard at average covariates, and at scores of 0 or with each curve flat at its
+        outcome's average. Breslow's has a row for each jump. A smooth one is given on a grid, and
+        its `hazard` is the rate for one unit of time.
+        """
+        tables = []
+        for cause, baseline in zip(self.schema.event_names, self.model.baselines, strict=True):
+            columns = {name: x.cpu().numpy() for name, x in baseline.table()._asdict().items()}
+            columns["stratum"] = np.array(self.schema.stratum_names or [""])[columns["stratum"]]
+            tables.append(pd.DataFrame({"cause": cause, **columns}))
+        unused = ["cause"] * (self.model.n_causes == 1) + ["stratum"] * (not self.schema.strata)
+        return pd.concat(tables, ignore_index=True).drop(columns=unused)
 
     def grid(self, n_points: int = 51) -> np.ndarray:
         """Evenly spaced times over the curves' domain."""

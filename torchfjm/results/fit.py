@@ -37,7 +37,7 @@ class Fit(Forecaster):
 
     @property
     def log_likelihood(self) -> float:
-        """Exact, in the user's units, and without any penalty."""
+        """In the user's units, and without any penalty."""
         return self.record.log_likelihood
 
     @property

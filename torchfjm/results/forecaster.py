@@ -14,6 +14,7 @@ from torchfjm.data.batch import Batch
 from torchfjm.errors import UnknownHazardWarning
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn import forecast
+from torchfjm.nn.hazard.breslow import Breslow
 from torchfjm.nn.likelihoods.base import Likelihood, Subjects
 from torchfjm.results.posteriors import Landmark, Posteriors
 from torchfjm.results.query import ById, Query
@@ -29,6 +30,9 @@ class Forecaster(Posteriors):
     time, a Series by id, or by default each subject's last visit. `times` are on the model's clock,
     and `horizons` count from the landmark. `log_risk` is a network's term, by id.
 
+    A covariate that changes in time keeps its value at the landmark. `future` gives it another
+    path: it is a frame or file with the id, the time and that column, from the landmark on.
+
     Intervals are at 95%. They carry the uncertainty of the scores, and a `Fit`'s also that of the
     parameters.
     """
@@ -42,9 +46,10 @@ class Forecaster(Posteriors):
         horizons: ArrayLike | None = None,
         intervals: bool = True,
         log_risk: ById | None = None,
+        future: Any = None,
     ) -> pd.DataFrame:
         """The chance of no event by each time. Rows: id, time, survival, lower, upper."""
-        query = self._query(history, landmark, log_risk)
+        query = self._query(history, landmark, log_risk).assuming(future)
         grid = query.times(times, horizons)
         columns = self._chances(query, grid, intervals, lambda x: 1 - x.sum(1, keepdim=True))
         return query.frame(
@@ -60,9 +65,10 @@ class Forecaster(Posteriors):
         horizons: ArrayLike | None = None,
         intervals: bool = True,
         log_risk: ById | None = None,
+        future: Any = None,
     ) -> pd.DataFrame:
         """The chance of each cause by each time. Rows: id, cause, time, incidence, lower, upper."""
-        query = self._query(history, landmark, log_risk)
+        query = self._query(history, landmark, log_risk).assuming(future)
         grid = query.times(times, horizons)
         columns = self._chances(query, grid, intervals, lambda x: x)
         named = dict(zip(("incidence", "lower", "upper"), columns, strict=False))
@@ -85,10 +91,10 @@ class Forecaster(Posteriors):
         """
         query = self._query(history, landmark, log_risk)
         grid, mixed = self._within_domain(query.times(times, horizons)), self.model.mfmm
-        likelihood, draws = self.model.likelihood(), self._draws() if intervals else []
+        likelihood, draws = self._likelihood(), self._draws() if intervals else []
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-            subjects, basis = self._informative(subjects), mixed.basis(times).mT
+            basis = mixed.basis(times).mT
             mean = forecast.trajectories(likelihood, subjects, basis)[0].sum(2)
             square = torch.zeros_like(mean)
             for draw in draws:
@@ -112,17 +118,13 @@ class Forecaster(Posteriors):
     ) -> Tensor:
         """The estimate and any limits (column, kind, time, subject), of converted incidences."""
         self._warn_past_last_event(query, grid)
-        likelihood, draws = self.model.likelihood(), self._draws() if intervals else []
+        likelihood, draws = self._likelihood(), self._draws() if intervals else []
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-            estimate = convert(
-                forecast.expected_incidence(likelihood, subjects, batch, times, self._plug_in)
-            )
+            estimate = convert(likelihood.incidence(subjects, batch, times))
             columns = [estimate]
             if draws:
-                sample = convert(
-                    forecast.incidence_draws(draws, self._informative(subjects), batch, times)
-                )
+                sample = convert(likelihood.incidence_draws(draws, subjects, batch, times))
                 ordered = sample.movedim(2, -1).contiguous().sort().values
                 tail = round(0.025 * ordered.shape[-1])
                 # A very skewed chance can have its mean outside its central 95%.
@@ -135,24 +137,18 @@ class Forecaster(Posteriors):
         return self._over_chunks(query, grid, work, 1 + 2048 // len(grid) if intervals else 4096)
 
     def _draws(self) -> list[Likelihood]:
-        return [self.model.likelihood(x) for x in draw_parameters(self.model, self._covariance)]
+        return [self._likelihood(x) for x in draw_parameters(self.model, self._covariance)]
 
     def _warn_past_last_event(self, query: Query, grid: np.ndarray) -> None:
-        last = np.full(self.schema.n_strata, -np.inf)
-        for baseline in self.model.timeline.baselines:
-            np.maximum.at(last, baseline.strata.cpu().numpy(), baseline.times.cpu().numpy())
+        last = self.model.known_until().double().cpu().numpy()
         limit = last[
             np.zeros(grid.shape[1], int) if query.panel.stratum is None else query.panel.stratum
         ]
         if (late := after(grid.max(0), limit, query.panel.tolerance)).any():
             end = limit[late].min()
-            place = (
-                f"past the last training event, at {end:.4g}"
-                if end > -np.inf
-                else "in a stratum with no training event"
-            )
-            message = (
-                f"Some times lie {place}. No hazard is known there, so the forecast stays flat "
-                "and understates the risk."
-            )
+            baseline = self.model.head.baseline
+            what = "the training follow-up" if baseline.is_smooth else "the last training event"
+            message = f"Some times lie past {what}, at {end:.4g}. {baseline.beyond}"
+            if end == -np.inf:
+                message = f"Some times lie in a stratum with no training event. {Breslow.beyond}"
             warnings.warn(message, UnknownHazardWarning, stacklevel=5)

@@ -15,6 +15,7 @@ Step = Callable[[dict[str, Any], dict[str, Tensor]], None]
 
 def _from_version_1(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Version 1 did not hold which jumps each row of the baseline's covariance stands for."""
+    record["model"]["baseline"] = "breslow"
     n_causes = len(record["data"]["causes"]) or 1
     n_strata = len(record["data"]["stratum_names"]) or 1
     most, start, groups = max(8, 48 // (n_causes * n_strata)), 0, []

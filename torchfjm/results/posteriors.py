@@ -14,8 +14,9 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.memory import FOR_FORECASTS, explaining_memory
 from torchfjm.nn import forecast
-from torchfjm.nn.integrate.trapezoid import Quadrature
-from torchfjm.nn.likelihoods.base import Subjects
+from torchfjm.nn.likelihoods.base import Likelihood, Subjects
+from torchfjm.nn.likelihoods.exact import PlugInLikelihood
+from torchfjm.nn.parameters import Parameters
 from torchfjm.results.curves import Curves
 from torchfjm.results.query import ById, Query, make_query
 
@@ -39,12 +40,10 @@ class Posteriors(Curves):
         self, history: Any, landmark: Landmark = None, *, log_risk: ById | None = None
     ) -> SubjectScores:
         """The scores' posterior. For a cohort with no landmark, it is given all of its data."""
-        query, likelihood = self._query(history, landmark, log_risk, True), self.model.likelihood()
+        query, likelihood = self._query(history, landmark, log_risk, True), self._likelihood()
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-            mean, covariance = likelihood(
-                self._informative(subjects), Quadrature()
-            ).mean_and_covariance()
+            mean, covariance = likelihood(subjects).mean_and_covariance()
             return torch.cat([mean[None], covariance])
 
         moments = self._over_chunks(query, query.times([0], None), work)
@@ -69,15 +68,13 @@ class Posteriors(Curves):
 
         For a cohort with no landmark, it is given all of its data.
         """
-        query, likelihood = self._query(history, landmark, log_risk, True), self.model.likelihood()
+        query, likelihood = self._query(history, landmark, log_risk, True), self._likelihood()
         mixed = self.model.mfmm
         times = self.grid() if times is None else times
         grid = self._within_domain(query.times(times, None))
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-            parts, _ = forecast.trajectories(
-                likelihood, self._informative(subjects), mixed.basis(times).mT
-            )
+            parts, _ = forecast.trajectories(likelihood, subjects, mixed.basis(times).mT)
             return torch.stack(
                 [parts[:, :, at].sum(2) for at in likelihood.parameters.loadings.columns]
             )
@@ -92,11 +89,11 @@ class Posteriors(Curves):
     @torch.no_grad()
     def residuals(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.DataFrame:
         """Rows: id, outcome, time, observed, fitted, residual, and that over the noise's size."""
-        query, likelihood = self._whole(cohort, log_risk), self.model.likelihood()
+        query, likelihood = self._whole(cohort, log_risk), self._likelihood()
         mixed, curves = self.model.mfmm, likelihood.parameters.loadings.curves()
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-            posterior = likelihood(self._informative(subjects), Quadrature())
+            posterior = likelihood(subjects)
             columns = posterior.column_moments(*posterior.moments())[0][..., batch.subject]
             return ((curves.mT @ mixed.basis(batch.time).T) * columns).sum(1)
 
@@ -122,19 +119,10 @@ class Posteriors(Curves):
     @torch.no_grad()
     def martingale_residuals(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.DataFrame:
         """Observed less expected events. Rows: id, cause, time, expected, residual."""
-        query, likelihood = self._whole(cohort, log_risk), self.model.likelihood()
+        query, likelihood = self._whole(cohort, log_risk), self._likelihood()
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-            risk = likelihood(subjects, Quadrature()).risk
-            expected = (risk.weights * risk.hazard).sum(1)
-            if self._plug_in:
-                expected = (risk.mean + likelihood.log_hazard[subjects.position]).exp()
-            if len(subjects.entry_position):
-                before = likelihood.log_hazard[subjects.entry_position]
-                expected = (
-                    -expected
-                    * (before - likelihood.log_hazard[subjects.position]).expm1().nan_to_num()
-                )
+            expected = likelihood.expected_events(subjects)
             return torch.stack([expected, subjects.event - expected])[:, :, None]
 
         times = cohort.duration[None]
@@ -169,11 +157,10 @@ class Posteriors(Curves):
             )
         return self._query(cohort, None, log_risk, whole=True)
 
-    def _informative(self, subjects: Subjects) -> Subjects:
-        """A two-step fit predicts the scores from the outcomes alone."""
-        if not self._plug_in:
-            return subjects
-        return subjects._replace(event=0 * subjects.event, position=0 * subjects.position)
+    def _likelihood(self, parameters: Parameters | None = None) -> Likelihood:
+        if self._plug_in:
+            return PlugInLikelihood(self.model, parameters or self.model.working_parameters())
+        return self.model.likelihood(parameters)
 
     def _caution(self) -> None:
         """Warn of anything that makes every forecast doubtful."""

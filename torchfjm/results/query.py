@@ -14,6 +14,7 @@ from torch import Tensor
 from torchfjm.data.batch import Batch
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.future import with_future
 from torchfjm.data.history import read_history
 from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Schema
@@ -36,6 +37,13 @@ class Query(NamedTuple):
     """(subject), or None to use a cohort's own durations and events."""
     log_risk: np.ndarray | None
 
+    def assuming(self, future: Any) -> "Query":
+        """With the covariates on the path that `future` gives, if it is not None."""
+        if future is None:
+            return self
+        assert self.landmark is not None
+        return self._replace(panel=with_future(self.panel, future, self.landmark))
+
     def chunks(
         self, model: JointModel, times: np.ndarray, size: int
     ) -> Iterator[tuple[Subjects, Batch, Tensor]]:
@@ -51,6 +59,10 @@ class Query(NamedTuple):
 
         entry = None if batch.entry is None else on_jumps(batch.entry)
         batch = batch._replace(duration=on_jumps(batch.duration), entry=entry)
+        if batch.changes is not None:
+            batch = batch._replace(
+                changes=batch.changes._replace(time=on_jumps(batch.changes.time))
+            )
         for index, part in enumerate(batch.split(size)):
             rows, part = slice(index * size, (index + 1) * size), part.to(like.device, like.dtype)
             offset = None if self.log_risk is None else like.new_tensor(self.log_risk[rows])

@@ -37,6 +37,8 @@ class Record(Section):
     counts: Counts
     data_digest: str
     log_likelihood: float
+    integration_error: float | None = None
+    """Of the log likelihood, where its integrals are not exact."""
     df: float
     converged: bool
     concordance: float | None

@@ -35,11 +35,12 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
     design = [
         f"causes {', '.join(schema.cause_names)}" if schema.cause_names else None,
         schema.entry and f"delayed entry at {schema.entry}",
+        schema.time_varying and f"changing in time: {', '.join(schema.time_varying)}",
         schema.strata and f"a baseline for each {schema.strata}",
     ]
     ranking = number(record.concordance, 3)
     ranking += f" for {schema.cause_names[0]}" if schema.n_causes > 1 else ""
-    curves = "lines" if model.kind == "linear" else f"{model.n_basis} splines"
+    curves = f"{model.n_basis} splines" if model.has_splines else "lines"
     quality = (
         f"log likelihood {record.log_likelihood:.2f}, df {round(record.df, 1):g}, "
         f"AIC {values['aic']:.1f}, BIC {values['bic']:.1f}"
@@ -50,7 +51,7 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
             ("Rule", f"{e.reason} (rows: {e.n_rows:,}, subjects: {e.n_subjects:,}): {e.rule}")
             for e in counts.exclusions
         ),
-        ("Design", "; ".join(filter(None, design))),
+        ("Design", "; ".join(map(str, filter(None, design)))),
         ("Model", _structure(record)),
         ("Curves", f"{curves} from {start:.4g} to {end:.4g} ({schema.time_label})"),
         ("Method", _method(record, values["iterations"])),
@@ -66,15 +67,12 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
 
 def _structure(record: Record) -> str:
     model = record.model
-    parts = {
-        "mfmm": f"ranks {model.shared_rank} shared and {model.specific_rank} specific",
-        "linear": "a random intercept and slope for each outcome",
-        "mfpca": f"{model.shared_rank} multivariate principal components",
-        "pfl": f"{model.specific_rank} principal components of each outcome",
-    }[model.kind]
+    parts = model.traits.description.format_map(dict(model))
     parts += "" if model.specific == "tied" else f" ({model.specific})"
-    parts += f", association {model.association}"
-    smoothed = model.kind == "mfmm" and record.fit.method == "joint"
+    as_values = not model.has_splines and model.association == "full"
+    parts += f", association {'value' if as_values else model.association_text}"
+    parts += "" if model.baseline == "breslow" else f", baseline {model.baseline}"
+    smoothed = model.has_two_processes and record.fit.method == "joint"
     return parts + (f", smoothing {model.smoothing}".removesuffix(".0") if smoothed else "")
 
 
@@ -83,8 +81,9 @@ def _prior(counts: dict[str, float], record: Record) -> str:
         return ""
     worth = ", ".join(f"{count:.2g} of {record.data.label(name)}" for name, count in counts.items())
     return (
-        "subjects have few measurements, so a weak prior keeps the noise variances from 0. It is "
-        f"worth this many measurements: {worth}. Any number for model.smoothing turns it off"
+        "subjects have few measurements, so the curves are kept smooth, and a weak prior keeps "
+        f"the noise variances from 0. It is worth this many measurements: {worth}. Any number for "
+        "model.smoothing turns both off"
     )
 
 
@@ -96,6 +95,11 @@ def _method(record: Record, iterations: int) -> str:
             "small, and the outcomes' parameters have none"
         )
     state = "converged in" if record.converged else "NOT CONVERGED after"
+    if (error := record.integration_error) is not None:
+        return (
+            f"quasi-Newton with adaptive quadrature, {state} {iterations} iterations; no sampling "
+            f"error, and an integration error of about {max(error, 1e-6):.1g} in the log likelihood"
+        )
     recipe = "; score-based hazard errors, which are too small" * (
         record.fit.standard_errors == "score"
     )
@@ -119,17 +123,22 @@ def readable_tables(
         numbers = [number(estimate, 3), number(error, 3), number(ratio, 3)]
         hazard.append([label(str(term)), *numbers, interval, p_text])
 
-    by_outcome = [group for group in groups if not group.endswith(("eigenvalues", "effects"))]
+    by_outcome = [
+        group for group in groups if not group.endswith(("eigenvalues", "effects", "shape"))
+    ]
     outcomes = [["outcome", *(group.replace("_", " ") for group in by_outcome)]]
     for name in record.data.outcomes:
         outcomes.append([label(name), *(cell(group, name) for group in by_outcome)])
 
     effects = [["outcome:term", "average effect", "95% interval"]]
     components = [["component", "eigenvalue", "share of its process"]]
+    shapes = [["baseline", "shape", "95% interval"]]
     for (group, name), row in zip(parameters.index, parameters.to_dict("records"), strict=True):
         if group == "mean_effects":
             interval = _interval(row["lower"], row["upper"])
             effects.append([name, cell(group, name), interval])
+        elif group.endswith("shape"):
+            shapes.append([name, cell(group, name), _interval(row["lower"], row["upper"])])
         elif group.endswith("eigenvalues"):
             values = parameters.estimate[group]
             alike = [other.rpartition("_")[0] == name.rpartition("_")[0] for other in values.index]
@@ -137,6 +146,7 @@ def readable_tables(
             components.append([f"{group.split('_')[0]} {name}", cell(group, name), share])
     tables = {
         "Hazard": hazard,
+        "Weibull baseline (standard error)": shapes,
         "Outcomes (standard error)": outcomes,
         "Effects on the means (standard error)": effects,
         "Components (standard error)": components,

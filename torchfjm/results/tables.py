@@ -48,8 +48,11 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
     }
     rows = coefficient_table(model, record).to_dict("index")
     weights = record.smoothing_weights
+    others = weights[len(record.data.outcomes) :]
+    by_cause = dict(zip(record.data.event_names, others[len(OTHER_WEIGHTS) :], strict=False))
     return {
         **record.counts.model_dump(),
+        "integration_error": record.integration_error,
         "in_sample_concordance": record.concordance,
         "coefficients": {
             term: {key: finite(value) for key, value in row.items()} for term, row in rows.items()
@@ -59,7 +62,8 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
         **_cox_criteria(record, len(rows)),
         "smoothing_weights": {
             "mean": dict(zip(record.data.outcomes, weights, strict=False)),
-            **dict(zip(OTHER_WEIGHTS, weights[len(record.data.outcomes) :], strict=False)),
+            **dict(zip(OTHER_WEIGHTS, others, strict=False)),
+            **({"baseline": by_cause} if by_cause else {}),
         },
         "noise_prior": {
             name: count

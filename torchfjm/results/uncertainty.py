@@ -9,7 +9,7 @@ from torchfjm.estimation.derivatives import jacobian
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.base import Parameters
+from torchfjm.nn.parameters import Parameters
 
 PARAMETER_DRAWS = 200
 FURTHEST = 20.0
@@ -32,7 +32,7 @@ def draw_parameters(model: JointModel, covariance: Covariance | None) -> list[Pa
     rows = torch.cat([torch.arange(n_theta, device=vector.device), groups])
     moves = torch.cat([moves, -moves], 1).to(vector)
     # Centre each group's hazard, not its log. Otherwise their sum is too high in every draw.
-    own = root[n_theta:, n_theta - len(root) :].to(vector)
+    own = root[n_theta:, root.shape[1] - (len(root) - n_theta) :].to(vector)
     moves[n_theta:] -= own.square().sum(1, keepdim=True).clamp(max=2) / 2
     return [parameters.from_vector(vector + move[rows]) for move in moves.T]
 

@@ -13,6 +13,7 @@ from torchfjm.specify.naming import fill
 
 MOST_SHORTFALL = {"quadrature": 0.01, "monte_carlo": 1.0}
 """How far below the maximum a fit may stop, in log likelihood, and still count as converged."""
+MOST_INTEGRATION_ERROR = 0.1
 NOT_CONVERGED = "The fit did not converge, so do not rely on its numbers"
 
 
@@ -32,6 +33,14 @@ def why_not_converged(
     else:
         return None
     return f"{NOT_CONVERGED}: it stopped {cause}. {advise(remedy, remedies.lower_ranks(model))}"
+
+
+def inexact_integrals(inference: Inference) -> Iterator[str]:
+    if (error := inference.integration_error) is not None and not error <= MOST_INTEGRATION_ERROR:
+        yield (
+            f"Even the finest quadrature leaves an error of about {error:.2g} in the log "
+            "likelihood, so take no smaller difference in it, or in AIC or BIC, as real."
+        )
 
 
 def unusable_errors(

@@ -12,6 +12,8 @@ from torchfjm.review import remedies
 from torchfjm.review.remedies import advise
 
 MOST_DEVIATIONS = 20
+LEAST_EVENTS = 10
+MOST_UNSEEN = 0.2
 
 
 def review_data(
@@ -21,7 +23,9 @@ def review_data(
     yield from cohort.doubts
     yield from _late_first_visits(cohort)
     yield from _strata_without_events(cohort)
+    yield from _small_strata(cohort, model)
     yield from _gap_in_visits(cohort, model, options, method)
+    yield from _follow_up_beyond_curves(cohort, model)
     yield from _outliers(cohort, model)
     yield from _few_events(cohort, model, options)
 
@@ -46,6 +50,18 @@ def _strata_without_events(cohort: Cohort) -> Iterator[str]:
                 yield f"The stratum {name!r} has no {cause}, so it is forecast none. Merge it."
 
 
+def _small_strata(cohort: Cohort, model: JointModel) -> Iterator[str]:
+    """A smooth baseline spends two coefficients or more on each stratum, however small it is."""
+    if cohort.stratum is not None and model.head.baseline.is_smooth:
+        n_baselines = len(np.unique((cohort.stratum + 1j * cohort.cause)[cohort.event]))
+        if cohort.n_events < LEAST_EVENTS * n_baselines:
+            yield (
+                f"There are only {cohort.n_events} events for {n_baselines} smooth baselines, "
+                "which inflates the hazard coefficients. Use model.baseline: breslow, or merge "
+                "strata."
+            )
+
+
 def _gap_in_visits(
     cohort: Cohort, model: JointModel, options: ModelOptions, method: str
 ) -> Iterator[str]:
@@ -67,6 +83,25 @@ def _gap_in_visits(
             f"There is no visit between {times[at]:.4g} and {times[at + 1]:.4g} "
             f"({cohort.schema.time_label}), so the curves in that gap are a guess, and so is its "
             f"part of the eigenvalues. {advice}"
+        )
+
+
+def _follow_up_beyond_curves(cohort: Cohort, model: JointModel) -> Iterator[str]:
+    """A hazard on the curves needs them wherever somebody is at risk, seen or not."""
+    if not (model.association.changes_in_time and model.association.linked):
+        return
+    first, last = cohort.time.min(), cohort.time.max()
+    start = np.zeros(cohort.n_subjects) if cohort.entry is None else cohort.entry
+    inside = cohort.duration.clip(first, last) - start.clip(first, last)
+    time = 1 - inside.sum() / (cohort.duration - start).sum()
+    events = 1 - np.isclose(cohort.duration.clip(first, last), cohort.duration)[cohort.event].mean()
+    if max(time, events) > MOST_UNSEEN:
+        rule = "goes on as a line" if model.mfmm.basis.extrapolate else "keeps its end value"
+        yield (
+            f"{time:.0%} of the time at risk and {events:.0%} of the events lie outside the "
+            f"visits, which run from {first:.4g} to {last:.4g} ({cohort.schema.time_label}). "
+            f"There each curve {rule}, so the markers' hazard ratios rest largely on that guess. "
+            "Censor the follow-up where the visits end."
         )
 
 

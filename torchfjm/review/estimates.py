@@ -5,17 +5,20 @@ from itertools import compress
 
 import torch
 
+from torchfjm.data.cells.labels import listing
 from torchfjm.data.schema import Schema
-from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.engines.engine import Engine
+from torchfjm.estimation.engines.outcomes.data import OutcomeData
 from torchfjm.estimation.engines.outcomes.m_step import LEAST_NOISE
 from torchfjm.estimation.engines.outcomes.start import level_correlations
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.estimation.inference.standard_errors import Inference
+from torchfjm.estimation.optimise.ascent import RUNAWAY
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import ModelOptions
 from torchfjm.review import remedies
 from torchfjm.review.remedies import advise
-from torchfjm.specify.naming import named_estimates
+from torchfjm.specify.naming import fill, named_estimates
 
 LEAST_SHARED = 0.02
 """Of the first outcome's variance."""
@@ -24,36 +27,59 @@ LEAST_CORRELATION = 0.15
 
 @torch.no_grad()
 def review_estimates(
-    problem: Problem, schema: Schema, inference: Inference, options: ModelOptions
+    engine: Engine, schema: Schema, inference: Inference, options: ModelOptions
 ) -> list[str]:
     """The warnings of a joint fit that has come near its maximum."""
-    found = list(separation(problem.model, schema, inference))
-    if options.kind == "mfmm":
+    found = list(separation(engine.model, schema, inference))
+    found += _runaway_markers(engine.model, schema, options)
+    if engine.model.mfmm.has_scales:
         # The eigenvalues are in the first outcome's units, so they say nothing when it is weak.
-        weak = list(_weak_first_outcome(problem, schema))
-        found += weak or _idle_components(problem.model, schema, inference, options)
-    return [*found, *_too_few_times(problem, schema, inference, options)]
+        weak = list(_weak_first_outcome(engine.outcomes, schema))
+        found += weak or _idle_components(engine.model, schema, inference, options)
+    return [*found, *_too_few_times(engine.outcomes, schema, inference, options)]
 
 
 def separation(model: JointModel, schema: Schema, inference: Inference) -> Iterator[str]:
-    """Per standard deviation of a covariate, no real effect or standard error comes near 10."""
+    """Covariates whose coefficients are on their way to infinity."""
     effects = torch.stack([head.weight[: model.n_terms] for head in model.heads]).abs()
     errors = inference.std_errors["coefficients"].view(model.n_causes, len(model.linked))
     errors = errors[:, : model.n_terms] * model.covariates.spread
     # If most errors are missing, the fault lies with the fit as a whole and not with one term.
     alone = torch.cat(list(inference.std_errors.values())).isnan().double().mean() < 0.5
-    unsure = (errors >= 10) | (errors.isnan() & alone)
-    for term in compress(schema.terms, ((effects > 10) | (effects > 0.5) & unsure).any(0).tolist()):
+    unsure = (errors >= RUNAWAY) | (errors.isnan() & alone)
+    for term in compress(
+        schema.terms, ((effects > RUNAWAY) | (effects > 0.5) & unsure).any(0).tolist()
+    ):
         yield (
             f"The covariate {term!r} separates the events, or nearly repeats another, so its "
             "coefficient has no finite estimate. Merge its levels, or leave it out."
         )
 
 
+def _runaway_markers(model: JointModel, schema: Schema, options: ModelOptions) -> Iterator[str]:
+    """A part of the curves that the visits hardly show can pass for a frailty of any size."""
+    effects = torch.stack([head.weight[model.n_terms :] for head in model.heads]).abs()
+    names = fill([model.association.names[at] for at in model.association.linked], schema)
+    if runaway := list(compress(names, (effects > RUNAWAY).any(0).tolist())):
+        advice = advise(
+            remedies.fewer_associations(options),
+            "use model.baseline: breslow" if model.head.baseline.is_smooth else None,
+            "leave such terms out of model.association"
+            if model.association.changes_in_time
+            else None,
+            otherwise="lower the ranks",
+        )
+        yield (
+            f"The hazard coefficient of {listing(runaway, 4)} has no finite estimate: the visits "
+            "say too little about that term to tell its effect from the others', or from the shape "
+            f"of the baseline. {advice}"
+        )
+
+
 @torch.no_grad()
-def no_noise(problem: Problem, schema: Schema, options: ModelOptions) -> Iterator[str]:
+def no_noise(data: OutcomeData, schema: Schema, options: ModelOptions) -> Iterator[str]:
     """Outcomes whose noise variance has fallen to 0, which makes every other check misfire."""
-    noise, sparse = problem.model.mfmm.log_noise.exp(), problem.noise_prior().worth > 0
+    noise, sparse = data.model.log_noise.exp(), data.noise_prior().worth > 0
     for name, variance, few in zip(schema.outcomes, noise, sparse, strict=True):
         if variance >= 1e4 * LEAST_NOISE:
             continue
@@ -74,9 +100,9 @@ def no_noise(problem: Problem, schema: Schema, options: ModelOptions) -> Iterato
 
 
 def _too_few_times(
-    problem: Problem, schema: Schema, inference: Inference, options: ModelOptions
+    data: OutcomeData, schema: Schema, inference: Inference, options: ModelOptions
 ) -> Iterator[str]:
-    gram = torch.tensordot(problem.totals.gram, problem.model.mfmm.basis.band_to_gram, 1)
+    gram = data.gram()
     ranks = torch.linalg.matrix_rank(gram, rtol=1e-10, hermitian=True).tolist()
     for name, rank in zip(schema.outcomes, ranks, strict=True):
         if inference.n_undetermined and rank < gram.shape[-1]:
@@ -117,19 +143,17 @@ def _idle_components(
             )
 
 
-def _weak_first_outcome(problem: Problem, schema: Schema) -> Iterator[str]:
+def _weak_first_outcome(data: OutcomeData, schema: Schema) -> Iterator[str]:
     """The scores are in the first outcome's units, so it must respond to them."""
-    mfmm = problem.model.mfmm
+    mfmm = data.model
     loadings = mfmm.loadings()
-    gram = torch.tensordot(problem.totals.gram, mfmm.basis.band_to_gram, 1)
+    gram = data.gram()
     variances = (loadings.curves() * (gram @ loadings.curves())).sum(1)
     fixed, shared, _ = loadings.columns
-    total = variances[:, fixed.stop :].sum(1) + problem.totals.size * loadings.log_noise.exp()
+    total = variances[:, fixed.stop :].sum(1) + data.totals.size * loadings.log_noise.exp()
     shares = (variances[:, shared].sum(1) / total).tolist()
     # An outcome with variation of its own takes a large β even if it shares nothing.
-    correlations = (
-        level_correlations(problem, loadings.mean[..., 0]).fill_diagonal_(0).abs().amax(1)
-    )
+    correlations = level_correlations(data, loadings.mean[..., 0]).fill_diagonal_(0).abs().amax(1)
     unrelated = len(shares) > 1 and correlations[0] < LEAST_CORRELATION
     if unrelated or shares[0] < LEAST_SHARED < max(shares):
         best = schema.outcomes[int(correlations.argmax())]

@@ -24,10 +24,12 @@ def smaller_basis(options: ModelOptions) -> str | None:
 
 
 def automatic_smoothing(options: ModelOptions, method: str = "joint") -> str | None:
-    heeded = options.kind == "mfmm" and method == "joint"
+    heeded = options.has_two_processes and method == "joint"
     return "use model.smoothing: auto" if heeded and options.smoothing != "auto" else None
 
 
 def fewer_associations(options: ModelOptions) -> str | None:
-    reducible = options.kind == "mfmm" and options.specific_rank and options.association == "full"
+    reducible = (
+        options.has_two_processes and options.specific_rank and options.association == "full"
+    )
     return "use model.association: shared" if reducible else None

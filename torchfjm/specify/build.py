@@ -1,4 +1,4 @@
-"""From a cohort and the options to an unfitted model."""
+"""The one place that turns options into the parts of a model."""
 
 import warnings
 from collections import Counter
@@ -10,10 +10,11 @@ from torchfjm.data.batch import InParts
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import Schema
 from torchfjm.errors import FitWarning, InputError
+from torchfjm.nn.hazard.association import Association, Curves, PlainValues, Scores
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.nn.trajectories.fpca import FPCA
-from torchfjm.nn.trajectories.lines import LinearJointModel, RandomLines
+from torchfjm.nn.trajectories.lines import RandomLines
 from torchfjm.nn.trajectories.mfmm import MFMM
 from torchfjm.nn.trajectories.mixed import MixedModel
 from torchfjm.options import FitOptions, ModelOptions
@@ -32,37 +33,52 @@ def build_model(cohort: Cohort, **options: Any) -> JointModel:
 @torch.inference_mode(False)
 def assemble(schema: Schema, options: ModelOptions, cohort: Cohort | None = None) -> JointModel:
     """The model for resolved `options`. Without a cohort, it awaits a `state_dict`."""
-    kind = LinearJointModel if options.kind == "linear" else JointModel
     with torch.device("cpu"):
-        mixed = _mixed_model(schema, options)
-        model = kind(
-            mixed, len(schema.terms), options.association, schema.n_causes, schema.n_strata
+        trajectories = _trajectories(schema, options)
+        model = JointModel(
+            trajectories,
+            len(schema.terms),
+            _association(schema, options, trajectories),
+            schema.n_causes,
+            schema.n_strata,
+            baseline=options.baseline,
+            time_varying=bool(schema.time_varying),
         )
         if cohort is not None:
             model.adapt_in_parts(InParts(cohort))
     for name, count in Counter(fill(model.feature_names, schema)).items():
         if count > 1:
             raise InputError(
-                f"Two terms of the hazard would be called {name!r}, since scores are named after "
-                "their outcome or 'shared'. Rename the column."
+                f"Two terms of the hazard would be called {name!r}, since the markers' terms are "
+                "named after their outcome or 'shared'. Rename the column."
             )
     return model
 
 
-def _mixed_model(schema: Schema, options: ModelOptions) -> MixedModel:
+def _trajectories(schema: Schema, options: ModelOptions) -> MixedModel:
     assert options.n_basis != "auto"
     assert options.domain is not None
     n_outcomes = len(schema.outcomes)
-    if options.kind == "linear":
-        return RandomLines(n_outcomes, options.domain)
-    basis = SplineBasis(options.n_basis, options.domain)
-    if options.kind != "mfmm":
-        shared_rank = options.shared_rank if options.kind == "mfpca" else 0
-        return FPCA(basis, n_outcomes, shared_rank, options.specific_rank)
     mean_terms = {
         schema.terms.index(term): effect
         for name, effect in options.mean_covariates.items()
         for term in schema.terms_of(name)
     }
+    if options.kind == "linear":
+        return RandomLines(n_outcomes, options.domain, mean_terms)
+    basis = SplineBasis(options.n_basis, options.domain)
+    if options.kind != "mfmm":
+        shared_rank = options.shared_rank if options.kind == "mfpca" else 0
+        return FPCA(basis, n_outcomes, shared_rank, options.specific_rank)
     ranks = (options.shared_rank, options.specific_rank)
     return MFMM(basis, n_outcomes, *ranks, options.specific, mean_terms)
+
+
+def _association(schema: Schema, options: ModelOptions, trajectories: MixedModel) -> Association:
+    if features := options.curve_features(schema.outcomes):
+        return Curves(trajectories, {schema.outcomes.index(x): y for x, y in features.items()})
+    if options.kind == "linear":
+        return PlainValues(
+            trajectories, options.baseline == "breslow", options.association != "none"
+        )
+    return Scores(trajectories, str(options.association))

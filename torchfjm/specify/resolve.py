@@ -1,36 +1,43 @@
 """Fitting the options to a cohort: what is automatic, what must adapt, and what is refused."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchfjm.data.cohort import Cohort
-from torchfjm.errors import InputError, suggest
+from torchfjm.errors import InputError
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.options import MOST_BASIS_FUNCTIONS, FitOptions, ModelOptions
+from torchfjm.specify.refusals import beyond_the_paper, refusals
 
 MOST_COEFFICIENTS = 12_000
 """The information is quadratic in them, and takes a few GB at this size."""
-MOST_LINEAR_OUTCOMES = 12
-MOST_LINEAR_EVENT_TIMES = 5000
+MOST_GENERAL_COEFFICIENTS = 4000
+"""The general engine holds their covariance between every two outcomes, for each subject."""
 
 
 def resolve(
     cohort: Cohort, model: ModelOptions, fit: FitOptions
 ) -> tuple[ModelOptions, FitOptions, list[str]]:
-    """The options with a definite domain, basis and ranks, and a note for each adaptation."""
-    if model.kind in ("mfpca", "pfl"):
+    """The options with a definite baseline, domain, basis and ranks, and a note for each change."""
+    if model.traits.method == "two_step":
         fit = fit.model_copy(update={"method": "two_step"})
-    for problem in _refusals(cohort, model, fit):
+    model = model.model_copy(update={"baseline": _baseline(cohort, model)})
+    for problem in refusals(cohort, model, fit):
         raise InputError(problem)
-    notes: list[str] = []
-    domain = _domain(cohort, model)
-    if model.kind == "linear":
-        fixed = {"n_basis": 2, "smoothing": 0.0, "specific_rank": 0, "domain": domain}
-        return model.model_copy(update=fixed), fit, notes
+    model = model.model_copy(update={"domain": _domain(cohort, model)})
+    lines = {"n_basis": 2, "smoothing": 0.0, "specific_rank": 0}
+    changes, notes = _size_splines(cohort, model) if model.has_splines else (lines, [])
+    model = model.model_copy(update=changes)
+    _check_size(cohort, model)
+    return model, fit, notes
 
+
+def _size_splines(cohort: Cohort, model: ModelOptions) -> tuple[dict[str, Any], list[str]]:
+    """The basis size and the ranks that the cohort allows, and a note for each that it lowers."""
+    assert model.domain is not None
+    notes, domain = [], model.domain
     n_outcomes = len(cohort.schema.outcomes)
     ranks = {"shared_rank": model.shared_rank, "specific_rank": model.specific_rank}
     if model.kind == "mfpca" or (model.kind == "mfmm" and n_outcomes == 1):
@@ -58,77 +65,33 @@ def resolve(
         if rank > n_basis * room:
             ranks[key] = n_basis * room
             notes.append(f"model.{key} is lowered from {rank} to {ranks[key]}, the basis size.")
-    n_fixed = 1 + sum(len(cohort.schema.terms_of(name)) for name in model.mean_covariates)
-    size = n_outcomes * (n_basis + cohort.schema.n_causes) * (n_fixed + sum(ranks.values()))
-    if size > MOST_COEFFICIENTS:
-        raise InputError(
-            f"{n_outcomes} outcomes with these ranks and {n_basis} basis functions make {size:,} "
-            f"curve coefficients; the limit is {MOST_COEFFICIENTS:,}. Lower model.n_basis or the "
-            "ranks, or use fewer outcomes."
-        )
-    changes: dict[str, Any] = {**ranks, "n_basis": n_basis, "domain": domain}
-    return model.model_copy(update=changes), fit, notes
+    return {**ranks, "n_basis": n_basis}, notes
 
 
-def _refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
-    """Combinations that cannot work."""
+def _baseline(cohort: Cohort, model: ModelOptions) -> str:
+    """Breslow's would cost subjects times event times where the risk changes, so `auto` avoids it.
+
+    `kind: linear` with no association is joineRML's model, and keeps its baseline.
+    """
+    changing = model.curve_features(cohort.schema.outcomes) or cohort.schema.time_varying
+    return model.baseline if model.baseline != "auto" else "spline" if changing else "breslow"
+
+
+def _check_size(cohort: Cohort, model: ModelOptions) -> None:
+    """The information is quadratic in the number of coefficients."""
     schema, n_outcomes = cohort.schema, len(cohort.schema.outcomes)
-    used = {
-        "model.mean_covariates": model.mean_covariates,
-        f"model.specific: {model.specific}": model.specific != "tied",
-        f"model.association: {model.association}": model.association in ("shared", "specific"),
-        "data.causes": schema.n_causes > 1,
-        "data.entry": cohort.entry is not None,
-        "data.strata": schema.n_strata > 1,
-        "fit.e_step: monte_carlo": fit.e_step == "monte_carlo",
-        "fit.standard_errors: score": fit.standard_errors == "score",
-        "fit.method: two_step": fit.method == "two_step",
-        "fit.start: two_step": fit.start == "two_step",
-        "fit.validation": fit.validation and fit.method == "two_step",
-    }
-    richer = ["model.mean_covariates", f"model.specific: {model.specific}"]
-    barred: dict[str, list[str]] = {}
-    if model.kind != "mfmm":
-        reduced = f"model.association: {model.association}"
-        barred[f"model.kind: {model.kind}"] = (
-            list(used) if model.kind == "linear" else [*richer, reduced]
+    n_fixed = 1 + sum(len(schema.terms_of(name)) for name in model.mean_covariates)
+    rank = model.shared_rank + model.specific_rank if model.has_splines else 2 * n_outcomes
+    size = n_outcomes * (int(model.n_basis) + schema.n_causes) * (n_fixed + rank)
+    general = beyond_the_paper(cohort, model)
+    most = MOST_GENERAL_COEFFICIENTS if general else MOST_COEFFICIENTS
+    if size > most:
+        remedy = "Lower model.n_basis or the ranks, or use" if model.has_splines else "Use"
+        raise InputError(
+            f"{n_outcomes} outcomes with these ranks and {model.n_basis} basis functions make "
+            f"{size:,} curve coefficients; the limit is {most:,}"
+            f"{f' with {general[0]}' if general else ''}. {remedy} fewer outcomes."
         )
-    if fit.method == "two_step":
-        barred["fit.method: two_step"] = [*richer, "fit.standard_errors: score", "fit.validation"]
-    if fit.start == "two_step":
-        barred["fit.start: two_step"] = richer
-    for setting, others in barred.items():
-        for other in filter(used.get, others):
-            yield f"{setting} does not work with {other}. Leave one of them out."
-
-    for name in model.mean_covariates:
-        if name not in schema.covariates:
-            yield (
-                f"model.mean_covariates names {name!r}, which is not in data.covariates. Add it "
-                f"there. {suggest(name, schema.covariates) if schema.covariates else ''}".strip()
-            )
-    if model.specific != "tied" and (n_outcomes < 3 or not model.specific_rank):
-        yield (
-            f"model.specific: {model.specific} is identified only with three or more outcomes and "
-            "a specific rank above 0. Use model.specific: tied."
-        )
-    if model.association == "specific" and n_outcomes == 1:
-        yield (
-            "model.association is 'specific', but one outcome has no specific part that can be "
-            "told from the shared one. Use association: full, or add an outcome."
-        )
-    if model.kind == "pfl" and not model.specific_rank:
-        yield "model.kind: pfl takes its rank from model.specific_rank, which is 0. Raise it."
-    if model.explained_variance and fit.method != "two_step":
-        yield "model.explained_variance needs fit.method: two_step. For EM, use torchfjm select."
-    if model.kind == "linear":
-        n_times = len(np.unique(cohort.duration[cohort.event]))
-        if n_outcomes > MOST_LINEAR_OUTCOMES or n_times > MOST_LINEAR_EVENT_TIMES:
-            yield (
-                f"model.kind: linear takes up to {MOST_LINEAR_OUTCOMES} outcomes and "
-                f"{MOST_LINEAR_EVENT_TIMES:,} distinct event times, not {n_outcomes} and "
-                f"{n_times:,}. Round the durations, or use model.kind: mfmm."
-            )
 
 
 def _domain(cohort: Cohort, options: ModelOptions) -> tuple[float, float]:

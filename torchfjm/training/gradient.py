@@ -91,13 +91,13 @@ class GradientModule(LightningModule):
         if (self.network is None) != (inputs is None):
             raise ValueError("Give both a network and the SubjectDataset's inputs, or neither.")
         log_risk = None if self.network is None else self.network(inputs)
-        posterior = self.model.posterior(subjects, log_risk)
+        posterior, ranking = self.model.posterior_and_ranking(subjects, log_risk)
         if posterior.subjects.constant.isinf().any():
             raise ValueError(
                 "An event falls where the baseline has no jump. Train on the cohort that the "
                 "model was built or fitted on."
             )
-        rows = [posterior.log_likelihood, posterior.risk.mean[-self.model.n_causes]]
+        rows = [posterior.log_likelihood, ranking]
         rows += [subjects.duration, subjects.event == 1]
         self._seen.append(torch.stack([row.detach().to(rows[0].dtype) for row in rows]))
         return -posterior.log_likelihood.mean()
@@ -113,6 +113,7 @@ class GradientModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history, self._seen = checkpoint["history"], []
+        _follow_moved_noise(checkpoint, self.model)
 
     @torch.no_grad()
     def _sum_up_epoch(self, whole: bool) -> None:
@@ -134,3 +135,13 @@ class GradientModule(LightningModule):
             *(column.cpu() for column in columns),
         )
         self.trainer.callback_metrics["log_likelihood"] = total
+
+
+def _follow_moved_noise(checkpoint: dict[str, Any], model: JointModel) -> None:
+    """An optimizer's state goes by position, and the first release listed σ² second."""
+    if "model.mfmm.log_noise" not in checkpoint.get("state_dict", {}):
+        return
+    now = [name for name, _ in model.named_parameters()].index("mfmm.family.log_noise")
+    moved = {1: now} | {at + 1: at for at in range(1, now)}
+    for optimizer in checkpoint.get("optimizer_states", []):
+        optimizer["state"] = {moved.get(at, at): x for at, x in optimizer["state"].items()}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchfjm.estimation.optimise.criteria import Changes
-from torchfjm.nn.likelihoods.base import Parameters
+from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.trajectories.mixed import Estimates
 
 

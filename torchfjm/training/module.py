@@ -1,4 +1,4 @@
-"""EM as a LightningModule."""
+"""The fit of any joint model, as a LightningModule."""
 
 from typing import Any, Literal
 
@@ -8,12 +8,10 @@ from pytorch_lightning import LightningModule
 from torchfjm.data.batch import Batch
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError, suggest
-from torchfjm.estimation.engines.exact.engine import Problem
-from torchfjm.estimation.linear import LinearProblem
 from torchfjm.estimation.optimise.criteria import Changes
-from torchfjm.estimation.optimise.schedule import EM
+from torchfjm.estimation.optimise.optimisers import make_optimiser
+from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.trajectories.lines import LinearJointModel
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.training.distributed import processes_of
 from torchfjm.training.iteration import Iteration
@@ -23,7 +21,9 @@ EM_KEYS = ("e_step", "max_iterations", "tolerance", "starts", "seed", "monte_car
 
 
 class EMModule(LightningModule):
-    """Fits `model` in place. One EM iteration is one step and one epoch.
+    """Fits `model` in place. One iteration is one step and one epoch.
+
+    An iteration is one of EM for the paper's model, and one of a quasi-Newton method for any other.
 
     `schema` names the parameters in the logs. `warm_start` is a model of the same cohort to begin
     from, and `options` are the keys of a config's `fit` that steer EM.
@@ -44,10 +44,12 @@ class EMModule(LightningModule):
         self.automatic_optimization = False
         self.model, self.schema = model, schema
         self.smoothing = ModelOptions.parse({"smoothing": smoothing}, "model").smoothing
+        if warm_start is not None and _hazard_of(warm_start) != _hazard_of(model):
+            raise InputError("warm_start has another kind of hazard than the model. Leave it out.")
         with torch.no_grad():
             self.start = None if warm_start is None else warm_start.working_parameters()
         self.options = FitOptions.parse(options, "fit")
-        self.em: EM | None = None
+        self.schedule: Schedule | None = None
         self.latest: Iteration | None = None
         self._state: dict[str, Any] | None = None
         self._provenance = Provenance()
@@ -60,38 +62,40 @@ class EMModule(LightningModule):
     @property
     def converged(self) -> bool:
         """Whether the stopping rule was met, as opposed to the limit on iterations."""
-        return self.em is not None and self.em.progress.converged
+        return self.schedule is not None and self.schedule.converged
 
     def configure_optimizers(self) -> None:
         return None
 
     @torch.inference_mode(False)
     def training_step(self, batch: Batch, batch_idx: int) -> None:
-        if self.em is None:
+        if self.schedule is None:
             self._provenance.check_batch(self, batch)
-            kind = LinearProblem if isinstance(self.model, LinearJointModel) else Problem
-            problem = kind(self.model, batch, processes_of(self.trainer.world_size))
+            processes = processes_of(self.trainer.world_size)
+            optimiser = make_optimiser(self.model, batch, self.options, processes)
             start = self.start and self.start.from_vector(self.start.to_vector().to(self.device))
-            self.em = EM(problem, self.options, self.smoothing, start, self._state)
+            self.schedule = Schedule(optimiser, self.smoothing, start, self._state)
             self._follow_up = batch.duration.cpu(), batch.event.cpu() == 1
-        em = self.em
-        if not em.finished:
-            log_likelihood, changes = em.step()
-            # Kept apart from `em`, so that a checkpoint after an interrupt holds a whole iteration.
-            self._state = em.state_dict() | {"history": [*self.history, [log_likelihood, *changes]]}
+        schedule = self.schedule
+        if not schedule.finished:
+            log_likelihood, changes = schedule.step()
+            # Kept apart, so that a checkpoint after an interrupt holds a whole iteration.
+            self._state = schedule.state_dict() | {
+                "history": [*self.history, [log_likelihood, *changes]]
+            }
         log_likelihood, *last_changes = self.history[-1]
         self.latest = Iteration(
-            em.progress.iteration,
+            schedule.iteration,
             log_likelihood,
             Changes(*last_changes),
-            em.finished,
-            em.held,
-            em.criteria.estimates,
-            em.ascent.point.log_risk,
+            schedule.finished,
+            schedule.held,
+            schedule.criteria.estimates,
+            schedule.ascent.point.found.log_risk,
             *self._follow_up,
         )
         # For Lightning's callbacks to monitor. `self.log` is slow, and would round to float32.
-        self.trainer.callback_metrics["log_likelihood"] = em.ascent.point.statistics.log_likelihood
+        self.trainer.callback_metrics["log_likelihood"] = schedule.ascent.point.found.log_likelihood
         # Stepping Lightning's stand-in optimizer advances `global_step`, which checkpoints need.
         self.optimizers().step()  # type: ignore[union-attr]
 
@@ -101,4 +105,10 @@ class EMModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._provenance.check_checkpoint(self, checkpoint)
-        self.em, self._state = None, checkpoint["em"]
+        self.schedule, self._state = None, checkpoint["em"]
+
+
+def _hazard_of(model: JointModel) -> tuple[object, ...]:
+    """What must match for one model's coefficients to start another's. The ranks need not."""
+    terms = model.association.names if model.association.changes_in_time else None
+    return terms, type(model.head.baseline)

@@ -12,7 +12,7 @@ from torchfjm.errors import InputError
 from torchfjm.training.data import CohortDataModule
 
 KEY = "provenance"
-FIXED_BY_DATA = ("center", "spread", "domain", "knots", "times", "strata")
+FIXED_BY_DATA = ("center", "spread", "domain", "knots", "times", "strata", "span")
 """The buffers that the data and the basis decide, and that EM leaves alone."""
 
 
@@ -66,8 +66,8 @@ def _options(module: Any) -> dict[str, Any]:
     model = module.model
     return module.options.model_dump(mode="json", exclude={"max_iterations"}) | {
         "smoothing": module.smoothing,
-        "association": model.association,
-        "kind": f"{type(model).__name__} of {type(model.mfmm).__name__}",
+        "association": [model.association.names[at] for at in model.association.linked],
+        "kind": f"{type(model.mfmm).__name__} with {type(model.head.baseline).__name__}",
     }
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.engines.exact.information import Information
+from torchfjm.estimation.information import Information
 from torchfjm.estimation.linear_algebra import matrix_root
 from torchfjm.nn.hazard.breslow import Timeline
-from torchfjm.nn.likelihoods.base import Parameters
+from torchfjm.nn.parameters import Parameters
 
 MOST_GROUPS = 48
 """Neighbouring jumps are pooled into about this many groups, and at least 8 for each baseline."""
@@ -32,7 +32,7 @@ def with_baseline(
     """Extend `root` (entry, direction), the root of θ's covariance, to the groups of jumps."""
     jumps = parameters.log_jumps.exp()[:, None]
     group = _group_jumps(timeline, jumps.device)
-    numbers = torch.arange(int(group[-1]) + 1, device=jumps.device)
+    numbers = group.unique()
 
     def add_up(values: Tensor) -> Tensor:
         return values.new_zeros(len(numbers), values.shape[1]).index_add_(0, group, values)
@@ -50,7 +50,11 @@ def with_baseline(
 
 def _group_jumps(timeline: Timeline, device: torch.device) -> Tensor:
     """No group spans two baselines."""
-    most, start, parts = max(8, MOST_GROUPS // len(timeline.sizes)), 0, []
+    most, start, parts = (
+        max(8, MOST_GROUPS // len(timeline.sizes)),
+        0,
+        [torch.arange(0, device=device)],
+    )
     for size in filter(None, timeline.sizes):
         parts.append(start + torch.arange(size, device=device) * min(size, most) // size)
         start += min(size, most)

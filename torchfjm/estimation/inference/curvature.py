@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.derivatives import gradient, hessian, jacobian
-from torchfjm.estimation.engines.exact.engine import Problem
-from torchfjm.estimation.engines.exact.information import Information, observed_information
-from torchfjm.estimation.linear import LinearProblem, linear_information
+from torchfjm.estimation.engines.engine import Engine
+from torchfjm.estimation.information import Information
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.base import Parameters
+from torchfjm.nn.parameters import Parameters
 
 
 class Curvature(NamedTuple):
@@ -25,11 +24,9 @@ class Curvature(NamedTuple):
     matrix: Tensor
     """Minus the Hessian: (direction, direction)."""
     roughness: Tensor
-    """The penalty is ½ Σ λ[owner] roughness²: (row)."""
+    """The penalty is half a weighted sum of its squares: (row)."""
     roughness_slope: Tensor
     """(row, direction)"""
-    owner: Tensor
-    """(row)"""
 
     def eigen(self) -> tuple[Tensor, Tensor, Tensor]:
         """The matrix's eigenvalues and axes, and the size below which one may be rounding alone."""
@@ -40,33 +37,37 @@ class Curvature(NamedTuple):
 
 @torch.no_grad()
 def measure_curvature(
-    problem: Problem,
+    engine: Engine,
     penalty: Penalty,
     parameters: Parameters | None = None,
     information: Information | None = None,
+    *,
+    rough: bool = True,
 ) -> Curvature:
-    """At `balanced` parameters, by default the model's. `information` is theirs, if it is known."""
-    parameters = problem.agreed(parameters or balanced(problem.model))
-    if isinstance(problem, LinearProblem):
-        information = linear_information(problem, parameters)
-    information = information or observed_information(problem, parameters)
-    theta, free = parameters.to_theta(), free_directions(problem.model, parameters)
+    """At `balanced` parameters, by default the model's. `information` is theirs, if it is known.
+
+    A `rough` one may come from a sample, so only its matrix is of use.
+    """
+    parameters = engine.agreed(parameters or balanced(engine.model))
+    information = information or (engine.rough_information if rough else engine.information)(
+        parameters
+    )
+    theta, free = parameters.to_theta(), free_directions(engine.model, parameters)
 
     def roughness(theta: Tensor) -> Tensor:
-        return penalty.roughness(parameters.from_theta(theta).loadings).flatten()
+        return penalty.roughness(parameters.from_theta(theta))
 
     def cost(theta: Tensor) -> Tensor:
-        return penalty(parameters.from_theta(theta).loadings)
+        return penalty(parameters.from_theta(theta))
 
-    owner = penalty.owner.repeat_interleave(penalty.roots.shape[-1])
     slope_of_objective, matrix = information.gradient, information.matrix
-    slope = theta.new_zeros(len(owner), free.shape[1])
+    slope = theta.new_zeros(len(penalty.owner), free.shape[1])
     if penalty.weights.any():
         slope = jacobian(roughness, theta) @ free
         slope_of_objective = slope_of_objective - gradient(cost, theta)
         matrix = matrix + hessian(cost, theta)
     in_free = (slope_of_objective @ free, free.T @ matrix @ free)
-    return Curvature(parameters, information, free, *in_free, roughness(theta), slope, owner)
+    return Curvature(parameters, information, free, *in_free, roughness(theta), slope)
 
 
 @torch.no_grad()
@@ -83,7 +84,7 @@ def free_directions(model: JointModel, parameters: Parameters) -> Tensor:
     barred = _complement(model.mfmm.free_fixed)
 
     def constraints(theta: Tensor) -> Tensor:
-        loadings, weight, _ = parameters.from_theta(theta)
+        loadings, weight, *_ = parameters.from_theta(theta)
         parts = [weight[:, unlinked], loadings.mean.mT.flatten(1) @ barred]
         parts += [x.square().sum() for x in (loadings.scale, loadings.specific_scale) if len(x)]
         for part in (loadings.shared.flatten(0, 1), loadings.specific):

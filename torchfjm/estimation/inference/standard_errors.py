@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.derivatives import jacobian
-from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.engines.engine import Engine
 from torchfjm.estimation.inference.covariance import Covariance, with_baseline
 from torchfjm.estimation.inference.curvature import measure_curvature
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.base import Parameters, Posterior
+from torchfjm.nn.parameters import Parameters
 
 
 class Inference(NamedTuple):
@@ -26,32 +26,36 @@ class Inference(NamedTuple):
     n_undetermined: int
     """The directions along which the likelihood is flat."""
     covariance: Covariance
+    integration_error: float | None = None
+    """Of the log likelihood, or None if its integrals are exact."""
 
 
 @torch.no_grad()
-def infer(problem: Problem, penalty: Penalty) -> Inference:
+def infer(engine: Engine, penalty: Penalty) -> Inference:
     """From the full observed information. With a penalty, the covariance is the Bayesian one."""
-    model, curvature = problem.model, measure_curvature(problem, penalty)
+    model, curvature = engine.model, measure_curvature(engine, penalty, rough=False)
     parameters, information = curvature.parameters, curvature.information
     values, vectors, noise = curvature.eigen()
     curved = values > noise
     root = vectors[:, curved] * values[curved].rsqrt()
-    held = penalty.weights[curvature.owner] @ (curvature.roughness_slope @ root).square().sum(1)
+    held = penalty.weights[penalty.owner] @ (curvature.roughness_slope @ root).square().sum(1)
     # At a saddle the curvature is clearly negative. On a ridge, a loose stop makes it slightly so.
     at_saddle = values[0] < -1e-2
     gain = ((curvature.gradient @ root).square().sum() / 2).masked_fill(at_saddle, math.inf)
-    (shortfall,) = problem.processes.decide(gain[None])
+    (shortfall,) = engine.processes.decide(gain[None])
     root, flat = curvature.free @ root, curvature.free @ vectors[:, ~curved]
+    log_likelihood, error = engine.integration_error(parameters, information.log_likelihood.item())
     return Inference(
-        log_likelihood=information.log_likelihood.item(),
+        log_likelihood=log_likelihood,
         df=len(values) - held.item(),
         std_errors=delta_method(model, parameters, root, flat),
         shortfall=shortfall,
         n_undetermined=flat.shape[1],
         # An open direction gets a standard deviation of 1, so that bands along it are wide.
         covariance=with_baseline(
-            torch.cat([root, flat], 1), parameters, information, problem.timeline
+            torch.cat([root, flat], 1), parameters, information, model.timeline
         ),
+        integration_error=error,
     )
 
 
@@ -71,34 +75,3 @@ def delta_method(
     for group, part in zip(groups.values(), parts, strict=True):
         part[: group.fixed] = 0
     return dict(zip(groups, parts, strict=True))
-
-
-@torch.no_grad()
-def score_std_errors(problem: Problem) -> Tensor:
-    """The paper's recipe for γ: outer products of its scores, with all else held fixed.
-
-    It ignores the uncertainty of the baseline and of the curves, so it is too small, and it
-    changes when a constant is added to a covariate.
-    """
-    model, likelihood = (
-        problem.model,
-        problem.model.likelihood(problem.agreed(problem.model.working_parameters())),
-    )
-    origin = (model.covariates.center / model.covariates.spread)[:, None]
-
-    def scores(posterior: Posterior) -> Tensor:
-        subjects, rows = posterior.subjects, []
-        observed = torch.cat([subjects.covariates + origin, posterior.moments()[0]])
-        for cause, event in enumerate(subjects.event):
-            hazard, tilted = posterior.risk.weighted_by_hazard(cause)
-            mean = posterior._replace(risk=tilted).moments()[0]
-            expected = torch.cat([subjects.covariates + origin, mean])
-            rows.append((event * observed - hazard * expected)[model.linked])
-        return torch.cat(rows) - (0 if posterior.entry is None else scores(posterior.entry))
-
-    every = torch.cat([scores(posterior) for posterior in problem.posteriors(likelihood)], 1)
-    total, outer = every.sum(1), every @ every.T
-    problem.add_up([total, outer])
-    information = outer - total[:, None] * total / problem.n_subjects
-    spread = model.feature_spread(likelihood.parameters)[model.linked].repeat(model.n_causes)
-    return torch.linalg.inv_ex(information).inverse.diagonal().sqrt() / spread

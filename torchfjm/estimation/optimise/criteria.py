@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfjm.estimation.processes import Processes
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.base import Parameters
+from torchfjm.nn.parameters import Parameters
 
 
 class Changes(NamedTuple):
@@ -49,6 +49,7 @@ class Criteria:
         constant = mixed.outcomes.center[:, None] * mixed.basis.legendre[:, 0]
         parts = [
             parameters.log_jumps.exp(),
+            parameters.baseline,
             constant + mixed.outcomes.spread[:, None] * loadings.mean[..., 0],
             *(x / x.norm(dim=1, keepdim=True) for x in (loadings.shared, loadings.specific)),
             *(group.values for group in self.estimates.values()),

@@ -1,104 +1,130 @@
-"""The end of a large cohort's climb, by quasi-Newton steps.
+"""A climb by quasi-Newton steps, which start from the observed information.
 
-EM crawls along the ridge between the shared and the specific hazard coefficients. The observed
-information costs about ten passes, and once EM is near the maximum it saves several times that.
+The information costs about ten passes. Near the maximum it saves several times that, since EM
+crawls along the ridge between the shared and the specific hazard coefficients.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfjm.estimation import derivatives
-from torchfjm.estimation.engines.exact.engine import Problem
-from torchfjm.estimation.engines.exact.information import expected_objective
+from torchfjm.estimation.engines.engine import Engine
 from torchfjm.estimation.inference.curvature import Curvature
-from torchfjm.estimation.optimise.ascent import Ascent
+from torchfjm.estimation.optimise.ascent import Ascent, Point
 from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.estimation.penalty import Penalty
-from torchfjm.nn.likelihoods.base import Parameters
-from torchfjm.options import FitOptions
+from torchfjm.nn.parameters import Parameters
 
-MOST_STEPS = 30
-"""After this many, the curvature that they began with is out of date."""
-LONGEST_STEP = 0.15
-"""Of the first step along any axis of the curvature, on the working scale. The ridge bends."""
+
+class Reach(NamedTuple):
+    """How far one measurement of the curvature is trusted."""
+
+    longest_step: float
+    """Of the first step along any axis of the curvature, on the working scale."""
+    most_steps: int
+    slack: float = 0.0
+    """How far the objective may seem to fall through the error of its quadrature."""
+    last_resort: bool = False
+    """Whether no other method follows, so that the climb is over if a first step fails."""
 
 
 class NewtonAscent(Ascent):
-    """L-BFGS, with `curvature` as its first guess at the Hessian. The objective never falls."""
+    """L-BFGS, with `curvature` as its first guess at the Hessian."""
 
     def __init__(
         self,
-        problem: Problem,
+        engine: Engine,
         parameters: Parameters,
         penalty: Penalty,
-        options: FitOptions,
         curvature: Curvature,
+        reach: Reach,
         state: dict[str, Any] | None = None,
     ) -> None:
-        super().__init__(problem, parameters, penalty, options, state)
+        super().__init__(engine, parameters, penalty, state)
         self.origin, self.jump_slope = curvature.parameters, curvature.information.jump_slope
-        start = self.origin.to_vector()
+        self.reach, start = reach, self.origin.to_vector()
+        self.gradient, self.stuck = self._gradient(self.point), False
+        self.slope = self._in_theta(self.gradient) @ curvature.free
+        """The gradient at the origin, in the free directions."""
+        if state:  # the first release did not keep it, and its curvature's is exact
+            self.slope = state.get("slope", curvature.gradient).to(start)
         values, axes, noise = curvature.eigen()
         # Taking the size of a negative curvature leads away from a saddle.
-        damped = values.abs().maximum((curvature.gradient @ axes).abs() / LONGEST_STEP)
+        damped = values.abs().maximum((self.slope @ axes).abs() / reach.longest_step)
         self.root = curvature.free @ axes * damped.maximum(noise).rsqrt()
         self.history = state["history"].to(start) if state else start.new_zeros(0, 2, len(start))
         """Each step, and the fall in the gradient over it: (step, 2, entry + jump)."""
-        self.gradient, self.stuck = self._gradient(), False
-        self._aim()
+        self.direction, self.promised = self._aim(self.gradient)
 
     def step(self) -> None:
         before, here = self.point, self.point.parameters.to_vector()
+        slack = self.reach.slack if self.promised < self.reach.slack else 0.0
         self.stuck = not any(
-            self._try(self.origin.from_vector(here + share * self.direction))
+            self._try(self.origin.from_vector(here + share * self.direction), slack)
             for share in (1.0, 0.3, 0.1, 0.01)
         )
         self.gains.append(self.point.objective - before.objective)
         if not self.stuck:
-            gradient = self._gradient()
+            gradient = self._gradient(self.point)
             pair = torch.stack([self.point.parameters.to_vector() - here, self.gradient - gradient])
             self.history, self.gradient = torch.cat([self.history, pair[None]]), gradient
-            self._aim()
+            self.direction, self.promised = self._aim(gradient)
 
     def has_settled(self, changes: Changes, tolerance: float) -> bool:
         enough = max(tolerance, 10 * self._rounding())
-        return self.gains[-1] < enough and abs(self.promised) < enough
+        if self.reach.last_resort and self.stuck and len(self.gains) == 1:
+            return True  # whether this is a maximum is judged from the information
+        return self.gains[-1] < enough + self.reach.slack and abs(self.promised) < enough
 
     def has_slowed(self) -> bool:
-        return self.stuck or len(self.gains) >= MOST_STEPS
+        return self.stuck or len(self.gains) >= self.reach.most_steps
+
+    def promise_afresh(self) -> float:
+        """What a step from here would gain, after a new pass. The engine may have changed."""
+        return self._aim(self._gradient(self._visit(self.point.parameters)))[1]
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"origin": self.origin.to_vector(), "history": self.history}
+        return super().state_dict() | {
+            "origin": self.origin.to_vector(),
+            "slope": self.slope,
+            "history": self.history,
+        }
 
-    def _gradient(self) -> Tensor:
-        """EM's objective touches the log likelihood, so the E-step's sums give the gradient."""
-        parameters = self.point.parameters
-        objective, expected = expected_objective(self.problem, parameters, self.point.statistics)
+    def _gradient(self, point: Point) -> Tensor:
+        parameters = point.parameters
+        objective, expected = self.engine.expected_objective(parameters, point.found.statistics)
         slope = derivatives.gradient(
-            lambda theta: objective(theta) - self.penalty(parameters.from_theta(theta).loadings),
+            lambda theta: objective(theta) - self.penalty(parameters.from_theta(theta)),
             parameters.to_theta(),
         )
-        return torch.cat([slope, self.problem.events - expected])
+        return torch.cat([slope, self.engine.events - expected])
 
-    def _aim(self) -> None:
-        """Set the next step, and the gain that it promises, by the two-loop recursion."""
+    def _aim(self, gradient: Tensor) -> tuple[Tensor, float]:
+        """The next step, and the gain that it promises, by the two-loop recursion."""
         steps, falls = self.history.unbind(1)
         bends = (steps * falls).sum(1)
         weights = torch.where(bends > 0, 1 / bends, 0)
-        rest = self.gradient
+        rest = gradient
         shares: list[Tensor] = []
         for step, fall, weight in reversed(list(zip(steps, falls, weights, strict=True))):
             shares.insert(0, weight * (step @ rest))
             rest = rest - shares[0] * fall
-        self.direction = self._first_guess(rest)
+        direction = self._first_guess(rest)
         for step, fall, weight, share in zip(steps, falls, weights, shares, strict=True):
-            self.direction += (share - weight * (fall @ self.direction)) * step
-        (self.promised,) = self.problem.processes.decide((self.gradient @ self.direction / 2)[None])
+            direction += (share - weight * (fall @ direction)) * step
+        return direction, self.engine.processes.decide((gradient @ direction / 2)[None])[0]
 
     def _first_guess(self, gradient: Tensor) -> Tensor:
         """Newton's step in θ, with the jumps following it and taking Breslow's step as well."""
-        in_theta, in_jumps = gradient.tensor_split([len(self.root)])
-        step = self.root @ ((in_theta + in_jumps @ self.jump_slope) @ self.root)
-        return torch.cat([step, self.jump_slope @ step + in_jumps / self.problem.events])
+        step, in_jumps = (
+            self.root @ (self._in_theta(gradient) @ self.root),
+            gradient[len(self.root) :],
+        )
+        return torch.cat([step, self.jump_slope @ step + in_jumps / self.engine.events])
+
+    def _in_theta(self, gradient: Tensor) -> Tensor:
+        """The gradient once the jumps are profiled out."""
+        in_theta, in_jumps = gradient.tensor_split([self.jump_slope.shape[1]])
+        return in_theta + in_jumps @ self.jump_slope

@@ -1,17 +1,15 @@
-"""The scores given the outcomes alone, which are Gaussian.
+"""Gaussian measurements, whose visits reduce to a few sums."""
 
-Everything here is on the working scale, with the subject as the last axis. The `score` axis holds
-the shared scores and then each outcome's specific ones.
-"""
-
-import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchfjm.nn.small_matrices import inverse_factor, product, transpose
-from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.data.batch import Batch
+from torchfjm.nn.standardise import Standardise
+from torchfjm.nn.trajectories.basis import SplineBasis
+
+VALUES_AT_ONCE = 2**15
 
 
 class VisitSums(NamedTuple):
@@ -29,95 +27,28 @@ class VisitSums(NamedTuple):
     """1, then the standardised mean covariates: (fixed, subject)."""
 
 
-class GaussianScores(NamedTuple):
-    """η | y ~ N(mean, V), with V = RR' + blockdiag(0, S_j S_j'): linear in the outcomes."""
+class Gaussian(nn.Module):
+    """A measurement is its outcome's curve plus independent normal noise of variance σ²."""
 
-    mean: Tensor
-    """(score, subject)"""
-    shared_factor: Tensor
-    """R: (score, shared rank, subject)."""
-    specific_factor: Tensor
-    """S: (outcome, specific rank, specific rank, subject)."""
-    log_density: Tensor
-    """log f(y): (subject)."""
+    def __init__(self, n_outcomes: int) -> None:
+        super().__init__()
+        self.log_noise = nn.Parameter(-torch.ones(n_outcomes, dtype=torch.float64))
 
-    @property
-    def shared_rank(self) -> int:
-        return self.shared_factor.shape[1]
-
-    def times_covariance(self, forms: Tensor) -> Tensor:
-        """VΓ' (score, form, subject) for linear forms Γ (form, score)."""
-        factor, dense = self.specific_factor, self.shared_factor
-        own = forms.T[self.shared_rank :].reshape(*factor.shape[:2], len(forms), 1)
-        specific = product(factor, product(transpose(factor), own)).flatten(0, 1)
-        shared = product(dense, transpose(torch.tensordot(forms, dense, 1)))
-        return shared + _after_zeros(specific, self.shared_rank)
-
-    def specific_blocks(self) -> Tensor:
-        """S_j S_j': (outcome, rank, rank, subject)."""
-        return product(self.specific_factor, transpose(self.specific_factor))
-
-    def covariance(self) -> Tensor:
-        """V in full: (score, score, subject)."""
-        dense = product(self.shared_factor, transpose(self.shared_factor))
-        return dense + self.embed(self.specific_blocks())
-
-    def embed(self, blocks: Tensor) -> Tensor:
-        """blockdiag(0, blocks): (outcome, rank, rank, ...) -> (score, score, ...)."""
-        diagonal = torch.diag_embed(blocks.movedim(0, -1), dim1=0, dim2=2)
-        square = diagonal.flatten(2, 3).flatten(0, 1)
-        return _after_zeros(_after_zeros(square, self.shared_rank), self.shared_rank, axis=1)
-
-    def by_outcome(self, vectors: Tensor) -> Tensor:
-        """What each outcome sees, (ξ, ζ_j): (score, ...) -> (outcome, rank, ...)."""
-        n_outcomes, rank = self.specific_factor.shape[:2]
-        shared, own = vectors[: self.shared_rank], vectors[self.shared_rank :]
-        own = own.reshape(n_outcomes, rank, *vectors.shape[1:])
-        return torch.cat([shared.expand(n_outcomes, *shared.shape), own], 1)
-
-
-class Conditioner:
-    """Conditions the scores on the outcomes, for one set of loadings and any subjects."""
-
-    def __init__(self, loadings: Loadings, band_to_gram: Tensor) -> None:
-        curves = loadings.curves()
-        self.columns, self.precision = loadings.columns, (-loadings.log_noise).exp()
-        self.normaliser = loadings.log_noise + math.log(2 * math.pi)
-        self.weighted = curves.mT * self.precision[:, None, None]
-        self.pairs = torch.einsum("jda,pab,jbe->jdep", self.weighted, band_to_gram, curves)
-
-    def __call__(self, sums: VisitSums) -> GaussianScores:
-        """The specific scores are independent given the shared ones, so the precision matrix is
-        an arrow: eliminate each outcome's block, solve for the shared scores, substitute back.
-        """
-        fixed, shared, specific = self.columns
-        quadratic = (self.pairs.flatten(1, 2) @ sums.gram).unflatten(1, self.pairs.shape[1:3])
-        projected, known = (self.weighted @ sums.cross)[:, :, None], sums.fixed[:, None]
-        linear = projected - product(quadratic[:, :, fixed], known)
-        fitted = ((projected[:, fixed] + linear[:, fixed]) * known).sum((0, 1, 2))
-
-        own, own_log_det = inverse_factor(quadratic[:, specific, specific])
-        coupling = product(transpose(own), quadratic[:, specific, shared])
-        own_pull = product(transpose(own), linear[:, specific])
-
-        left = quadratic[:, shared, shared] - product(transpose(coupling), coupling)
-        right = linear[:, shared] - product(transpose(coupling), own_pull)
-        common, common_log_det = inverse_factor(left.sum(0))
-        common_pull = product(transpose(common), right.sum(0))
-
-        factor = torch.cat([common, product(own, product(coupling, -common)).flatten(0, 1)])
-        own_mean = _after_zeros(product(own, own_pull).flatten(0, 2), len(common))
-        fitted = fitted + own_pull.square().sum((0, 1, 2)) + common_pull.square().sum((0, 1))
-        misfit = self.precision @ sums.square - fitted + self.normaliser @ sums.size
-        return GaussianScores(
-            mean=product(factor, common_pull)[:, 0] + own_mean,
-            shared_factor=factor,
-            specific_factor=own,
-            log_density=own_log_det.sum(0) + common_log_det - misfit / 2,
+    def summarise(
+        self, batch: Batch, basis: SplineBasis, outcomes: Standardise, fixed: Tensor
+    ) -> VisitSums:
+        """Sums that no parameter changes. `fixed` (subject, fixed) is 1 and the mean covariates."""
+        n_outcomes, shapes = len(self.log_noise), [basis.band.shape[1:], (basis.n_basis,), (), ()]
+        totals = [self.log_noise.new_zeros(batch.n_subjects, n_outcomes, *x) for x in shapes]
+        visits = (
+            x.split(1 + VALUES_AT_ONCE // n_outcomes)
+            for x in (batch.subject, batch.time, batch.values)
         )
-
-
-def _after_zeros(tensor: Tensor, count: int, axis: int = 0) -> Tensor:
-    shape = list(tensor.shape)
-    shape[axis] = count
-    return torch.cat([tensor.new_zeros(shape), tensor], axis)
+        for subject, time, values in zip(*visits, strict=True):
+            functions, products = basis.with_products(time)
+            seen = (~values.isnan()).to(functions.dtype)
+            values = outcomes(values.masked_fill(values.isnan(), 0)) * seen
+            terms = (seen[..., None] * products[:, None], values[..., None] * functions[:, None])
+            for total, term in zip(totals, (*terms, values.square(), seen), strict=True):
+                total.index_add_(0, subject, term)
+        return VisitSums(*(total.movedim(0, -1).contiguous() for total in (*totals, fixed)))

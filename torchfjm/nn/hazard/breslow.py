@@ -2,21 +2,66 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchfjm.times import after, tolerance
+from torchfjm.nn.hazard.baseline import Baseline, BaselineTable
+from torchfjm.nn.hazard.follow_up import Episodes, TimeNodes, lay_out
+from torchfjm.times import after, same, tolerance
 
 
-class Baseline(nn.Module):
-    """h₀, with its jumps sorted by stratum and then by time."""
+class JumpDesign(NamedTuple):
+    position: Tensor
+    """1 + the index of the jump at each row, or 0 if there is none: (subject, row)."""
+    n_jumps: int
 
-    times: Tensor
-    strata: Tensor
-    tolerance: float
-    """A time this close to a jump is the jump's time."""
+    @property
+    def has_hazard(self) -> Tensor:
+        return self.position > 0
+
+    def log_hazard(self, parameters: Tensor) -> Tensor:
+        return nn.functional.pad(parameters, (1, 0))[self.position]
+
+    def transposed(self, by_row: Tensor) -> Tensor:
+        by_position = by_row.new_zeros(*by_row.shape[:2], 1 + self.n_jumps)
+        return by_position.scatter_add_(2, self.position[:, None].expand_as(by_row), by_row)[
+            ..., 1:
+        ]
+
+    def gram(self, weights: Tensor) -> Tensor:
+        return self.transposed(weights[:, None]).sum((0, 1)).diag()
+
+    def take(self, subjects: slice) -> Self:
+        return self._replace(position=self.position[subjects])
+
+
+class AtJumps(NamedTuple):
+    """The integral over time as a sum over the jumps of `baseline` that each episode holds."""
+
+    baseline: "Breslow"
+    start: float = -math.inf
+    cuts: Sequence[float] = ()
+
+    def __call__(self, episodes: Episodes) -> TimeNodes:
+        baseline, stratum = self.baseline, episodes.stratum
+        ends = torch.stack([episodes.start, episodes.stop])
+        first, last = Timeline([baseline]).locate(
+            ends, None if stratum is None else stratum[:, None]
+        )[0]
+        if stratum is not None:
+            first = first.maximum(torch.searchsorted(baseline.strata, stratum.long())[:, None])
+        episode, within, used = lay_out((last - first).clamp(min=0))
+        jump = (first.gather(1, episode) + within) * used
+        return TimeNodes(baseline.times[jump], used.to(baseline.times.dtype), episode)
+
+
+class Breslow(Baseline):
+    """h₀ is a jump at each time that has an event, and 0 in between."""
+
+    is_smooth = False
+    beyond = "No hazard is known there, so the forecast stays flat and understates the risk."
 
     def __init__(self, n_strata: int = 1) -> None:
         super().__init__()
@@ -45,6 +90,39 @@ class Baseline(nn.Module):
         counts = self.times.new_tensor(self.sizes)
         self.log_jumps.data = -counts[self.strata].log()
         self.tolerance = float(tolerance(self.times.unique()))
+
+    def adapt(self, times: Tensor, strata: Tensor | None, start: Tensor, end: Tensor) -> None:
+        self.place(times, strata)
+
+    def working(self) -> tuple[Tensor, Tensor]:
+        return self.times[:0], self.log_jumps
+
+    def assign(self, parameters: Tensor) -> None:
+        self.log_jumps.copy_(parameters)
+
+    def crude(self, observed: Tensor, expected: Tensor) -> Tensor:
+        return (observed / expected).log()
+
+    def design(self, time: Tensor, stratum: Tensor | None) -> JumpDesign:
+        (position,) = Timeline([self]).locate(time, None if stratum is None else stratum[:, None])
+        latest = nn.functional.pad(self.times, (1, 0), value=math.nan)[position]
+        return JumpDesign(position * same(*alike(latest, time), self.tolerance), len(self.times))
+
+    def time_rule(self, every_cause: Sequence[Baseline], level: int) -> AtJumps:
+        if len(every_cause) == 1:
+            return AtJumps(self)
+        with torch.device(self.times.device):
+            union = Breslow(len(self.sizes)).to(self.times.dtype)
+        union.place(Timeline(every_cause).times(), torch.cat([x.strata for x in every_cause]))
+        return AtJumps(union)
+
+    def known_until(self) -> Tensor:
+        last = self.times.new_full((len(self.sizes),), -math.inf)
+        return last.scatter_reduce(0, self.strata, self.times, "amax")
+
+    def table(self) -> BaselineTable:
+        jumps = self.log_jumps.exp()
+        return BaselineTable(self.strata, self.times, jumps, Timeline([self]).cumulative(jumps))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         # The number of jumps comes from the data, so a new module cannot know it.

@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchfjm.nn.hazard.breslow import Baseline, tied
+from torchfjm.nn.hazard.breslow import Breslow, tied
 from torchfjm.nn.precision import full_precision
 
 
@@ -24,7 +24,7 @@ class CoxHead(nn.Module):
         bound = 1 / math.sqrt(max(in_features, 1))
         weight = torch.empty(in_features, dtype=torch.float64).uniform_(-bound, bound)
         self.weight = nn.Parameter(weight)
-        self.baseline = Baseline()
+        self.baseline = Breslow()
 
     @full_precision
     def forward(self, features: Tensor) -> Tensor:

@@ -45,10 +45,7 @@ class RiskPosterior(NamedTuple):
 
     def resampled(self, count: int, phase: float) -> Self:
         """`count` nodes of equal weight, by systematic resampling with a `phase` in [0, 1)."""
-        levels = torch.arange(count, dtype=self.weights.dtype, device=self.weights.device) + phase
-        totals = self.weights.cumsum(0).T.contiguous()
-        chosen = torch.searchsorted(totals, (levels / count).repeat(len(totals), 1))
-        chosen = chosen.clamp(max=totals.shape[1] - 1).T[None]
+        chosen = systematic_resample(self.weights.T, count, phase).T[None]
         return self._replace(
             nodes=self.nodes.take_along_dim(chosen, 1),
             weights=self.weights.new_full(chosen.shape[1:], 1 / count),
@@ -77,16 +74,28 @@ def at_nodes(mean: Tensor, factor: Tensor, nodes: Tensor) -> Tensor:
     return values
 
 
-def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights that sum to 1 over the first axis, and the log of what they summed to."""
-    peak = log_weights.detach().amax(0)
+def systematic_resample(weights: Tensor, count: int, phase: float) -> Tensor:
+    """Which nodes to keep (subject, count), from their weights (subject, node)."""
+    levels = torch.arange(count, dtype=weights.dtype, device=weights.device) + phase
+    totals = weights.cumsum(1).contiguous()
+    chosen = torch.searchsorted(totals, (levels / count).repeat(len(totals), 1))
+    return chosen.clamp(max=totals.shape[1] - 1)
+
+
+def normalise(log_weights: Tensor, axis: int = 0) -> tuple[Tensor, Tensor]:
+    """Weights that sum to 1 over `axis`, and the log of what they summed to."""
+    peak = log_weights.detach().amax(axis, keepdim=True)
     # Below the floor, exp and all that follows would crawl through subnormal numbers.
     floor = math.log(torch.finfo(peak.dtype).tiny) / 2
     weights = (log_weights - peak).clamp(min=floor).exp()
-    total = weights.sum(0)
-    return weights / total, peak + total.log()
+    total = weights.sum(axis, keepdim=True)
+    return weights / total, (peak + total.log()).squeeze(axis)
 
 
 def bounded_exp(exponent: Tensor) -> Tensor:
-    """exp, stopped where a hazard is as good as infinite but its fourth power still finite."""
-    return exponent.clamp(max=math.log(torch.finfo(exponent.dtype).max) / 10 + 8).exp()
+    return exponent.clamp(max=largest_exponent(exponent.dtype)).exp()
+
+
+def largest_exponent(dtype: torch.dtype) -> float:
+    """Where a hazard is as good as infinite, but its fourth power is still finite."""
+    return math.log(torch.finfo(dtype).max) / 10 + 8

@@ -1,167 +1,181 @@
-"""The joint likelihood. EM, gradients, the information and forecasts all go through it."""
+"""The joint likelihood. Estimation, gradients and forecasts all go through it.
 
+For each subject it is f(y) E[f(T, Δ | η) | y], the paper's equation 6, with η the scores. The first
+factor is Gaussian. A subclass says how the second is integrated.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchfjm.nn.families.gaussian import Conditioner, GaussianScores, VisitSums
-from torchfjm.nn.hazard.breslow import Timeline
-from torchfjm.nn.hazard.incidence import window_incidence
-from torchfjm.nn.integrate.risk import RiskPosterior, integrate
-from torchfjm.nn.integrate.trapezoid import Integrator
-from torchfjm.nn.small_matrices import cholesky, divide_by_transpose, product, transpose
-from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.data.batch import Batch
+from torchfjm.nn.families.conditioning import Conditioner, GaussianScores
+from torchfjm.nn.families.gaussian import VisitSums
+from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.small_matrices import product, transpose
+
+if TYPE_CHECKING:
+    from torchfjm.nn.joint import JointModel
+
+SCORE_DRAWS = 20
+"""For each draw of the parameters, in the limits of a forecast."""
 
 
-class Parameters(NamedTuple):
-    """Every parameter, on the working scale: standardised data and unit-variance scores."""
+class ReducedFollowUp(Protocol):
+    def take(self, subjects: slice) -> Self: ...
 
-    loadings: Loadings
-    weight: Tensor
-    """γ for the covariates and then the scores, 0 for those not in the hazard: (cause, feature)."""
-    log_jumps: Tensor
-    """log h₀: (jump)."""
-
-    def tensors(self) -> tuple[Tensor, ...]:
-        return (*self.loadings, self.weight, self.log_jumps)
-
-    def to_vector(self) -> Tensor:
-        return torch.cat([tensor.flatten() for tensor in self.tensors()])
-
-    def from_vector(self, vector: Tensor) -> Self:
-        """Parameters shaped like these, with the values of `vector`."""
-        shapes = [tensor.shape for tensor in self.tensors()]
-        parts = vector.split([shape.numel() for shape in shapes])
-        *loadings, weight, log_jumps = map(Tensor.reshape, parts, shapes)
-        return type(self)(Loadings(*loadings), weight, log_jumps)
-
-    def to_theta(self) -> Tensor:
-        """θ (entry): all but the jumps."""
-        return torch.cat([tensor.flatten() for tensor in self.tensors()[:-1]])
-
-    def from_theta(self, theta: Tensor) -> Self:
-        jumps = self.log_jumps
-        return self._replace(log_jumps=jumps[:0]).from_vector(theta)._replace(log_jumps=jumps)
+    def until_entry(self) -> Self | None:
+        """The follow-up that ends at entry, or None without delayed entry."""
 
 
-class Subjects(NamedTuple):
-    """Subjects reduced to what the likelihood reads, with the subject as the last axis."""
+class Weighted(Protocol):
+    """The posterior of x, the standardised directions of the scores that the hazard sees."""
+
+    @property
+    def log_integral(self) -> Tensor:
+        """log E[f(T, Δ | η) | y]: (subject)."""
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """E[x] (axis, subject), and Cov[x] - I (axis, axis, subject)."""
+
+
+FollowUp = TypeVar("FollowUp", bound=ReducedFollowUp)
+Risk = TypeVar("Risk", bound=Weighted)
+Integrator = TypeVar("Integrator")
+
+
+class Subjects(NamedTuple, Generic[FollowUp]):
+    """Subjects reduced to what the likelihood reads."""
 
     sums: VisitSums
-    covariates: Tensor
-    """Standardised: (term, subject)."""
+    follow_up: FollowUp
     offset: Tensor
     """A log risk from outside the model: (cause, subject)."""
     event: Tensor
     """Δ as 0.0 or 1.0: (cause, subject)."""
-    position: Tensor
-    """On the timeline, at the duration: (cause, subject)."""
-    entry_position: Tensor
-    """The same at entry, or (0, subject) without delayed entry."""
     constant: Tensor
     """The part of the log likelihood that no parameter touches: (subject)."""
 
-    def split(self, size: int) -> Iterator[Self]:
-        if size >= len(self.constant):
-            yield self
-            return
-        for start in range(0, len(self.constant), size):
-            rows = slice(start, start + size)
-            sums = VisitSums(*(tensor[..., rows] for tensor in self.sums))
-            yield type(self)(sums, *(tensor[..., rows] for tensor in self[1:]))
-
-    def at_entry(self) -> Self:
-        """All that being in the cohort says: no measurement yet, and no event before entry."""
-        return self._replace(
-            sums=VisitSums(*map(torch.zeros_like, self.sums))._replace(fixed=self.sums.fixed),
-            event=torch.zeros_like(self.event),
-            position=self.entry_position,
-            entry_position=self.entry_position[:0],
-            constant=torch.zeros_like(self.constant),
+    def take(self, some: slice) -> "Subjects[FollowUp]":
+        return Subjects(
+            VisitSums(*(tensor[..., some] for tensor in self.sums)),
+            self.follow_up.take(some),
+            self.offset[:, some],
+            self.event[:, some],
+            self.constant[some],
         )
 
+    def split(self, size: int) -> Iterator["Subjects[FollowUp]"]:
+        if size >= len(self.constant):
+            yield self
+        else:
+            yield from (self.take(slice(x, x + size)) for x in range(0, len(self.constant), size))
 
-class Posterior(NamedTuple):
+    def at_entry(self) -> "Subjects[FollowUp] | None":
+        """All that being in the cohort says: no measurement yet, and no event before entry."""
+        if (follow_up := self.follow_up.until_entry()) is None:
+            return None
+        sums = VisitSums(*map(torch.zeros_like, self.sums))._replace(fixed=self.sums.fixed)
+        event, constant = torch.zeros_like(self.event), torch.zeros_like(self.constant)
+        return Subjects(sums, follow_up, self.offset, event, constant)
+
+
+class Posterior(NamedTuple, Generic[FollowUp, Risk]):
     """η given all of a subject's data.
 
     The survival data tilt the Gaussian `scores` along a few lines: η = mean + directions x + e,
     where x follows `risk`, and e is Gaussian and independent of it.
     """
 
-    subjects: Subjects
+    subjects: Subjects[FollowUp]
     scores: GaussianScores
     directions: Tensor
-    """(score, form, subject)"""
-    risk: RiskPosterior
+    """(score, axis, subject)"""
+    risk: Risk
     log_likelihood: Tensor
     """(subject)"""
-    entry: "Posterior | None" = None
+    entry: "Posterior[FollowUp, Risk] | None" = None
     """Given survival to entry alone. Its likelihood divides the subject's."""
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """E[η] (score, subject), and the K for which Cov[η] = V + K directions'."""
-        shift, excess = self.risk.moments()
+        shift, change = self.risk.moments()
         mean = self.scores.mean + product(self.directions, shift[:, None])[:, 0]
-        return mean, product(self.directions, excess)
+        return mean, product(self.directions, change)
 
-    def column_moments(self, mean: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+    def column_moments(self, mean: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
         """From `moments`: E[w] (outcome, column, subject), and E[ww'] with one more column."""
-        scores, fixed = self.scores, self.subjects.sums.fixed
-        random = scores.by_outcome(mean)
-        first = torch.cat([fixed.expand(len(random), -1, -1), random], 1)
-        second = first[:, :, None] * first[:, None]
-        left = scores.by_outcome(torch.cat([excess, scores.shared_factor], 1))
-        right = scores.by_outcome(torch.cat([self.directions, scores.shared_factor], 1))
-        covariance, own = second[:, len(fixed) :, len(fixed) :], scores.shared_rank
-        covariance += product(left, transpose(right))
-        covariance[:, own:, own:] += scores.specific_blocks()
-        return first, second
+        return self.scores.column_moments(self.subjects.sums.fixed, mean, change, self.directions)
 
     def mean_and_covariance(self) -> tuple[Tensor, Tensor]:
-        mean, excess = self.moments()
-        return mean, self.scores.covariance() + product(excess, transpose(self.directions))
+        mean, change = self.moments()
+        return mean, self.scores.covariance() + product(change, transpose(self.directions))
+
+    def signed(self) -> list[tuple["Posterior[FollowUp, Risk]", int]]:
+        """The factors of the likelihood, each with the sign of its log."""
+        return [(self, 1)] if self.entry is None else [(self, 1), (self.entry, -1)]
 
 
-class Likelihood:
+class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
     """At one set of parameters, for any subjects. Work that they all share is done once."""
 
-    def __init__(self, parameters: Parameters, band_to_gram: Tensor, timeline: Timeline) -> None:
-        self.parameters, self.timeline = parameters, timeline
-        self.condition = Conditioner(parameters.loadings, band_to_gram)
-        self.log_hazard = timeline.log_cumulative(parameters.log_jumps)
-        self.log_jump = torch.nn.functional.pad(parameters.log_jumps, (1, 0))
+    integrator: Integrator
+    """The default one."""
+    forecast_integrator: Integrator
 
-    def __call__(self, subjects: Subjects, integrator: Integrator) -> Posterior:
+    def __init__(self, model: "JointModel", parameters: Parameters) -> None:
+        self.model, self.parameters = model, parameters
+        self.condition = Conditioner(parameters.loadings, model.mfmm.basis.band_to_gram)
+
+    def __call__(
+        self, subjects: Subjects[FollowUp], integrator: Integrator | None = None
+    ) -> Posterior[FollowUp, Risk]:
         """log f(y) + log E[f(T, Δ | η) | y] for each subject, and the posterior behind it."""
         scores = self.condition(subjects.sums)
-        forms, known = self.linear_forms(subjects)
-        covariance = scores.times_covariance(forms)
-        factor = cholesky(torch.tensordot(forms, covariance, 1))
-        risk = self.integrate(known + forms @ scores.mean, factor, subjects, integrator)
-        jumps = (subjects.event * self.log_jump[subjects.position]).sum(0)
-        total = subjects.constant + scores.log_density + jumps + risk.log_integral
-        entry = None
-        if len(subjects.entry_position):
-            entry = self(subjects.at_entry(), integrator)
+        directions, risk = self.survival(subjects, scores, integrator or self.integrator)
+        total, entry = subjects.constant + scores.log_density + risk.log_integral, None
+        if (entering := subjects.at_entry()) is not None:
+            entry = self(entering, integrator)
             total = total - entry.log_likelihood
-        directions = divide_by_transpose(covariance, factor)
         return Posterior(subjects, scores, directions, risk, total, entry)
 
-    def linear_forms(self, subjects: Subjects) -> tuple[Tensor, Tensor]:
-        """Γ (form, score) and a known part (form, subject): the hazard sees known + Γη."""
-        covariate_weight, forms = self.parameters.weight.tensor_split([len(subjects.covariates)], 1)
-        return forms, torch.addmm(subjects.offset, covariate_weight, subjects.covariates)
+    @staticmethod
+    @abstractmethod
+    def reduce(model: "JointModel", batch: Batch) -> tuple[FollowUp, Tensor]:
+        """The follow-up as it is read here, and whether each cause can happen at each duration."""
 
-    def integrate(
-        self, mean: Tensor, factor: Tensor, subjects: Subjects, integrator: Integrator
-    ) -> RiskPosterior:
-        log_hazard = self.log_hazard[subjects.position]
-        return integrate(mean, factor, subjects.event, log_hazard, integrator)
+    @staticmethod
+    @abstractmethod
+    def subjects_at_once(model: "JointModel") -> int:
+        """How many subjects' posteriors to hold in memory together."""
 
-    def incidence(
-        self, forms: Tensor, start: Tensor, end: Tensor, stratum: Tensor | None
+    @abstractmethod
+    def survival(
+        self, subjects: Subjects[FollowUp], scores: GaussianScores, integrator: Integrator
+    ) -> tuple[Tensor, Risk]:
+        """Weigh `scores` by the survival data. Returns a `Posterior`'s directions and risk."""
+
+    @abstractmethod
+    def log_risk(self, posterior: Posterior[FollowUp, Risk]) -> Tensor:
+        """One number (subject) that ranks the first cause's risks, given the outcomes alone."""
+
+    @abstractmethod
+    def expected_events(self, subjects: Subjects[FollowUp]) -> Tensor:
+        """The posterior mean of the hazard integrated over the time at risk: (cause, subject)."""
+
+    @abstractmethod
+    def incidence(self, subjects: Subjects[FollowUp], batch: Batch, times: Tensor) -> Tensor:
+        """Each cause's chance (time, cause, subject) by `times` (time, subject).
+
+        `subjects` are reduced from `batch`, in which each is event-free at its duration.
+        """
+
+    @staticmethod
+    @abstractmethod
+    def incidence_draws(
+        draws: list[Any], subjects: Subjects[FollowUp], batch: Batch, times: Tensor
     ) -> Tensor:
-        """See `window_incidence`."""
-        return window_incidence(self.timeline, self.log_hazard, forms, start, end, stratum)
+        """The same over `draws` of it and of the scores: (time, cause, draw, subject)."""

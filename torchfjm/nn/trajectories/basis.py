@@ -64,6 +64,20 @@ class SplineBasis(nn.Module):
         """The basis at `time`: (...) -> (..., basis)."""
         return self._b_splines(self._to_unit(time)) @ self.whitening
 
+    def slope(self, time: Tensor) -> Tensor:
+        """The basis's derivative (..., basis), for one length of the domain."""
+        start, end = self.domain
+        inside = (time >= start) & (time <= end) | self.extrapolate
+        return self._b_splines(self._to_unit(time), 1) @ self.whitening * inside[..., None]
+
+    def average(self, origin: Tensor, time: Tensor) -> Tensor:
+        """The mean of the basis from `origin` to `time`: (...) -> (..., basis)."""
+        start, end = self.domain
+        length = ((time - origin) / (end - start))[..., None]
+        short = length.abs() < math.sqrt(torch.finfo(length.dtype).eps)
+        total = self._antiderivative(time) - self._antiderivative(origin)
+        return torch.where(short, self(time), total / length.masked_fill(short, 1))
+
     def with_products(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """The basis (..., basis), and the band of its outer product (..., band)."""
         raw = self._b_splines(self._to_unit(time))
@@ -77,8 +91,37 @@ class SplineBasis(nn.Module):
         derivative = self._b_splines(nodes, order) @ self.whitening
         return derivative.T * weights @ derivative
 
+    def roughness_root(self, order: int, most: float = 1e6) -> Tensor:
+        """R (basis, basis), such that ‖Ra‖² is in proportion to `roughness`.
+
+        The smoothest shape of unit norm that has any roughness costs 1, and none costs over `most`.
+        Dearer shapes are gone either way, and the cap keeps the systems well conditioned.
+        """
+        values, vectors = torch.linalg.eigh(self.roughness(order))
+        costs = (values[order:] / values[order : order + 1]).clamp(max=most)
+        return torch.cat([torch.zeros_like(values[:order]), costs]).sqrt()[:, None] * vectors.T
+
     def extra_repr(self) -> str:
         return f"n_basis={self.n_basis}, domain={tuple(self.domain.tolist())}"
+
+    def _antiderivative(self, time: Tensor) -> Tensor:
+        """The integral of the basis from the start of the domain, whose length counts as 1."""
+
+        def between(low: Tensor, high: Tensor) -> Tensor:
+            """Gauss's two points, which are exact between neighbouring knots."""
+            middle, reach = (low + high) / 2, (high - low) / math.sqrt(12)
+            points = torch.stack([middle - reach, middle + reach])
+            values = self._b_splines(points if self.extrapolate else points.clamp(0, 1))
+            return values.mean(0) * (high - low)[..., None]
+
+        start, end = self.domain
+        unit_time, edges = (
+            (time - start) / (end - start),
+            self.knots[self.degree : self.n_basis + 1],
+        )
+        whole = nn.functional.pad(between(edges[:-1], edges[1:]).cumsum(0), (0, 0, 1, 0))
+        passed = (unit_time * self.n_intervals).floor().clamp(0, self.n_intervals).long()
+        return (whole[passed] + between(edges[passed], unit_time)) @ self.whitening
 
     def _to_unit(self, time: Tensor) -> Tensor:
         start, end = self.domain

@@ -1,5 +1,7 @@
 """Principal components of the outcomes, for the comparison models."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
@@ -17,13 +19,18 @@ class FPCA(MixedModel):
     """
 
     def __init__(
-        self, basis: SplineBasis, n_outcomes: int, shared_rank: int, specific_rank: int
+        self,
+        basis: SplineBasis,
+        n_outcomes: int,
+        shared_rank: int,
+        specific_rank: int,
+        mean_terms: Mapping[int, str] | None = None,
     ) -> None:
         # Each shared component's sign follows one outcome and one polynomial, in turn.
         every = torch.block_diag(*[basis.legendre] * n_outcomes)
         guide = every.unflatten(1, (n_outcomes, -1)).mT.flatten(1)[:, :shared_rank]
         own = basis.legendre[:, :specific_rank].expand(n_outcomes, -1, -1)
-        super().__init__(basis, n_outcomes, Process(guide), Process(own))
+        super().__init__(basis, n_outcomes, Process(guide), Process(own), mean_terms)
 
     def loadings(self) -> Loadings:
         shared = self.shared().unflatten(0, (self.n_outcomes, self.basis.n_basis))

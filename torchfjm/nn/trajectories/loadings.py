@@ -65,6 +65,6 @@ class Loadings(NamedTuple):
             specific_scale=self.specific_scale / specific,
         )
 
-    def turned(self, shared: Tensor, specific: Tensor) -> Self:
+    def rotated(self, shared: Tensor, specific: Tensor) -> Self:
         """With the loadings times `shared` (rank, rank) and `specific` (group, rank, rank)."""
         return self._replace(shared=self.shared @ shared, specific=self.specific @ specific)

@@ -14,12 +14,14 @@ from torchfjm.nn.trajectories.process import Process
 
 
 class MFMM(MixedModel):
-    """Y_j(t) = μ_j(t) + β_j {U(t) + W_j(t)} + noise: a shared process, and one per outcome.
+    """Y_j(t) = μ_j(t) + β_j {U(t) + W_j(t)} + noise: a shared process, and one for each outcome.
 
     `specific` says how the W_j relate: "tied" as above, "scaled" with scales of their own in place
     of β_j, or "own" with a covariance each. Eigenfunction k has a positive inner product with the
     Legendre polynomial of degree k - 1, so the first has a positive integral and the second rises.
     """
+
+    has_scales = True
 
     def __init__(
         self,

@@ -2,20 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchfjm.data.batch import Batch
-from torchfjm.nn.families.gaussian import Conditioner, VisitSums
+from torchfjm.nn.families.conditioning import Conditioner
+from torchfjm.nn.families.gaussian import Gaussian, VisitSums
 from torchfjm.nn.precision import full_precision
 from torchfjm.nn.standardise import Standardise
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.nn.trajectories.process import Process
-
-VALUES_AT_ONCE = 2**15
 
 
 class Scores(NamedTuple):
@@ -44,6 +43,10 @@ class MixedModel(nn.Module, ABC):
     `mean_terms` maps a covariate's position to its effect on the means, "shift" or "smooth".
     """
 
+    has_eigenfunctions: ClassVar[bool] = True
+    """Whether the components are worth showing as functions."""
+    has_scales: ClassVar[bool] = False
+    """Whether each outcome is a multiple β of the shared process, plus a process of its own."""
     free_fixed: Tensor
     """Orthonormal columns that span the values open to (α, effects): (fixed × basis, free)."""
 
@@ -67,7 +70,7 @@ class MixedModel(nn.Module, ABC):
         free = torch.block_diag(*(shapes[kind] for kind in ["smooth", *self.mean_terms.values()]))
         self.register_buffer("free_fixed", free, persistent=False)
         self.mean_coefficients = nn.Parameter(free.new_zeros(n_outcomes, free.shape[1]))
-        self.log_noise = nn.Parameter(-free.new_ones(n_outcomes))
+        self.family = Gaussian(n_outcomes).to(free)
 
     @abstractmethod
     def loadings(self) -> Loadings:
@@ -96,6 +99,11 @@ class MixedModel(nn.Module, ABC):
         loadings = self.loadings()
         scores = Conditioner(loadings, self.basis.band_to_gram)(self.summarise(batch))
         return self.in_user_units(loadings, scores.mean, scores.covariance())
+
+    @property
+    def log_noise(self) -> Tensor:
+        """log σ² (outcome), of the standardised outcomes."""
+        return self.family.log_noise
 
     @property
     def noise_variance(self) -> Tensor:
@@ -129,25 +137,19 @@ class MixedModel(nn.Module, ABC):
 
     def summarise(self, batch: Batch) -> VisitSums:
         """Reduce the visits to sums that do not depend on the parameters."""
-        shapes = [self.basis.band.shape[1:], (self.basis.n_basis,), (), ()]
-        zeros = self.log_noise.new_zeros
-        totals = [zeros(batch.n_subjects, self.n_outcomes, *shape) for shape in shapes]
-        size = 1 + VALUES_AT_ONCE // self.n_outcomes
-        for subject, time, values in zip(*(x.split(size) for x in batch[:3]), strict=True):
-            basis, products = self.basis.with_products(time)
-            seen = (~values.isnan()).to(basis.dtype)
-            values = self.outcomes(values.masked_fill(values.isnan(), 0)) * seen
-            terms = (seen[..., None] * products[:, None], values[..., None] * basis[:, None])
-            for total, term in zip(totals, (*terms, values.square(), seen), strict=True):
-                total.index_add_(0, subject, term)
         known = self.mean_covariates(batch.covariates[:, list(self.mean_terms)])
         fixed = nn.functional.pad(known, (1, 0), value=1.0)
-        return VisitSums(*(total.movedim(0, -1).contiguous() for total in (*totals, fixed)))
+        return self.family.summarise(batch, self.basis, self.outcomes, fixed)
 
     def in_user_units(self, loadings: Loadings, mean: Tensor, covariance: Tensor) -> Scores:
         """Moments of unit-variance scores, with the subject last, as `Scores`."""
         spread = self.score_spread(loadings)
         return Scores(mean.T * spread, covariance.movedim(-1, 0) * spread * spread[:, None])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}log_noise" in state:  # where the first release kept it
+            state[f"{prefix}family.log_noise"] = state.pop(f"{prefix}log_noise")
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _mean(self) -> Tensor:
         stacked = self.mean_coefficients @ self.free_fixed.T

@@ -1,72 +1,55 @@
-"""A model's structure together with its data: the thing that estimators make passes over."""
+"""The engine of the paper's model, which also has an M-step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
-from torchfjm.estimation.engines.exact.e_step import Statistics, add_hazards, add_outcomes
-from torchfjm.estimation.engines.outcomes import m_step
+from torchfjm.estimation.engines.engine import Engine, Pass
+from torchfjm.estimation.engines.exact.e_step import Statistics, add_hazards
+from torchfjm.estimation.engines.exact.information import observed_information
+from torchfjm.estimation.engines.exact.m_step import follow_expansion, update_hazard
+from torchfjm.estimation.engines.outcomes.data import OutcomeData
 from torchfjm.estimation.engines.outcomes.expansion import expand
+from torchfjm.estimation.engines.outcomes.m_step import expected_log_density, update_outcomes
+from torchfjm.estimation.information import Information
 from torchfjm.estimation.noise_prior import NoisePrior
 from torchfjm.estimation.processes import Processes
-from torchfjm.nn.families.gaussian import VisitSums
 from torchfjm.nn.integrate.trapezoid import Integrator, Quadrature
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.base import Likelihood, Parameters, Posterior
+from torchfjm.nn.likelihoods.exact import ExactLikelihood, ExactPosterior
+from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.trajectories.loadings import Loadings
 
 CHUNK = 5000
 """Subjects at a time. It bounds the memory of a pass and keeps the work in cache."""
-GPU_FACTOR = 32
-"""A GPU takes this many times more, since each chunk makes the host wait for it once."""
 
 
-class Problem:
-    """The subjects of `batch`, reduced once and held in chunks on the model's device.
-
-    If `batch` is one process's share of a cohort, `processes` makes every sum the whole cohort's.
-    """
+class ExactEngine(Engine):
+    """The subjects of `batch` are reduced once, and held in chunks."""
 
     @torch.no_grad()
     def __init__(self, model: JointModel, batch: Batch, processes: Processes | None = None) -> None:
-        self.model, self.timeline = model, model.timeline
-        self.processes = processes or Processes()
-        self.add_up = self.processes.add_up
-        self.factor = 1 if model.linked.is_cpu else GPU_FACTOR
+        super().__init__(model, processes)
+        self.timeline = model.timeline
         size = self.factor * min(CHUNK, max(64, 10 * CHUNK // model.mfmm.n_outcomes))
         self.chunks = [model.prepare(part.to(model.linked.device)) for part in batch.split(size)]
-        parts = zip(*(chunk.sums for chunk in self.chunks), strict=True)
-        self.totals = VisitSums(*(torch.stack([x.sum(-1) for x in part]).sum(0) for part in parts))
-        counts = self.totals.size.new_zeros(1 + sum(self.timeline.sizes), 2)
+        self.outcomes = OutcomeData(model.mfmm, [x.sums for x in self.chunks], self.processes)
+        counts = self.outcomes.totals.size.new_zeros(1 + sum(self.timeline.sizes), 2)
         for chunk in self.chunks:
+            _, position, entry = chunk.follow_up
             rows = torch.stack([chunk.event, torch.ones_like(chunk.event)], -1)
-            counts.index_add_(0, chunk.position.flatten(), rows.flatten(0, 1))
-            entries = chunk.entry_position.flatten()
-            counts[:, 1].index_add_(0, entries, counts.new_full(entries.shape, -1))
-        self.add_up([*self.totals, counts])
+            counts.index_add_(0, position.flatten(), rows.flatten(0, 1))
+            if entry is not None:
+                counts[:, 1].index_add_(0, entry.flatten(), counts.new_full((entry.numel(),), -1))
+        self.processes.add_up([counts])
         self.events, self.n_at_risk = counts[1:, 0], self.timeline.at_risk(counts[1:, 1])
-        self.n_observations = int(self.totals.size.sum())
-        self.n_subjects = int(self.totals.fixed[0])
         self.has_entry = batch.entry is not None
 
-    def agreed(self, parameters: Parameters) -> Parameters:
-        """The first process's parameters, at which every sum over subjects must be taken."""
-        return parameters.from_vector(self.processes.agree(parameters.to_vector()))
-
-    def noise_prior(self) -> NoisePrior:
-        """The prior for these data, which is none unless the study is small."""
-        constant = self.model.mfmm.basis.legendre[:, 0]
-        totals = self.totals.size.new_zeros(3, len(self.totals.size))
-        for sums in (chunk.sums for chunk in self.chunks):
-            within = sums.square - (constant @ sums.cross).square() / sums.size.clamp(min=1)
-            totals += torch.stack([within, (sums.size - 1).relu(), (sums.size - 2).relu()]).sum(-1)
-        self.add_up([totals])
-        return NoisePrior.sized_to(*totals)
-
     def posteriors(
-        self, likelihood: Likelihood, integrator: Integrator | None = None, most: int = CHUNK
-    ) -> Iterator[Posterior]:
+        self, likelihood: ExactLikelihood, integrator: Integrator | None = None, most: int = CHUNK
+    ) -> Iterator[ExactPosterior]:
         """For runs of at most `most` subjects. The default rule is exact."""
         integrator = integrator or Quadrature()
         size = self.factor * min(most, integrator.subjects_at_once(self.model.n_causes))
@@ -74,40 +57,56 @@ class Problem:
             for subjects in chunk.split(size):
                 yield likelihood(subjects, integrator)
 
-    def e_step(
-        self, parameters: Parameters, integrator: Integrator | None = None
-    ) -> tuple[Statistics, Tensor]:
-        """The summed statistics, and the first cause's log risks given the outcomes alone."""
-        likelihood, log_risks = self.model.likelihood(parameters), []
-        total = Statistics.zeros(parameters, self.totals.gram.shape[1], 1 + self.has_entry)
+    def e_step(self, parameters: Parameters, integrator: Integrator | None = None) -> Pass:
+        likelihood, log_risks = ExactLikelihood(self.model, parameters), []
+        total = Statistics.zeros(parameters, self.outcomes, 1 + self.has_entry)
+        log_likelihood = parameters.weight.new_zeros(())
         for posterior in self.posteriors(likelihood, integrator):
-            mean, excess = posterior.moments()
-            add_outcomes(total, posterior, mean, excess)
-            log_risks.append(self._add_hazards(total, likelihood, posterior, mean))
-        self.add_up(total)
-        return total, torch.cat(log_risks)
+            mean, change = posterior.moments()
+            log_likelihood += posterior.log_likelihood.sum()
+            total.outcomes.add_posterior(posterior, mean, change)
+            add_hazards(total, likelihood, posterior, mean)
+            log_risks.append(likelihood.log_risk(posterior))
+        self.processes.add_up([log_likelihood, *total.outcomes, *total[1:]])
+        return Pass(log_likelihood, total, torch.cat(log_risks))
 
     def m_step(
         self,
         parameters: Parameters,
         statistics: Statistics,
-        penalty: Tensor,
-        penalised: bool,
+        penalty: Tensor | None,
         noise_prior: NoisePrior,
     ) -> Parameters:
-        """The next parameters. `penalty` is the penalty's matrices."""
-        mfmm = self.model.mfmm
-        sums = (m_step.full_gram(statistics, mfmm.basis.band_to_gram), statistics.cross)
-        loadings = m_step.update_curves(parameters.loadings, *sums, penalty, mfmm.free_fixed)
-        loadings = m_step.update_noise(loadings, *sums, self.totals, noise_prior)
-        hazard = m_step.update_hazard(
-            parameters, statistics, self.events, self.timeline, self.model.linked
+        """The next parameters. `penalty` is the curves' penalty's matrices, if any."""
+        outcomes, model = statistics.outcomes, self.model
+        loadings = update_outcomes(
+            self.outcomes, parameters.loadings, outcomes, penalty, noise_prior
         )
-        updated = Parameters(loadings, *hazard)
-        return expand(self.model, updated, statistics.moments, penalty if penalised else None)
+        parameters = update_hazard(parameters, statistics, self.events, self.timeline, model.linked)
+        expansion = expand(model.mfmm, loadings, outcomes.moments, penalty)
+        return follow_expansion(model, parameters, expansion)
 
-    def _add_hazards(
-        self, total: Statistics, likelihood: Likelihood, posterior: Posterior, mean: Tensor
-    ) -> Tensor:
-        add_hazards(total, likelihood, posterior, mean)
-        return posterior.risk.mean[0]
+    def expected_objective(
+        self, parameters: Parameters, statistics: Statistics
+    ) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        timeline = self.timeline
+        expected = parameters.log_jumps.exp()[:, None] * timeline.at_risk(statistics.risk[0].T[1:])
+        by_cause = torch.stack([part.sum(0) for part in expected[:, 1:].split(timeline.by_cause)])
+        log_density = expected_log_density(self.outcomes, statistics.outcomes)
+
+        def objective(theta: Tensor) -> Tensor:
+            loadings, weight, *_ = parameters.from_theta(theta)
+            return (weight * (statistics.event_features - by_cause)).sum() + log_density(loadings)
+
+        return objective, expected[:, 0].clone()
+
+    def information(self, parameters: Parameters) -> Information:
+        return observed_information(self, parameters)
+
+    def start(self, loadings: Loadings) -> Parameters:
+        """With the Nelson-Aalen hazard."""
+        like = self.model.working_parameters()
+        log_jumps = (self.events / self.n_at_risk).log()
+        return Parameters(
+            loadings, torch.zeros_like(like.weight), like.baseline.detach(), log_jumps
+        )

@@ -1,4 +1,4 @@
-"""What the posterior spread of the scores adds to the Hessian of the log likelihood.
+"""The missing information of Louis's identity, Cov[complete-data score], in closed form.
 
 A subject's log likelihood is that of a Gaussian model plus g(μ, Σ), the log of the integral over
 the log risks s ~ N(μ, Σ). Differentiating twice leaves the Hessian of EM's expected complete-data
@@ -14,11 +14,12 @@ from torch import Tensor
 
 from torchfjm.nn.integrate.risk import RiskPosterior
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.base import Likelihood, Parameters, Posterior
+from torchfjm.nn.likelihoods.exact import ExactLikelihood, ExactPosterior
+from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import product, transpose
 
 
-class Spread(NamedTuple):
+class MissingInformation(NamedTuple):
     """Sums over subjects."""
 
     local: Tensor
@@ -46,10 +47,10 @@ def local_coordinates(model: JointModel, parameters: Parameters) -> Tensor:
     return torch.cat([rows.flatten(1), loadings.log_noise[:, None]], 1)
 
 
-def add_spread(
-    total: Spread,
-    likelihood: Likelihood,
-    posterior: Posterior,
+def add_missing_information(
+    total: MissingInformation,
+    likelihood: ExactLikelihood,
+    posterior: ExactPosterior,
     band_to_gram: Tensor,
     to_theta: Tensor,
     sign: int,
@@ -86,12 +87,14 @@ def add_spread(
     changes[:, n_causes:] /= 2
     by_cause = changes[-likelihood.parameters.weight.numel() :].unflatten(0, (n_causes, -1))
     for cause in range(n_causes):
-        by_cause[cause, : len(subjects.covariates), cause] += subjects.covariates
+        by_cause[cause, : len(subjects.follow_up.covariates), cause] += (
+            subjects.follow_up.covariates
+        )
     weighted = product(changes, sign * curvature)
     total.direct.addmm_(weighted.flatten(1), changes.flatten(1).T)
 
     # A change in log H₀ is a change in μ.
-    position = subjects.position
+    position = subjects.follow_up.position
     per_hazard = torch.where(position > 0, (-likelihood.log_hazard[position]).exp(), 0)
     total.mixed.index_add_(1, position.flatten(), (weighted[:, :n_causes] * per_hazard).flatten(1))
     return sign * covariance * per_hazard * per_hazard[:, None]
@@ -125,10 +128,13 @@ def _risk_curvature(risk: RiskPosterior) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class _Rows:
-    """Called with vectors x (a slice) and y, gives their rows: (outcome, local, x, subject)."""
+    """The gradients of -x'My, whose outer products make up the missing information.
+
+    Call it with the positions of x (a slice) and of y, for (outcome, local, x, subject).
+    """
 
     def __init__(
-        self, parameters: Parameters, posterior: Posterior, slope: Tensor, band_to_gram: Tensor
+        self, parameters: Parameters, posterior: ExactPosterior, slope: Tensor, band_to_gram: Tensor
     ) -> None:
         scores, sums, loadings = posterior.scores, posterior.subjects.sums, parameters.loadings
         towards = product(posterior.directions, transpose(posterior.risk.factor))

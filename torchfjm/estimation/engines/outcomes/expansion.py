@@ -5,66 +5,65 @@ parameters restores N(0, I) and leaves the likelihood as it is.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfjm.estimation.linear_algebra import matrix_root, solve
 from torchfjm.nn.eigen import eigh
-from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.base import Parameters
+from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.nn.trajectories.mixed import MixedModel
 
 LEAST_VARIANCE = 1e-2
 """The most that one step shrinks a score's variance. It binds only under delayed entry."""
 
 
+class Expansion(NamedTuple):
+    """New loadings, and how the scores changed. The hazard's parameters must follow that."""
+
+    loadings: Loadings
+    shifts: list[tuple[int | None, Tensor]]
+    """What was taken off the scores for one unit of a term, or for None, off everybody's."""
+    shared: Tensor
+    """The matrices that the loadings were then `rotated` by."""
+    specific: Tensor
+
+
 def expand(
-    model: JointModel, parameters: Parameters, moments: Tensor, penalty: Tensor | None
-) -> Parameters:
+    model: MixedModel, loadings: Loadings, moments: Tensor, penalty: Tensor | None
+) -> Expansion:
     """Fit and fold. `moments` is Σ E[ww'], and `penalty` the penalty's matrices if it has any."""
     penalty = None if penalty is None else penalty / moments[0, 0, 0]
-    moments = moments / moments[0, 0, 0]
+    moments, shifts = moments / moments[0, 0, 0], []
     # The scores' mean may depend on any covariate whose effect can take a loading's shape.
-    effects = enumerate(model.mfmm.mean_terms.items(), 1)
+    effects = enumerate(model.mean_terms.items(), 1)
     for column, term in [(0, None), *((at, term) for at, (term, x) in effects if x == "smooth")]:
-        parameters, moments = _fold_mean(model, parameters, moments, penalty, column, term)
-    return _fold_covariance(model, parameters, moments, penalty)
+        loadings, scores, moments = _fold_mean(loadings, moments, penalty, column)
+        shifts.append((term, scores))
+    loadings, *matrices = _fold_covariance(loadings, moments, penalty)
+    return Expansion(loadings, shifts, *matrices)
 
 
 def _fold_mean(
-    model: JointModel,
-    parameters: Parameters,
-    moments: Tensor,
-    penalty: Tensor | None,
-    column: int,
-    term: int | None,
-) -> tuple[Parameters, Tensor]:
-    """Regress the scores on one fixed column. Also returns the moments of what is left."""
-    loadings = parameters.loadings
+    loadings: Loadings, moments: Tensor, penalty: Tensor | None, column: int
+) -> tuple[Loadings, Tensor, Tensor]:
+    """Regress the scores on one fixed column. Also returns the slopes, and the moments left."""
     first, rank = loadings.mean.shape[-1], loadings.shared.shape[-1]
     random, shift = loadings.curves()[..., first:], moments[:, first:, column, None]
     mean = loadings.mean.clone()
     if penalty is not None:
         shift = _score_mean(random, mean[..., column, None], shift, penalty[:, column], rank)
     mean[..., column, None] += random @ shift
-    parameters = parameters._replace(loadings=loadings._replace(mean=mean))
-
     scores = torch.cat([shift[0, :rank, 0], shift[:, rank:].flatten()])
-    if term is None:
-        parameters = parameters._replace(log_jumps=model.shifted_jumps(parameters, scores))
-    else:
-        weight = parameters.weight.clone()
-        weight[:, term] += weight[:, model.n_terms :] @ scores
-        parameters = parameters._replace(weight=weight)
     change = torch.diag_embed(torch.ones_like(moments[:, 0]))
     change[:, first:, column, None] = -shift
-    return parameters, change @ moments @ change.mT
+    return loadings._replace(mean=mean), scores, change @ moments @ change.mT
 
 
 def _fold_covariance(
-    model: JointModel, parameters: Parameters, moments: Tensor, penalty: Tensor | None
-) -> Parameters:
-    loadings = parameters.loadings
+    loadings: Loadings, moments: Tensor, penalty: Tensor | None
+) -> tuple[Loadings, Tensor, Tensor]:
     _, common, own = loadings.columns
     cost = None
     if penalty is not None:
@@ -77,7 +76,7 @@ def _fold_covariance(
 
     shared = fit(common, lambda x: x.mean(0), repeats=len(moments))
     specific = fit(own, lambda x: x.mean(0, True) if loadings.pools_specific else x)
-    loadings = loadings.turned(shared, specific)
+    loadings = loadings.rotated(shared, specific)
     if len(loadings.specific_scale):
         # Each outcome's specific scores may also take one more variance, on top of the common one.
         inverse = torch.linalg.inv_ex(specific).inverse
@@ -85,8 +84,7 @@ def _fold_covariance(
         size = _score_root(_mean_diagonal(inverse @ moments[:, own, own] @ inverse), rough)
         loadings = loadings._replace(specific_scale=loadings.specific_scale * size.flatten())
         specific = specific * size
-    weight = model.turned_weight(parameters.weight, shared, specific)
-    return Parameters(loadings, weight, parameters.log_jumps)
+    return loadings, shared, specific
 
 
 def _mean_diagonal(matrices: Tensor) -> Tensor:

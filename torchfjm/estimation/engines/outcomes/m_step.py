@@ -1,21 +1,50 @@
-"""The M-step, from summed statistics alone. An `entry` is one coefficient of W', flattened."""
+"""The M-step for the outcomes (the paper's appendix D), from summed statistics alone.
+
+An `entry` is one coefficient of W', flattened.
+"""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.engines.exact.e_step import Statistics
+from torchfjm.estimation.engines.outcomes.data import OutcomeData, OutcomeStatistics
 from torchfjm.estimation.linear_algebra import solve
 from torchfjm.estimation.noise_prior import NoisePrior
 from torchfjm.nn.families.gaussian import VisitSums
-from torchfjm.nn.hazard.breslow import Timeline
-from torchfjm.nn.likelihoods.base import Parameters
 from torchfjm.nn.trajectories.loadings import Loadings
 
 LEAST_NOISE = 1e-10
 """A floor on σ², as a share of the outcome's variance. With none the likelihood is unbounded."""
 
 
-def full_gram(statistics: Statistics, band_to_gram: Tensor) -> Tensor:
+def update_outcomes(
+    data: OutcomeData,
+    loadings: Loadings,
+    statistics: OutcomeStatistics,
+    penalty: Tensor | None,
+    prior: NoisePrior,
+) -> Loadings:
+    """The curves, and then the noise. `penalty` is the curves' penalty's matrices, if any."""
+    sums = (full_gram(statistics, data.model.basis.band_to_gram), statistics.cross)
+    loadings = update_curves(loadings, *sums, penalty, data.model.free_fixed)
+    return update_noise(loadings, *sums, data.totals, prior)
+
+
+def expected_log_density(
+    data: OutcomeData, statistics: OutcomeStatistics
+) -> Callable[[Loadings], Tensor]:
+    """Σ E[log f(y | η)] as a function of the loadings, less a constant."""
+    gram, totals = full_gram(statistics, data.model.basis.band_to_gram), data.totals
+
+    def log_density(loadings: Loadings) -> Tensor:
+        squares = residual_squares(loadings, gram, statistics.cross, totals)
+        return -(totals.size @ loadings.log_noise + squares @ (-loadings.log_noise).exp()) / 2
+
+    return log_density
+
+
+def full_gram(statistics: OutcomeStatistics, band_to_gram: Tensor) -> Tensor:
     """Σ E[ww'] ⊗ B'B: (outcome, entry, entry)."""
     gram = torch.einsum("jpde,pab->jdaeb", statistics.gram, band_to_gram)
     return gram.flatten(3).flatten(1, 2)
@@ -37,7 +66,7 @@ def update_noise(
 
 
 def update_curves(
-    loadings: Loadings, gram: Tensor, cross: Tensor, penalty: Tensor, free_fixed: Tensor
+    loadings: Loadings, gram: Tensor, cross: Tensor, penalty: Tensor | None, free_fixed: Tensor
 ) -> Loadings:
     """Solve for (α, Θ₀, Θ₁) given β, then for (α, β) given the rest.
 
@@ -46,8 +75,9 @@ def update_curves(
     scale stay as they are.
     """
     precision = (-loadings.log_noise).exp()[:, None, None]
-    blocks = torch.diag_embed(penalty.movedim(1, -1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
-    left = torch.addcmul(blocks, gram, precision)
+    left = gram * precision
+    if penalty is not None:
+        left += torch.diag_embed(penalty.movedim(1, -1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
     current = loadings.curves().mT.flatten(1)[..., None]
     gradient = cross.mT.flatten(1)[..., None] * precision - left @ current
 
@@ -105,36 +135,3 @@ def _update_pooled(loadings: Loadings, left: Tensor, right: Tensor) -> Loadings:
         scale=scales[:, 0],
         specific_scale=scales[:, 1:].flatten(),
     )
-
-
-def update_hazard(
-    parameters: Parameters,
-    statistics: Statistics,
-    events: Tensor,
-    timeline: Timeline,
-    linked: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """One Newton step for each cause's γ, and Breslow's h₀ at the new γ.
-
-    `events` (jump) counts the events at each jump.
-    """
-    expected = parameters.log_jumps.exp()[:, None, None] * timeline.at_risk(
-        statistics.risk.movedim(-1, 0)[1:]
-    )
-    steps, changes = [], []
-    for cause, (sums, observed) in enumerate(
-        zip(expected.split(timeline.by_cause), events.split(timeline.by_cause), strict=True)
-    ):
-        exact, guide = sums[:, 0], sums[:, -1]
-        average = guide[:, 1:] / guide[:, :1]
-        gradient = statistics.event_features[cause] - exact[:, 1:].sum(0)
-        gradient = (gradient - (observed - exact[:, 0]) @ average)[linked]
-        hessian = (statistics.risk_moments[cause] - guide[:, 1:].T @ average)[linked][:, linked]
-        step = solve(hessian, gradient[:, None])[:, 0]
-
-        # Far from the maximum, change the log risks by no more than about one standard deviation.
-        step = step / (step @ gradient / observed.sum()).clamp(min=1).sqrt()
-        steps.append(torch.zeros_like(average[0]).index_copy(0, linked, step))
-        ratio = observed / exact[:, 0].maximum(torch.minimum(guide[:, 0], observed / 3))
-        changes.append(ratio.log() - average @ steps[-1])
-    return parameters.weight + torch.stack(steps), parameters.log_jumps + torch.cat(changes)

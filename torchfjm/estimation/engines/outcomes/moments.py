@@ -8,7 +8,7 @@ polynomials and a sample of subjects, tells the two apart.
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.engines.exact.engine import Problem
+from torchfjm.estimation.engines.outcomes.data import OutcomeData, in_sample
 from torchfjm.estimation.linear_algebra import solve
 from torchfjm.nn.families.gaussian import VisitSums
 
@@ -17,12 +17,12 @@ SAMPLE = 10_000
 
 
 def rough_covariances(
-    problem: Problem, mean: Tensor, signs: Tensor, size: int
+    data: OutcomeData, mean: Tensor, signs: Tensor, size: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """C₀ and C₁ (basis, basis) within the first `size` polynomials, and σ² (outcome)."""
-    basis = problem.model.mfmm.basis
-    share = 1 / (1 + problem.n_subjects * len(mean) // SAMPLE)
-    parts = zip(*(_sample(chunk.sums, share) for chunk in problem.chunks), strict=True)
+    basis = data.model.basis
+    share = 1 / (1 + data.n_subjects * len(mean) // SAMPLE)
+    parts = zip(*(_sample(chunk, share) for chunk in data.chunks), strict=True)
     sums = VisitSums(*(torch.cat(part, -1) for part in parts))
 
     # Scaled so that the working covariance of the polynomials' coefficients is the identity.
@@ -42,7 +42,7 @@ def rough_covariances(
         fitted, weight = inverse @ cross, inverse @ gram
         residual = square - (fitted * (2 * cross - gram @ fitted)).sum((2, 3))
         totals = torch.stack([residual, sums.size - (weight * identity).sum((2, 3))]).sum(-1)
-        problem.add_up([totals])
+        data.processes.add_up([totals])
         noise = ((totals[0] + 0.2) / (totals[1] + 1)).clamp(min=1e-4)
 
     # With u a subject's fitted coefficients and A their `weight`, E[u_j u_k'] = A_j C₀ A_k, and
@@ -51,7 +51,7 @@ def rough_covariances(
     own = [x.flatten(0, 1).T @ x.flatten(0, 1) for x in (weight, fitted)]
     across = [x.sum(0).T @ x.sum(0) - same for x, same in zip((weight, fitted), own, strict=True)]
     own[1] -= weight.sum((0, 1)).view(size, size)
-    problem.add_up([*own, *across])
+    data.processes.add_up([*own, *across])
 
     def regress(normal: Tensor, products: Tensor) -> Tensor:
         normal = normal.view(size, size, size, size).transpose(1, 2).reshape(size**2, -1)
@@ -65,6 +65,5 @@ def rough_covariances(
 
 
 def _sample(sums: VisitSums, share: float) -> VisitSums:
-    """Chosen by late digits of their data, so that every sharing among processes picks the same."""
-    (chosen,) = ((1000 * sums.square.sum(0)).frac() >= 1 - share).nonzero(as_tuple=True)
+    (chosen,) = in_sample(sums, share).nonzero(as_tuple=True)
     return VisitSums(*(tensor[..., chosen] for tensor in sums))

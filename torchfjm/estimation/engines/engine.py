@@ -1,0 +1,76 @@
+"""What an optimiser needs of a model and its data: the objective, its gradient, its information."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchfjm.estimation.engines.outcomes.data import OutcomeData
+from torchfjm.estimation.information import Information
+from torchfjm.estimation.processes import Processes
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.trajectories.loadings import Loadings
+
+GPU_FACTOR = 32
+"""A GPU takes this many times more subjects at once, since each lot makes the host wait."""
+
+
+class Pass(NamedTuple):
+    """What one pass over the subjects found, which is an E-step."""
+
+    log_likelihood: Tensor
+    statistics: Any
+    """The engine's own sums of posterior expectations."""
+    log_risk: Tensor
+    """Of this process's subjects, for the first cause, given the outcomes alone."""
+
+
+class Engine(ABC):
+    """A model's structure together with its data, which are held on the model's device.
+
+    If the data are one process's share of a cohort, `processes` makes every sum the whole cohort's.
+    """
+
+    outcomes: OutcomeData
+    events: Tensor
+    """The number at each of Breslow's jumps: (jump)."""
+
+    def __init__(self, model: JointModel, processes: Processes | None) -> None:
+        self.model, self.processes = model, processes or Processes()
+        self.factor = 1 if model.linked.is_cpu else GPU_FACTOR
+
+    @abstractmethod
+    def e_step(self, parameters: Parameters) -> Pass: ...
+
+    @abstractmethod
+    def expected_objective(
+        self, parameters: Parameters, statistics: Any
+    ) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """EM's objective in θ, with the hazard's part cut down to its slope at `parameters`.
+
+        By Fisher's identity its gradient there is the log likelihood's. Also returns the number of
+        events that are expected at each jump.
+        """
+
+    @abstractmethod
+    def information(self, parameters: Parameters) -> Information: ...
+
+    def rough_information(self, parameters: Parameters) -> Information:
+        """One that is good enough to aim a step or to choose the smoothing, if that is cheaper."""
+        return self.information(parameters)
+
+    @abstractmethod
+    def start(self, loadings: Loadings) -> Parameters:
+        """Where to begin from rough `loadings`: no association, and a crude baseline."""
+
+    def integration_error(
+        self, parameters: Parameters, log_likelihood: float
+    ) -> tuple[float, float | None]:
+        """The `log_likelihood` at `parameters`, as exact as it can be made, and its error."""
+        return log_likelihood, None
+
+    def agreed(self, parameters: Parameters) -> Parameters:
+        """The first process's parameters, at which every sum over subjects must be taken."""
+        return parameters.from_vector(self.processes.agree(parameters.to_vector()))

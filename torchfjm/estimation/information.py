@@ -1,0 +1,34 @@
+"""The observed information, with Breslow's jumps profiled out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Information(NamedTuple):
+    """The curvature of the log likelihood in θ, which is every parameter but the jumps."""
+
+    log_likelihood: Tensor
+    gradient: Tensor
+    """(entry)"""
+    matrix: Tensor
+    """Minus the Hessian, with the jumps profiled out: (entry, entry)."""
+    jump_slope: Tensor
+    """How the best log jumps move with θ: (jump, entry)."""
+    solve_jumps: Callable[[Tensor], Tensor]
+    """Multiplies (jump, column) by the covariance of the log jumps given θ."""
+
+
+def profile(
+    log_likelihood: Tensor,
+    gradients: tuple[Tensor, Tensor],
+    curvature: Tensor,
+    mixed: Tensor,
+    solve_jumps: Callable[[Tensor], Tensor],
+) -> Information:
+    """From the gradients in θ and the log jumps, and the Hessian's blocks that involve θ."""
+    slope = solve_jumps(mixed)
+    matrix = -curvature - mixed.T @ slope
+    profiled = gradients[0] + gradients[1] @ slope
+    return Information(log_likelihood, profiled, (matrix + matrix.T) / 2, slope, solve_jumps)

@@ -1,0 +1,177 @@
+"""Which method climbs when. One place gives a model its engine and its optimiser."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from torchfjm.data.batch import Batch
+from torchfjm.estimation.engines.engine import Engine
+from torchfjm.estimation.engines.exact.engine import ExactEngine
+from torchfjm.estimation.engines.general.engine import FINEST, GeneralEngine
+from torchfjm.estimation.inference.curvature import Curvature, measure_curvature
+from torchfjm.estimation.optimise.ascent import RUNAWAY, Ascent
+from torchfjm.estimation.optimise.em import EM_ASCENTS
+from torchfjm.estimation.optimise.newton import NewtonAscent, Reach
+from torchfjm.estimation.penalty import Penalty
+from torchfjm.estimation.processes import Processes
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.parameters import Parameters
+from torchfjm.options import FitOptions
+
+MANY_SUBJECTS = 3000
+"""From this size, quasi-Newton steps take over when EM slows."""
+MOST_HANDOVERS = 3
+"""If those steps fail this often, the maximum is far from a quadratic, and EM carries on alone."""
+NEGLIGIBLE_GAIN = 0.005
+"""A finer quadrature that promises less would move no estimate by a tenth of its standard error."""
+
+
+class Optimiser(ABC):
+    """Makes each `Ascent` of a fit. Its `state_dict` is all that it remembers between them."""
+
+    engine: Engine
+    reach: Reach
+
+    def __init__(self, options: FitOptions) -> None:
+        self.options = options
+
+    @abstractmethod
+    def begin(self, parameters: Parameters, penalty: Penalty) -> Ascent:
+        """A new climb, from a new start."""
+
+    @abstractmethod
+    def resume(self, parameters: Parameters, penalty: Penalty, state: dict[str, Any]) -> Ascent:
+        """The climb whose `state_dict` is `state`."""
+
+    @abstractmethod
+    def after_step(self, ascent: Ascent) -> Ascent:
+        """The climb that takes the next step."""
+
+    @abstractmethod
+    def under(self, penalty: Penalty, ascent: Ascent, curvature: Curvature) -> Ascent:
+        """The climb that follows `ascent` under a new penalty. `curvature` is where it ended."""
+
+    def after_settling(self, ascent: Ascent) -> Ascent:
+        """The same climb if the fit is over, or else the one that carries on."""
+        return ascent
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, int]: ...
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+    def _newton(self, penalty: Penalty, known: Curvature | None = None) -> NewtonAscent:
+        """From the model's parameters, or from where the information is already `known`."""
+        at = () if known is None else (known.parameters, known.information)
+        curvature = measure_curvature(self.engine, penalty, *at)
+        return NewtonAscent(self.engine, curvature.parameters, penalty, curvature, self.reach)
+
+    def _resume_newton(
+        self, parameters: Parameters, penalty: Penalty, state: dict[str, Any]
+    ) -> NewtonAscent:
+        origin = parameters.from_vector(state["origin"].to(penalty.weights))
+        curvature = measure_curvature(self.engine, penalty, origin)
+        return NewtonAscent(self.engine, parameters, penalty, curvature, self.reach, state)
+
+
+class EMThenNewton(Optimiser):
+    """The paper's EM. In a large cohort, quasi-Newton steps finish what EM would crawl through."""
+
+    engine: ExactEngine
+    reach = Reach(longest_step=0.15, most_steps=30)
+
+    def __init__(self, engine: ExactEngine, options: FitOptions) -> None:
+        super().__init__(options)
+        self.engine, self.handovers = engine, 0
+
+    def begin(self, parameters: Parameters, penalty: Penalty) -> Ascent:
+        self.handovers = 0
+        return self._em(parameters, penalty)
+
+    def resume(self, parameters: Parameters, penalty: Penalty, state: dict[str, Any]) -> Ascent:
+        method = self._resume_newton if "origin" in state else self._em
+        return method(parameters, penalty, state)
+
+    def after_step(self, ascent: Ascent) -> Ascent:
+        if self.engine.outcomes.n_subjects < MANY_SUBJECTS or not ascent.has_slowed():
+            return ascent
+        if isinstance(ascent, NewtonAscent):
+            return self._em(ascent.point.parameters, ascent.penalty)
+        if self.handovers >= MOST_HANDOVERS:
+            return ascent
+        self.handovers += 1
+        return self._newton(ascent.penalty)
+
+    def under(self, penalty: Penalty, ascent: Ascent, curvature: Curvature) -> Ascent:
+        if isinstance(ascent, NewtonAscent):
+            return self._newton(penalty, curvature)
+        return self._em(curvature.parameters, penalty)
+
+    def state_dict(self) -> dict[str, int]:
+        return {"handovers": self.handovers}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.handovers = state["handovers"]
+
+    def _em(
+        self, parameters: Parameters, penalty: Penalty, state: dict[str, Any] | None = None
+    ) -> Ascent:
+        return EM_ASCENTS[self.options.e_step](
+            self.engine, parameters, penalty, self.options, state
+        )
+
+
+class NewtonAlone(Optimiser):
+    """Quasi-Newton steps, with the information measured afresh whenever they slow.
+
+    At the end it tries a finer quadrature, and climbs on with that if the maximum has moved.
+    """
+
+    engine: GeneralEngine
+
+    def __init__(self, engine: GeneralEngine, options: FitOptions) -> None:
+        super().__init__(options)
+        self.engine = engine
+        slack = 1e-3 * max(1, engine.outcomes.n_subjects / 300)
+        self.reach = Reach(longest_step=0.5, most_steps=10, slack=slack, last_resort=True)
+
+    def begin(self, parameters: Parameters, penalty: Penalty) -> Ascent:
+        self.engine.model.assign(parameters)
+        return self._newton(penalty)
+
+    def resume(self, parameters: Parameters, penalty: Penalty, state: dict[str, Any]) -> Ascent:
+        if "origin" not in state:  # the first release fitted lines by EM
+            return self.begin(parameters, penalty)
+        return self._resume_newton(parameters, penalty, state)
+
+    def after_step(self, ascent: Ascent) -> Ascent:
+        return self._newton(ascent.penalty) if ascent.has_slowed() else ascent
+
+    def under(self, penalty: Penalty, ascent: Ascent, curvature: Curvature) -> Ascent:
+        return self._newton(penalty, curvature)
+
+    def after_settling(self, ascent: Ascent) -> Ascent:
+        assert isinstance(ascent, NewtonAscent)
+        # No rule would be fine enough for coefficients that are on their way to infinity.
+        bounded = ascent.point.parameters.weight.abs().max() < RUNAWAY
+        if bounded and self.engine.level + 1 < FINEST:
+            self.engine.level += 1
+            if ascent.promise_afresh() > NEGLIGIBLE_GAIN:
+                return self._newton(ascent.penalty)
+            self.engine.level -= 1
+        return ascent
+
+    def state_dict(self) -> dict[str, int]:
+        return {"level": self.engine.level}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.engine.level = state.get("level", 0)
+
+
+def make_optimiser(
+    model: JointModel, batch: Batch, options: FitOptions, processes: Processes | None = None
+) -> Optimiser:
+    """The exact engine under EM if the model allows it, and otherwise the general one."""
+    if model.has_closed_form:
+        return EMThenNewton(ExactEngine(model, batch, processes), options)
+    return NewtonAlone(GeneralEngine(model, batch, processes), options)

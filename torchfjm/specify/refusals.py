@@ -1,0 +1,128 @@
+"""Combinations of options and data that cannot be fitted, each with its reason."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import suggest
+from torchfjm.options import FitOptions, ModelOptions
+
+MOST_EVENT_TIMES = 5000
+"""For Breslow's baseline under a risk that changes. Its information is quadratic in them."""
+
+
+def refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
+    """`model.baseline` must be definite already."""
+    yield from _unknown_names(cohort, model)
+    yield from _methods(cohort, model, fit)
+    yield from _not_identified(cohort, model)
+    if model.explained_variance and fit.method != "two_step":
+        yield "model.explained_variance needs fit.method: two_step. For EM, use torchfjm select."
+    if model.baseline == "weibull" and cohort.entry is not None and cohort.entry.min() < 0:
+        yield (
+            f"model.baseline: weibull has no hazard before time 0, but {cohort.schema.entry!r} "
+            f"goes down to {cohort.entry.min():g}. Use model.baseline: spline, or data.origin."
+        )
+    if model.baseline == "breslow" and (changing := beyond_the_paper(cohort, model)):
+        strata = 0 if cohort.stratum is None else cohort.stratum
+        jumps = cohort.duration + 1j * (cohort.cause + (1 + cohort.schema.n_causes) * strata)
+        if (n_times := len(np.unique(jumps[cohort.event]))) > MOST_EVENT_TIMES:
+            yield (
+                f"With {changing[0]}, Breslow's baseline takes up to {MOST_EVENT_TIMES:,} distinct "
+                f"event times, not {n_times:,}. Use model.baseline: spline."
+            )
+
+
+def beyond_the_paper(cohort: Cohort, model: ModelOptions) -> list[str]:
+    """The settings that need the general engine, as the user would write them."""
+    settings = {
+        "model.kind: linear": model.kind == "linear",
+        f"model.association: {model.association_text}": model.curve_features(
+            cohort.schema.outcomes
+        ),
+        "data.time_varying": cohort.schema.time_varying,
+        f"model.baseline: {model.baseline}": model.baseline in ("spline", "weibull"),
+    }
+    return [name for name, used in settings.items() if used]
+
+
+def _unknown_names(cohort: Cohort, model: ModelOptions) -> Iterator[str]:
+    schema = cohort.schema
+    for name in model.mean_covariates:
+        if name not in schema.covariates:
+            yield (
+                f"model.mean_covariates names {name!r}, which is not in data.covariates. Add it "
+                f"there. {suggest(name, schema.covariates) if schema.covariates else ''}".strip()
+            )
+        if name in schema.time_varying:
+            yield (
+                f"model.mean_covariates names {name!r}, which changes in time, and a mean "
+                "covariate cannot. Give its first value a column of its own, and name that."
+            )
+    for name in model.association if isinstance(model.association, dict) else ():
+        if name not in schema.outcomes:
+            yield (
+                f"model.association names {name!r}, which is not in data.outcomes. "
+                + suggest(name, schema.outcomes)
+            )
+
+
+def _methods(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
+    """The paper's own ways of estimating are defined for its own models alone."""
+    specific = [f"model.specific: {model.specific}"] * (model.specific != "tied")
+    richer = ["model.mean_covariates"] * bool(model.mean_covariates) + specific
+    reduced = [f"model.association: {model.association}"] * (
+        model.association in ("shared", "specific")
+    )
+    general, score = beyond_the_paper(cohort, model), fit.standard_errors == "score"
+    barred = {
+        f"model.kind: {model.kind}": {
+            "mfmm": [],
+            "linear": [*specific, *reduced],
+        }.get(model.kind, [*richer, *reduced, *general]),
+        "fit.method: two_step": (fit.method == "two_step")
+        * [
+            *richer,
+            *general,
+            *["fit.standard_errors: score"] * score,
+            *["fit.validation"] * bool(fit.validation),
+        ],
+        "fit.start: two_step": (fit.start == "two_step") * [*richer, *general],
+        "fit.e_step: monte_carlo": (fit.e_step == "monte_carlo") * general,
+        "fit.standard_errors: score": score * general,
+    }
+    for setting, others in barred.items():
+        for other in others:
+            yield f"{setting} does not work with {other}. Leave one of them out."
+
+
+def _not_identified(cohort: Cohort, model: ModelOptions) -> Iterator[str]:
+    outcomes = cohort.schema.outcomes
+    if model.specific != "tied" and (len(outcomes) < 3 or not model.specific_rank):
+        yield (
+            f"model.specific: {model.specific} is identified only with three or more outcomes and "
+            "a specific rank above 0. Use model.specific: tied."
+        )
+    if model.association == "specific" and len(outcomes) == 1:
+        yield (
+            "model.association is 'specific', but one outcome has no specific part that can be "
+            "told from the shared one. Use association: full, or add an outcome."
+        )
+    if model.kind == "pfl" and not model.specific_rank:
+        yield "model.kind: pfl takes its rank from model.specific_rank, which is 0. Raise it."
+    counts = Counter(chain(*model.curve_features(outcomes).values()))
+    for feature, count in counts.items():
+        if model.kind == "mfmm" and not model.specific_rank and count > 1:
+            yield (
+                "With model.specific_rank: 0, all the outcomes follow one shared curve, so the "
+                f"effects of each one's {feature} cannot be told apart. Raise the rank, or name "
+                f"one outcome, as in association: {{{outcomes[0]}: {feature}}}."
+            )
+    if model.kind == "mfmm" and model.n_basis == 1 and ("slope" in counts or len(counts) > 1):
+        yield (
+            "With model.n_basis: 1 the curves are flat, so they have no slope, and their average "
+            "is their value. Raise model.n_basis, or use association: value."
+        )
