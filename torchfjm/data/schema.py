@@ -110,7 +110,7 @@ class Schema(Layout):
         outcome, _, feature = column.rpartition("_")
         on_curve = outcome in self.outcomes and feature in ("value", "slope", "average")
         if on_curve and outcome in self.transforms and column not in self.terms + self.outcomes:
-            return f"{cause}{self.label(outcome)}_{feature}"
+            return f"{name} ({self.transforms[outcome]})"
         return name
 
     @property

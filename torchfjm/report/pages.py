@@ -1,6 +1,7 @@
 """What each page holds, and in what order."""
 
 import warnings
+from collections.abc import Iterator
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import DataWarning, FitWarning
@@ -13,6 +14,7 @@ from torchfjm.results.evaluation import Evaluation
 from torchfjm.results.fit import Fit
 from torchfjm.results.summary import facts, readable_tables
 
+Rows = list[list[str]]
 UNSETTLED_FOLD = (
     "A fit behind the held-out forecasts did not converge. Do not rely on their scores."
 )
@@ -36,12 +38,13 @@ def render_report(
         check_cohort(fit, cohort)
     tables = readable_tables(fit.record, fit.coefficients, fit.parameters)
     hazard = tables.pop("Hazard", None)
+    baseline = {title: tables.pop(title) for title in list(tables) if "baseline" in title}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", FitWarning)  # The page lists the fit's own.
         warnings.simplefilter("always", DataWarning)
         sections = [
             _overview(fit, cohort),
-            _risk(fit, hazard),
+            _risk(fit, hazard, baseline),
             _biomarkers(fit, cohort, tables),
             _checks(fit, cohort),
             Html() if evaluation is None else validation(evaluation),
@@ -91,7 +94,7 @@ def _overview(fit: Fit, cohort: Cohort | None) -> Html:
     )
 
 
-def _risk(fit: Fit, hazard: list[list[str]] | None) -> Html:
+def _risk(fit: Fit, hazard: Rows | None, baseline: dict[str, Rows]) -> Html:
     schema = fit.schema
     references = [f"{name} = {levels[0]}" for name, levels in schema.levels.items()]
     sentences = [
@@ -106,17 +109,20 @@ def _risk(fit: Fit, hazard: list[list[str]] | None) -> Html:
     ]
     guide = tag("p", " ".join(filter(None, sentences)))
     ratios = [guide, table(hazard), figures.hazard_ratios(fit)] if hazard else []
-    return section("Risk of the event", *ratios, figures.baseline(fit))
+    return section("Risk of the event", *ratios, figures.baseline(fit), *_explained(baseline))
 
 
-def _biomarkers(fit: Fit, cohort: Cohort | None, tables: dict[str, list[list[str]]]) -> Html:
+def _biomarkers(fit: Fit, cohort: Cohort | None, tables: dict[str, Rows]) -> Html:
     parts = [figures.means(fit, cohort), figures.mean_effects(fit), figures.components(fit)]
     if cohort is not None:
         parts.append(figures.one_subject(fit, cohort))
+    return section("Biomarkers over time", *parts, *_explained(tables))
+
+
+def _explained(tables: dict[str, Rows]) -> Iterator[Html]:
     for title, rows in tables.items():
         guide = GUIDES.get(title.partition(" (")[0], "") + SCALE * ("scale" in rows[0])
-        parts += [tag("h3", title), tag("p", guide), table(rows)]
-    return section("Biomarkers over time", *parts)
+        yield from (tag("h3", title), tag("p", guide), table(rows))
 
 
 def _checks(fit: Fit, cohort: Cohort | None) -> Html:

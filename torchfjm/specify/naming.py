@@ -10,7 +10,7 @@ from torchfjm.nn.joint import JointModel
 
 def fill(patterns: Iterable[str], schema: Schema) -> list[str]:
     names = {"outcomes": schema.outcomes, "terms": schema.terms, "causes": schema.cause_names}
-    names["strata"] = schema.stratum_names
+    names["strata"] = [f"{schema.strata}_{name}" for name in schema.stratum_names]
     return [pattern.format_map(names) for pattern in patterns]
 
 
