@@ -105,6 +105,7 @@ def test_with_no_association_changing_covariates_give_coxs_estimates_on_start_an
     np.testing.assert_allclose(fit.coefficients.std_error, theirs.bse, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The hazard ratio of log_bili_slope")
 def test_units_and_the_order_of_rows_and_outcomes_change_nothing():
     options = {
         "association": ["value", "slope", "average"],

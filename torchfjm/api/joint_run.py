@@ -16,7 +16,7 @@ from torchfjm.estimation.inference.score_recipe import score_std_errors
 from torchfjm.estimation.inference.standard_errors import Inference, infer
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.review.convergence import NOT_CONVERGED, inexact_integrals, why_not_converged
-from torchfjm.review.estimates import no_noise, review_estimates
+from torchfjm.review.estimates import no_maximum, review_estimates
 from torchfjm.training import CohortDataModule, EMModule
 from torchfjm.training.callbacks import LogConcordance, LogConvergence, LogParameters, LogTogether
 from torchfjm.training.checkpoint import Resumable
@@ -95,7 +95,7 @@ class JointRun:
         inference = infer(engine, ascent.penalty)
         iterations = len(module.history)
         failure = why_not_converged(module.converged, iterations, inference, model, options)
-        warnings = list(no_noise(engine.outcomes, cohort.schema, model))
+        warnings = no_maximum(engine, cohort.schema, inference, model)
         if warnings:
             failure = f"{NOT_CONVERGED}. {warnings.pop(0)}"
         # An early stop leaves a curvature that says nothing about the data.

@@ -27,7 +27,7 @@ def with_future(panel: P, future: Data, landmarks: ArrayLike, **keys: Any) -> P:
     """The panel up to the landmarks, with the later changes of covariates that `future` gives.
 
     `future` is a frame or a file with the id, the time, any origin, and one or more of the
-    time-varying columns. It is read as the training data were, and `keys` describe the file, as
+    time-varying columns. It is read as the panel was, and `keys` describe the file, as
     `sheet` does. `landmarks` is one time on the model's clock, or one for each subject. A column
     or a subject that `future` lacks keeps the landmark's value. A row at the landmark takes that
     value's place, and an earlier row is an error.
@@ -41,7 +41,7 @@ def with_future(panel: P, future: Data, landmarks: ArrayLike, **keys: Any) -> P:
     landmarks = np.broadcast_to(np.asarray(landmarks, dtype=float), panel.n_subjects)
     panel = panel.until(landmarks)
     assert panel.changes is not None
-    records = read_future_records(schema.options(**keys), future)
+    records = read_future_records(schema.options(**dict(panel.written_as) | keys), future)
     time, within = _read_times(records)
     within = max(within, panel.tolerance)
     subjects = _match(records, panel.ids)

@@ -19,6 +19,7 @@ from torchfjm.data.visits import Visits
 from torchfjm.times import after, by
 
 BY_SUBJECT = {"axis": "subject"}
+_WRITING = ("recorded_unit", "date_order", "decimal", "encoding")
 _NOT_FITTED = ("ids", "known_since", "known_last")
 
 
@@ -49,6 +50,8 @@ class Panel:
     """(subject) The position in `schema.baseline_columns` of the last to be given."""
     changes: Changes | None = field(default=None, kw_only=True)
     """When the covariates change, which may be before entry. None without `time_varying`."""
+    written_as: tuple[tuple[str, Any], ...] = field(default=(), kw_only=True)
+    """The `data` keys that said how times and numbers were written, for a later table to share."""
 
     @property
     def n_subjects(self) -> int:
@@ -161,6 +164,7 @@ class Panel:
             known_since=since[kept],
             known_last=last[kept],
             changes=all_changes(in_use, terms, schema, ids, tolerance),
+            written_as=tuple((key, getattr(records.options, key)) for key in _WRITING),
             **{name: None if each is None else each[kept] for name, each in by_subject.items()},
         )
 

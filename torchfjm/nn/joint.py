@@ -96,7 +96,8 @@ class JointModel(nn.Module):
         end = torch.stack([duration for duration, _ in ends]).max()
         entries = [entry for _, entry in ends if entry is not None]
         start = torch.stack(entries).min() if entries else torch.zeros_like(end)
-        self.association.adapt(start.minimum(self.mfmm.basis.domain[0]) if entries else start)
+        visits = [part.time.min().to(start) for part in parts if entries and len(part.time)]
+        self.association.adapt(torch.stack([start, *visits]).min())
         for cause, baseline in enumerate(self.baselines, 1):
             times, strata = [], []
             for part in parts:

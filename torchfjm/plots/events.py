@@ -59,7 +59,7 @@ def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Fore
     check_cohort(fit, cohort)
     start = _common_start(cohort) if start is None else start
     at_risk = np.flatnonzero(cohort.at_risk(start))
-    end = min(cohort.duration.max(), fit.model.known_until().max().item())
+    end = min(cohort.duration.max(), fit.model.known_until().max().item(), curves_end(fit))
     if not len(at_risk) or not after(end, start, cohort.tolerance):
         raise InputError(f"Nobody is at risk of an event after {start:g}. Choose another landmark.")
     # Each cause adds a dimension to a forecast's integral.
@@ -115,6 +115,11 @@ def forecast_grid(fit: Fit, start: float, end: float) -> np.ndarray:
     """Coarser where a forecast has no closed form in the hazard, and so costs far more."""
     costly = fit.schema.n_causes > 1 or not fit.model.has_closed_form
     return np.linspace(start, end, 13 if costly else 41)
+
+
+def curves_end(fit: Fit) -> float:
+    """Where a plot of forecasts stops, if the hazard needs the curves and they end."""
+    return fit.grid()[-1] if fit.model.association.reads_curves else np.inf
 
 
 def chance_label(cause: str | None) -> str:

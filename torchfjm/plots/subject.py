@@ -14,7 +14,7 @@ from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
 from torchfjm.plots.canvas import BLUE, DARK, GREY, VERMILION, Key, canvas, curve, legend, note
 from torchfjm.plots.choices import choose, domain_grid
-from torchfjm.plots.events import chance_label, forecast_grid
+from torchfjm.plots.events import chance_label, curves_end, forecast_grid
 from torchfjm.results.fit import Fit
 from torchfjm.results.query import make_query, on_model_clock
 from torchfjm.times import by
@@ -160,7 +160,8 @@ def _mark_landmark(ax: Axes, landmark: float) -> None:
 
 def _known_until(fit: Fit, subject: Panel) -> float:
     """When the training data stop informing the hazard, in the subject's stratum."""
-    return fit.model.known_until()[0 if subject.stratum is None else subject.stratum[0]].item()
+    stratum = 0 if subject.stratum is None else subject.stratum[0]
+    return min(fit.model.known_until()[stratum].item(), curves_end(fit))
 
 
 def _one(fit: Fit, history: Any, id: Id) -> Panel:

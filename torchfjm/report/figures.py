@@ -57,8 +57,9 @@ def baseline(fit: Fit) -> Html:
         for cause in _causes(fit)
     ] or [Panel("baseline hazard", partial(plots.baseline_hazard, fit))]
     sentences = [
-        "The hazard that builds up for a subject with average covariates and average "
-        "biomarkers: the steeper the line, the faster events come. It is not a probability.",
+        "The hazard that builds up for a subject with average covariates, "
+        f"{fit.model.association.reference}: the steeper the line, the faster events come. It is "
+        "not a probability.",
         f"There is a line for each {fit.schema.strata}." * bool(fit.schema.strata),
     ]
     return figure("Baseline hazard", sentences, panels)

@@ -79,9 +79,10 @@ class Curves:
     def baseline_hazard(self) -> pd.DataFrame:
         """h₀, with the columns [cause, stratum,] time, hazard and cumulative.
 
-        It is the hazard at average covariates, and at scores of 0 or with each curve flat at its
-        outcome's average. Breslow's has a row for each jump. A smooth one is given on a grid, and
-        its `hazard` is the rate for one unit of time.
+        It is the hazard of a subject with average covariates. With the scores, and for
+        `kind: linear` with neither an association nor a smooth baseline, their biomarkers follow
+        the mean curves. Otherwise each stays at its overall average. Breslow's has a row for each
+        jump. A smooth one is given on a grid, and its `hazard` is the rate for one unit of time.
         """
         tables = []
         for cause, baseline in zip(self.schema.event_names, self.model.baselines, strict=True):

@@ -118,6 +118,9 @@ class Forecaster(Posteriors):
     ) -> Tensor:
         """The estimate and any limits (column, kind, time, subject), of converted incidences."""
         self._warn_past_last_event(query, grid)
+        self._warn_before_first_entry(query)
+        if self.model.association.reads_curves:
+            self._within_domain(grid)
         likelihood, draws = self._likelihood(), self._draws() if intervals else []
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
@@ -138,6 +141,15 @@ class Forecaster(Posteriors):
 
     def _draws(self) -> list[Likelihood]:
         return [self._likelihood(x) for x in draw_parameters(self.model, self._covariance)]
+
+    def _warn_before_first_entry(self, query: Query) -> None:
+        start = self.model.head.baseline.known_since()
+        if self.schema.entry and after(start, query.landmark, query.panel.tolerance).any():
+            message = (
+                f"A landmark lies before anybody entered the training cohort, at {start:.4g}. No "
+                "hazard is known until then, so the forecast understates the risk."
+            )
+            warnings.warn(message, UnknownHazardWarning, stacklevel=5)
 
     def _warn_past_last_event(self, query: Query, grid: np.ndarray) -> None:
         last = self.model.known_until().double().cpu().numpy()

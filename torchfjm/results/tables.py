@@ -29,8 +29,10 @@ def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
     groups = _groups(model, record)
     del groups["coefficients"]
     table = pd.concat({k: v for k, v in groups.items() if len(v)}, names=["parameter", "name"])
-    # Variances get their intervals on the log scale, so that they stay positive.
-    positive = table.index.get_level_values("parameter").str.endswith(("variance", "eigenvalues"))
+    # Variances and shapes get their intervals on the log scale, so that they stay positive.
+    positive = table.index.get_level_values("parameter").str.endswith(
+        ("variance", "eigenvalues", "shape")
+    )
     for name, margin in (("lower", -Z_95 * table.std_error), ("upper", Z_95 * table.std_error)):
         with np.errstate(over="ignore"):
             on_log_scale = table.estimate * np.exp(margin / table.estimate)

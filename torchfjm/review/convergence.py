@@ -39,7 +39,8 @@ def inexact_integrals(inference: Inference) -> Iterator[str]:
     if (error := inference.integration_error) is not None and not error <= MOST_INTEGRATION_ERROR:
         yield (
             f"Even the finest quadrature leaves an error of about {error:.2g} in the log "
-            "likelihood, so take no smaller difference in it, or in AIC or BIC, as real."
+            "likelihood, and the estimates may be off as well. Take no smaller difference in it, "
+            "or in AIC or BIC, as real."
         )
 
 
@@ -60,7 +61,7 @@ def unusable_errors(
         advice = advise(
             remedies.lower_ranks(options),
             remedies.automatic_smoothing(options, method),
-            otherwise="use fewer outcomes or covariates",
+            otherwise="mend any other warning, or use fewer terms",
         )
         yield (
             f"There is no standard error for {which}: the likelihood has no peak along them, so "

@@ -88,7 +88,7 @@ def _gap_in_visits(
 
 def _follow_up_beyond_curves(cohort: Cohort, model: JointModel) -> Iterator[str]:
     """A hazard on the curves needs them wherever somebody is at risk, seen or not."""
-    if not (model.association.changes_in_time and model.association.linked):
+    if not model.association.reads_curves:
         return
     first, last = cohort.time.min(), cohort.time.max()
     start = np.zeros(cohort.n_subjects) if cohort.entry is None else cohort.entry

@@ -31,7 +31,7 @@ def review_estimates(
 ) -> list[str]:
     """The warnings of a joint fit that has come near its maximum."""
     found = list(separation(engine.model, schema, inference))
-    found += _runaway_markers(engine.model, schema, options)
+    found += _tiny_slopes(engine.model, schema)
     if engine.model.mfmm.has_scales:
         # The eigenvalues are in the first outcome's units, so they say nothing when it is weak.
         weak = list(_weak_first_outcome(engine.outcomes, schema))
@@ -56,11 +56,29 @@ def separation(model: JointModel, schema: Schema, inference: Inference) -> Itera
         )
 
 
-def _runaway_markers(model: JointModel, schema: Schema, options: ModelOptions) -> Iterator[str]:
+@torch.no_grad()
+def no_maximum(
+    engine: Engine, schema: Schema, inference: Inference, options: ModelOptions
+) -> list[str]:
+    """The reasons that the likelihood has none. Each would make every other check misfire."""
+    return [
+        *_no_noise(engine.outcomes, schema, options),
+        *_runaway_markers(engine.model, schema, inference, options),
+    ]
+
+
+def _runaway_markers(
+    model: JointModel, schema: Schema, inference: Inference, options: ModelOptions
+) -> Iterator[str]:
     """A part of the curves that the visits hardly show can pass for a frailty of any size."""
-    effects = torch.stack([head.weight[model.n_terms :] for head in model.heads]).abs()
+    effects = torch.stack([head.weight for head in model.heads]).abs()
+    errors = inference.std_errors["coefficients"].view_as(effects)
+    sure = errors < model.coefficients.view_as(effects).abs() / 2
+    # If a covariate leads the way, it is that which separates the events.
+    limit = max([RUNAWAY, *effects[:, : model.n_terms].flatten().tolist()])
+    unbounded = ((effects > limit) & ~sure).any(0)[model.n_terms :].tolist()
     names = fill([model.association.names[at] for at in model.association.linked], schema)
-    if runaway := list(compress(names, (effects > RUNAWAY).any(0).tolist())):
+    if runaway := list(compress(names, unbounded)):
         advice = advise(
             remedies.fewer_associations(options),
             "use model.baseline: breslow" if model.head.baseline.is_smooth else None,
@@ -76,9 +94,17 @@ def _runaway_markers(model: JointModel, schema: Schema, options: ModelOptions) -
         )
 
 
-@torch.no_grad()
-def no_noise(data: OutcomeData, schema: Schema, options: ModelOptions) -> Iterator[str]:
-    """Outcomes whose noise variance has fallen to 0, which makes every other check misfire."""
+def _tiny_slopes(model: JointModel, schema: Schema) -> Iterator[str]:
+    for term, estimate in named_estimates(model, schema)["coefficients"].items():
+        if term.endswith("_slope") and term not in schema.terms and abs(estimate) > 30:
+            yield (
+                f"The hazard ratio of {term} is for a change of one whole unit in one unit of "
+                f"{schema.time_label!r}, which is far beyond the data. For a ratio that can be "
+                "read, use a longer unit of time, or a smaller one of the outcome."
+            )
+
+
+def _no_noise(data: OutcomeData, schema: Schema, options: ModelOptions) -> Iterator[str]:
     noise, sparse = data.model.log_noise.exp(), data.noise_prior().worth > 0
     for name, variance, few in zip(schema.outcomes, noise, sparse, strict=True):
         if variance >= 1e4 * LEAST_NOISE:

@@ -44,8 +44,10 @@ class EMModule(LightningModule):
         self.automatic_optimization = False
         self.model, self.schema = model, schema
         self.smoothing = ModelOptions.parse({"smoothing": smoothing}, "model").smoothing
-        if warm_start is not None and _hazard_of(warm_start) != _hazard_of(model):
-            raise InputError("warm_start has another kind of hazard than the model. Leave it out.")
+        if warm_start is not None and _form_of(warm_start) != _form_of(model):
+            raise InputError(
+                "warm_start has other curves or another hazard than the model. Leave it out."
+            )
         with torch.no_grad():
             self.start = None if warm_start is None else warm_start.working_parameters()
         self.options = FitOptions.parse(options, "fit")
@@ -108,7 +110,7 @@ class EMModule(LightningModule):
         self.schedule, self._state = None, checkpoint["em"]
 
 
-def _hazard_of(model: JointModel) -> tuple[object, ...]:
+def _form_of(model: JointModel) -> tuple[object, ...]:
     """What must match for one model's coefficients to start another's. The ranks need not."""
     terms = model.association.names if model.association.changes_in_time else None
-    return terms, type(model.head.baseline)
+    return terms, type(model.head.baseline), type(model.mfmm), model.mfmm.basis.n_basis

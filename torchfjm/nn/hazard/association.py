@@ -34,6 +34,14 @@ class Association(nn.Module, ABC):
     meanings: list[str]
     """Sentences that tell a reader what the terms are."""
 
+    reference = "whose biomarkers follow the mean curves"
+    """The subject whose hazard is the baseline, given average covariates."""
+
+    @property
+    def reads_curves(self) -> bool:
+        """Whether the hazard at a time depends on the curves at that time."""
+        return self.changes_in_time and bool(self.linked)
+
     def adapt(self, start: Tensor) -> None:
         """Take note of the time at which the curves start."""
 
@@ -114,6 +122,7 @@ class Curves(Association):
     """
 
     changes_in_time = True
+    reference = "whose biomarkers stay at their overall averages"
     place: Tensor
     """Where each feature stands in the grid of (kind, outcome)."""
     origin: Tensor
@@ -177,6 +186,7 @@ class PlainValues(Curves):
         super().__init__(trajectories, dict.fromkeys(range(trajectories.n_outcomes), ("value",)))
         self.names, self.less_mean = trajectories.outcome_names, less_mean
         self.meanings = ["An outcome's term is for its current value."]
+        self.reference = Association.reference if less_mean else Curves.reference
         self.linked = self.linked if linked else []
 
     def _curves(self, loadings: Loadings) -> Tensor:

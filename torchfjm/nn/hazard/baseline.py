@@ -1,5 +1,6 @@
 """What every baseline hazard h₀ provides. There is one for each cause, and it covers all strata."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Protocol, Self
@@ -87,6 +88,10 @@ class Baseline(nn.Module, ABC):
 
     @abstractmethod
     def table(self) -> BaselineTable: ...
+
+    def known_since(self) -> float:
+        """The time before which it is taken to be 0, if it knows of one."""
+        return -math.inf
 
     def roughness(self) -> Tensor:
         """R (row, coefficient), where the penalty is proportional to ‖R coefficients‖²."""

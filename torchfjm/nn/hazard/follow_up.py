@@ -63,7 +63,8 @@ class TimeRule(Protocol):
 class GaussLegendre(NamedTuple):
     """About `n_nodes` Gauss-Legendre nodes a subject, shared out by the episodes' lengths.
 
-    They are placed in t^(1/power). A power of 2 removes a Weibull hazard's singularity at 0.
+    They are placed in t^(1/power). That removes a Weibull hazard's singularity at 0, for any shape
+    from 1/power up.
     """
 
     n_nodes: int

@@ -95,6 +95,9 @@ class SmoothBaseline(Baseline):
         block = stratum[:, None] == self.has_events.nonzero().T
         return SmoothDesign(self.functions(time), block.to(time.dtype), self.span.diff().log())
 
+    def known_since(self) -> float:
+        return self.span[0].item()
+
     def known_until(self) -> Tensor:
         return torch.where(self.has_events, self.span[1], -math.inf)
 
@@ -102,7 +105,7 @@ class SmoothBaseline(Baseline):
         start, end = self.span.tolist()
         like = self.span
         grid = torch.linspace(start, end, TABLE_POINTS + 1, dtype=like.dtype, device=like.device)
-        nodes = self.time_rule([self], 0)(Episodes(grid[:-1, None], grid[1:, None], grid, None))
+        nodes = self.time_rule([self], 2)(Episodes(grid[:-1, None], grid[1:, None], grid, None))
 
         def hazard(time: Tensor) -> Tensor:
             return (self.functions(time) @ self.coefficients.T).exp() / (end - start)
@@ -171,7 +174,7 @@ class WeibullBaseline(SmoothBaseline):
         return self.span.new_tensor([1.0, 0.0])
 
     def time_rule(self, every_cause: Sequence[Baseline], level: int) -> GaussLegendre:
-        return GaussLegendre(TIME_NODES * (1 + level), self.span[0].item(), power=2)
+        return GaussLegendre(TIME_NODES * (1 + level), self.span[0].item(), power=2 + level)
 
     def estimates(self, coefficients: Tensor) -> dict[str, tuple[Tensor, list[int]]]:
         return {"weibull_shape": (1 + coefficients[1::2], self.has_events.nonzero()[:, 0].tolist())}
