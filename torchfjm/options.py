@@ -18,6 +18,11 @@ def _shifts(value: Any) -> Any:
     return dict.fromkeys(names, "shift") if isinstance(names, list | tuple) else names
 
 
+def _switch_or_names(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value or False
+
+
+FamilyName = Literal["gaussian", "student", "bernoulli", "ordinal", "poisson", "negative_binomial"]
 CurveFeature = Literal["value", "slope", "average"]
 ScoreSet = Literal["full", "shared", "specific", "none"]
 
@@ -82,8 +87,8 @@ class ModelOptions(Section):
     """What enters the hazard. The scores: full, shared (reduced model A), specific (B) or none. Or
     each curve's current value, slope or average, a list of those, or such lists by outcome."""
     baseline: Literal["auto", "breslow", "spline", "weibull"] = "auto"
-    """The baseline hazard. auto is spline with a value, slope or average or with covariates that
-    change, and otherwise breslow."""
+    """The baseline hazard. auto is breslow for the scores of plain Gaussian outcomes with fixed
+    covariates, and otherwise spline."""
     specific: Literal["tied", "scaled", "own"] = "tied"
     """The specific process has the shared one's scales (tied), scales of its own (scaled), or a
     covariance for each outcome (own)."""
@@ -91,6 +96,10 @@ class ModelOptions(Section):
         Field(default={})
     )
     """Covariates that also move the outcomes' means: a list, or {name: shift or smooth}."""
+    families: dict[str, FamilyName] = Field(default={})
+    """By outcome: student, bernoulli, ordinal, poisson, negative_binomial, or else gaussian."""
+    serial: Annotated[bool | list[str], BeforeValidator(_switch_or_names)] = False
+    """Noise that is correlated in time: true for every Gaussian outcome, or a list of outcomes."""
     explained_variance: float | None = Field(default=None, gt=0, lt=1)
     """For two-step fits: choose the ranks that explain this share of the variance."""
     n_basis: Annotated[int, Field(ge=1, le=MOST_BASIS_FUNCTIONS)] | Literal["auto"] = "auto"

@@ -13,6 +13,7 @@ import torchfjm
 
 Figures = Iterator[tuple[str, float]]
 DEMENTIA = Path(__file__).parents[2] / "tests" / "cohorts" / "dementia_sim.csv"
+MARKERS = ["log_bili", "albumin", "log_protime"]
 PAPER: dict[str, Any] = {"n_basis": 9, "smoothing": 0}
 LINES: dict[str, Any] = {"kind": "linear", "association": "value", "baseline": "spline"}
 """JMbayes2's own model."""
@@ -22,7 +23,7 @@ def pbc_frame() -> pd.DataFrame:
     visits = torchfjm.datasets.load_pbc()
     logs = visits.assign(log_bili=np.log(visits.bili), log_protime=np.log(visits.protime))
     baseline = ["id", "year", "followup", "death", "ending", "age", "sex", "drug"]
-    return logs[[*baseline, "log_bili", "albumin", "log_protime"]]
+    return logs[[*baseline, "log_bili", "albumin", "log_protime", "hepato"]]
 
 
 def pbc(**keys: Any) -> torchfjm.Cohort:
@@ -30,10 +31,9 @@ def pbc(**keys: Any) -> torchfjm.Cohort:
         pbc_frame(),
         id="id",
         time="year",
-        outcomes=["log_bili", "albumin", "log_protime"],
         duration="followup",
         covariates=["age", "sex", "drug"],
-        **{"event": "death"} | keys,
+        **{"event": "death", "outcomes": MARKERS} | keys,
     )
 
 

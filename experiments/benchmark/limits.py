@@ -82,7 +82,9 @@ def measure(folder: Path, quick: bool) -> Figures:
     source, target = torch.ones(2, 2**16 if quick else 2**26, dtype=torch.float64)
     flop_rate = 2 * len(square) ** 3 / seconds(lambda: square @ square)
     byte_rate = 2 * source.nbytes / seconds(lambda: target.copy_(source))
-    held = sum(x.nbytes for chunk in engine.chunks for x in tree_leaves(chunk) if x is not None)
+    held = sum(
+        x.nbytes for chunk in engine.chunks for x in tree_leaves(chunk) if torch.is_tensor(x)
+    )
     yield f"a pass over {cohort.n_subjects:,} subjects: seconds", elapsed
     yield "matrix multiply: GFLOP/s", flop_rate / 1e9
     yield "copy: GB/s", byte_rate / 1e9

@@ -51,7 +51,7 @@ def measure(folder: Path, quick: bool) -> Figures:
     if quick:
         return
     cohort, file = pbc(), folder / "pbc3.csv"
-    write_text(file, pbc_frame().to_csv(index=False))
+    write_text(file, pbc_frame().drop(columns="hepato").to_csv(index=False))
     rivals: dict[str, dict[str, dict[str, Any]]] = {
         "jmbayes2.R": {
             "lines, values": LINES,
@@ -71,7 +71,19 @@ def measure(folder: Path, quick: bool) -> Figures:
                 ours = seconds(lambda: torchfjm.fit(cohort, **options))  # noqa: B023
                 yield f"beside {peer['peer']}, ours {name}: seconds", ours
                 yield f"beside {peer['peer']}, ours {name}: times faster", theirs / ours
+    yield from binary_marker(folder)
     yield from _authors(folder / "authors.json")
+
+
+def binary_marker(folder: Path) -> Figures:
+    file, cohort = folder / "pbc_hepato.csv", pbc(outcomes=["log_bili", "albumin", "hepato"])
+    write_text(file, pbc_frame().to_csv(index=False))
+    if peer := run_peer("jmbayes2.R", file):
+        theirs = min(peer["seconds"], peer["cpu_seconds"])
+        ours = seconds(lambda: torchfjm.fit(cohort, **LINES, families={"hepato": "bernoulli"}))
+        yield "JMbayes2 with a binary marker: seconds", theirs
+        yield "ours with a binary marker: seconds", ours
+        yield "ours with a binary marker: times faster", theirs / ours
 
 
 def _authors(kept: Path) -> Figures:

@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -55,11 +56,24 @@ def measure(folder: Path, quick: bool) -> Figures:
     for name, (data, options) in list(fits.items())[: 1 if quick else None]:
         yield f"{name}: seconds", seconds(lambda: torchfjm.fit(data, **options), repeats)  # noqa: B023
 
+    if not quick:
+        yield from student_against_gaussian(cohort)
+
     shares = [lightning_share(cohort) for _ in range(repeats)]
     yield (
         "PBC, unpenalised: share in Lightning and logging",
         statistics.median(shares),
     )
+
+
+def student_against_gaussian(cohort: torchfjm.Cohort) -> Figures:
+    families = dict.fromkeys(cohort.schema.outcomes, "student")
+    forms: dict[str, dict[str, Any]] = {"lines": LINES, "MFMM": {"association": "value"}}
+    for name, options in forms.items():
+        fit = partial(torchfjm.fit, cohort, **options)
+        gaussian, student = seconds(fit, 3), seconds(partial(fit, families=families), 3)
+        yield f"PBC, {name}, values, three Student outcomes: seconds", student
+        yield f"PBC, {name}, values, three Student outcomes: times the Gaussian", student / gaussian
 
 
 def lightning_share(cohort: torchfjm.Cohort) -> float:

@@ -1,5 +1,6 @@
 # Time JMbayes2 on the PBC cohort: linear trajectories, current-value link, default MCMC settings.
 # Usage: Rscript jmbayes2.R pbc3.csv
+# If the file has the binary marker hepato, it takes the place of prothrombin time.
 # The last line printed is JSON. The exit status is 77 if a package is missing.
 
 for (package in c("JMbayes2", "jsonlite")) {
@@ -24,7 +25,11 @@ time <- system.time({
   trajectories <- list(
     lme(log_bili ~ year, random = ~ year | id, data = visits, control = control),
     lme(albumin ~ year, random = ~ year | id, data = visits, control = control),
-    lme(log_protime ~ year, random = ~ year | id, data = visits, control = control)
+    if ("hepato" %in% names(visits)) {
+      mixed_model(hepato ~ year, random = ~ year | id, data = visits, family = binomial())
+    } else {
+      lme(log_protime ~ year, random = ~ year | id, data = visits, control = control)
+    }
   )
   hazard <- coxph(Surv(followup, death) ~ age + sex + drug, data = subjects)
   fit <- jm(hazard, trajectories, time_var = "year", cores = 2L, parallel = "multicore")

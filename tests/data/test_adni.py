@@ -65,3 +65,13 @@ def test_the_config_selects_mci_with_follow_up_and_derives_dementia(tmp_path, ex
     assert cohort.schema.terms == ["AGE", "PTGENDER_Male", "PTEDUCAT", "APOE4"]
     np.testing.assert_array_equal(cohort.values[0, [2, 4]], [-4, np.nan])
     assert [each.ids for each in cohort.exclusions] == [(3,), (5,), (6,), (4,), (12,), (1, 2)]
+
+
+def test_the_bounded_config_censors_scores_at_the_ends_of_their_scales(tmp_path):
+    export = simulated_export()
+    export.loc[0, ["MMSE", "FAQ"]] = [30, 0]
+    export.to_csv(tmp_path / "ADNIMERGE.csv", index=False)
+    keys = yaml.safe_load(CONFIG.with_stem("adni_bounded").read_text(encoding="utf-8"))["data"]
+    with pytest.warns(DataWarning):
+        cohort = Cohort.from_options(DataOptions.parse(keys).relative_to(tmp_path))
+    assert cohort.n_censored == {"MMSE": 1, "FAQ": 1}

@@ -76,7 +76,7 @@ def test_a_row_of_totals_is_not_a_subject(save):
         (text()[:-12], "Row 9 of visits.csv has 5 cells"),
         (text().replace("3.75", "3,75"), "Row 5 of visits.csv has 9 cells"),
         (text(visits().assign(note="x")).replace("m,x", 'm,"x', 1), "Row 4 .* quotation mark"),
-        ("Title\n\n" + text(with_cells("bili", 2, ">17")), r"'>17' \(visits.csv, row 6\)"),
+        ("Title\n\n" + text(with_cells("bili", 2, "~17")), r"'~17' \(visits.csv, row 6\)"),
         (text(sep=";").replace("3.75", "3,75"), "'albumin' must hold numbers, but has '3,75'"),
         (text().replace("albumin", "bili"), "2 columns named 'bili'"),
         (b"\x89PNG\0\1\2" * 9, "not a table"),

@@ -61,6 +61,7 @@ def climb(cohort, part, processes, options):
         ("causes", 10**6, {"tolerance": 1e-3}),
         ("strata", 0, {"starts": 2}),
         ("entry", 0, {"association": "value"}),
+        ("strata", 0, {"families": {"adas13": "student"}, "baseline": "breslow"}),
     ],
 )
 def test_processes_that_round_differently_take_the_same_steps(name, many, options, monkeypatch):

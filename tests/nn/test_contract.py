@@ -26,6 +26,9 @@ from torchfjm.nn import (
     SubjectDataset,
     collate,
 )
+from torchfjm.nn.families.continuous import Student
+from torchfjm.nn.families.discrete import Ordinal
+from torchfjm.nn.families.serial import SerialGaussian
 
 ON_BATCHES = ["MFMM", "JointModel", "extended JointModel", "value JointModel"]
 every_module = pytest.mark.parametrize("name", ["SplineBasis", "CoxHead", *ON_BATCHES])
@@ -289,6 +292,25 @@ def test_a_shuffled_loader_keeps_each_input_with_its_subject(workers):
 def test_inputs_that_may_not_line_up_with_the_subjects_are_refused(inputs):
     with pytest.raises(torchfjm.InputError, match=r"cohort\.ids"):
         SubjectDataset(cohort(), inputs)
+
+
+def test_a_model_of_mixed_families_is_at_home_in_a_network_too():
+    def make():
+        mixed = MFMM(
+            SplineBasis(4, (0, 96)), 3, 1, 1, families=[Student(), SerialGaussian(), Ordinal()]
+        )
+        return JointModel(mixed, 2, "value", baseline="weibull")
+
+    model, other, batch = make(), make(), batch_for("JointModel")
+    batch.values[:, 2] = batch.values[:, 2].round() % 4
+    model.adapt(batch)
+    expected, gradients = with_gradients(model, batch)
+    assert all(x.isfinite().all() and x.any() for x in gradients)
+    other.load_state_dict(through_a_file(model.state_dict()))
+    with torch.device("meta"):
+        assert_close(by_row(other(batch)), expected)
+    assert_close(by_row(other(batch.split(5)[1])), expected[5:10])
+    assert_close(by_row(other.float()(batch)), expected.float(), atol=0.02, rtol=0)
 
 
 def test_the_modules_import_no_lightning():

@@ -130,8 +130,9 @@ class Fitting:
 
     def _fingerprint(self) -> str:
         """Of all that decides the path of EM. The limit on iterations may be raised."""
-        # The first release's checkpoints name no baseline, since it had only Breslow's.
-        implied = {"baseline"} if self.model_options.baseline == "breslow" else None
+        # The first release's checkpoints do not name the keys that it lacked.
+        then = {"baseline": "breslow", "families": {}, "serial": False}
+        implied = {key for key, x in then.items() if getattr(self.model_options, key) == x}
         parts = (
             self.model_options.model_dump_json(exclude=implied),
             self.options.model_dump_json(exclude={"max_iterations"}),

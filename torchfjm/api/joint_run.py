@@ -81,7 +81,7 @@ class JointRun:
     def _is_small(self) -> bool:
         """Too little work in each operation for threads, which crawl if the machine is busy."""
         model, exact = self.module.model, self.module.options.e_step == "quadrature"
-        plain = exact and model.n_causes == 1
+        plain = exact and model.n_causes == 1 and not model.is_sampled
         return plain and self.cohort.n_subjects < FEW_SUBJECTS
 
     def _conclude(
@@ -111,7 +111,9 @@ class JointRun:
         record = {
             "history": module.history,
             "smoothing_weights": ascent.penalty.weights.tolist(),
-            "integration_error": inference.integration_error,
+            "sampling_error"
+            if inference.is_sampled
+            else "integration_error": inference.integration_error,
             "noise_prior": ascent.penalty.noise_prior.worth.tolist(),
         }
         return Findings(inference, log_risk, failure, warnings, record)

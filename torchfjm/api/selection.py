@@ -47,11 +47,23 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "so their likelihoods cannot be compared. Give all the fits model.baseline: breslow, "
             "or all a smooth one."
         )
+    if len(set(map(_probabilities, fits.values()))) > 1:
+        raise InputError(
+            "A discrete or censored measurement has a probability, and any other a density, so "
+            "these likelihoods cannot be compared. Give the fits the same data.bounds, and the "
+            "same discrete outcomes in model.families."
+        )
     table = pd.DataFrame([_row(fit) for fit in fits.values()], pd.Index(list(fits), name="model"))
     for key in ("shared_rank", "specific_rank"):
         heeded = [key in fit.record.model.traits.rank_keys for fit in fits.values()]
         table[key] = table[key].astype("Int64").where(pd.Series(heeded, table.index))
     return table
+
+
+def _probabilities(fit: Fit) -> frozenset[object]:
+    """Which measurements enter the likelihood with a probability."""
+    discrete = [fit.schema.outcomes[at] for at in fit.model.mfmm.family.discrete]
+    return frozenset([*discrete, *fit.record.counts.n_censored.items()])
 
 
 def select_ranks(

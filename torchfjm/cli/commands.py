@@ -90,6 +90,7 @@ def predict(
     times: list[float] | None,
     horizons: list[float] | None,
     intervals: bool,
+    original_units: bool,
     output: Path,
     overrides: dict[str, str],
     overwrite: bool,
@@ -101,6 +102,7 @@ def predict(
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         model = load(run)
     kinds = ["survival", "outcomes", *["incidence"] * (model.schema.n_causes > 1)]
+    kinds += ["levels"] * bool({"bernoulli", "ordinal"} & set(model.record.model.families.values()))
     _refuse_existing((output / f"{kind}.csv" for kind in kinds), overwrite)
     keys = {
         key.removeprefix("data."): parse_yaml(text, f"--{key}") for key, text in overrides.items()
@@ -111,16 +113,19 @@ def predict(
     tables = {}
     for kind in kinds:
         # Covariates that change act on the hazard alone.
-        path = {} if kind == "outcomes" else {"future": future}
+        of_markers = {"outcomes": {"original_units": original_units}, "levels": {}}
+        more = of_markers.get(kind, {"future": future})
         tables[kind] = getattr(model, f"predict_{kind}")(
-            history, landmark, times, horizons=horizons, intervals=intervals, **path
+            history, landmark, times, horizons=horizons, intervals=intervals, **more
         )
     starts = last_visits(model.model, history) if landmark is None else landmark
     landmarks = pd.Series(starts, history.ids)
     for kind, table in tables.items():
         table.insert(1, "landmark", table.id.map(landmarks))
         if kind == "outcomes":
-            table.insert(3, "label", table.outcome.map(model.schema.label))
+            table.insert(
+                3, "label", table.outcome.map(str if original_units else model.schema.label)
+            )
         write_csv(
             table if model.converged else table.assign(converged=False), output / f"{kind}.csv"
         )

@@ -145,6 +145,9 @@ def _make_parser() -> _Parser:
     predict.add_argument(
         "--landmark", type=float, metavar="T", help="default: each one's last visit"
     )
+    predict.add_argument(
+        "--original-units", action="store_true", help="undo the outcomes' transforms"
+    )
     ahead = predict.add_mutually_exclusive_group()
     for flag, text in (("--times", "on the model's clock"), ("--horizons", "after the landmark")):
         ahead.add_argument(flag, type=float, nargs="+", metavar="T", help=text)

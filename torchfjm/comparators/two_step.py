@@ -61,7 +61,9 @@ def two_step(cohort: Cohort, options: ModelOptions, marginal: Marginal) -> TwoSt
         scale,
         scale[:0],
     )
-    loadings = Loadings(*map(torch.from_numpy, (*arrays, np.log(marginal.noise_variance))))
+    loadings = Loadings(
+        *map(torch.from_numpy, (*arrays, np.log(marginal.noise_variance), np.empty(0)))
+    )
     model.assign(like._replace(loadings=loadings))
 
     batch, parameters = Batch.from_cohort(cohort), balanced(model)

@@ -9,3 +9,4 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Ids = NDArray[Any]  # int64, or str objects
+Sides = NDArray[np.int8]

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from torchfjm.data.panel import Panel
 
 SUBJECTS_AT_ONCE = 5000
-_BY_VISIT = ("subject", "time", "values")
+_BY_VISIT = ("subject", "time", "values", "censored")
 _BY_SUBJECT = ("covariates", "duration", "event", "entry", "stratum")
 
 
@@ -47,6 +47,8 @@ class Batch(NamedTuple):
     """(subject): the number of the subject's stratum, from 0."""
     changes: Changes | None = None
     """For covariates that change in time."""
+    censored: Tensor | None = None
+    """(visit, outcome): -1 where a value says only "at most", 1 for "at least", and otherwise 0."""
 
     @classmethod
     def from_cohort(cls, cohort: "Panel") -> Self:
@@ -62,7 +64,9 @@ class Batch(NamedTuple):
             rows = slice(*subject.searchsorted([start, stop]))
             return [tensor(subject, rows) - start, *(tensor(x, rows) for x in columns)]
 
-        subject, time, values = listed(cohort.subject, cohort.time, cohort.values)
+        subject, time, values, censored = listed(
+            cohort.subject, cohort.time, cohort.values, cohort.censored
+        )
         covariates, duration, event, entry, stratum = (
             tensor(getattr(cohort, name, None), slice(start, stop))
             for name in ("covariates", "duration", "cause", "entry", "stratum")
@@ -70,7 +74,9 @@ class Batch(NamedTuple):
         duration = time.new_zeros(len(covariates)) if duration is None else duration
         event = subject.new_zeros(len(covariates)) if event is None else event
         changes = None if cohort.changes is None else Changes(*listed(*cohort.changes))
-        return cls(subject, time, values, covariates, duration, event, entry, stratum, changes)
+        return cls(
+            subject, time, values, covariates, duration, event, entry, stratum, changes, censored
+        )
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
@@ -117,11 +123,11 @@ class Batch(NamedTuple):
             parts = (x.tensor_split(edges) for x in (subject % size, *columns))
             return list(zip(*parts, strict=True))
 
-        visits = listed(self.subject, self.time, self.values)
+        visits = listed(self.subject, *self._by_visit())
         changes = self.changes and [Changes(*part) for part in listed(*self.changes)]
         parts: list[Self] = []
         for index, start in enumerate(starts):
-            fields: dict[str, Any] = dict(zip(_BY_VISIT, visits[index], strict=True))
+            fields: dict[str, Any] = dict(zip(_BY_VISIT, visits[index], strict=False))
             for name in _BY_SUBJECT:
                 fields[name] = x if (x := getattr(self, name)) is None else x[start : start + size]
             parts.append(type(self)(**fields, changes=changes[index] if changes else None))
@@ -134,8 +140,8 @@ class Batch(NamedTuple):
         def listed(subject: Tensor, *columns: Tensor) -> list[Tensor]:
             return [x[chosen[subject]] for x in (place[subject], *columns)]
 
-        visits = listed(self.subject, self.time, self.values)
-        fields: dict[str, Any] = dict(zip(_BY_VISIT, visits, strict=True))
+        visits = listed(self.subject, *self._by_visit())
+        fields: dict[str, Any] = dict(zip(_BY_VISIT, visits, strict=False))
         for name in _BY_SUBJECT:
             fields[name] = x if (x := getattr(self, name)) is None else x[chosen]
         return type(self)(**fields, changes=self.changes and Changes(*listed(*self.changes)))
@@ -146,6 +152,9 @@ class Batch(NamedTuple):
         return (
             self.covariates if changes is None else torch.cat([self.covariates, changes.covariates])
         )
+
+    def _by_visit(self) -> list[Tensor]:
+        return [self.time, self.values, *([] if self.censored is None else [self.censored])]
 
 
 class InParts:

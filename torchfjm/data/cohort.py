@@ -31,6 +31,7 @@ from torchfjm.data.follow_up import (
 )
 from torchfjm.data.formats.files import Data
 from torchfjm.data.options import DataOptions
+from torchfjm.data.outcomes import OutcomeCells
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import Records, read_records
 from torchfjm.data.schema import Schema
@@ -197,12 +198,15 @@ class Cohort(Panel):
     ) -> Self:
         options, kept = records.options, _still_in(records)
         time, duration, cause, entry, within, rounded = follow_up
+        cells = OutcomeCells(records, trained)
+        measured = read_visits(records, cells, time, duration, within, complete=not trained)
         schema = trained or Schema.from_options(
             options,
-            find_levels([each.take(kept) for each in covariates], options.categorical),
+            find_levels([each.take(kept) for each in covariates], options) | cells.levels,
             within if single else 0.0,
+            value_labels=cells.value_labels,
+            **measured.traits(options, int(kept.sum())),
         )
-        measured = read_visits(records, time, duration, within, complete=not trained)
         cohort = cls._assemble(
             records,
             schema,

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
-from torchfjm.data.cells.labels import listing
+from torchfjm.data.cells.labels import listing, position_of
 from torchfjm.data.cells.numbers import resembles_numbers
 from torchfjm.data.changes import Changes, combine
-from torchfjm.data.options import MAX_LEVELS
+from torchfjm.data.options import MAX_LEVELS, Layout
 from torchfjm.data.records import Records, Rows
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import transformed
@@ -76,8 +77,8 @@ def cell_reader(
     return lambda rows: records.numbers(rows.table, name, remedy), lambda: None
 
 
-def find_levels(covariates: list[Covariate], declared: list[str]) -> dict[str, list[str]]:
-    """The sorted levels that the subjects have, for each categorical covariate."""
+def find_levels(covariates: list[Covariate], options: Layout) -> dict[str, list[str]]:
+    """The levels that the subjects have, sorted or as in `data.levels`, by categorical column."""
     found = {}
     for covariate in covariates:
         if covariate.labels is None:
@@ -89,9 +90,11 @@ def find_levels(covariates: list[Covariate], declared: list[str]) -> dict[str, l
                 f"The column {covariate.name!r} has {len(levels):,} levels ({listing(levels, 3)}); "
                 f"the limit is {MAX_LEVELS}. Merge levels, or do without the column."
             )
-        if covariate.name not in declared:
+        if covariate.name not in options.categorical:
             _check_letter_case(covariate.name, levels)
         found[covariate.name] = _sorted(levels)
+        if order := options.levels.get(covariate.name):
+            found[covariate.name].sort(key=partial(_declared_position, covariate.name, order))
     return found
 
 
@@ -155,8 +158,8 @@ def _is_categorical(records: Records, name: str, schema: Schema | None) -> bool:
         return True
     if schema:
         return name in schema.levels
-    if name in options.categorical or name in options.transforms:
-        return name in options.categorical
+    if name in (*options.categorical, *options.levels, *options.transforms):
+        return name not in options.transforms
     return all(_holds_labels(records, rows, name) for rows in records.having(name))
 
 
@@ -198,6 +201,15 @@ def _read(
         return values
 
     return records.per_subject(name, read_and_date), since
+
+
+def _declared_position(name: str, order: list[str], level: str) -> int:
+    if (position := position_of(level, order)) is None:
+        raise InputError(
+            f"The column {name!r} has the level {level!r}, which is not among those in "
+            f"data.levels ({listing(order)}). Add it there, or to data.missing_values."
+        )
+    return position
 
 
 def _check_letter_case(name: str, levels: list[str]) -> None:

@@ -13,6 +13,7 @@ from torchfjm.data.covariates import read_covariates
 from torchfjm.data.exclusions import warn_of
 from torchfjm.data.follow_up import read_onset
 from torchfjm.data.formats.files import Data
+from torchfjm.data.outcomes import OutcomeCells
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import Records, read_records
 from torchfjm.data.schema import Schema
@@ -78,7 +79,9 @@ def read_history(
 
     last_visit = np.full(len(records.ids), np.nan)
     np.fmax.at(last_visit, records.visits.subject, time)
-    measured = read_visits(records, time, never, within, complete=False)
+    measured = read_visits(
+        records, OutcomeCells(records, schema), time, never, within, complete=False
+    )
     history = History._assemble(
         records,
         schema,

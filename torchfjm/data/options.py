@@ -28,9 +28,19 @@ def _as_list(value: Any) -> Any:
     return [] if value is None else value
 
 
+def _as_labels(values: Any) -> Any:
+    """YAML reads a bare yes or no as a boolean."""
+    words = {True: "yes", False: "no"}
+    return [
+        words[x] if isinstance(x, bool) else x if isinstance(x, str) else str(x).removesuffix(".0")
+        for x in _as_list(values)
+    ]
+
+
 Value = bool | int | float | str
 Values = Annotated[list[Value], BeforeValidator(_as_list)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]
+Levels = Annotated[list[str], BeforeValidator(_as_labels)]
 Unit = Literal["days", "weeks", "months", "years"]
 Transform = Literal["log", "log2", "log10", "log1p", "sqrt", "asinh", "logit", "negate"]
 
@@ -83,6 +93,10 @@ class Layout(Section):
     """The covariates that change: a row's value holds after its time, until the next row's."""
     categorical: Names = Field(default=[])
     """The covariates to treat as categories although they hold numbers."""
+    levels: dict[str, Levels] = Field(default={})
+    """The order of a covariate's or an outcome's levels. The first is the reference."""
+    bounds: dict[str, tuple[float | None, float | None]] = Field(default={})
+    """An outcome's [floor, ceiling], with null for none. A value at one is censored there."""
     transforms: dict[str, Transform] = Field(default={})
     """A named transform for an outcome or a numeric covariate, as in {bili: log}."""
     missing_values: Values | dict[str, Values] = Field(default=[])
@@ -195,12 +209,30 @@ class Layout(Section):
         for key, names, choices, kind in (
             ("categorical", self.categorical, self.baseline_columns, "a covariate"),
             ("transforms", self.transforms, numeric, "an outcome or a numeric covariate"),
+            ("levels", self.levels, self.outcomes + self.covariates, "an outcome or a covariate"),
+            ("bounds", self.bounds, self.outcomes, "an outcome"),
             ("missing_values", coded, self.columns[1:] + self.outcomes, "a data column in use"),
         ):
             for name in names:
                 if name not in choices:
                     advice = suggest(name, choices) if choices else "Add it to data.covariates."
                     raise ValueError(f"data.{key} names {name!r}, which is not {kind}. {advice}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_ranges(self) -> Self:
+        for name, levels in self.levels.items():
+            if len(set(levels)) < len(levels):
+                raise ValueError(f"data.levels lists a level of {name!r} twice. List each once.")
+            for key in ("transforms", "bounds"):
+                if name in getattr(self, key):
+                    raise ValueError(f"{name!r} has levels, so take it out of data.{key}.")
+        for name, (low, high) in self.bounds.items():
+            if (low is None and high is None) or not (low is None or high is None or low < high):
+                raise ValueError(
+                    f"data.bounds gives {name!r} no range. Write [floor, ceiling], with the floor "
+                    "below the ceiling, and null for one that it does not have."
+                )
         return self
 
 

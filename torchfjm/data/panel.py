@@ -7,14 +7,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchfjm.data.arrays import Floats, Ids, Indices
+from torchfjm.data.arrays import Floats, Ids, Indices, Mask, Sides
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.changes import Changes
 from torchfjm.data.covariates import Covariate, all_changes, encode
 from torchfjm.data.exclusions import Exclusion
 from torchfjm.data.records import Records
 from torchfjm.data.schema import Schema
-from torchfjm.data.transforms import transformed
+from torchfjm.data.transforms import transformed, transformed_sides
 from torchfjm.data.visits import Visits
 from torchfjm.times import after, by
 
@@ -50,6 +50,8 @@ class Panel:
     """(subject) The position in `schema.baseline_columns` of the last to be given."""
     changes: Changes | None = field(default=None, kw_only=True)
     """When the covariates change, which may be before entry. None without `time_varying`."""
+    censored: Sides | None = field(default=None, kw_only=True)
+    """(visit, outcome) -1 where a value says only "at most", 1 for "at least", and otherwise 0."""
     written_as: tuple[tuple[str, Any], ...] = field(default=(), kw_only=True)
     """The `data` keys that said how times and numbers were written, for a later table to share."""
 
@@ -65,6 +67,12 @@ class Panel:
     def n_observations(self) -> int:
         """The number of measured values, over all outcomes."""
         return int(np.count_nonzero(~np.isnan(self.values)))
+
+    @property
+    def n_censored(self) -> dict[str, int]:
+        """By outcome, the number of measurements that are censored, where there are any."""
+        counts = [] if self.censored is None else np.count_nonzero(self.censored, axis=0)
+        return {name: int(n) for name, n in zip(self.schema.outcomes, counts, strict=False) if n}
 
     def digest(self) -> str:
         """A hash of the numbers that a fit reads, to tell later whether they have changed."""
@@ -94,18 +102,14 @@ class Panel:
             for each in fields(self)
             if each.metadata == BY_SUBJECT and (array := getattr(self, each.name)) is not None
         }
-        time, values = self.time[visits], self.values[visits]
-        return replace(
-            self, subject=subject, time=time, values=values, changes=changes, **by_subject
-        )
+        return replace(self, subject=subject, changes=changes, **self._visits(visits), **by_subject)
 
     def until(self, landmark: ArrayLike) -> Self:
         """The same subjects, with only the visits and changes up to a time, or one by subject."""
         landmarks = np.broadcast_to(landmark, self.n_subjects)
         seen = by(self.time, landmarks[self.subject], self.tolerance)
-        subject, time, values = self.subject[seen], self.time[seen], self.values[seen]
         changes = self.changes and self.changes.until(landmarks, self.tolerance)
-        return replace(self, subject=subject, time=time, values=values, changes=changes)
+        return replace(self, subject=self.subject[seen], changes=changes, **self._visits(seen))
 
     def covariates_at(self, landmark: ArrayLike) -> Floats:
         """(subject, term) The values that hold just after a time, or a time by subject."""
@@ -127,6 +131,10 @@ class Panel:
             "landmark, put it on a row at or before that time (the outcomes may be blank) or in "
             "a table of subjects. Otherwise choose a later landmark."
         )
+
+    def _visits(self, chosen: Indices | Mask) -> dict[str, Any]:
+        censored = None if self.censored is None else self.censored[chosen]
+        return {"time": self.time[chosen], "values": self.values[chosen], "censored": censored}
 
     @classmethod
     def _assemble(
@@ -164,6 +172,7 @@ class Panel:
             known_since=since[kept],
             known_last=last[kept],
             changes=all_changes(in_use, terms, schema, ids, tolerance),
+            censored=transformed_sides(visits.censored, schema),
             written_as=tuple((key, getattr(records.options, key)) for key in _WRITING),
             **{name: None if each is None else each[kept] for name, each in by_subject.items()},
         )

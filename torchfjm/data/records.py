@@ -161,6 +161,7 @@ def _read_tables(
 def _with_decimal_mark(table: Table, options: DataOptions) -> Table:
     """One mark holds for a whole table, so a plain column can settle an ambiguous one."""
     labels = [options.id, options.outcome_name, options.strata, *options.categorical]
+    labels += options.levels
     columns = [table[name] for name in options.columns if name in table and name not in labels]
     return replace(table, decimal=options.decimal or decimal_mark(columns, table.decimal))
 

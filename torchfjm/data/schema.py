@@ -9,7 +9,7 @@ from torchfjm.errors import InputError
 
 _FIXED = {
     *("outcomes", "covariates", "categorical", "transforms", "causes", "strata", "time_unit"),
-    *("time_varying", "path", "dataset"),
+    *("time_varying", "levels", "bounds", "path", "dataset"),
 }
 _MEANINGS = {
     "outcomes": "outcomes",
@@ -17,6 +17,7 @@ _MEANINGS = {
     "time_varying_terms": "time-varying covariates",
     "transforms": "transforms",
     "levels": "levels",
+    "bounds": "bounds",
     "stratum_names": "strata",
     "cause_names": "causes",
     "time_label": "times",
@@ -24,10 +25,19 @@ _MEANINGS = {
 
 
 class Schema(Layout):
-    """The columns' roles, transforms and levels. It holds no path, row filter, row or id."""
+    """The columns' roles, transforms and levels. It holds no path, row filter, row or id.
 
-    levels: dict[str, list[str]] = Field(default={})
-    """The levels of each categorical covariate. The first is the reference."""
+    `levels` holds those of every categorical covariate, and of every outcome that is text.
+    """
+
+    value_labels: dict[str, dict[str, float]] = Field(default={})
+    """For an outcome whose numbers the file named, the number of each name."""
+    censored: list[str] = Field(default=[])
+    """The outcomes that have bounds, or had cells such as <0.5."""
+    dense: list[str] = Field(default=[])
+    """The outcomes that were measured 50 times or more in the average subject."""
+    binary: list[str] = Field(default=[])
+    """The outcomes that were always 0 or 1, for which later files may say no and yes."""
     stratum_names: list[str] = Field(default=[])
     """The sorted levels of `strata`. Empty without it."""
     time_tolerance: float = Field(default=0.0, ge=0, allow_inf_nan=False)
@@ -35,11 +45,16 @@ class Schema(Layout):
 
     @classmethod
     def from_options(
-        cls, options: DataOptions, levels: dict[str, list[str]], time_tolerance: float = 0.0
+        cls,
+        options: DataOptions,
+        levels: dict[str, list[str]],
+        time_tolerance: float = 0.0,
+        **others: Any,
     ) -> Self:
-        """`levels` are those of the categorical covariates and of the strata, by column."""
-        found = {
-            "levels": {name: levels[name] for name in options.covariates if name in levels},
+        """`levels` are those of the categorical columns and of the strata. `others` are fields."""
+        named = options.covariates + options.outcomes
+        found = others | {
+            "levels": {name: levels[name] for name in named if name in levels},
             "stratum_names": levels[options.strata] if options.strata else [],
             "time_tolerance": time_tolerance,
         }
@@ -65,6 +80,13 @@ class Schema(Layout):
                 raise InputError(
                     f"These subjects were read with other {words} than the model's. Read them "
                     "with Cohort.from_schema(fit.schema, frame)."
+                )
+        for name, labels in self.value_labels.items():
+            theirs = other.value_labels.get(name, {})
+            if any(theirs.get(text, code) != code for text, code in labels.items()):
+                raise InputError(
+                    f"These subjects have other codes for the labels of {name!r} than the "
+                    "model's. Read them with Cohort.from_schema(fit.schema, file)."
                 )
 
     @property

@@ -1,22 +1,38 @@
 """From rows of measurements, wide or long, to sorted visits."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from torchfjm.data.arrays import Floats, Indices, Mask
-from torchfjm.data.cells.numbers import to_numbers
+from torchfjm.data.arrays import Floats, Indices, Mask, Sides
 from torchfjm.data.exclusions import Ledger
 from torchfjm.data.formats.header import loose
+from torchfjm.data.options import Layout
+from torchfjm.data.outcomes import OutcomeCells
 from torchfjm.data.records import Records
 from torchfjm.errors import InputError, suggest
 from torchfjm.times import after
+
+DENSE = 50
 
 
 class Visits(NamedTuple):
     subject: Indices
     time: Floats
     values: Floats
+    censored: Sides | None
+
+    def traits(self, options: Layout, n_subjects: int) -> dict[str, list[str]]:
+        """The fields of a `Schema` that list the outcomes of each kind."""
+        seen, is_bit = ~np.isnan(self.values), (self.values == 0) | (self.values == 1)
+        signed = np.zeros(seen.shape[1], bool) if self.censored is None else self.censored.any(0)
+        masks = {
+            "censored": signed | np.isin(options.outcomes, list(options.bounds)),
+            "dense": seen.sum(0) >= DENSE * n_subjects,
+            "binary": (is_bit == seen).all(0),
+        }
+        return {kind: list(compress(options.outcomes, mask)) for kind, mask in masks.items()}
 
 
 class _Measurements(NamedTuple):
@@ -25,13 +41,21 @@ class _Measurements(NamedTuple):
     row: Indices
     outcome: Indices
     value: Floats
+    side: Sides
 
     def take(self, chosen: Mask | Indices) -> "_Measurements":
-        return _Measurements(self.row[chosen], self.outcome[chosen], self.value[chosen])
+        return _Measurements(
+            self.row[chosen], self.outcome[chosen], self.value[chosen], self.side[chosen]
+        )
 
 
 def read_visits(
-    records: Records, time: Floats, until: Floats, within: float, complete: bool
+    records: Records,
+    cells: OutcomeCells,
+    time: Floats,
+    until: Floats,
+    within: float,
+    complete: bool,
 ) -> Visits:
     """The measurements of the subjects who are still in, up to their time in `until`.
 
@@ -40,17 +64,24 @@ def read_visits(
     options, table, subject = records.options, records.visits.table, records.visits.subject
     late = after(time, until[subject], within)
     if options.outcome_name and options.outcome_value:
-        measurements = _from_long(records, options.outcome_name, options.outcome_value, complete)
+        measurements = _from_long(
+            records, cells, options.outcome_name, options.outcome_value, complete
+        )
         measured = np.bincount(measurements.row, minlength=len(table)) > 0
         visit, first_row = _number_visits(subject, time, _usable(records, measured, time, late))
     else:
-        wide = np.stack([records.numbers(table, name) for name in options.outcomes])
+        read = [cells.read(records.visits, name, name) for name in options.outcomes]
+        wide, sides = np.stack([x for x, _ in read]), np.stack([side for _, side in read])
+        del read
         rows = _usable(records, np.asarray(~np.isnan(wide).all(axis=0)), time, late)
         visit, first_row = _number_visits(subject, time, rows)
         if len(first_row) == len(rows):  # one row a visit, so there is nothing to merge
-            return Visits(subject[first_row], time[first_row], wide.take(first_row, axis=1).T)
+            censored = _if_any(sides.take(first_row, axis=1).T)
+            return Visits(
+                subject[first_row], time[first_row], wide.take(first_row, axis=1).T, censored
+            )
         outcome, row = np.nonzero(~np.isnan(wide))
-        measurements = _Measurements(row, outcome, wide[outcome, row])
+        measurements = _Measurements(row, outcome, wide[outcome, row], sides[outcome, row])
 
     n_outcomes = len(options.outcomes)
     measurements, replicate = _settle_repeats(
@@ -62,9 +93,15 @@ def read_visits(
     np.maximum.at(depth, visit[measurements.row[extra]], replicate[extra] + 1)
     start = np.cumsum(depth) - depth
     values = np.full((depth.sum(), n_outcomes), np.nan)
-    values[start[visit[measurements.row]] + replicate, measurements.outcome] = measurements.value
+    sides = np.zeros(values.shape, np.int8)
+    at = start[visit[measurements.row]] + replicate, measurements.outcome
+    values[at], sides[at] = measurements.value, measurements.side
     rows = np.repeat(first_row, depth)
-    return Visits(subject[rows], time[rows], values)
+    return Visits(subject[rows], time[rows], values, _if_any(sides))
+
+
+def _if_any(sides: Sides) -> Sides | None:
+    return sides if sides.any() else None
 
 
 def known_from(records: Records, time: Floats) -> Floats:
@@ -97,11 +134,13 @@ def _usable(records: Records, measured: Mask, time: Floats, late: Mask) -> Indic
     return np.flatnonzero(usable)
 
 
-def _from_long(records: Records, names: str, values: str, complete: bool) -> _Measurements:
+def _from_long(
+    records: Records, cells: OutcomeCells, names: str, values: str, complete: bool
+) -> _Measurements:
     options, table, subject = records.options, records.visits.table, records.visits.subject
     labels = table.labels(names)
     outcome = np.array([*_outcomes_of(list(labels.categories), options.outcomes), -1])[labels.codes]
-    value = np.full(len(table), np.nan)
+    value, side = np.full(len(table), np.nan), np.zeros(len(table), np.int8)
     for at, name in enumerate(options.outcomes):
         rows = outcome == at
         if complete and not rows.any():
@@ -109,13 +148,12 @@ def _from_long(records: Records, names: str, values: str, complete: bool) -> _Me
                 f"The outcome {name!r} never occurs in the column {names!r}. "
                 + suggest(name, labels.categories)
             )
-        codes = options.missing_codes(name) + options.missing_codes(values)
-        value[rows] = to_numbers(table[values][rows], table.decimal, codes)
+        value[rows], side[rows] = cells.read(records.visits.take(rows), values, name)
     others = (outcome < 0) & table[values].notna().to_numpy() & records.ledger.kept[subject]
     reason = f"{names} is not one of data.outcomes"
     records.ledger.note_rows(subject[others], reason, "the row is left out")
     row = np.flatnonzero(~np.isnan(value))
-    return _Measurements(row, outcome[row], value[row])
+    return _Measurements(row, outcome[row], value[row], side[row])
 
 
 def _outcomes_of(labels: list[str], outcomes: list[str]) -> list[int]:
@@ -148,8 +186,9 @@ def _settle_repeats(
         return measurements, replicate
 
     # Sorted by value, so that the order of the rows does not matter.
-    crowded = crowded[np.lexsort((measurements.value[crowded], cell[crowded]))]
-    same = (np.diff(cell[crowded]) == 0) & (np.diff(measurements.value[crowded]) == 0)
+    keys = (measurements.side, measurements.value, cell)
+    crowded = crowded[np.lexsort([key[crowded] for key in keys])]
+    same = np.logical_and.reduce([np.diff(key[crowded]) == 0 for key in keys])
     copies, distinct = crowded[1:][same], crowded[np.append(True, ~same)]
     replicate[distinct] = np.arange(len(distinct)) - np.searchsorted(cell[distinct], cell[distinct])
 

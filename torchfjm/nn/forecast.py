@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.base import Likelihood, Subjects
+from torchfjm.nn.likelihoods.base import Likelihood, Posterior, Subjects
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import product
 
@@ -15,17 +15,40 @@ def event_free(batch: Batch, landmark: Tensor) -> Batch:
     return batch._replace(duration=landmark, event=torch.zeros_like(batch.event), entry=None)
 
 
-def trajectories(
-    likelihood: Likelihood, subjects: Subjects, basis: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Each column's part (outcome, time, column, subject) of the standardised trajectories, and
-    their sum's variance (outcome, time, subject). `basis` is at the times: (time, basis, subject).
-    """
+def trajectories(likelihood: Likelihood, subjects: Subjects, times: Tensor) -> Tensor:
+    """Each column's part (outcome, time, column, subject) of the standardised trajectories."""
     posterior = likelihood(subjects, likelihood.forecast_integrator)
+    return _design(likelihood, times) * posterior.column_moments(*posterior.moments())[0][:, None]
+
+
+def marker_moments(likelihood: Likelihood, posterior: Posterior, times: Tensor) -> Tensor:
+    """The mean and the variance (2, outcome, time, subject) of the standardised markers.
+
+    A marker is its curve, plus any serial noise, which is kriged from the subject's residuals.
+    """
+    family, loadings = likelihood.model.mfmm.family, likelihood.parameters.loadings
+    design, (start, end) = _design(likelihood, times), likelihood.model.mfmm.basis.domain
+    unexplained = torch.zeros_like(design[:, :, 0])
+    for series in posterior.subjects.listed.serial:
+        at = series.outcome
+        noise, shape = family.each[at], loadings.shape[family.place(at)]
+        gaps = series.time[..., None] - ((times - start) / (end - start)).T[:, None]
+        columns = [series.residual_columns(loadings), noise.covariance(gaps, shape)]
+        white, _ = noise.whiten(series, torch.cat(columns, 2), shape)
+        residuals, kernel = white.tensor_split([design.shape[2]], 2)
+        design[at] += (kernel.mT @ residuals).movedim(0, -1)
+        left = noise.share(shape) - kernel.square().sum(1).T
+        unexplained[at] = left * loadings.log_noise[at].exp()
     first, second = posterior.column_moments(*posterior.moments())
-    design = torch.einsum("tbs,jbd->jtds", basis, likelihood.parameters.loadings.curves())
     covariance = second - first[:, :, None] * first[:, None]
-    return design * first[:, None], (product(design, covariance) * design).sum(2).clamp(min=0)
+    variance = (product(design, covariance) * design).sum(2) + unexplained
+    return torch.stack([(design * first[:, None]).sum(2), variance.clamp(min=0)])
+
+
+def _design(likelihood: Likelihood, times: Tensor) -> Tensor:
+    """(outcome, time, column, subject), from `times` (time, subject)."""
+    basis, curves = likelihood.model.mfmm.basis(times), likelihood.parameters.loadings.curves()
+    return torch.einsum("tsb,jbd->jtds", basis, curves)
 
 
 def overall_risk(

@@ -16,6 +16,7 @@ from torchfjm.nn.hazard.smooth import SplineBaseline, WeibullBaseline
 from torchfjm.nn.likelihoods.base import Likelihood, Posterior, Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
 from torchfjm.nn.likelihoods.general import GeneralLikelihood
+from torchfjm.nn.likelihoods.sampled import SampledLikelihood, own_rotations
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.precision import full_precision
 from torchfjm.nn.standardise import Standardise
@@ -79,9 +80,11 @@ class JointModel(nn.Module):
             nn.init.zeros_(head.weight)
             head.baseline = BASELINES[baseline](n_strata).requires_grad_(True)
         changes = time_varying or self.association.changes_in_time
-        self.has_closed_form = not (changes or self.head.baseline.is_smooth)
+        self.has_closed_form = not (changes or self.head.baseline.is_smooth or mfmm.family.special)
         """Whether this is the paper's kind of model, whose EM needs no integral over time."""
-        self._likelihood: Any = ExactLikelihood if self.has_closed_form else GeneralLikelihood
+        self.is_sampled = bool(mfmm.family.in_rows)
+        general = SampledLikelihood if self.is_sampled else GeneralLikelihood
+        self._likelihood: Any = ExactLikelihood if self.has_closed_form else general
 
     def adapt(self, batch: Batch) -> None:
         """Standardise by these training data, and shape the baselines to their events."""
@@ -193,7 +196,7 @@ class JointModel(nn.Module):
 
     def prepare(self, batch: Batch, log_risk: Tensor | None = None, **how: Any) -> Subjects:
         """Do, once, all the work on `batch` that does not depend on the parameters."""
-        sums = self.mfmm.summarise(batch)
+        sums, listed = self.mfmm.read(batch)
         if not any(part.numel() for x in self.baselines for part in x.working()):
             raise RuntimeError("This model has no baseline yet. Call adapt on the training data.")
         self._check_follow_up(batch)
@@ -208,6 +211,8 @@ class JointModel(nn.Module):
             offset=zeros if log_risk is None else _by_cause(log_risk, zeros),
             event=event.to(zeros.dtype),
             constant=constant.masked_fill((event & ~possible).any(0), -math.inf),
+            listed=listed,
+            rotation=own_rotations(self, batch) if self.is_sampled else None,
         )
 
     def working_parameters(self) -> Parameters:

@@ -5,7 +5,12 @@ from torchfjm.plots.curves import eigenfunctions, mean_curve, mean_effect
 from torchfjm.plots.events import survival
 from torchfjm.plots.hazard import baseline_hazard, forest
 from torchfjm.plots.reliability import calibration
-from torchfjm.plots.subject import decomposition, outcome_forecast, survival_forecast
+from torchfjm.plots.subject import (
+    decomposition,
+    level_forecast,
+    outcome_forecast,
+    survival_forecast,
+)
 
 __all__ = [
     "baseline_hazard",
@@ -14,6 +19,7 @@ __all__ = [
     "decomposition",
     "eigenfunctions",
     "forest",
+    "level_forecast",
     "log_likelihood",
     "mean_curve",
     "mean_effect",

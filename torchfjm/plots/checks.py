@@ -9,12 +9,12 @@ from matplotlib.ticker import MaxNLocator
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
-from torchfjm.plots.canvas import BLUE, COLOURS, DARK, DASHES, VERMILION, canvas, legend, note
+from torchfjm.plots.canvas import BLUE, COLOURS, DARK, DASHES, canvas, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, sample
+from torchfjm.plots.scales import family_of, means_by_tenths
 from torchfjm.results.fit import Fit
 
 MOST_SUBJECTS = 1000
-BINS = 10
 CRITERIA = {
     "relative_change": "parameters, relative",
     "absolute_change": "parameters, absolute",
@@ -81,6 +81,8 @@ def draw_agreement(ax: Axes | None, fit: Fit, found: Residuals, outcome: str) ->
     rows, label = found.table[found.table.outcome == outcome], fit.schema.label(outcome)
     ax = canvas(ax, f"fitted {label}", f"observed {label}", fit.converged)
     _cloud(ax, rows.fitted, rows.observed)
+    if not family_of(fit, outcome).is_continuous:
+        legend(ax, [means_by_tenths(ax, rows.fitted, rows.observed)])
     ends = [rows.fitted.min(), rows.fitted.max()]
     ax.plot(ends, ends, color=DARK, lw=1)
     note(ax, found.subjects)
@@ -92,11 +94,10 @@ def draw_residuals(
 ) -> Axes:
     rows, label = found.table[found.table.outcome == outcome], fit.schema.label(outcome)
     across = fit.schema.time_label if against == "time" else f"fitted {label}"
-    ax = canvas(ax, across, f"{label} residual / noise SD", fit.converged)
+    kind = "quantile residual" if family_of(fit, outcome).in_rows else "residual / noise SD"
+    ax = canvas(ax, across, f"{label} {kind}", fit.converged)
     _cloud(ax, rows[against], rows.standardised)
-    tenth = (rows[against].rank(method="min") - 1) * BINS // max(len(rows), 1)
-    means = rows[[against, "standardised"]].groupby(tenth.to_numpy()).mean()
-    ax.plot(means[against], means.standardised, color=VERMILION, marker="o", ms=3.5, zorder=3)
+    means_by_tenths(ax, rows[against], rows.standardised)
     ax.axhline(0, color=DARK, lw=1)
     note(ax, found.subjects)
     return ax

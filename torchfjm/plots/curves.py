@@ -10,8 +10,18 @@ from matplotlib.collections import LineCollection
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
+from torchfjm.nn.families.discrete import Ordinal
 from torchfjm.plots.canvas import COLOURS, DASHES, GREY, canvas, curve, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, domain_grid, sample
+from torchfjm.plots.scales import (
+    expected,
+    family_of,
+    link_label,
+    means_by_tenths,
+    name_levels,
+    observed,
+    response_label,
+)
 from torchfjm.results.fit import Fit
 
 MOST_LINES = 100
@@ -23,7 +33,7 @@ def mean_curve(
     """An outcome's mean with its 95% band, over a grey line for each of up to 100 subjects.
 
     A joint fit's mean is that of everyone had nobody left, so it departs from the grey lines when
-    the sickest leave first.
+    the sickest leave first. For a binary or ordinal outcome, dots show the observed means instead.
     """
     outcome = choose("outcome", outcome, fit.schema.outcomes)
     if cohort is not None:
@@ -61,16 +71,21 @@ def mean_terms(fit: Fit) -> list[str]:
 def draw_mean(
     ax: Axes | None, fit: Fit, bands: pd.DataFrame, outcome: str, cohort: Cohort | None
 ) -> Axes:
-    ax = canvas(ax, fit.schema.time_label, fit.schema.label(outcome), fit.converged)
-    if cohort is not None:
+    ax = canvas(ax, fit.schema.time_label, response_label(fit, outcome), fit.converged)
+    if cohort is not None and isinstance(family_of(fit, outcome), Ordinal):
+        legend(ax, [means_by_tenths(ax, cohort.time, observed(fit, cohort, outcome), "")])
+    elif cohort is not None:
         _spaghetti(ax, cohort, outcome)
-    curve(ax, bands[bands.outcome == outcome])
+    rows = bands[bands.outcome == outcome]
+    columns = ("estimate", "lower", "upper")
+    curve(ax, rows.assign(**{x: expected(fit, outcome, rows[x], rows.time) for x in columns}))
+    name_levels(ax, fit, outcome)
     return ax
 
 
 def draw_effect(ax: Axes | None, fit: Fit, effects: pd.DataFrame, outcome: str, term: str) -> Axes:
     label = fit.schema.label
-    ax = canvas(ax, fit.schema.time_label, f"change in {label(outcome)}", fit.converged)
+    ax = canvas(ax, fit.schema.time_label, f"change in {link_label(fit, outcome)}", fit.converged)
     ax.axhline(0, color=GREY, lw=0.8)
     curve(ax, effects[(effects.outcome == outcome) & (effects.term == term)])
     note(ax, f"for one unit of {label(term)}")

@@ -10,6 +10,7 @@ from torchfjm.errors import InputError
 from torchfjm.plots.canvas import COLOURS, DASHES, GREY, MARKERS, Key, canvas, legend, name_rows
 from torchfjm.plots.choices import choose
 from torchfjm.results.fit import Fit
+from torchfjm.results.summary import term_label
 
 REACH = 100.0
 """An interval is cut off this many times beyond the furthest estimate, and ends in an arrow."""
@@ -43,7 +44,7 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
         keys += [(points, name) for name in fit.schema.cause_names[at : at + 1]]
     ax.axvline(1, color=GREY, lw=0.8, zorder=0)
     _ratio_axis(ax)
-    name_rows(ax, map(fit.schema.label, names))
+    name_rows(ax, [term_label(fit.record, name) for name in names])
     if len(keys) > 1:
         # Rows of their own keep the legend off the intervals.
         ax.set_ylim(top=-0.7 - len(keys) * max(0.5, len(names) / 12))

@@ -7,14 +7,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
+from torchfjm.nn.families.discrete import Ordinal
 from torchfjm.plots.canvas import BLUE, DARK, GREY, VERMILION, Key, canvas, curve, legend, note
 from torchfjm.plots.choices import choose, domain_grid
 from torchfjm.plots.events import chance_label, curves_end, forecast_grid
+from torchfjm.plots.scales import (
+    expected,
+    family_of,
+    link_label,
+    name_levels,
+    observed,
+    response_label,
+)
 from torchfjm.results.fit import Fit
 from torchfjm.results.query import make_query, on_model_clock
 from torchfjm.times import by
@@ -40,7 +50,7 @@ def decomposition(
     if part is None:
         return draw_parts(ax, fit, parts, subject, outcome)
     part = choose("part", part, ["mean", "shared", "specific"])
-    name = f"{part} part of {fit.schema.label(outcome)}"
+    name = f"{part} part of {link_label(fit, outcome)}"
     ax = canvas(ax, fit.schema.time_label, name, fit.converged)
     rows = parts[parts.outcome == outcome]
     ax.plot(rows.time, rows[part], color=BLUE, lw=2)
@@ -66,11 +76,43 @@ def outcome_forecast(
     times = domain_grid(fit, subject.time.min(initial=landmark))
     table = fit.predict_outcomes(subject, landmark, times)
     rows = table[table.outcome == outcome]
-    ax = canvas(ax, fit.schema.time_label, fit.schema.label(outcome), fit.converged)
-    wide = ax.fill_between(rows.time, rows.new_lower, rows.new_upper, color=BLUE, alpha=0.1, lw=0)
-    keys: list[Key] = [(curve(ax, rows, "mean"), "forecast"), (wide, "new measurement")]
+    ax = canvas(ax, fit.schema.time_label, response_label(fit, outcome), fit.converged)
+    keys: list[Key] = []
+    if not isinstance(family_of(fit, outcome), Ordinal):
+        wide = ax.fill_between(
+            rows.time, rows.new_lower, rows.new_upper, color=BLUE, alpha=0.1, lw=0
+        )
+        keys.append((wide, "new measurement"))
+    keys.insert(0, (curve(ax, rows, "mean"), "forecast"))
     _mark_landmark(ax, landmark)
-    _legend_on_top(ax, keys + _visits(ax, subject, outcome, landmark))
+    name_levels(ax, fit, outcome)
+    _legend_on_top(ax, keys + _visits(ax, fit, subject, outcome, landmark))
+    return ax
+
+
+def level_forecast(
+    fit: Fit,
+    history: Any,
+    outcome: str | None = None,
+    *,
+    id: Id = None,
+    landmark: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A subject's chance of each level of a binary or ordinal outcome after `landmark`, stacked."""
+    subject = _one(fit, history, id)
+    landmark = _landmark(fit, subject, landmark)
+    table = fit.predict_levels(subject, landmark, domain_grid(fit, landmark), intervals=False)
+    outcome = choose("outcome", outcome, list(table.outcome.unique()))
+    levels = dict(list(table[table.outcome == outcome].groupby("level", sort=False)))
+    ax = canvas(ax, fit.schema.time_label, f"chance of each level of {outcome}", fit.converged)
+    colours = colormaps["Blues"](np.linspace(0.2, 0.95, len(levels)))
+    chances = [rows.probability for rows in levels.values()]
+    areas = ax.stackplot(table.time.unique(), chances, colors=colours)
+    ax.set_ylim(0, 1)
+    note(ax, f"from the visits up to {landmark:.4g}")
+    _legend_on_top(ax, [(area, str(level)) for area, level in zip(areas, levels, strict=True)])
+    ax.set_yticks(np.linspace(0, 1, 6))
     return ax
 
 
@@ -120,7 +162,8 @@ def draw_parts(
     ax: Axes | None, fit: Fit, parts: pd.DataFrame, subject: Panel, outcome: str
 ) -> Axes:
     rows = parts[parts.outcome == outcome]
-    ax = canvas(ax, fit.schema.time_label, fit.schema.label(outcome), fit.converged)
+    ax = canvas(ax, fit.schema.time_label, response_label(fit, outcome), fit.converged)
+    name_levels(ax, fit, outcome)
     layers = [("mean", rows["mean"], GREY, ":")]
     if is_layered(fit):
         layers.append(("mean + shared", rows["mean"] + rows.shared, VERMILION, "--"))
@@ -128,15 +171,20 @@ def draw_parts(
     else:
         layers.append(("subject's curve", rows.total, BLUE, "-"))
     keys: list[Key] = [
-        (ax.plot(rows.time, values, color=colour, linestyle=dashes, lw=2)[0], name)
+        (
+            ax.plot(
+                rows.time, expected(fit, outcome, values), color=colour, linestyle=dashes, lw=2
+            )[0],
+            name,
+        )
         for name, values, colour, dashes in layers
     ]
-    _legend_on_top(ax, keys + _visits(ax, subject, outcome, np.inf))
+    _legend_on_top(ax, keys + _visits(ax, fit, subject, outcome, np.inf))
     return ax
 
 
-def _visits(ax: Axes, subject: Panel, outcome: str, landmark: float) -> list[Key]:
-    values, keys = subject.values[:, subject.schema.outcomes.index(outcome)], []
+def _visits(ax: Axes, fit: Fit, subject: Panel, outcome: str, landmark: float) -> list[Key]:
+    values, keys = observed(fit, subject, outcome), []
     used = by(subject.time, landmark, subject.tolerance)
     for name, when, face in (("measured", used, DARK), ("later, not used", ~used, "white")):
         if (shown := when & ~np.isnan(values)).any():

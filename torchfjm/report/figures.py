@@ -7,6 +7,7 @@ import numpy as np
 from torchfjm import plots
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
+from torchfjm.nn.families.discrete import Ordinal
 from torchfjm.plots import checks, curves, events, subject
 from torchfjm.plots.choices import domain_grid, sample
 from torchfjm.plots.hazard import hazard_terms
@@ -71,6 +72,8 @@ def means(fit: Fit, cohort: Cohort | None) -> Html:
         "The blue line is the mean, and any band its 95% interval.",
         f"Grey lines are subjects, at most {curves.MOST_LINES} chosen at random."
         * (cohort is not None),
+        "A binary or ordinal outcome has its observed means as dots instead."
+        * (cohort is not None and any(isinstance(x, Ordinal) for x in fit.model.mfmm.family.each)),
         "This two-step mean follows those who were still being measured, so it looks too healthy "
         "if the sickest leave first."
         if two_step
@@ -146,6 +149,8 @@ def measurements(fit: Fit, cohort: Cohort) -> Html:
         "Observed less fitted values should scatter about 0 at all times, mostly within 2; a drift "
         "in the orange running mean shows a trend that the model misses."
     )
+    if fit.model.is_sampled:
+        trend += " A quantile residual puts any family on that normal scale."
     scatter = by_outcome(fit, "fitted", partial(checks.draw_agreement, fit=fit, found=found))
     errors = by_outcome(fit, "residuals", partial(checks.draw_residuals, fit=fit, found=found))
     return join(
@@ -159,6 +164,8 @@ def measurements(fit: Fit, cohort: Cohort) -> Html:
 def convergence(fit: Fit) -> Html:
     sentences = [
         "The log likelihood should level off, and the changes should fall towards 0.",
+        "A sharp drop marks another start."
+        * (fit.record.fit.starts > 1 or bool(fit.model.mfmm.family.discrete)),
         "Under smoothing, the log likelihood can dip on the way."
         * bool(fit.record.model.smoothing),
     ]

@@ -96,12 +96,19 @@ def _overview(fit: Fit, cohort: Cohort | None) -> Html:
 
 def _risk(fit: Fit, hazard: Rows | None, baseline: dict[str, Rows]) -> Html:
     schema = fit.schema
-    references = [f"{name} = {levels[0]}" for name, levels in schema.levels.items()]
+    references = [
+        f"{name} = {levels[0]}"
+        for name, levels in schema.levels.items()
+        if name in schema.covariates
+    ]
     sentences = [
         "A hazard ratio multiplies the rate of the event for one more unit of a term, with all the "
         "others held fixed, biomarkers included: 2 doubles it, and 1 changes nothing.",
         f"Categories are compared with {', '.join(references)}." * bool(references),
         *(fit.model.association.meanings if fit.model.association.linked else []),
+        "A binary, ordinal or counted marker's curve is its log odds or its log mean, so its ratio "
+        "does not compare one level with another."
+        * bool(fit.model.mfmm.family.discrete and fit.model.association.reads_curves),
         f"The ratios of {', '.join(schema.time_varying)} are for the value at the time."
         * bool(schema.time_varying),
         "Each cause has its own ratios, among subjects who have had no event yet."

@@ -28,7 +28,10 @@ class Curves:
 
     @torch.no_grad()
     def mean_curves(self, times: ArrayLike) -> pd.DataFrame:
-        """μ, with a row a time and a column an outcome. Mean covariates are at their average."""
+        """μ, with a row a time and a column an outcome. Mean covariates are at their average.
+
+        Like every curve here, it is on the scale of the family's link.
+        """
         grid = self._within_domain(as_times(times))
         values = self.model.mfmm.mean_curves(self._tensor(grid)).cpu().numpy()
         return pd.DataFrame(values, pd.Index(grid, name="time"), self.schema.outcomes)

@@ -11,14 +11,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
-from torchfjm.errors import UnknownHazardWarning
-from torchfjm.metrics.survival import Z_95
-from torchfjm.nn import forecast
+from torchfjm.data.schema import Schema
+from torchfjm.data.transforms import FUNCTIONS
+from torchfjm.errors import InputError, UnknownHazardWarning
+from torchfjm.nn.families.discrete import Ordinal
 from torchfjm.nn.hazard.breslow import Breslow
 from torchfjm.nn.likelihoods.base import Likelihood, Subjects
+from torchfjm.nn.markers import MarkerForecast
 from torchfjm.results.posteriors import Landmark, Posteriors
 from torchfjm.results.query import ById, Query
 from torchfjm.results.uncertainty import draw_parameters
+from torchfjm.specify.families import level_name
 from torchfjm.times import after
 
 
@@ -84,33 +87,76 @@ class Forecaster(Posteriors):
         horizons: ArrayLike | None = None,
         intervals: bool = True,
         log_risk: ById | None = None,
+        original_units: bool = False,
     ) -> pd.DataFrame:
-        """Each trajectory, on its transformed scale. Rows: id, outcome, time, mean, lower, upper.
+        """Each marker, on its transformed scale. Rows: id, outcome, time, mean, lower, upper.
 
-        `new_lower` and `new_upper` also carry the noise of a new measurement.
+        `mean` is the expected measurement: a probability for a binary outcome, and an expected
+        level or count for others. `new_lower` and `new_upper` are limits for a new measurement.
+        With `original_units`, transforms are undone. A mean of logs then becomes a geometric mean,
+        so that column is called `estimate`.
         """
         query = self._query(history, landmark, log_risk)
-        grid, mixed = self._within_domain(query.times(times, horizons)), self.model.mfmm
+        grid = self._within_domain(query.times(times, horizons))
+        columns = self._markers(query, grid, intervals, MarkerForecast.table)
+        names = ("mean", "lower", "upper", "new_lower", "new_upper")
+        named = dict(zip(names, columns, strict=False))
+        table = query.frame(grid, {"outcome": self.schema.outcomes}, named)
+        return _undo_transforms(table, self.schema) if original_units else table
+
+    @torch.no_grad()
+    def predict_levels(
+        self,
+        history: Any,
+        landmark: Landmark = None,
+        times: ArrayLike | None = None,
+        *,
+        horizons: ArrayLike | None = None,
+        intervals: bool = True,
+        log_risk: ById | None = None,
+    ) -> pd.DataFrame:
+        """The chance of each level of each binary or ordinal marker.
+
+        Rows: id, outcome, level, time, probability, lower, upper.
+        """
+        chosen = {
+            at: x for at, x in enumerate(self.model.mfmm.family.each) if isinstance(x, Ordinal)
+        }
+        if not chosen:
+            raise InputError("No outcome is bernoulli or ordinal. Use predict_outcomes.")
+        query = self._query(history, landmark, log_risk)
+        grid = self._within_domain(query.times(times, horizons))
+
+        def chances(found: MarkerForecast) -> Tensor:
+            return torch.cat([found.summarise(at, x.probabilities) for at, x in chosen.items()], 1)
+
+        columns = self._markers(query, grid, intervals, chances)
+        levels = [
+            (self.schema.outcomes[at], y) for at in chosen for y in chosen[at].levels.tolist()
+        ]
+        labels = {
+            "outcome": [name for name, _ in levels],
+            "level": [level_name(self.schema, *level) for level in levels],
+        }
+        named = dict(zip(("probability", "lower", "upper"), columns, strict=False))
+        return query.frame(grid, labels, named)
+
+    def _markers(
+        self,
+        query: Query,
+        grid: np.ndarray,
+        intervals: bool,
+        read: Callable[[MarkerForecast], Tensor],
+    ) -> Tensor:
         likelihood, draws = self._likelihood(), self._draws() if intervals else []
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-            basis = mixed.basis(times).mT
-            mean = forecast.trajectories(likelihood, subjects, basis)[0].sum(2)
-            square = torch.zeros_like(mean)
-            for draw in draws:
-                parts, variance = forecast.trajectories(draw, subjects, basis)
-                square += (variance + (parts.sum(2) - mean).square()) / len(draws)
-            return torch.stack([mean, square])
+            return read(MarkerForecast(likelihood, draws, subjects, times))
 
-        spread = mixed.outcomes.spread[:, None, None]
-        mean, variance = self._over_chunks(query, grid, work)
-        columns = {"mean": mixed.outcomes.center[:, None, None] + spread * mean}
-        if intervals:
-            for prefix, extra in (("", 0), ("new_", mixed.log_noise.exp()[:, None, None])):
-                margin = Z_95 * spread * (variance + extra).sqrt()
-                columns[f"{prefix}lower"] = columns["mean"] - margin
-                columns[f"{prefix}upper"] = columns["mean"] + margin
-        return query.frame(grid, {"outcome": self.schema.outcomes}, columns)
+        # Serial noise pairs each of a subject's visits with each time.
+        pairs = np.bincount(query.panel.subject).max(initial=1) * len(grid)
+        most = 1 + 2**21 // int(pairs) if self.model.mfmm.family.serial else 4096
+        return self._over_chunks(query, grid, work, most)
 
     @torch.no_grad()
     def _chances(
@@ -164,3 +210,13 @@ class Forecaster(Posteriors):
             if end == -np.inf:
                 message = f"Some times lie in a stratum with no training event. {Breslow.beyond}"
             warnings.warn(message, UnknownHazardWarning, stacklevel=5)
+
+
+def _undo_transforms(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    numbers = list(table.columns[3:])
+    for name, transform in schema.transforms.items():
+        rows = (table.outcome == name).to_numpy()
+        values = FUNCTIONS[transform].undo(table.loc[rows, numbers].to_numpy())
+        order = [0, 2, 1, 4, 3] if transform == "negate" else range(5)
+        table.loc[rows, numbers] = values[:, list(order)[: len(numbers)]]
+    return table.rename(columns={"mean": "estimate"})

@@ -17,6 +17,7 @@ from torchfjm.nn import forecast
 from torchfjm.nn.likelihoods.base import Likelihood, Subjects
 from torchfjm.nn.likelihoods.exact import PlugInLikelihood
 from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.residuals import measurement_residuals
 from torchfjm.results.curves import Curves
 from torchfjm.results.query import ById, Query, make_query
 
@@ -66,7 +67,8 @@ class Posteriors(Curves):
     ) -> pd.DataFrame:
         """Each trajectory in parts. Rows: id, outcome, time, mean, shared, specific, total.
 
-        For a cohort with no landmark, it is given all of its data.
+        They are on the scale of the family's link. For a cohort with no landmark, they are given
+        all of its data.
         """
         query, likelihood = self._query(history, landmark, log_risk, True), self._likelihood()
         mixed = self.model.mfmm
@@ -74,7 +76,7 @@ class Posteriors(Curves):
         grid = self._within_domain(query.times(times, None))
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-            parts, _ = forecast.trajectories(likelihood, subjects, mixed.basis(times).mT)
+            parts = forecast.trajectories(likelihood, subjects, times)
             return torch.stack(
                 [parts[:, :, at].sum(2) for at in likelihood.parameters.loadings.columns]
             )
@@ -88,7 +90,11 @@ class Posteriors(Curves):
 
     @torch.no_grad()
     def residuals(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.DataFrame:
-        """Rows: id, outcome, time, observed, fitted, residual, and that over the noise's size."""
+        """Rows: id, outcome, time, observed, fitted, residual and standardised.
+
+        `fitted` is the expected measurement on the subject's estimated curve. `standardised` is the
+        residual over σ for a Gaussian outcome, and the randomised quantile residual in general.
+        """
         query, likelihood = self._whole(cohort, log_risk), self._likelihood()
         mixed, curves = self.model.mfmm, likelihood.parameters.loadings.curves()
 
@@ -97,22 +103,19 @@ class Posteriors(Curves):
             columns = posterior.column_moments(*posterior.moments())[0][..., batch.subject]
             return ((curves.mT @ mixed.basis(batch.time).T) * columns).sum(1)
 
-        fitted = mixed.outcomes.undo(self._over_chunks(query, query.times([0], None), work).T)
+        predictors = mixed.outcomes.undo(self._over_chunks(query, query.times([0], None), work).T)
+        found = measurement_residuals(mixed, Batch.from_cohort(cohort), predictors).cpu().numpy()
         visit, outcome = np.nonzero(~np.isnan(cohort.values))
-        observed, fitted_values = (
-            cohort.values[visit, outcome],
-            fitted.cpu().numpy()[visit, outcome],
-        )
-        residual = observed - fitted_values
+        observed, fitted, standardised = found[:, visit, outcome]
         return pd.DataFrame(
             {
                 "id": cohort.ids[cohort.subject[visit]],
                 "outcome": np.array(self.schema.outcomes, dtype=object)[outcome],
                 "time": cohort.time[visit],
                 "observed": observed,
-                "fitted": fitted_values,
-                "residual": residual,
-                "standardised": residual / mixed.noise_variance.sqrt().cpu().numpy()[outcome],
+                "fitted": fitted,
+                "residual": observed - fitted,
+                "standardised": standardised,
             }
         )
 

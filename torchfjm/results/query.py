@@ -24,6 +24,7 @@ from torchfjm.nn.forecast import event_free
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.results.curves import as_times
+from torchfjm.specify.families import check_values
 from torchfjm.times import after, by
 
 ById = Mapping[Any, Any] | pd.Series | pd.DataFrame
@@ -113,6 +114,7 @@ def make_query(
     within = panel.tolerance
     offset = None if log_risk is None else _by_id(log_risk, panel, "log_risk")
     if landmark is None and whole_follow_up and isinstance(panel, Cohort):
+        check_values(panel, model.mfmm.family.each)
         return Query(panel, None, offset)
     if landmark is None:
         landmarks = last_visits(model, panel)
@@ -131,7 +133,9 @@ def make_query(
         )
     if isinstance(panel, Cohort) and (problem := panel.late_covariates(landmarks)):
         _warn(f"{problem} A cohort's covariates count as known at baseline, so it is used")
-    return Query(panel.until(landmarks), landmarks, offset)
+    panel = panel.until(landmarks)
+    check_values(panel, model.mfmm.family.each)
+    return Query(panel, landmarks, offset)
 
 
 def on_model_clock(model: JointModel, schema: Schema, history: Any) -> Panel:

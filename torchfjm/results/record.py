@@ -22,6 +22,8 @@ class Counts(Section):
     n_events: int
     n_visits: int
     n_observations: int
+    n_censored: dict[str, int] = Field(default={})
+    """Of the measurements, by outcome."""
     exclusions: list[ExclusionCount]
 
     @classmethod
@@ -39,6 +41,8 @@ class Record(Section):
     log_likelihood: float
     integration_error: float | None = None
     """Of the log likelihood, where its integrals are not exact."""
+    sampling_error: float | None = None
+    """In place of that where the scores are sampled: the log likelihood's standard error."""
     df: float
     converged: bool
     concordance: float | None

@@ -3,11 +3,16 @@
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
+from torchfjm.nn.families.discrete import Bernoulli
+from torchfjm.nn.families.measurements import FAMILIES
+from torchfjm.nn.families.serial import SerialGaussian
+from torchfjm.options import CurveFeature
 from torchfjm.results.record import Record
+from torchfjm.specify.families import level_name, make_families
 
 WIDTH = 96
 
@@ -53,6 +58,7 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         ),
         ("Design", "; ".join(map(str, filter(None, design)))),
         ("Model", _structure(record)),
+        ("Families", _families(record)),
         ("Curves", f"{curves} from {start:.4g} to {end:.4g} ({schema.time_label})"),
         ("Method", _method(record, values["iterations"])),
         ("Prior", _prior(values["noise_prior"], record)),
@@ -76,6 +82,23 @@ def _structure(record: Record) -> str:
     return parts + (f", smoothing {model.smoothing}".removesuffix(".0") if smoothed else "")
 
 
+def _families(record: Record) -> str:
+    schema, options, parts = record.data, record.model, []
+    for name, family in zip(schema.outcomes, make_families(schema, options), strict=True):
+        words = [family.name + ("" if family.is_continuous else f" ({family.link} link)")]
+        codes = sorted(schema.value_labels.get(name, {}).values())
+        codes = family.levels.tolist() if isinstance(family, Bernoulli) and codes else codes
+        names = schema.levels.get(name) or [level_name(schema, name, code) for code in codes]
+        if names and (name in schema.levels or family.link == "logit"):
+            words.append(" < ".join(names))
+        if count := record.counts.n_censored.get(name):
+            words.append(f"{count:,} censored")
+        words += ["serial noise"] * isinstance(family, SerialGaussian)
+        if words != ["gaussian"]:
+            parts.append(f"{schema.label(name)} {', '.join(words)}")
+    return "; ".join(parts)
+
+
 def _prior(counts: dict[str, float], record: Record) -> str:
     if not counts:
         return ""
@@ -95,6 +118,11 @@ def _method(record: Record, iterations: int) -> str:
             "small, and the outcomes' parameters have none"
         )
     state = "converged in" if record.converged else "NOT CONVERGED after"
+    if (error := record.sampling_error) is not None:
+        return (
+            f"quasi-Newton with importance sampling, {state} {iterations} iterations; a sampling "
+            f"error of {error:.2f} in the log likelihood"
+        )
     if (error := record.integration_error) is not None:
         return (
             f"quasi-Newton with adaptive quadrature, {state} {iterations} iterations; no sampling "
@@ -113,6 +141,8 @@ def readable_tables(
     label, groups = record.data.label, list(parameters.index.unique("parameter"))
 
     def cell(group: str, name: str) -> str:
+        if (group, name) not in parameters.index:
+            return ""
         estimate, error = (parameters[key][group][name] for key in ("estimate", "std_error"))
         return f"{number(estimate)} ({'fixed' if error == 0 else number(error, 2)})"
 
@@ -121,10 +151,12 @@ def readable_tables(
         interval = _interval(lower, upper)
         p_text = "<0.001" if p_value < 0.001 else f"{p_value:.3f}".replace("nan", "-")
         numbers = [number(estimate, 3), number(error, 3), number(ratio, 3)]
-        hazard.append([label(str(term)), *numbers, interval, p_text])
+        hazard.append([term_label(record, str(term)), *numbers, interval, p_text])
 
     by_outcome = [
-        group for group in groups if not group.endswith(("eigenvalues", "effects", "shape"))
+        group
+        for group in groups
+        if not group.endswith(("eigenvalues", "effects", "shape", "thresholds"))
     ]
     outcomes = [["outcome", *(group.replace("_", " ") for group in by_outcome)]]
     for name in record.data.outcomes:
@@ -133,12 +165,14 @@ def readable_tables(
     effects = [["outcome:term", "average effect", "95% interval"]]
     components = [["component", "eigenvalue", "share of its process"]]
     shapes = [["baseline", "shape", "95% interval"]]
+    thresholds = [["outcome and number", "threshold", "95% interval"]]
     for (group, name), row in zip(parameters.index, parameters.to_dict("records"), strict=True):
         if group == "mean_effects":
             interval = _interval(row["lower"], row["upper"])
             effects.append([name, cell(group, name), interval])
-        elif group.endswith("shape"):
-            shapes.append([name, cell(group, name), _interval(row["lower"], row["upper"])])
+        elif group.endswith(("shape", "thresholds")):
+            rows = thresholds if group == "thresholds" else shapes
+            rows.append([name, cell(group, name), _interval(row["lower"], row["upper"])])
         elif group.endswith("eigenvalues"):
             values = parameters.estimate[group]
             alike = [other.rpartition("_")[0] == name.rpartition("_")[0] for other in values.index]
@@ -148,10 +182,19 @@ def readable_tables(
         "Hazard": hazard,
         "Weibull baseline (standard error)": shapes,
         "Outcomes (standard error)": outcomes,
+        "Ordinal thresholds after the first, which is 0 (standard error)": thresholds,
         "Effects on the means (standard error)": effects,
         "Components (standard error)": components,
     }
     return {title: rows for title, rows in tables.items() if len(rows) > 1}
+
+
+def term_label(record: Record, term: str) -> str:
+    """With the transform or the link whose unit a marker's hazard ratio is for."""
+    outcome, _, feature = term.rpartition(":")[2].rpartition("_")
+    link = FAMILIES[record.model.families.get(outcome, "gaussian")].link
+    on_link = link != "identity" and feature in get_args(CurveFeature)
+    return f"{term} ({link})" if on_link else record.data.label(term)
 
 
 def number(value: float | None, digits: int = 4) -> str:

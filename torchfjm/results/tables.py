@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from torchfjm.estimation.penalty import OTHER_WEIGHTS
 from torchfjm.metrics.survival import Z_95
@@ -29,14 +30,27 @@ def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
     groups = _groups(model, record)
     del groups["coefficients"]
     table = pd.concat({k: v for k, v in groups.items() if len(v)}, names=["parameter", "name"])
-    # Variances and shapes get their intervals on the log scale, so that they stay positive.
+    # What must be positive gets its interval on the log scale, and a share on the logit scale.
     positive = table.index.get_level_values("parameter").str.endswith(
-        ("variance", "eigenvalues", "shape")
+        (
+            "variance",
+            "eigenvalues",
+            "shape",
+            "freedom",
+            "dispersion",
+            "range",
+            "ratio",
+            "thresholds",
+        )
     )
     for name, margin in (("lower", -Z_95 * table.std_error), ("upper", Z_95 * table.std_error)):
         with np.errstate(over="ignore"):
             on_log_scale = table.estimate * np.exp(margin / table.estimate)
         table[name] = np.where(positive, on_log_scale, table.estimate + margin)
+        if "serial_share" in groups:
+            share = table.estimate[["serial_share"]]
+            moved = logit(share) + margin[["serial_share"]] / (share * (1 - share))
+            table.loc[share.index, name] = expit(moved)
     return table
 
 
@@ -55,6 +69,7 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
     return {
         **record.counts.model_dump(),
         "integration_error": record.integration_error,
+        "sampling_error": record.sampling_error,
         "in_sample_concordance": record.concordance,
         "coefficients": {
             term: {key: finite(value) for key, value in row.items()} for term, row in rows.items()

@@ -13,7 +13,10 @@ from torchfjm.specify.naming import fill
 
 MOST_SHORTFALL = {"quadrature": 0.01, "monte_carlo": 1.0}
 """How far below the maximum a fit may stop, in log likelihood, and still count as converged."""
+SAMPLED_SHORTFALL = 0.03
+"""For each parameter of a sampled likelihood: a quarter of its standard error, on average."""
 MOST_INTEGRATION_ERROR = 0.1
+MOST_SAMPLING_ERROR = 1.0
 NOT_CONVERGED = "The fit did not converge, so do not rely on its numbers"
 
 
@@ -26,7 +29,10 @@ def why_not_converged(
         cause, remedy = f"after {iterations} iterations", f"raise {limit}"
     elif math.isinf(inference.shortfall):
         cause, remedy = "where the likelihood is not at a maximum", "raise fit.starts"
-    elif not inference.shortfall <= MOST_SHORTFALL[fit.e_step]:
+    elif (
+        not inference.shortfall
+        <= MOST_SHORTFALL[fit.e_step] + inference.is_sampled * inference.df * SAMPLED_SHORTFALL
+    ):
         cause = f"about {inference.shortfall:.2g} below the maximum of the log likelihood"
         exact = fit.e_step == "quadrature"
         remedy = "lower fit.tolerance" if exact else "lower the fit.monte_carlo limits"
@@ -36,9 +42,10 @@ def why_not_converged(
 
 
 def inexact_integrals(inference: Inference) -> Iterator[str]:
-    if (error := inference.integration_error) is not None and not error <= MOST_INTEGRATION_ERROR:
+    most = MOST_SAMPLING_ERROR if inference.is_sampled else MOST_INTEGRATION_ERROR
+    if (error := inference.integration_error) is not None and not error <= most:
         yield (
-            f"Even the finest quadrature leaves an error of about {error:.2g} in the log "
+            f"Even the finest integration leaves an error of about {error:.2g} in the log "
             "likelihood, and the estimates may be off as well. Take no smaller difference in it, "
             "or in AIC or BIC, as real."
         )

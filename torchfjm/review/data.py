@@ -27,6 +27,8 @@ def review_data(
     yield from _gap_in_visits(cohort, model, options, method)
     yield from _follow_up_beyond_curves(cohort, model)
     yield from _outliers(cohort, model)
+    yield from _binary_as_gaussian(cohort, options)
+    yield from _equal_replicates(cohort, model)
     yield from _few_events(cohort, model, options)
 
 
@@ -107,20 +109,42 @@ def _follow_up_beyond_curves(cohort: Cohort, model: JointModel) -> Iterator[str]
 
 def _outliers(cohort: Cohort, model: JointModel) -> Iterator[str]:
     schema, outcomes = cohort.schema, model.mfmm.outcomes
-    for name, column, center, unit in zip(
+    for name, family, column, center, unit in zip(
         schema.outcomes,
+        model.mfmm.family.each,
         cohort.values.T,
         outcomes.center.tolist(),
         outcomes.spread.tolist(),
         strict=True,
     ):
-        if np.nanmax(np.abs(column - center)) > MOST_DEVIATIONS * unit:
+        if family.in_sums and np.nanmax(np.abs(column - center)) > MOST_DEVIATIONS * unit:
             skewed = "; if the outcome is skewed, use data.transforms"
             yield (
                 f"A value of {schema.label(name)!r} lies over {MOST_DEVIATIONS} standard "
                 "deviations from the mean, and will dominate the fit. If it is a code, list it in "
                 f"data.missing_values{'' if name in schema.transforms else skewed}."
             )
+
+
+def _binary_as_gaussian(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
+    for name, column in zip(cohort.schema.outcomes, cohort.values.T, strict=True):
+        between = (column > np.nanmin(column)) & (column < np.nanmax(column))
+        if name not in options.families and not between.any():
+            yield (
+                f"The outcome {name!r} has only two values, but is fitted as Gaussian. Set "
+                f"model.families: {{{name}: bernoulli}}, or gaussian there to accept this."
+            )
+
+
+def _equal_replicates(cohort: Cohort, model: JointModel) -> Iterator[str]:
+    reasons = {each.reason for each in cohort.exclusions}
+    ties_are_usual = model.mfmm.family.discrete or cohort.n_censored
+    if ties_are_usual and {"repeated row", "another value at the same time"} <= reasons:
+        yield (
+            "Some visits have several readings, and those that agree were counted once. That "
+            "biases a discrete or censored outcome. Give each reading a slightly different time, "
+            "or a column of its own."
+        )
 
 
 def _few_events(cohort: Cohort, model: JointModel, options: ModelOptions) -> Iterator[str]:

@@ -32,6 +32,7 @@ def review_estimates(
     """The warnings of a joint fit that has come near its maximum."""
     found = list(separation(engine.model, schema, inference))
     found += _tiny_slopes(engine.model, schema)
+    found += _families_at_their_limits(engine.model, schema)
     if engine.model.mfmm.has_scales:
         # The eigenvalues are in the first outcome's units, so they say nothing when it is weak.
         weak = list(_weak_first_outcome(engine.outcomes, schema))
@@ -92,6 +93,12 @@ def _runaway_markers(
             "say too little about that term to tell its effect from the others', or from the shape "
             f"of the baseline. {advice}"
         )
+
+
+def _families_at_their_limits(model: JointModel, schema: Schema) -> Iterator[str]:
+    for name, family in zip(schema.outcomes, model.mfmm.family.each, strict=True):
+        for doubt in family.doubts(family.shape):
+            yield f"The outcome {name!r} {doubt}."
 
 
 def _tiny_slopes(model: JointModel, schema: Schema) -> Iterator[str]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from torchfjm.errors import InputError, suggest
+from torchfjm.simulate import measures
 from torchfjm.simulate.markers import orthonormal
 from torchfjm.simulate.treatment import Treatment
 from torchfjm.simulate.truth import Simulation, Truth
@@ -24,6 +26,8 @@ def extended(feature: str, n_subjects: int = 800, *, seed: int = 0) -> Simulatio
     - `current_value`: the hazard follows each outcome's current value, and the slope of y1.
     - `lines`: two outcomes only, with random intercepts and slopes, and value and slope effects.
     - `time_varying`: a statin starts at a random time, whatever the subject's health.
+    - `student`, `bernoulli`, `ordinal`, `poisson`, `negative_binomial`, `bounds` and `serial`: two
+      lines with value effects, of which y1 is measured in that way.
     """
     if feature not in FEATURES:
         raise InputError(f"There is no feature {feature!r}. {suggest(feature, list(FEATURES))}")
@@ -144,6 +148,26 @@ def _time_varying(base: Truth) -> Truth:
     )
 
 
+def _measured(measure: measures.Measure, base: Truth) -> Truth:
+    truth = replace(
+        _lines(base),
+        measures={"y1": measure},
+        coefficients={"age": 0.03, "drug": -0.5, "y1_value": 0.5, "y2_value": -0.3},
+    )
+    if isinstance(measure, measures.Serial):
+        return replace(truth, schedule=np.linspace(0, 10, 41), noise_variance=np.array([1, 0.15]))
+    return truth
+
+
+_MEASURES = {
+    "student": measures.Student(3.0),
+    "bernoulli": measures.Bernoulli(),
+    "ordinal": measures.Ordinal((1.5, 2.5)),
+    "poisson": measures.Poisson(),
+    "negative_binomial": measures.NegativeBinomial(0.5),
+    "bounds": measures.Bounded(-0.5, 2.5),
+    "serial": measures.Serial(0.8, 0.8),
+}
 FEATURES: dict[str, Callable[[Truth], Truth]] = {
     "causes": _causes,
     "entry": _entry,
@@ -154,6 +178,7 @@ FEATURES: dict[str, Callable[[Truth], Truth]] = {
     "current_value": _current_value,
     "lines": _lines,
     "time_varying": _time_varying,
+    **{name: partial(_measured, measure) for name, measure in _MEASURES.items()},
 }
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchfjm.simulate.measures import Measure, Serial
+
 Curves = Callable[[np.ndarray], np.ndarray]
 """From times mapped to [0, 1] (time) to values (time, curve)."""
 
@@ -36,6 +38,8 @@ class Markers:
     """By covariate, the effect of one unit on each outcome: a shift, or a curve in time."""
     lines: bool = False
     """Declares that every curve is straight, so that the true model is of the linear kind."""
+    measures: Mapping[str, Measure] = field(default_factory=dict)
+    """By outcome, for any that is not its curve plus independent normal noise."""
 
     @property
     def end(self) -> float:
@@ -65,6 +69,10 @@ class Markers:
                 name: "smooth" if callable(effect) else "shift"
                 for name, effect in self.mean_effects.items()
             }
+        if families := {y: x.family for y, x in self.measures.items() if x.family != "gaussian"}:
+            keys["families"] = families
+        if serial := [y for y, x in self.measures.items() if isinstance(x, Serial)]:
+            keys["serial"] = serial
         if self.lines:
             keys["kind"] = "linear"
         elif self.has_own_covariances:
@@ -114,7 +122,7 @@ class Markers:
     def to_dict(self, n_points: int = 101) -> dict[str, Any]:
         """Plain values, under the keys of a fit's summary, with the curves on a grid."""
         times = np.linspace(0, self.end, n_points)
-        values = {
+        values: dict[str, Any] = {
             "scale": self._by_outcome(self.scale),
             "noise_variance": self._by_outcome(self.noise_variance),
             "shared_eigenvalues": self.shared_eigenvalues.tolist(),
@@ -133,6 +141,9 @@ class Markers:
             values["specific_scale"] = self._by_outcome(self.specific_scale)
         if self.mean_effects:
             values["mean_effects"] = self._average_effects()
+        for outcome, measure in self.measures.items():
+            for group, named in measure.parameters(outcome).items():
+                values[group] = values.get(group, {}) | named
         return values | (self._line_parameters() if self.lines else {})
 
     def _line_parameters(self) -> dict[str, dict[str, float]]:

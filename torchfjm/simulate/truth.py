@@ -10,6 +10,7 @@ import pandas as pd
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.simulate.hazards import Hazards
+from torchfjm.simulate.measures import Bounded
 
 Covariates = Callable[[np.random.Generator, np.ndarray], dict[str, np.ndarray]]
 """Draws the covariates, by name, of subjects who are given as the position of their stratum."""
@@ -126,9 +127,16 @@ class Truth(Hazards):
         for chunk in np.array_split(np.arange(len(table)), min(n_chunks, len(table))):
             rows = slice(*np.searchsorted(subject, [chunk[0], chunk[-1] + 1]))
             covariates = {name: table[name].to_numpy()[chunk] for name in self.mean_effects}
-            exact = self.trajectories(scores[chunk], self.schedule, **covariates)[attended[chunk]]
+            curves = self.trajectories(scores[chunk], self.schedule, **covariates)
+            exact = curves[attended[chunk]]
             noise = rng.normal(size=exact.shape) * np.sqrt(self.noise_variance)
             values[:, rows] = (exact + noise).T
+            for name, measure in self.measures.items():
+                at = self.outcomes.index(name)
+                sd = self.noise_variance[at] ** 0.5
+                values[at, rows] = measure.draw(rng, curves[..., at], self.schedule, sd)[
+                    attended[chunk]
+                ]
         measured = dict(zip(self.outcomes, values, strict=True))
         for site, outcomes in self.unmeasured.items():
             for outcome in outcomes:
@@ -145,9 +153,11 @@ class Truth(Hazards):
         if self.strata:
             roles["strata"] = "site"
         covariates = [name for name in table if name not in roles.values()]
-        keys = {"id": "id", "time": self.time, **roles, "outcomes": self.outcomes}
+        keys: dict[str, Any] = {"id": "id", "time": self.time, **roles, "outcomes": self.outcomes}
         causes = {"causes": list(self.causes)} if self.causes else {}
         varying = {"time_varying": [self.treatment.name]} if self.treatment else {}
+        if bounded := {y: x for y, x in self.measures.items() if isinstance(x, Bounded)}:
+            keys["bounds"] = {name: [x.floor, x.ceiling] for name, x in bounded.items()}
         return {**keys, **causes, "covariates": covariates, **varying}
 
 

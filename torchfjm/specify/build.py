@@ -18,6 +18,7 @@ from torchfjm.nn.trajectories.lines import RandomLines
 from torchfjm.nn.trajectories.mfmm import MFMM
 from torchfjm.nn.trajectories.mixed import MixedModel
 from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.specify.families import check_values, make_families
 from torchfjm.specify.naming import fill
 from torchfjm.specify.resolve import resolve
 
@@ -46,6 +47,7 @@ def assemble(schema: Schema, options: ModelOptions, cohort: Cohort | None = None
         )
         if cohort is not None:
             model.adapt_in_parts(InParts(cohort))
+            check_values(cohort, trajectories.family.each)
     for name, count in Counter(fill(model.feature_names, schema)).items():
         if count > 1:
             raise InputError(
@@ -64,14 +66,15 @@ def _trajectories(schema: Schema, options: ModelOptions) -> MixedModel:
         for name, effect in options.mean_covariates.items()
         for term in schema.terms_of(name)
     }
+    families = make_families(schema, options)
     if options.kind == "linear":
-        return RandomLines(n_outcomes, options.domain, mean_terms)
+        return RandomLines(n_outcomes, options.domain, mean_terms, families=families)
     basis = SplineBasis(options.n_basis, options.domain)
     if options.kind != "mfmm":
         shared_rank = options.shared_rank if options.kind == "mfpca" else 0
         return FPCA(basis, n_outcomes, shared_rank, options.specific_rank)
     ranks = (options.shared_rank, options.specific_rank)
-    return MFMM(basis, n_outcomes, *ranks, options.specific, mean_terms)
+    return MFMM(basis, n_outcomes, *ranks, options.specific, mean_terms, families=families)
 
 
 def _association(schema: Schema, options: ModelOptions, trajectories: MixedModel) -> Association:

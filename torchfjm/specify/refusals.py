@@ -9,6 +9,7 @@ import numpy as np
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import suggest
 from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.specify.families import family_refusals, family_settings
 
 MOST_EVENT_TIMES = 5000
 """For Breslow's baseline under a risk that changes. Its information is quadratic in them."""
@@ -17,6 +18,7 @@ MOST_EVENT_TIMES = 5000
 def refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
     """`model.baseline` must be definite already."""
     yield from _unknown_names(cohort, model)
+    yield from family_refusals(cohort, model)
     yield from _methods(cohort, model, fit)
     yield from _not_identified(cohort, model)
     if model.explained_variance and fit.method != "two_step":
@@ -46,7 +48,7 @@ def beyond_the_paper(cohort: Cohort, model: ModelOptions) -> list[str]:
         "data.time_varying": cohort.schema.time_varying,
         f"model.baseline: {model.baseline}": model.baseline in ("spline", "weibull"),
     }
-    return [name for name, used in settings.items() if used]
+    return family_settings(cohort.schema, model) + [x for x, used in settings.items() if used]
 
 
 def _unknown_names(cohort: Cohort, model: ModelOptions) -> Iterator[str]:

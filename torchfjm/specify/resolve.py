@@ -9,12 +9,14 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.options import MOST_BASIS_FUNCTIONS, FitOptions, ModelOptions
+from torchfjm.specify.families import family_settings
 from torchfjm.specify.refusals import beyond_the_paper, refusals
 
 MOST_COEFFICIENTS = 12_000
 """The information is quadratic in them, and takes a few GB at this size."""
 MOST_GENERAL_COEFFICIENTS = 4000
 """The general engine holds their covariance between every two outcomes, for each subject."""
+MOST_SAMPLED_SCORES = 24
 
 
 def resolve(
@@ -74,7 +76,8 @@ def _baseline(cohort: Cohort, model: ModelOptions) -> str:
     `kind: linear` with no association is joineRML's model, and keeps its baseline.
     """
     changing = model.curve_features(cohort.schema.outcomes) or cohort.schema.time_varying
-    return model.baseline if model.baseline != "auto" else "spline" if changing else "breslow"
+    smooth = changing or family_settings(cohort.schema, model)
+    return model.baseline if model.baseline != "auto" else "spline" if smooth else "breslow"
 
 
 def _check_size(cohort: Cohort, model: ModelOptions) -> None:
@@ -83,6 +86,14 @@ def _check_size(cohort: Cohort, model: ModelOptions) -> None:
     n_fixed = 1 + sum(len(schema.terms_of(name)) for name in model.mean_covariates)
     rank = model.shared_rank + model.specific_rank if model.has_splines else 2 * n_outcomes
     size = n_outcomes * (int(model.n_basis) + schema.n_causes) * (n_fixed + rank)
+    n_scores = model.shared_rank + n_outcomes * model.specific_rank if model.has_splines else rank
+    sampled = [x for x in family_settings(schema, model) if x != "model.serial"]
+    if sampled and n_scores > MOST_SAMPLED_SCORES:
+        raise InputError(
+            f"With {sampled[0]} the scores are sampled, which is accurate for up to "
+            f"{MOST_SAMPLED_SCORES} of them, not {n_scores}. Use fewer outcomes"
+            f"{', or lower model.specific_rank' if model.has_splines else ''}."
+        )
     general = beyond_the_paper(cohort, model)
     most = MOST_GENERAL_COEFFICIENTS if general else MOST_COEFFICIENTS
     if size > most:

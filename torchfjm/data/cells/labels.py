@@ -65,6 +65,22 @@ def is_among(labels: pd.Categorical, values: Iterable[Value]) -> Mask:
     return np.array([*listed, False])[labels.codes]
 
 
+def position_of(label: str, levels: Sequence[str]) -> int | None:
+    """Where a cell's label stands in a config's levels: as written, or else spelt another way."""
+
+    def meaning(text: str) -> object:
+        text = " ".join(text.lower().split())
+        if text in TRUE + FALSE:
+            return float(text in TRUE)
+        return float(text.replace(",", ".")) if re.fullmatch(r"-?\d+([.,]\d+)?", text) else text
+
+    for spell in (str, meaning):
+        spelt = [spell(level) for level in levels]
+        if spell(label) in spelt:
+            return spelt.index(spell(label))
+    return None
+
+
 def matches(text: pd.Series, pattern: str) -> Mask:
     """Which cells match the whole of `pattern`. A missing cell does not."""
     return text.str.fullmatch(f"(?:{pattern})").to_numpy(dtype=bool, na_value=False)

@@ -22,7 +22,9 @@ from torchfjm.data.options import Value
 from torchfjm.errors import InputError
 
 # The last is SAS's and Stata's missing values .a to .z.
-_NO_NUMBER = "|".join([*NOT_KNOWN, "none", "-+", "–", "—", r"\.[a-z_]"])
+NO_NUMBER = "|".join([*NOT_KNOWN, "none", "-+", "–", "—", r"\.[a-z_]"])
+SIGN = r"^(?:[<>]=?|[≤≥])\s*"
+"""Of a censored number."""
 _GROUPING = {".": "[,' ’\u00a0\u202f]", ",": "[.' ’\u00a0\u202f]"}
 _NUMBER = {
     mark: rf"[-+−]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -65,7 +67,7 @@ def decimal_mark(columns: Iterable[pd.Series], usual: str | None) -> str:
         return usual
     votes = {".": 0, ",": 0}
     open_cases: list[pd.Series] = []
-    for text in map(to_text, texts):
+    for text in (to_text(x).str.replace(SIGN, "", regex=True) for x in texts):
         point, comma = matches(text, _NUMBER["."]), matches(text, _NUMBER[","])
         votes["."] += int((point & ~comma).sum())
         votes[","] += int((comma & ~point).sum())
@@ -114,7 +116,7 @@ def _parse(text: pd.Series, decimal: str, codes: list[str]) -> tuple[Floats, Mas
     rest = text[~readable].str.lower()
     unreadable = ~readable
     unreadable[~readable] = ~(
-        rest.isna().to_numpy() | rest.isin(codes).to_numpy() | matches(rest, _NO_NUMBER)
+        rest.isna().to_numpy() | rest.isin(codes).to_numpy() | matches(rest, NO_NUMBER)
     )
     plain = text.where(readable).str.replace(_GROUPING[decimal], "", regex=True)
     return _cast(plain.str.replace(",", ".").str.replace("−", "-")), unreadable

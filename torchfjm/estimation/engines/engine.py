@@ -36,6 +36,10 @@ class Engine(ABC):
     outcomes: OutcomeData
     events: Tensor
     """The number at each of Breslow's jumps: (jump)."""
+    n_variants = 1
+    """How many different starts it makes from the same loadings."""
+    is_sampled = False
+    """Whether the likelihood and its derivatives carry a sampling error."""
 
     def __init__(self, model: JointModel, processes: Processes | None) -> None:
         self.model, self.processes = model, processes or Processes()
@@ -62,7 +66,7 @@ class Engine(ABC):
         return self.information(parameters)
 
     @abstractmethod
-    def start(self, loadings: Loadings) -> Parameters:
+    def start(self, loadings: Loadings, variant: int = 0) -> Parameters:
         """Where to begin from rough `loadings`: no association, and a crude baseline."""
 
     def integration_error(

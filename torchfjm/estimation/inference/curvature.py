@@ -1,5 +1,6 @@
 """The penalised log likelihood near a model's parameters, as a quadratic."""
 
+from itertools import combinations, product
 from typing import NamedTuple
 
 import torch
@@ -60,13 +61,21 @@ def measure_curvature(
     def cost(theta: Tensor) -> Tensor:
         return penalty(parameters.from_theta(theta))
 
+    moves = free
+    if engine.is_sampled:
+        # Turning the scores changes nothing. With two eigenvalues alike, a free direction is nearly
+        # such a turn, and the sampling error along it would pass for a saddle.
+        turns = torch.linalg.qr(_turns(engine.model, parameters)).Q
+        moves = free - turns @ (turns.T @ free)
+        if rough:  # a climb need not keep the loadings orthogonal, and would stall if it tried
+            free = moves = torch.linalg.qr(moves).Q
     slope_of_objective, matrix = information.gradient, information.matrix
     slope = theta.new_zeros(len(penalty.owner), free.shape[1])
     if penalty.weights.any():
-        slope = jacobian(roughness, theta) @ free
+        slope = jacobian(roughness, theta) @ moves
         slope_of_objective = slope_of_objective - gradient(cost, theta)
         matrix = matrix + hessian(cost, theta)
-    in_free = (slope_of_objective @ free, free.T @ matrix @ free)
+    in_free = (slope_of_objective @ moves, moves.T @ matrix @ moves)
     return Curvature(parameters, information, free, *in_free, roughness(theta), slope)
 
 
@@ -86,6 +95,7 @@ def free_directions(model: JointModel, parameters: Parameters) -> Tensor:
     def constraints(theta: Tensor) -> Tensor:
         loadings, weight, *_ = parameters.from_theta(theta)
         parts = [weight[:, unlinked], loadings.mean.mT.flatten(1) @ barred]
+        parts.append(loadings.log_noise[model.mfmm.family.discrete])
         parts += [x.square().sum() for x in (loadings.scale, loadings.specific_scale) if len(x)]
         for part in (loadings.shared.flatten(0, 1), loadings.specific):
             rank = part.shape[-1]
@@ -94,6 +104,27 @@ def free_directions(model: JointModel, parameters: Parameters) -> Tensor:
         return torch.cat([part.flatten() for part in parts])
 
     return _complement(jacobian(constraints, parameters.to_theta()).T)
+
+
+def _turns(model: JointModel, parameters: Parameters) -> Tensor:
+    """How θ moves as each pair of one process's components is rotated: (entry, pair)."""
+    theta, (_, shared, specific, *_) = parameters.to_theta(), parameters.loadings
+    still = [
+        theta.new_ones(x.shape[-1]).diag().repeat(n, 1, 1)
+        for x, n in ((shared, 1), (specific, len(specific)))
+    ]
+    columns = [theta[:, None][:, :0]]
+    for process, identity in enumerate(still):
+        for group, (a, b) in product(
+            range(len(identity)), combinations(range(identity.shape[1]), 2)
+        ):
+            turn = [x.clone() for x in still]
+            turn[process][group, a, b], turn[process][group, b, a] = 1, -1
+            loadings = parameters.loadings.rotated(turn[0][0], turn[1])
+            weight = model.rotated_weight(parameters.weight, turn[0][0], turn[1])
+            turned = parameters._replace(loadings=loadings, weight=weight)
+            columns.append((turned.to_theta() - theta)[:, None])
+    return torch.cat(columns, 1)
 
 
 def _complement(columns: Tensor) -> Tensor:

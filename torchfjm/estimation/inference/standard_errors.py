@@ -28,6 +28,8 @@ class Inference(NamedTuple):
     covariance: Covariance
     integration_error: float | None = None
     """Of the log likelihood, or None if its integrals are exact."""
+    is_sampled: bool = False
+    """Whether that is a sampling error, which the `shortfall` then has too."""
 
 
 @torch.no_grad()
@@ -56,6 +58,7 @@ def infer(engine: Engine, penalty: Penalty) -> Inference:
             torch.cat([root, flat], 1), parameters, information, model.timeline
         ),
         integration_error=error,
+        is_sampled=engine.is_sampled,
     )
 
 

@@ -28,6 +28,8 @@ class Reach(NamedTuple):
     """How far the objective may seem to fall through the error of its quadrature."""
     last_resort: bool = False
     """Whether no other method follows, so that the climb is over if a first step fails."""
+    least_gain: float = 0.0
+    """A gain below this is lost in the sampling error, whatever the tolerance."""
 
 
 class NewtonAscent(Ascent):
@@ -44,7 +46,7 @@ class NewtonAscent(Ascent):
     ) -> None:
         super().__init__(engine, parameters, penalty, state)
         self.origin, self.jump_slope = curvature.parameters, curvature.information.jump_slope
-        self.reach, start = reach, self.origin.to_vector()
+        self.curvature, self.reach, start = curvature, reach, self.origin.to_vector()
         self.gradient, self.stuck = self._gradient(self.point), False
         self.slope = self._in_theta(self.gradient) @ curvature.free
         """The gradient at the origin, in the free directions."""
@@ -73,7 +75,7 @@ class NewtonAscent(Ascent):
             self.direction, self.promised = self._aim(gradient)
 
     def has_settled(self, changes: Changes, tolerance: float) -> bool:
-        enough = max(tolerance, 10 * self._rounding())
+        enough = max(tolerance, 10 * self._rounding(), self.reach.least_gain)
         if self.reach.last_resort and self.stuck and len(self.gains) == 1:
             return True  # whether this is a maximum is judged from the information
         return self.gains[-1] < enough + self.reach.slack and abs(self.promised) < enough
@@ -84,6 +86,11 @@ class NewtonAscent(Ascent):
     def promise_afresh(self) -> float:
         """What a step from here would gain, after a new pass. The engine may have changed."""
         return self._aim(self._gradient(self._visit(self.point.parameters)))[1]
+
+    def continued(self) -> "NewtonAscent":
+        """A new climb from here, with all that this one has learnt. The engine may have changed."""
+        here, state = self.point.parameters, self.state_dict() | {"gains": []}
+        return NewtonAscent(self.engine, here, self.penalty, self.curvature, self.reach, state)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {

@@ -7,6 +7,7 @@ from torchfjm.data.batch import Batch
 from torchfjm.estimation.engines.engine import Engine
 from torchfjm.estimation.engines.exact.engine import ExactEngine
 from torchfjm.estimation.engines.general.engine import FINEST, GeneralEngine
+from torchfjm.estimation.engines.sampled.engine import SampledEngine
 from torchfjm.estimation.inference.curvature import Curvature, measure_curvature
 from torchfjm.estimation.optimise.ascent import RUNAWAY, Ascent
 from torchfjm.estimation.optimise.em import EM_ASCENTS
@@ -168,10 +169,35 @@ class NewtonAlone(Optimiser):
         self.engine.level = state.get("level", 0)
 
 
+class NewtonOnSamples(NewtonAlone):
+    """It climbs with the fewest points, and then finishes with as many as the estimates need."""
+
+    def __init__(self, engine: SampledEngine, options: FitOptions) -> None:
+        super().__init__(engine, options)
+        # Sampling moves every estimate at once, so a gain is shared among them.
+        self.negligible = NEGLIGIBLE_GAIN * len(engine.model.working_parameters().to_theta())
+        slack = 2000 * self.reach.slack
+        self.reach = self.reach._replace(slack=slack, least_gain=self.negligible / 10)
+
+    def after_settling(self, ascent: Ascent) -> Ascent:
+        assert isinstance(ascent, NewtonAscent)
+        if self.engine.level or ascent.point.parameters.weight.abs().max() >= RUNAWAY:
+            return ascent
+        self.engine.level = 1
+        finer = ascent.continued()
+        # Each level has four times the points, and so leaves a quarter of the error's variance.
+        if finer.promised / 4 > self.negligible or self.options.tolerance < FitOptions().tolerance:
+            self.engine.level = 2
+            return ascent.continued()
+        return finer
+
+
 def make_optimiser(
     model: JointModel, batch: Batch, options: FitOptions, processes: Processes | None = None
 ) -> Optimiser:
     """The exact engine under EM if the model allows it, and otherwise the general one."""
     if model.has_closed_form:
         return EMThenNewton(ExactEngine(model, batch, processes), options)
+    if model.is_sampled:
+        return NewtonOnSamples(SampledEngine(model, batch, processes), options)
     return NewtonAlone(GeneralEngine(model, batch, processes), options)

@@ -17,10 +17,16 @@ from torchfjm.options import FitOptions
 
 
 class Starts:
-    """The first is from moments, or from a fit at other ranks. The others are random."""
+    """The first is from moments, or from a fit at other ranks. Then come the engine's other
+    variants of it, and the rest are random.
+    """
 
     def __init__(self, engine: Engine, options: FitOptions) -> None:
-        self.engine, self.count, self.seed = engine, options.starts, options.seed
+        self.engine, self.count, self.seed = (
+            engine,
+            options.starts + engine.n_variants - 1,
+            options.seed,
+        )
         self.rough = moment_loadings(engine.outcomes)
         self.done, self.best_objective, self.best_spent = int(self.count == 1), -math.inf, 0
         self.best = engine.model.working_parameters().to_vector()
@@ -51,6 +57,8 @@ class Starts:
         self.done += 1
         if not self.searching:
             return reached.parameters.from_vector(self.best), self.best_spent
+        if self.done < self.engine.n_variants:
+            return self.engine.start(self.rough, self.done), 0
         generator = torch.Generator().manual_seed(self.seed + self.done)
         legendre = self.engine.model.mfmm.basis.legendre
         return self.engine.start(random_loadings(self.rough, legendre, generator)), 0

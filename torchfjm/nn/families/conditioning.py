@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfjm.nn.families.gaussian import VisitSums
+from torchfjm.nn.families.sums import VisitSums
 from torchfjm.nn.small_matrices import inverse_factor, product, transpose
 from torchfjm.nn.trajectories.loadings import Loadings
 

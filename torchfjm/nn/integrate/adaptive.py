@@ -49,7 +49,7 @@ class AdaptiveRule(ABC):
 
         `focus` (subject, axis, axis) is a curvature whose directions need many nodes too.
         """
-        mode, rates = _find_mode(integrand)
+        mode, rates = find_mode(integrand)
         values, axes = torch.linalg.eigh(integrand.curvature(rates).nan_to_num(0, 0, 0))
         precision = 1 + values.flip(-1).clamp(min=0)
         root = axes.flip(-1) * precision.rsqrt()[:, None]
@@ -136,7 +136,7 @@ def _follow_skew(points: Tensor, rates: Tensor, along: Tensor) -> tuple[Tensor, 
     return torch.where(central, given, moved), (points / slope).log().masked_fill(central, 0)
 
 
-def _find_mode(integrand: Integrand) -> tuple[Tensor, Tensor]:
+def find_mode(integrand: Integrand) -> tuple[Tensor, Tensor]:
     """By Newton's method. Returns the mode (subject, axis), and the rates there (subject, row)."""
     log_rate, slopes, linear = integrand
     mode, identity = torch.zeros_like(linear), linear.new_ones(linear.shape[1]).diag()

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.nn.families.conditioning import Conditioner, GaussianScores
-from torchfjm.nn.families.gaussian import VisitSums
+from torchfjm.nn.families.measurements import Listed
+from torchfjm.nn.families.sums import VisitSums
+from torchfjm.nn.integrate.sampling import Guide
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import product, transpose
 
@@ -58,6 +60,12 @@ class Subjects(NamedTuple, Generic[FollowUp]):
     """Δ as 0.0 or 1.0: (cause, subject)."""
     constant: Tensor
     """The part of the log likelihood that no parameter touches: (subject)."""
+    listed: Listed = Listed()
+    rotation: Tensor | None = None
+    """Of each subject's points, where the likelihood is sampled: (subject, score, score)."""
+    guide: Guide | None = None
+    is_ready: bool = False
+    """Whether `Likelihood.ready` has fitted the sums, the constant and the guide to parameters."""
 
     def take(self, some: slice) -> "Subjects[FollowUp]":
         return Subjects(
@@ -66,6 +74,10 @@ class Subjects(NamedTuple, Generic[FollowUp]):
             self.offset[:, some],
             self.event[:, some],
             self.constant[some],
+            self.listed.take(some),
+            None if self.rotation is None else self.rotation[some],
+            self.guide and self.guide.take(some),
+            self.is_ready,
         )
 
     def split(self, size: int) -> Iterator["Subjects[FollowUp]"]:
@@ -80,7 +92,7 @@ class Subjects(NamedTuple, Generic[FollowUp]):
             return None
         sums = VisitSums(*map(torch.zeros_like, self.sums))._replace(fixed=self.sums.fixed)
         event, constant = torch.zeros_like(self.event), torch.zeros_like(self.constant)
-        return Subjects(sums, follow_up, self.offset, event, constant)
+        return Subjects(sums, follow_up, self.offset, event, constant, rotation=self.rotation)
 
 
 class Posterior(NamedTuple, Generic[FollowUp, Risk]):
@@ -134,6 +146,7 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
         self, subjects: Subjects[FollowUp], integrator: Integrator | None = None
     ) -> Posterior[FollowUp, Risk]:
         """log f(y) + log E[f(T, Δ | η) | y] for each subject, and the posterior behind it."""
+        subjects = self.ready(subjects)
         scores = self.condition(subjects.sums)
         directions, risk = self.survival(subjects, scores, integrator or self.integrator)
         total, entry = subjects.constant + scores.log_density + risk.log_integral, None
@@ -141,6 +154,16 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
             entry = self(entering, integrator)
             total = total - entry.log_likelihood
         return Posterior(subjects, scores, directions, risk, total, entry)
+
+    def ready(self, subjects: Subjects[FollowUp]) -> Subjects[FollowUp]:
+        """The subjects with any serial noise whitened. The result suits these parameters alone."""
+        if subjects.listed.serial and not subjects.is_ready:
+            mixed, loadings = self.model.mfmm, self.parameters.loadings
+            sums, change = mixed.family.whiten(
+                subjects.sums, subjects.listed.serial, loadings, mixed.basis
+            )
+            subjects = subjects._replace(sums=sums, constant=subjects.constant + change)
+        return subjects._replace(is_ready=True)
 
     @staticmethod
     @abstractmethod

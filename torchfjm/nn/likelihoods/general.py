@@ -5,6 +5,7 @@ normal and has only as many axes as the association needs. The rest, e, is integ
 """
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -70,7 +71,21 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         self.association = model.association.coefficients(parameters.loadings, features)
         self.baselines = model.baselines_of(parameters)
         self.forms = self._seen_directions()
-        self.integrator = self.forecast_integrator = AdaptiveQuadrature(DEFAULT_LEVEL)
+        self.integrator = self.forecast_integrator = self.rule(DEFAULT_LEVEL)
+
+    @staticmethod
+    def rule(level: int) -> AdaptiveRule:
+        """The integrator at each of four levels of fineness."""
+        return AdaptiveQuadrature(level)
+
+    @staticmethod
+    def forecast_rule() -> AdaptiveRule:
+        return ForecastQuadrature()
+
+    @staticmethod
+    def draw_rule(index: int) -> AdaptiveRule:
+        """For the scores that go with one draw of the parameters."""
+        return SobolDraws(128, index)
 
     @staticmethod
     def reduce(
@@ -81,12 +96,15 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
 
     @staticmethod
     def subjects_at_once(model: "JointModel") -> int:
-        return max(1, min(512, RATES_AT_ONCE // (1 + model.n_causes * sum(model.timeline.sizes))))
+        most = 128 if model.mfmm.family.special else 512
+        return max(1, min(most, RATES_AT_ONCE // (1 + model.n_causes * sum(model.timeline.sizes))))
 
     def runs(self, subjects: Subjects[Rows], integrator: AdaptiveRule | None = None) -> int:
         """How many of these subjects' nodes to hold in memory together."""
         n_nodes = len((integrator or self.integrator).standard(len(self.forms))[1])
-        return max(1, RATES_AT_ONCE // (n_nodes * subjects.follow_up.log_exposure[0].numel()))
+        n_rows = subjects.follow_up.log_exposure[0].numel()
+        n_rows += 6 * sum(sum(x.counts) // len(x.counts) for x in subjects.listed.rows)
+        return max(1, RATES_AT_ONCE // (n_nodes * n_rows))
 
     def survival(
         self,
@@ -96,28 +114,9 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         ahead: Rows | None = None,
     ) -> tuple[Tensor, NodePosterior]:
         """With `ahead`, the nodes also suit a forecast over those rows."""
-        covariance = scores.times_covariance(self.forms)
-        factor = cholesky(torch.tensordot(self.forms, covariance, 1))
-        directions = divide_by_transpose(covariance, factor)
-        fixed = subjects.sums.fixed[:, None]
-        fixed = torch.nn.functional.pad(fixed, (0, 0, 0, len(self.forms)))
-        random = torch.cat([scores.mean[:, None], directions], 1)
-        columns = torch.cat([fixed, random]).movedim(-1, 0).contiguous()
-
-        rows = subjects.follow_up
-        log_hazard = self._log_hazard(rows, subjects.offset, columns)
-        at_event = (subjects.event.T[..., None] * log_hazard[:, :, -1]).sum(1)
-        log_rate = _with_exposure(log_hazard, rows)
-        flat, focus = log_rate.detach().flatten(1, 2), None
-        if ahead is not None:
-            future = _with_exposure(self._log_hazard(ahead, subjects.offset, columns), ahead)
-            future = future.flatten(1, 2)
-            shares = future[..., 0].softmax(1).nan_to_num(0)
-            focus = Integrand(shares, future[..., 1:], at_event).curvature(shares)
-        integrand = Integrand(flat[..., 0], flat[..., 1:].contiguous(), at_event[:, 1:].detach())
-        nodes, terms = integrator.nodes(integrand, focus)
-
-        nodes = torch.nn.functional.pad(nodes, (1, 0), value=1.0)
+        directions, columns = self._columns(subjects, scores)
+        log_rate, at_event, hazard = self._hazard(subjects, columns)
+        nodes, terms = self._nodes(subjects, columns, integrator, hazard, ahead)
         rates = _rates(log_rate, nodes)
         terms = terms + (nodes @ at_event[..., None])[..., 0] - rates.sum((2, 3))
         weights, log_integral = normalise(terms, 1)
@@ -130,8 +129,11 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         known = subjects.offset[0] + subjects.follow_up.covariates[:, 0] @ self.covariate_weight[0]
         return known + posterior.risk.columns[..., 0] @ (middle @ self.association[0])
 
-    def posteriors(self, subjects: Subjects[Rows]) -> list[RowPosterior]:
-        return [self(part) for part in subjects.split(self.runs(subjects))]
+    def posteriors(
+        self, subjects: Subjects[Rows], integrator: AdaptiveRule | None = None
+    ) -> Iterator[RowPosterior]:
+        for part in self.ready(subjects).split(self.runs(subjects, integrator)):
+            yield self(part, integrator)
 
     def expected_events(self, subjects: Subjects[Rows]) -> Tensor:
         parts = []
@@ -142,7 +144,7 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         return torch.cat(parts, 1)
 
     def incidence(self, subjects: Subjects[Rows], batch: Batch, times: Tensor) -> Tensor:
-        rule, by_time = ForecastQuadrature(), []
+        subjects, rule, by_time = self.ready(subjects), self.forecast_rule(), []
         for end in times:
             ahead = _rows(self.model, batch._replace(entry=None), batch.duration, end, 0)
             size = min(self.runs(x, rule) for x in (subjects, subjects._replace(follow_up=ahead)))
@@ -168,13 +170,52 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         # The draws are stratified along the direction that matters most to the longest window.
         longest = _rows(model, batch, batch.duration, times.amax(0), 0)
         for index, draw in enumerate(draws):
-            rule = SobolDraws(128, index)
-            _, found = draw.survival(subjects, draw.condition(subjects.sums), rule, longest)
+            ready, rule = draw.ready(subjects), draw.draw_rule(index)
+            _, found = draw.survival(ready, draw.condition(ready.sums), rule, longest)
             chosen = systematic_resample(found.weights, SCORE_DRAWS, (index + 0.5) / len(draws))
             nodes = found.nodes.take_along_dim(chosen[..., None], 1)
             repeated = (x.repeat(len(times), 1, 1) for x in (found.columns, nodes))
             parts.append(draw._chances(ahead, offset, *repeated))
         return torch.cat(parts, 1).unflatten(0, times.shape).permute(0, 3, 2, 1)
+
+    def _columns(self, subjects: Subjects[Rows], scores: GaussianScores) -> tuple[Tensor, Tensor]:
+        """A `Posterior`'s directions, and a `NodePosterior`'s columns."""
+        covariance = scores.times_covariance(self.forms)
+        factor = cholesky(torch.tensordot(self.forms, covariance, 1))
+        directions = divide_by_transpose(covariance, factor)
+        fixed = subjects.sums.fixed[:, None]
+        fixed = torch.nn.functional.pad(fixed, (0, 0, 0, len(self.forms)))
+        random = torch.cat([scores.mean[:, None], directions], 1)
+        return directions, torch.cat([fixed, random]).movedim(-1, 0).contiguous()
+
+    def _hazard(
+        self, subjects: Subjects[Rows], columns: Tensor
+    ) -> tuple[Tensor, Tensor, Integrand]:
+        """The rows' log rates and the event's log hazard, as lines in x, and both detached."""
+        log_hazard = self._log_hazard(subjects.follow_up, subjects.offset, columns)
+        at_event = (subjects.event.T[..., None] * log_hazard[:, :, -1]).sum(1)
+        log_rate = _with_exposure(log_hazard, subjects.follow_up)
+        flat = log_rate.detach().flatten(1, 2)
+        integrand = Integrand(flat[..., 0], flat[..., 1:].contiguous(), at_event[:, 1:].detach())
+        return log_rate, at_event, integrand
+
+    def _nodes(
+        self,
+        subjects: Subjects[Rows],
+        columns: Tensor,
+        integrator: AdaptiveRule,
+        hazard: Integrand,
+        ahead: Rows | None,
+    ) -> tuple[Tensor, Tensor]:
+        """(1, x) (subject, node, 1 + axis), and the log weights before the survival data."""
+        focus = None
+        if ahead is not None:
+            future = _with_exposure(self._log_hazard(ahead, subjects.offset, columns), ahead)
+            future = future.flatten(1, 2)
+            shares = future[..., 0].softmax(1).nan_to_num(0)
+            focus = Integrand(shares, future[..., 1:], hazard.linear).curvature(shares)
+        nodes, terms = integrator.nodes(hazard, focus)
+        return torch.nn.functional.pad(nodes, (1, 0), value=1.0), terms
 
     def _chances(self, window: Rows, offset: Tensor, columns: Tensor, nodes: Tensor) -> Tensor:
         """Each cause's chance within the window, given none before it: (subject, node, cause).

@@ -24,6 +24,7 @@ class SplineBasis(nn.Module):
     band: Tensor
     band_to_gram: Tensor
     """(band, basis, basis)"""
+    _is_wide = False
 
     def __init__(
         self, n_basis: int, domain: tuple[float, float] = (0.0, 1.0), extrapolate: bool = False
@@ -81,7 +82,16 @@ class SplineBasis(nn.Module):
     def with_products(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """The basis (..., basis), and the band of its outer product (..., band)."""
         raw = self._b_splines(self._to_unit(time))
-        return raw @ self.whitening, raw[..., self.band[0]] * raw[..., self.band[1]]
+        functions = raw @ self.whitening
+        factors = functions if self._is_wide else raw
+        return functions, factors[..., self.band[0]] * factors[..., self.band[1]]
+
+    def widen(self) -> None:
+        """Keep Gram matrices whole, as their upper triangles. Correlated noise leaves no band."""
+        left, right = self.band = torch.triu_indices(*2 * [self.n_basis], device=self.band.device)
+        identity = self.knots.new_ones(self.n_basis).diag()
+        outer = identity[left, :, None] * identity[right, None, :]
+        self.band_to_gram, self._is_wide = outer.maximum(outer.mT), True
 
     def roughness(self, order: int) -> Tensor:
         """S (basis, basis), such that a'Sa integrates the squared derivative of that order."""

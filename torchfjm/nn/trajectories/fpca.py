@@ -1,10 +1,11 @@
 """Principal components of the outcomes, for the comparison models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
+from torchfjm.nn.families.family import Family
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.nn.trajectories.mixed import Estimates, MixedModel, numbered
@@ -25,17 +26,21 @@ class FPCA(MixedModel):
         shared_rank: int,
         specific_rank: int,
         mean_terms: Mapping[int, str] | None = None,
+        *,
+        families: Sequence[Family] | None = None,
     ) -> None:
         # Each shared component's sign follows one outcome and one polynomial, in turn.
         every = torch.block_diag(*[basis.legendre] * n_outcomes)
         guide = every.unflatten(1, (n_outcomes, -1)).mT.flatten(1)[:, :shared_rank]
         own = basis.legendre[:, :specific_rank].expand(n_outcomes, -1, -1)
-        super().__init__(basis, n_outcomes, Process(guide), Process(own), mean_terms)
+        super().__init__(basis, n_outcomes, Process(guide), Process(own), mean_terms, families)
 
     def loadings(self) -> Loadings:
         shared = self.shared().unflatten(0, (self.n_outcomes, self.basis.n_basis))
         none = self.log_noise[:0]
-        return Loadings(self._mean(), shared, self.specific(), none, none, self.log_noise)
+        return Loadings(
+            self._mean(), shared, self.specific(), none, none, self.log_noise, self.family.shape()
+        )
 
     @torch.no_grad()
     def assign(self, loadings: Loadings) -> tuple[Loadings, Tensor, Tensor]:

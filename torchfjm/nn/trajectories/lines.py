@@ -1,9 +1,10 @@
 """Linear trajectories, as in Henderson's joint model: the paper's MJM, and joineRML's model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 
+from torchfjm.nn.families.family import Family
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.nn.trajectories.fpca import FPCA
 from torchfjm.nn.trajectories.loadings import Loadings
@@ -20,9 +21,11 @@ class RandomLines(FPCA):
         n_outcomes: int,
         domain: tuple[float, float],
         mean_terms: Mapping[int, str] | None = None,
+        *,
+        families: Sequence[Family] | None = None,
     ) -> None:
         basis = SplineBasis(2, domain, extrapolate=True)
-        super().__init__(basis, n_outcomes, 2 * n_outcomes, 0, mean_terms)
+        super().__init__(basis, n_outcomes, 2 * n_outcomes, 0, mean_terms, families=families)
 
     def estimates(self, loadings: Loadings) -> dict[str, Estimates]:
         length = self.basis.domain.diff()

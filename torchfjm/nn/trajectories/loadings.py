@@ -25,6 +25,8 @@ class Loadings(NamedTuple):
     """(outcome), or empty unless the specific process has scales apart from β."""
     log_noise: Tensor
     """log σ²: (outcome)."""
+    shape: Tensor
+    """The families' other parameters, such as degrees of freedom. Empty in the paper's model."""
 
     @property
     def columns(self) -> tuple[slice, slice, slice]:
@@ -49,6 +51,12 @@ class Loadings(NamedTuple):
         """W: (outcome, basis, column)."""
         shared, specific = (multiplier[:, None, None] for multiplier in self.multipliers())
         return torch.cat([self.mean, shared * self.shared, specific * self.specific], -1)
+
+    def curves_of_all_columns(self) -> Tensor:
+        """W, with zeros in the columns of the other outcomes' specific scores."""
+        common, own = self.curves().tensor_split([self.columns[2].start], 2)
+        identity = torch.ones_like(self.log_noise).diag()[:, None, :, None]
+        return torch.cat([common, (identity * own[:, :, None]).flatten(2)], 2)
 
     def rescaled(self, *, by_first: bool) -> Self:
         """The same curves, with scales whose first entry, or else whose mean square, is 1."""

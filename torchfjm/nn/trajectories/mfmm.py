@@ -1,11 +1,12 @@
 """The multivariate functional mixed model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from torchfjm.data.batch import Batch
+from torchfjm.nn.families.family import Family
 from torchfjm.nn.precision import full_precision
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.nn.trajectories.loadings import Loadings
@@ -19,6 +20,7 @@ class MFMM(MixedModel):
     `specific` says how the W_j relate: "tied" as above, "scaled" with scales of their own in place
     of β_j, or "own" with a covariance each. Eigenfunction k has a positive inner product with the
     Legendre polynomial of degree k - 1, so the first has a positive integral and the second rises.
+    `families` gives each outcome's distribution about its curve, which is Gaussian by default.
     """
 
     has_scales = True
@@ -31,6 +33,8 @@ class MFMM(MixedModel):
         specific_rank: int = 2,
         specific: str = "tied",
         mean_terms: Mapping[int, str] | None = None,
+        *,
+        families: Sequence[Family] | None = None,
     ) -> None:
         if not (1 <= shared_rank <= basis.n_basis and 0 <= specific_rank <= basis.n_basis):
             raise ValueError(
@@ -42,7 +46,7 @@ class MFMM(MixedModel):
         guide = basis.legendre[:, :specific_rank]
         own = Process(guide.expand(n_outcomes, -1, -1) if specific == "own" else guide)
         super().__init__(
-            basis, n_outcomes, Process(basis.legendre[:, :shared_rank]), own, mean_terms
+            basis, n_outcomes, Process(basis.legendre[:, :shared_rank]), own, mean_terms, families
         )
         self.specific_kind = specific
         self.relative_scale = nn.Parameter(basis.knots.new_ones(n_outcomes - 1))
@@ -59,7 +63,7 @@ class MFMM(MixedModel):
         super().adapt_in_parts(parts)
         products = self.log_noise.new_zeros(self.n_outcomes, self.n_outcomes)
         for part in parts:
-            values = self.outcomes(part.values).nan_to_num_()
+            values = self.outcomes(self.family.as_gaussian(part).values).nan_to_num_()
             totals = values.new_zeros(part.n_subjects, self.n_outcomes)
             totals.index_add_(0, part.subject, values)
             products += totals.T @ totals
@@ -101,6 +105,7 @@ class MFMM(MixedModel):
             scale=scale,
             specific_scale=scale[:0] if apart is None else _after_one(apart),
             log_noise=self.log_noise,
+            shape=self.family.shape(),
         )
 
     @torch.no_grad()

@@ -9,7 +9,10 @@ from torch import Tensor, nn
 
 from torchfjm.data.batch import Batch
 from torchfjm.nn.families.conditioning import Conditioner
-from torchfjm.nn.families.gaussian import Gaussian, VisitSums
+from torchfjm.nn.families.continuous import Gaussian
+from torchfjm.nn.families.family import Family
+from torchfjm.nn.families.measurements import Listed, Measurements
+from torchfjm.nn.families.sums import VisitSums, sum_visits
 from torchfjm.nn.precision import full_precision
 from torchfjm.nn.standardise import Standardise
 from torchfjm.nn.trajectories.basis import SplineBasis
@@ -57,8 +60,12 @@ class MixedModel(nn.Module, ABC):
         shared: Process,
         specific: Process,
         mean_terms: Mapping[int, str] | None = None,
+        families: Sequence[Family] | None = None,
     ) -> None:
         super().__init__()
+        families = families or [Gaussian() for _ in range(n_outcomes)]
+        if len(families) != n_outcomes:
+            raise ValueError(f"Need a family for each of {n_outcomes} outcomes.")
         self.basis, self.shared, self.specific = basis, shared, specific
         self.n_outcomes, self.mean_terms = n_outcomes, dict(mean_terms or {})
         self.outcomes = Standardise(n_outcomes)
@@ -70,7 +77,9 @@ class MixedModel(nn.Module, ABC):
         free = torch.block_diag(*(shapes[kind] for kind in ["smooth", *self.mean_terms.values()]))
         self.register_buffer("free_fixed", free, persistent=False)
         self.mean_coefficients = nn.Parameter(free.new_zeros(n_outcomes, free.shape[1]))
-        self.family = Gaussian(n_outcomes).to(free)
+        self.family = Measurements(families).to(free)
+        if self.family.serial:
+            basis.widen()
 
     @abstractmethod
     def loadings(self) -> Loadings:
@@ -90,14 +99,19 @@ class MixedModel(nn.Module, ABC):
 
     def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
         """`adapt`, holding one part at a time. It goes through them more than once."""
-        self.outcomes.adapt(part.values for part in parts)
+        self.family.adapt(parts)
+        self.outcomes.adapt(self.family.as_gaussian(part).values for part in parts)
         self.mean_covariates.adapt(part.covariates[:, list(self.mean_terms)] for part in parts)
 
     @full_precision
     def forward(self, batch: Batch) -> Scores:
         """The posterior of the scores given the visits alone."""
-        loadings = self.loadings()
-        scores = Conditioner(loadings, self.basis.band_to_gram)(self.summarise(batch))
+        if self.family.in_rows:
+            raise ValueError("These scores are not Gaussian. Use JointModel.scores.")
+        loadings, (sums, listed) = self.loadings(), self.read(batch)
+        if listed.serial:
+            sums, _ = self.family.whiten(sums, listed.serial, loadings, self.basis)
+        scores = Conditioner(loadings, self.basis.band_to_gram)(sums)
         return self.in_user_units(loadings, scores.mean, scores.covariance())
 
     @property
@@ -107,8 +121,10 @@ class MixedModel(nn.Module, ABC):
 
     @property
     def noise_variance(self) -> Tensor:
-        """σ² (outcome)."""
-        return self.log_noise.exp() * self.outcomes.spread.square()
+        """σ² (outcome), which is NaN for a discrete outcome."""
+        variance = self.log_noise.exp() * self.outcomes.spread.square()
+        variance[self.family.discrete] = torch.nan
+        return variance
 
     @full_precision
     def mean_curves(self, times: Tensor) -> Tensor:
@@ -118,7 +134,11 @@ class MixedModel(nn.Module, ABC):
     def estimates(self, loadings: Loadings) -> dict[str, Estimates]:
         """The main parameters, as differentiable functions of orthogonal loadings."""
         spread, outcomes = self.outcomes.spread, self.outcome_names
-        groups = {"noise_variance": Estimates(loadings.log_noise.exp() * spread.square(), outcomes)}
+        noise = Estimates(loadings.log_noise.exp() * spread.square(), outcomes)
+        if self.family.discrete:
+            kept = [at for at in range(self.n_outcomes) if at not in self.family.discrete]
+            noise = Estimates(noise.values[kept], [outcomes[at] for at in kept])
+        groups = {"noise_variance": noise} | self._shape_estimates(loadings)
         if self.mean_terms:
             average = self.basis.legendre[:, 0] @ loadings.mean[..., 1:]
             effects = average * spread[:, None] / self.mean_covariates.spread
@@ -136,10 +156,15 @@ class MixedModel(nn.Module, ABC):
         return numbered(["shared"], self.shared.rank) + own
 
     def summarise(self, batch: Batch) -> VisitSums:
-        """Reduce the visits to sums that do not depend on the parameters."""
+        """The visits as sums, as if every measurement were Gaussian, exact and independent."""
         known = self.mean_covariates(batch.covariates[:, list(self.mean_terms)])
         fixed = nn.functional.pad(known, (1, 0), value=1.0)
-        return self.family.summarise(batch, self.basis, self.outcomes, fixed)
+        return sum_visits(batch, self.basis, self.outcomes, fixed)
+
+    def read(self, batch: Batch) -> tuple[VisitSums, Listed]:
+        """The visits in the forms that the likelihood takes, which no parameter changes."""
+        summed, listed = self.family.sort(batch, self.basis, self.outcomes)
+        return self.summarise(summed), listed
 
     def in_user_units(self, loadings: Loadings, mean: Tensor, covariance: Tensor) -> Scores:
         """Moments of unit-variance scores, with the subject last, as `Scores`."""
@@ -157,7 +182,21 @@ class MixedModel(nn.Module, ABC):
 
     def _assign_mean_and_noise(self, loadings: Loadings) -> None:
         self.mean_coefficients.copy_(loadings.mean.mT.flatten(1) @ self.free_fixed)
-        self.log_noise.copy_(loadings.log_noise)
+        self.family.assign(loadings)
+
+    def _shape_estimates(self, loadings: Loadings) -> dict[str, Estimates]:
+        groups: dict[str, Estimates] = {}
+        for at in self.family.special:
+            shape, name = loadings.shape[self.family.place(at)], self.outcome_names[at]
+            found = self.family.each[at].estimates(shape, self.basis.domain.diff()[0])
+            for title, values in found.items():
+                # The first threshold is 0 by definition, and so is not among them.
+                names = numbered([name], 1 + len(values))[1:] if values.ndim else [name]
+                earlier = groups.get(title, Estimates(shape[:0], []))
+                if names:
+                    joined = torch.cat([earlier.values, values.flatten()])
+                    groups[title] = Estimates(joined, earlier.names + names)
+        return groups
 
 
 def numbered(owners: Sequence[str], count: int) -> list[str]:

@@ -103,7 +103,7 @@ class ExactEngine(Engine):
     def information(self, parameters: Parameters) -> Information:
         return observed_information(self, parameters)
 
-    def start(self, loadings: Loadings) -> Parameters:
+    def start(self, loadings: Loadings, variant: int = 0) -> Parameters:
         """With the Nelson-Aalen hazard."""
         like = self.model.working_parameters()
         log_jumps = (self.events / self.n_at_risk).log()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from torchfjm.estimation.engines.outcomes.data import OutcomeData, in_sample
 from torchfjm.estimation.engines.outcomes.m_step import expected_log_density
 from torchfjm.estimation.information import Information, profile
 from torchfjm.estimation.processes import Processes
-from torchfjm.nn.integrate.adaptive import ORDERS, AdaptiveQuadrature
+from torchfjm.nn.integrate.adaptive import ORDERS
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.general import GeneralLikelihood, RowPosterior
@@ -28,6 +29,8 @@ GOOD_ENOUGH = 0.05
 """The error that is left in the log likelihood, unless the finest rule cannot reach it."""
 SAMPLE = 4000
 """Of a cohort over twice this size, this many subjects give the `rough_information`."""
+STRAIGHT = 1e4
+"""A weight of the roughness penalty that leaves the curves all but straight."""
 MOST_HELD = 2**26
 """The values of rows that are kept between passes. Any others are made again each time."""
 
@@ -38,7 +41,10 @@ class GeneralEngine(Engine):
     @torch.no_grad()
     def __init__(self, model: JointModel, batch: Batch, processes: Processes | None = None) -> None:
         super().__init__(model, processes)
-        self.level, size = 0, self.factor * 2 * model.subjects_at_once()
+        self.level, size = (
+            0,
+            self.factor * (4 if model.mfmm.family.special else 2) * model.subjects_at_once(),
+        )
         self.parts = [part.to(model.linked.device) for part in batch.split(size)]
         self._held: dict[tuple[int, int], Subjects] = {}
         self._room = MOST_HELD
@@ -46,9 +52,11 @@ class GeneralEngine(Engine):
         # With every parameter of the baselines at 0, which is a constant hazard or unit jumps.
         zeros = [torch.zeros_like(x) for x in model.baselines_of(model.working_parameters())]
         self._counts, sums = [torch.stack([x, x]) for x in zeros], []
-        for chunk in self._chunks(0):
+        mixed = model.mfmm
+        for part, chunk in zip(self.parts, self._chunks(0), strict=True):
             rows = chunk.follow_up
-            sums.append(chunk.sums)
+            rough = model.is_sampled and mixed.summarise(mixed.family.as_gaussian(part))
+            sums.append(rough or chunk.sums)
             for cause, design in enumerate(rows.baselines):
                 exposure = (rows.log_exposure[:, cause] + design.log_hazard(zeros[cause])).exp()
                 if rows.before_entry is not None:
@@ -57,6 +65,8 @@ class GeneralEngine(Engine):
                 events[:, -1] = chunk.event[cause]
                 self._counts[cause] += design.transposed(torch.stack([events, exposure], 1)).sum(0)
         self.processes.add_up(self._counts)
+        # Gaussian stand-ins can suggest the wrong shapes, and straight curves often do better.
+        self.n_variants = 1 + (bool(mixed.family.discrete) and mixed.basis.degree > 1)
         self.outcomes = OutcomeData(model.mfmm, sums, self.processes)
         observed = torch.cat(self._counts, 1)[0]
         self.events = observed[len(observed) - sum(model.timeline.sizes) :]
@@ -65,29 +75,19 @@ class GeneralEngine(Engine):
         self, likelihood: GeneralLikelihood, level: int, most: int = 2**30
     ) -> Iterator[RowPosterior]:
         """For runs of at most `most` subjects."""
-        rule = AdaptiveQuadrature(level)
-        for chunk in self._chunks(level):
+        rule = likelihood.rule(level)
+        for chunk in map(likelihood.ready, self._chunks(level)):
             for subjects in chunk.split(self.factor * min(most, likelihood.runs(chunk, rule))):
                 yield likelihood(subjects, rule)
 
-    def e_step(self, parameters: Parameters, louis: Louis | None = None) -> Pass:
-        """With `louis`, the same pass also adds up the information."""
-        likelihood, log_risks = GeneralLikelihood(self.model, parameters), []
-        total = Statistics.zeros(likelihood, self.outcomes)
-        log_likelihood = parameters.weight.new_zeros(())
-        for posterior in self.posteriors(likelihood, self.level, louis.most if louis else 2**30):
-            log_likelihood += posterior.log_likelihood.sum()
-            total.add(posterior)
-            log_risks.append(likelihood.log_risk(posterior))
-            if louis:
-                louis.add(posterior)
-        self.processes.add_up([log_likelihood, *total.outcomes, *total[1:]])
-        return Pass(log_likelihood, total, torch.cat(log_risks))
+    def e_step(self, parameters: Parameters) -> Pass:
+        return self._sum_up(parameters, None)
 
     def expected_objective(
-        self, parameters: Parameters, statistics: Statistics
+        self, parameters: Parameters, statistics: Any
     ) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-        log_density = expected_log_density(self.outcomes, statistics.outcomes)
+        log_density = expected_log_density(self.outcomes, statistics.outcomes, statistics.square)
+        in_shape = statistics.shape.clone()
         in_smooth, in_jumps = statistics.baseline.clone().tensor_split([len(parameters.baseline)])
         in_association, in_covariates = (
             statistics.association.clone(),
@@ -99,22 +99,26 @@ class GeneralEngine(Engine):
             covariates, features = weight.tensor_split([self.model.n_terms], 1)
             association = self.model.association.coefficients(loadings, features)
             hazard = (association * in_association).sum() + (covariates * in_covariates).sum()
-            return log_density(loadings) + hazard + baseline @ in_smooth
+            return log_density(loadings) + hazard + baseline @ in_smooth + loadings.shape @ in_shape
 
         return objective, self.events - in_jumps
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def information(self, parameters: Parameters) -> Information:
-        louis, theta = Louis(self.model, parameters), parameters.to_theta()
-        log_likelihood, statistics, _ = self.e_step(parameters, louis)
-        objective, expected = self.expected_objective(parameters, statistics)
-        hessian, n = louis.total(), len(theta)
+        (log_likelihood, statistics, _), hessian = self._pass_with_hessian(parameters)
         self.processes.add_up([hessian])
+        objective, expected = self.expected_objective(parameters, statistics)
+        theta = parameters.to_theta()
+        n = len(theta)
+        hessian[:n, :n] += derivatives.hessian(objective, theta)
+        gradients = derivatives.gradient(objective, theta), self.events - expected
+        self._fill_in_serial(hessian, parameters, torch.cat(gradients))
         factors = torch.linalg.lu_factor_ex(-hessian[n:, n:])[:2]
         return profile(
             log_likelihood,
-            (derivatives.gradient(objective, theta), self.events - expected),
-            hessian[:n, :n] + derivatives.hessian(objective, theta),
+            gradients,
+            hessian[:n, :n],
             hessian[n:, :n],
             lambda right: torch.linalg.lu_solve(*factors, right),
         )
@@ -126,21 +130,24 @@ class GeneralEngine(Engine):
         masks = [in_sample(sums, SAMPLE / n_subjects) for sums in self.outcomes.chunks]
         masks[0][0] |= ~torch.cat(masks).any()  # every process needs somebody
         batch = Batch.join([part.take(mask) for part, mask in zip(self.parts, masks, strict=True)])
-        sample = GeneralEngine(self.model, batch, self.processes)
+        sample = type(self)(self.model, batch, self.processes)
         sample.level = self.level
         found = sample.information(parameters)
         matrix = found.matrix * n_subjects / sample.outcomes.n_subjects
         return found._replace(matrix=matrix)
 
-    def start(self, loadings: Loadings) -> Parameters:
+    def start(self, loadings: Loadings, variant: int = 0) -> Parameters:
         """With the outcomes' model fitted alone, and the hazard that ignores all covariates."""
         like, pairs = (
             self.model.working_parameters(),
             zip(self.model.baselines, self._counts, strict=True),
         )
         crude = torch.cat([baseline.crude(*counts) for baseline, counts in pairs])
+        data = self._whitened(loadings) if self.model.mfmm.family.serial else self.outcomes
+        loadings = fit_outcomes_alone(data, loadings, STRAIGHT if variant else 1.0)
+        log_noise = self.model.mfmm.family.first_noise(loadings.log_noise)
         return Parameters(
-            fit_outcomes_alone(self.outcomes, loadings),
+            loadings._replace(log_noise=log_noise),
             torch.zeros_like(like.weight),
             *crude.tensor_split([len(like.baseline)]),
         )
@@ -163,7 +170,53 @@ class GeneralEngine(Engine):
                 break
         return log_likelihood, error
 
+    def _whitened(self, loadings: Loadings) -> OutcomeData:
+        """The `outcomes`, under the serial noise of these `loadings`."""
+        mixed, pairs = self.model.mfmm, zip(self.outcomes.chunks, self._chunks(0), strict=True)
+        whitened = [
+            mixed.family.whiten(x, y.listed.serial, loadings, mixed.basis) for x, y in pairs
+        ]
+        return OutcomeData(mixed, [sums for sums, _ in whitened], self.processes)
+
+    def _pass_with_hessian(self, parameters: Parameters) -> tuple[Pass, Tensor]:
+        """This process's Hessian in θ and the jumps, less that of the `expected_objective`."""
+        louis = Louis(self.model, parameters)
+        return self._sum_up(parameters, louis), louis.total()
+
+    def _sum_up(self, parameters: Parameters, louis: Louis | None) -> Pass:
+        likelihood, log_risks = GeneralLikelihood(self.model, parameters), []
+        total = Statistics.zeros(likelihood, self.outcomes)
+        log_likelihood = parameters.weight.new_zeros(())
+        for posterior in self.posteriors(likelihood, self.level, louis.most if louis else 2**30):
+            log_likelihood += posterior.log_likelihood.sum()
+            total.add(likelihood, posterior)
+            log_risks.append(likelihood.log_risk(posterior))
+            if louis:
+                louis.add(posterior)
+        self.processes.add_up([log_likelihood, *total.outcomes, *total[1:]])
+        return Pass(log_likelihood, total, torch.cat(log_risks))
+
+    def _fill_in_serial(self, hessian: Tensor, parameters: Parameters, gradient: Tensor) -> None:
+        """The few rows and columns of serial noise, as differences from the `gradient` here."""
+        family, vector = self.model.mfmm.family, parameters.to_vector()
+        places = parameters.from_vector(torch.arange(len(vector), device="cpu")).loadings.shape
+        step = torch.finfo(vector.dtype).eps ** (1 / 3)
+        for at in (at for outcome in family.serial for at in places[family.place(outcome)]):
+            nudged = vector.clone()
+            nudged[at] += step
+            there = parameters.from_vector(nudged)
+            objective, expected = self.expected_objective(there, self.e_step(there).statistics)
+            slope = derivatives.gradient(objective, there.to_theta())
+            hessian[at] = hessian[:, at] = (
+                torch.cat([slope, self.events - expected]) - gradient
+            ) / step
+
+    @staticmethod
+    def _time_level(level: int) -> int:
+        return level
+
     def _chunks(self, level: int) -> Iterator[Subjects]:
+        level, usual = self._time_level(level), self._time_level(self.level)
         for index, part in enumerate(self.parts):
             chunk = self._held.get((level, index))
             if chunk is None:
@@ -172,6 +225,7 @@ class GeneralEngine(Engine):
                 size = (
                     2 * chunk.follow_up.functions.numel() + 4 * chunk.follow_up.log_exposure.numel()
                 )
-                if level == self.level and size <= self._room:
+                size += chunk.listed.numel()
+                if level == usual and size <= self._room:
                     self._held[level, index], self._room = chunk, self._room - size
             yield chunk

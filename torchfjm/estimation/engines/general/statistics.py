@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchfjm.estimation.engines.general.serial import serial_gradient
 from torchfjm.estimation.engines.outcomes.data import OutcomeData, OutcomeStatistics
 from torchfjm.nn.likelihoods.general import GeneralLikelihood, RowPosterior
 
@@ -19,14 +20,21 @@ class Statistics(NamedTuple):
     """(cause, term)"""
     baseline: Tensor
     """In the coefficients or the log jumps, cause by cause."""
+    square: Tensor
+    """y'y, after any whitening: (outcome)."""
+    shape: Tensor
+    """In the parameters of serial noise."""
 
     @classmethod
     def zeros(cls, likelihood: GeneralLikelihood, data: OutcomeData) -> Self:
         parts = likelihood.association, likelihood.covariate_weight, torch.cat(likelihood.baselines)
-        outcomes = OutcomeStatistics.zeros(likelihood.parameters.loadings, data)
-        return cls(outcomes, *(part.new_zeros(part.shape) for part in parts))
+        loadings = likelihood.parameters.loadings
+        zeros = (x.new_zeros(x.shape) for x in (*parts, loadings.log_noise, loadings.shape))
+        return cls(OutcomeStatistics.zeros(loadings, data), *zeros)
 
-    def add(self, posterior: RowPosterior) -> None:
+    def add(self, likelihood: GeneralLikelihood, posterior: RowPosterior) -> None:
+        self.square.add_(posterior.subjects.sums.square.sum(1))
+        self.shape.add_(serial_gradient(likelihood, posterior))
         self.outcomes.add_posterior(posterior, *posterior.moments())
         for part, sign in posterior.signed():
             risk, rows = part.risk, part.subjects.follow_up

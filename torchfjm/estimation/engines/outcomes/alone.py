@@ -12,10 +12,10 @@ SLOW_GAIN = 1e-3
 """For each subject. Newton's method does better from here on."""
 
 
-def fit_outcomes_alone(data: OutcomeData, loadings: Loadings) -> Loadings:
-    """Climb from `loadings`, under a light penalty, until EM slows."""
+def fit_outcomes_alone(data: OutcomeData, loadings: Loadings, weight: float) -> Loadings:
+    """Climb from `loadings`, under a roughness penalty of this `weight`, until EM slows."""
     model, before = data.model, -float("inf")
-    matrices = CurvePenalty.of(model.basis, loadings).matrices(1.0)
+    matrices = CurvePenalty.of(model.basis, loadings).matrices(weight)
     prior = data.noise_prior()
     for _ in range(MOST_ITERATIONS):
         loadings = Loadings(*map(data.processes.agree, loadings))

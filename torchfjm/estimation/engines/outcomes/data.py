@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfjm.estimation.noise_prior import NoisePrior
 from torchfjm.estimation.processes import Processes
-from torchfjm.nn.families.gaussian import VisitSums
+from torchfjm.nn.families.sums import VisitSums
 from torchfjm.nn.likelihoods.base import Posterior
 from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.nn.trajectories.mixed import MixedModel
@@ -36,7 +36,9 @@ class OutcomeData:
             within = sums.square - (constant @ sums.cross).square() / sums.size.clamp(min=1)
             totals += torch.stack([within, (sums.size - 1).relu(), (sums.size - 2).relu()]).sum(-1)
         self.processes.add_up([totals])
-        return NoisePrior.sized_to(*totals)
+        prior = NoisePrior.sized_to(*totals)
+        prior.worth[self.model.family.discrete] = 0
+        return prior
 
 
 class OutcomeStatistics(NamedTuple):

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfjm.estimation.engines.outcomes.data import OutcomeData, OutcomeStatistics
 from torchfjm.estimation.linear_algebra import solve
 from torchfjm.estimation.noise_prior import NoisePrior
-from torchfjm.nn.families.gaussian import VisitSums
+from torchfjm.nn.families.sums import VisitSums
 from torchfjm.nn.trajectories.loadings import Loadings
 
 LEAST_NOISE = 1e-10
@@ -32,10 +32,14 @@ def update_outcomes(
 
 
 def expected_log_density(
-    data: OutcomeData, statistics: OutcomeStatistics
+    data: OutcomeData, statistics: OutcomeStatistics, square: Tensor | None = None
 ) -> Callable[[Loadings], Tensor]:
-    """Σ E[log f(y | η)] as a function of the loadings, less a constant."""
+    """Σ E[log f(y | η)] as a function of the loadings, less a constant.
+
+    `square` (outcome) is y'y, if whitening has changed it.
+    """
     gram, totals = full_gram(statistics, data.model.basis.band_to_gram), data.totals
+    totals = totals if square is None else totals._replace(square=square)
 
     def log_density(loadings: Loadings) -> Tensor:
         squares = residual_squares(loadings, gram, statistics.cross, totals)

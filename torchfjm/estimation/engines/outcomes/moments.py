@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfjm.estimation.engines.outcomes.data import OutcomeData, in_sample
 from torchfjm.estimation.linear_algebra import solve
-from torchfjm.nn.families.gaussian import VisitSums
+from torchfjm.nn.families.sums import VisitSums
 
 SAMPLE = 10_000
 """Subjects times outcomes."""

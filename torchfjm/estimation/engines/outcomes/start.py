@@ -42,6 +42,7 @@ def moment_loadings(data: OutcomeData) -> Loadings:
         scale=signs[: len(like.scale)],
         specific_scale=signs[: len(like.specific_scale)],
         log_noise=noise.log(),
+        shape=like.shape.detach().clone(),
     )
 
 

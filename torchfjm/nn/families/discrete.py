@@ -1,0 +1,174 @@
+"""Binary, ordinal and counted measurements."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid, pad
+
+from torchfjm.nn.families.family import Family
+from torchfjm.nn.families.special import log_incomplete_beta
+from torchfjm.nn.integrate.risk import bounded_exp
+
+LEAST_DISPERSION = 1e-4
+FAR = 1e4
+"""A finite stand-in for the thresholds at each end, which keeps gradients finite."""
+
+
+class Ordinal(Family):
+    """Cumulative logit: P(Y ≤ k) = expit(c_k - predictor), with c_0 = 0 and log gaps in `shape`.
+
+    `adapt` takes the distinct training values as the `levels`, and y is a position among them.
+    """
+
+    name, link, needs = (
+        "ordinal",
+        "logit",
+        "a level that the training data had, so merge any rare one",
+    )
+    levels: Tensor
+
+    def __init__(self, levels: tuple[float, ...] = (0.0, 1.0)) -> None:
+        super().__init__(*[0.0] * (len(levels) - 2))
+        self.register_buffer("levels", torch.tensor(levels, dtype=torch.float64))
+
+    def adapt(self, values: Tensor) -> None:
+        levels, counts = values.unique(return_counts=True)
+        self._resize(levels.to(self.levels))
+        if self.shape is not None:
+            # Thresholds given the curve lie further apart than the marginal ones.
+            self.shape.data.copy_(
+                (1.5 * (counts.cumsum(0)[:-1] / len(values)).logit().diff()).log()
+            )
+
+    def allows(self, values: Tensor) -> Tensor:
+        return torch.isclose(values, self.levels[self.encode(values).long()].to(values), 1e-6, 0)
+
+    def encode(self, values: Tensor) -> Tensor:
+        between = (self.levels[1:] + self.levels[:-1]) / 2
+        return torch.bucketize(values.contiguous(), between.to(values)).to(values)
+
+    def response(self, y: Tensor) -> Tensor:
+        return self.levels[y.long()]
+
+    def log_density(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:
+        lower, upper = self._threshold(y - 1, own), self._threshold(y, own)
+        gap = torch.log(-torch.expm1(lower - upper))
+        return logsigmoid(upper - predictor) + logsigmoid(predictor - lower) + gap
+
+    def cdf(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:
+        return (self._threshold(y, own) - predictor).sigmoid()
+
+    def probabilities(self, predictor: Tensor, own: Tensor) -> Tensor:
+        """Of each level: (level, ...)."""
+        codes = torch.arange(len(self.levels), device=own.device).view(-1, *[1] * predictor.ndim)
+        return torch.stack([self.log_density(code, predictor, own).exp() for code in codes])
+
+    def mean(self, predictor: Tensor, own: Tensor) -> Tensor:
+        values = self.response(torch.arange(len(self.levels), device=own.device)).to(own)
+        return torch.tensordot(values, self.probabilities(predictor, own), 1)
+
+    def stand_in(self, y: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+        cuts = _thresholds(own[..., 1:]).flatten()
+        middles = torch.cat([cuts[:1] - 2, (cuts[1:] + cuts[:-1]) / 2, cuts[-1:] + 2])
+        return middles[y.long()], torch.full_like(y, 0.25)
+
+    def estimates(self, shape: Tensor, span: Tensor) -> dict[str, Tensor]:
+        return {"thresholds": _thresholds(shape)[1:]}
+
+    def _threshold(self, y: Tensor, own: Tensor) -> Tensor:
+        cuts = pad(pad(_thresholds(own[..., 1:]), (1, 0), value=-FAR), (0, 1), value=FAR)
+        at = (y.long() + 1).clamp(0, len(self.levels))
+        return cuts.view(*[1] * (at.ndim - cuts.ndim), *cuts.shape).take_along_dim(at, -1)
+
+    def _resize(self, levels: Tensor) -> None:
+        if len(levels) != len(self.levels):
+            self.shape = (
+                nn.Parameter(levels.new_zeros(len(levels) - 2)) if levels[2:].numel() else None
+            )
+        self.levels = levels.clone()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}levels" in state:
+            self._resize(state[f"{prefix}levels"].to(self.levels))
+        super()._load_from_state_dict(state, prefix, *args)
+
+
+class Bernoulli(Ordinal):
+    """The second of two `levels` has the chance expit(predictor)."""
+
+    name, needs = "bernoulli", "0 or 1, or one of two levels in data.levels"
+
+    def adapt(self, values: Tensor) -> None:
+        """Its levels are given."""
+
+    def encode(self, values: Tensor) -> Tensor:
+        return ((values - self.levels[1]).abs() < (values - self.levels[0]).abs()).to(values)
+
+    def response(self, y: Tensor) -> Tensor:
+        return y
+
+    def log_density(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:
+        return logsigmoid((2 * y - 1) * predictor)
+
+
+class Poisson(Family):
+    """A count with mean exp(predictor)."""
+
+    name, link, needs = "poisson", "log", "a whole number, 0 or more"
+
+    def allows(self, values: Tensor) -> Tensor:
+        return (values >= 0) & (values == values.round())
+
+    def log_density(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:
+        return y * predictor - bounded_exp(predictor) - (y + 1).lgamma()
+
+    def cdf(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:
+        return torch.special.gammaincc(y.relu() + 1, bounded_exp(predictor)) * (y >= 0)
+
+    def mean(self, predictor: Tensor, own: Tensor) -> Tensor:
+        return bounded_exp(predictor)
+
+    def stand_in(self, y: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+        return (y + 0.5).log(), y + 0.5
+
+
+class NegativeBinomial(Poisson):
+    """A count with mean μ = exp(predictor) and variance μ + αμ², where α is the dispersion."""
+
+    name = "negative_binomial"
+
+    def __init__(self) -> None:
+        super().__init__(0.5)
+
+    @staticmethod
+    def dispersion(shape: Tensor) -> Tensor:
+        return LEAST_DISPERSION + shape.square()
+
+    def log_density(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:
+        size = 1 / self.dispersion(own[..., 1:])
+        odds = predictor - size.log()
+        ways = (y + size).lgamma() - size.lgamma() - (y + 1).lgamma()
+        return ways + y * odds + (y + size) * logsigmoid(-odds)
+
+    def cdf(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:
+        size = 1 / self.dispersion(own[..., 1:])
+        return log_incomplete_beta(size, y.relu() + 1, size.log() - predictor).exp() * (y >= 0)
+
+    def stand_in(self, y: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+        return (y + 0.5).log(), 1 / (1 / (y + 0.5) + self.dispersion(own[..., 1]))
+
+    def estimates(self, shape: Tensor, span: Tensor) -> dict[str, Tensor]:
+        return {"dispersion": self.dispersion(shape[0])}
+
+    def doubts(self, shape: Tensor) -> Iterator[str]:
+        if self.dispersion(shape) < 2 * LEAST_DISPERSION:
+            yield (
+                "varies no more than a Poisson count, so its dispersion is at its limit, and its "
+                "interval means nothing. Make it poisson in model.families"
+            )
+
+
+def _thresholds(log_gaps: Tensor) -> Tensor:
+    return pad(log_gaps.exp(), (1, 0)).cumsum(-1)

@@ -1,0 +1,95 @@
+"""Gaussian noise that is correlated in time: Ornstein-Uhlenbeck processes plus independent error.
+
+With one process, two measurements have the correlation ρ exp(-|s - t| / range). A Kalman filter
+whitens a subject's rows, a block at a time, and they then give the usual sums. So the work is
+linear in the visits.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfjm.nn.families.continuous import Gaussian
+from torchfjm.nn.families.series import Series
+
+LEAST_INDEPENDENT = 1e-6
+"""Of the noise variance. Replicates at one time would otherwise have to be equal."""
+LEAST_SHARE = 0.01
+BLOCK = 14
+
+
+class SerialGaussian(Gaussian):
+    """`shape` is arcsin √ρ, so that both ends are regular points, and then the log range.
+
+    With `two_ranges`, two processes share ρ equally, and have that range divided by a ratio and
+    multiplied by it. The ratio's log is the last of `shape`, and 0 gives back the one process.
+    """
+
+    def __init__(self, two_ranges: bool = False) -> None:
+        start = (1.2, -4.5, 1.5) if two_ranges else (1.0, -3.0)
+        super().__init__(None, *start)
+
+    @staticmethod
+    def share(shape: Tensor) -> Tensor:
+        """ρ, the part of σ² that is correlated."""
+        return shape[0].sin().square() * (1 - LEAST_INDEPENDENT)
+
+    def covariance(self, gaps: Tensor, shape: Tensor) -> Tensor:
+        """Of the processes' sum over σ, between times that are this far apart."""
+        rates = _rates(shape)
+        return sum(_decay(gaps.abs(), rate) for rate in rates) * (self.share(shape) / len(rates))
+
+    def whiten(self, series: Series, columns: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
+        """C^(-1/2) `columns` (subject, row, column), and log det C (subject). C is Corr[y]."""
+        rates, share, times = _rates(shape), self.share(shape), series.time.cummax(1).values
+        # The processes at the time `last`: their mean, and the covariance that the rows explain.
+        mean = columns.new_zeros(len(columns), len(rates), columns.shape[2])
+        explained, last = columns.new_zeros(len(columns), len(rates), len(rates)), times[:, :1]
+        whitened, log_det = [], torch.zeros_like(last[:, 0])
+        blocks = (x.split(BLOCK, 1) for x in (times, series.seen[..., None], columns))
+        longest = list(accumulate(series.counts, max))
+        for index, block in enumerate(zip(*blocks, strict=True)):
+            # A fit sorts its subjects by their visits, so those with no rows left come first.
+            done = bisect_right(longest, index * BLOCK) if index else 0
+            time, seen, values = (x[done:] for x in block)
+            mean, explained, last = (x[-len(time) :] for x in (mean, explained, last))
+            carried, end = _decay((time - last)[..., None], rates) * seen, time[:, -1:]
+            kept, known = _decay((end - last)[..., None], rates), carried @ explained
+            own = self.covariance(time[..., None] - time[:, None], shape) * (seen * seen.mT)
+            own = own + (1 - share * seen[..., 0]).diag_embed()
+            root = torch.linalg.cholesky_ex(torch.baddbmm(own, known, carried.mT, alpha=-1)).L
+            with_end = _decay((end - time)[..., None], rates) * (seen * share / len(rates))
+            right = torch.cat([with_end - known * kept, values * seen - carried @ mean], 2)
+            solved = torch.linalg.solve_triangular(root, right, upper=False)
+            gain, white = solved.tensor_split([len(rates)], 2)
+            mean = kept.mT * mean + gain.mT @ white
+            explained, last = kept.mT * explained * kept + gain.mT @ gain, end
+            whitened.append(pad(white, (0, 0, 0, 0, done, 0)))
+            log_det = log_det + pad(2 * root.diagonal(dim1=1, dim2=2).log().sum(1), (done, 0))
+        return torch.cat(whitened, 1), log_det
+
+    def estimates(self, shape: Tensor, span: Tensor) -> dict[str, Tensor]:
+        groups = {"serial_share": self.share(shape), "serial_range": shape[1].exp() * span}
+        return groups | ({"serial_ratio": shape[2].abs().exp()} if len(shape) > 2 else {})
+
+    def doubts(self, shape: Tensor) -> Iterator[str]:
+        if self.share(shape) < LEAST_SHARE or not -14 < shape[1] < 4:
+            yield (
+                "shows no serial correlation beyond its curves, so its serial share and range "
+                "mean nothing. Take it out of model.serial"
+            )
+
+
+def _rates(shape: Tensor) -> Tensor:
+    """One over each process's range."""
+    spread = torch.cat([-shape[2:], shape[2:]]) if len(shape) > 2 else 0
+    return (spread - shape[1:2]).clamp(max=40).exp()
+
+
+def _decay(gaps: Tensor, rates: Tensor) -> Tensor:
+    # Below the floor, all that follows would crawl through subnormal numbers.
+    return (gaps * -rates).clamp(min=-40).exp()

@@ -1,0 +1,99 @@
+"""Forecasts of the markers for some subjects, each on the scale of its measurements."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfjm.nn.forecast import marker_moments
+from torchfjm.nn.integrate.risk import systematic_resample
+from torchfjm.nn.likelihoods.base import SCORE_DRAWS, Subjects
+
+Z_95 = 1.959963984540054
+TAILS = (0.025, 0.975)
+TIMES_AT_ONCE = 4
+Summary = Callable[[Tensor, Tensor], Tensor]
+"""From a family's predictors (subject, node, time) and `own`, to (kind, subject, node, time)."""
+
+
+class MarkerForecast:
+    """At `times` (time, subject). Limits come from `draws`, likelihoods at drawn parameters.
+
+    A plain Gaussian marker needs only its mean and variance. Any other is averaged over the
+    posterior's nodes, and its limits are quantiles over draws of the parameters and the scores.
+    """
+
+    def __init__(
+        self, likelihood: Any, draws: list[Any], subjects: Subjects, times: Tensor
+    ) -> None:
+        self.likelihood, self.draws, self.mixed = likelihood, draws, likelihood.model.mfmm
+        self.basis = self.mixed.basis(times).permute(1, 2, 0)
+        self.posterior = likelihood(subjects, likelihood.forecast_integrator)
+        self.mean = marker_moments(likelihood, self.posterior, times)[0]
+        self.variance = torch.zeros_like(self.mean)
+        self.curves: dict[int, list[Tensor]] = {at: [] for at in self.mixed.family.in_rows}
+        for index, draw in enumerate(draws):
+            posterior = draw(
+                subjects, draw.draw_rule(index) if self.curves else draw.forecast_integrator
+            )
+            mean, variance = marker_moments(draw, posterior, times)
+            self.variance += (variance + (mean - self.mean).square()) / len(draws)
+            if self.curves:
+                risk = posterior.risk
+                chosen = systematic_resample(risk.weights, SCORE_DRAWS, (index + 0.5) / len(draws))
+                nodes = risk.nodes.take_along_dim(chosen[..., None], 1)
+                for at, curves in self.curves.items():
+                    curves.append(nodes @ draw.coefficients(at, risk.columns).mT)
+
+    def table(self) -> Tensor:
+        """(column, outcome, time, subject): the mean, any limits, and those of a measurement."""
+        outcomes, family = self.mixed.outcomes, self.mixed.family
+        center, spread = (x[:, None, None] for x in (outcomes.center, outcomes.spread))
+        columns = [center + spread * self.mean]
+        noise = family.independent_noise(self.likelihood.parameters.loadings)[:, None, None]
+        for variance in (self.variance, self.variance + noise) if self.draws else ():
+            columns += [columns[0] + sign * Z_95 * spread * variance.sqrt() for sign in (-1, 1)]
+        table = torch.stack(columns)
+        for at in self.curves:
+            mean = family.each[at].mean
+            table[:3, at] = self.summarise(at, lambda *given: mean(*given)[None])[:, 0]  # noqa: B023
+            if self.draws:
+                table[3:, at] = self._measurement_limits(at)
+        return table
+
+    def summarise(self, outcome: int, summary: Summary) -> Tensor:
+        """Its posterior mean and any limits: (column, kind, time, subject)."""
+        risk, parts = self.posterior.risk, []
+        curves = risk.nodes @ self.likelihood.coefficients(outcome, risk.columns).mT
+        for basis in self.basis.split(TIMES_AT_ONCE, 2):
+            values = summary(curves @ basis, self.likelihood.own[outcome])
+            columns = [(risk.weights[:, None] @ values)[:, :, 0]]
+            if self.draws:
+                own = torch.cat([draw.own[outcome] for draw in self.draws], 1)
+                drawn = summary(self._drawn(outcome, basis), own.repeat_interleave(SCORE_DRAWS, 1))
+                lower, upper = _quantiles(drawn, drawn.new_tensor(TAILS)).unbind(-2)
+                # A very skewed quantity can have its mean outside its central 95%.
+                columns += [lower.minimum(columns[0]), upper.maximum(columns[0])]
+            parts.append(torch.stack(columns))
+        return torch.cat(parts, 3).mT
+
+    def _drawn(self, outcome: int, basis: Tensor) -> Tensor:
+        return torch.cat(self.curves[outcome], 1) @ basis
+
+    def _measurement_limits(self, outcome: int) -> Tensor:
+        """(2, time, subject), with the drawn predictors cut down to a grid of their quantiles."""
+        grid = torch.linspace(-3.3, 3.3, 45, dtype=self.basis.dtype, device=self.basis.device)
+        chances, weights = torch.special.ndtr(grid), (-grid.square() / 2).softmax(0)
+        parts = self.basis.split(TIMES_AT_ONCE, 2)
+        predictors = torch.cat([_quantiles(self._drawn(outcome, x), chances) for x in parts], 2)
+        family, own = self.mixed.family.each[outcome], self.likelihood.own[outcome]
+        tails = grid.new_tensor(TAILS).repeat_interleave(len(predictors))[:, None]
+        limits = family.quantile(tails, predictors.repeat(2, 1, 1), weights, own)
+        return limits.unflatten(0, (2, -1)).mT
+
+
+def _quantiles(draws: Tensor, chances: Tensor) -> Tensor:
+    """Over the last axis but one."""
+    at = (chances * draws.shape[-2]).long()
+    return draws.mT.contiguous().sort().values[..., at].mT
