@@ -51,6 +51,15 @@ def test_a_line_with_no_association_matches_glmmadaptive(family):
     np.testing.assert_allclose(table.std_error[:2], errors, rtol=0.03)
 
 
+def test_an_ordinal_line_matches_glmmadaptive():
+    """With 17 nodes, and the cumulative logit's density given to it as a family of the user's."""
+    fit = torchfjm.fit(cohort_of(["edema"]), **ALONE, families={"edema": "ordinal"})
+    assert fit.log_likelihood - WEIBULL == pytest.approx(-1047.08, abs=0.2)
+    rows, expected = fit.parameters[:5], [-3.8585, 0.6191, 21.56, 0.9148, 3.7128]
+    assert (abs(rows.estimate - expected) < 0.15 * rows.std_error).all()
+    np.testing.assert_allclose(rows.std_error[:2], [0.4128, 0.1014], rtol=0.05)
+
+
 def test_a_random_intercept_matches_clmm_of_the_r_package_ordinal():
     """With 25 nodes. It integrates exactly only over a single random effect."""
     flat = {"n_basis": 1, "shared_rank": 1, "specific_rank": 0, "smoothing": 0, "kind": "mfmm"}
