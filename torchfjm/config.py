@@ -15,7 +15,11 @@ from torchfjm.section import Section
 
 MOST_BYTES = 256_000
 MOST_DEPTH = 12
-FILE_KEYS = ("data.path", "data.subjects", "evaluate.test", "evaluate.test_subjects")
+TEST_KEYS = ("test", "test_subjects", "test_episodes")
+FILE_KEYS = (
+    *(f"data.{key}" for key in ("path", "subjects", "transitions", "recurrences")),
+    *(f"evaluate.{key}" for key in TEST_KEYS),
+)
 
 
 class Config(Section):
@@ -47,7 +51,7 @@ def read_config(path: Path, overrides: Mapping[str, str] | None = None) -> Confi
         _set(values, key, value)
     config = Config.parse(values)
     output = config.output or Path("runs", path.stem)
-    tests = {key: getattr(config.evaluate, key) for key in ("test", "test_subjects")}
+    tests = {key: getattr(config.evaluate, key) for key in TEST_KEYS}
     tests = {
         key: (path.parent / file.expanduser()).resolve() for key, file in tests.items() if file
     }

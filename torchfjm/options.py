@@ -46,6 +46,29 @@ def _association(value: Any) -> Any:
     return features(value, get_args(ScoreSet) + get_args(CurveFeature))[0]
 
 
+AssociationChoice = Annotated[
+    ScoreSet | CurveFeature | list[CurveFeature] | dict[str, list[CurveFeature]],
+    BeforeValidator(_association),
+]
+
+
+def _as_names(value: Any) -> Any:
+    return [value] if isinstance(value, str) else [] if value is None else value
+
+
+def _ties(value: Any) -> Any:
+    """An empty list stands for all the events."""
+    ties = value if isinstance(value, dict) else dict.fromkeys(_as_names(value), "all")
+    return {name: [] if events == "all" else events for name, events in ties.items()}
+
+
+def _frailty(value: Any) -> Any:
+    return "recurrence" if value is True else value or "none"
+
+
+Names = Annotated[list[str], BeforeValidator(_as_names)]
+
+
 class Kind(NamedTuple):
     """What a `model.kind` means for the other keys, and how to describe it."""
 
@@ -80,15 +103,24 @@ class ModelOptions(Section):
     """The number of components of the process that all outcomes share (L0)."""
     specific_rank: int = Field(default=2, ge=0, le=MOST_COMPONENTS)
     """The number of components of each outcome's own process (L1). 0 gives reduced model C."""
-    association: Annotated[
-        ScoreSet | CurveFeature | list[CurveFeature] | dict[str, list[CurveFeature]],
-        BeforeValidator(_association),
-    ] = "full"
+    association: AssociationChoice = "full"
     """What enters the hazard. The scores: full, shared (reduced model A), specific (B) or none. Or
     each curve's current value, slope or average, a list of those, or such lists by outcome."""
     baseline: Literal["auto", "breslow", "spline", "weibull"] = "auto"
-    """The baseline hazard. auto is breslow for the scores of plain Gaussian outcomes with fixed
-    covariates, and otherwise spline."""
+    """The baseline hazard. auto is breslow for the paper's model, with up to three causes, and
+    otherwise spline."""
+    association_by_event: dict[str, AssociationChoice] = Field(default={})
+    """Another association for a cause, a transition or the recurrences, by its name."""
+    covariates_by_event: dict[str, Names] = Field(default={})
+    """Only these of the covariates for a cause, a transition or the recurrences, by its name."""
+    tie: Annotated[dict[str, Names], BeforeValidator(_ties)] = Field(default={})
+    """Terms with one coefficient for all events, or for some: {age: [well->dead, ill->dead]}."""
+    time_effects: Names = Field(default=[])
+    """Covariates and markers' terms whose effects change with time, as penalised splines."""
+    timescale: Literal["calendar", "gap"] = "calendar"
+    """The clock of the recurrences' baseline: the visits' own, or the time since the last one."""
+    frailty: Annotated[Literal["none", "recurrence", "all"], BeforeValidator(_frailty)] = "none"
+    """A log-normal frailty in the recurrence hazard alone, or in all the hazards."""
     specific: Literal["tied", "scaled", "own"] = "tied"
     """The specific process has the shared one's scales (tied), scales of its own (scaled), or a
     covariance for each outcome (own)."""
@@ -127,6 +159,11 @@ class ModelOptions(Section):
     def association_text(self) -> str:
         """`association` as a config would have it."""
         return str(self.association).replace("'", "")
+
+    def for_event(self, name: str) -> Self:
+        """These options with the `association` of one cause, transition or recurrence."""
+        chosen = self.association_by_event.get(name, self.association)
+        return self.model_copy(update={"association": chosen})
 
     def curve_features(self, outcomes: Sequence[str]) -> dict[str, list[CurveFeature]]:
         """The features of each outcome's curve that `association` names. Empty for the scores."""
@@ -228,6 +265,8 @@ class EvaluateOptions(Section):
     """A file of other subjects to score on, in place of cross-validation."""
     test_subjects: Path | None = None
     """Its table of subjects, if the training data have one."""
+    test_episodes: Path | None = None
+    """Its table of transitions or recurrences, if the training data have one."""
     resamples: int = Field(default=200, ge=0, le=100_000)
     """Bootstrap resamples for the intervals, or 0 for none."""
 

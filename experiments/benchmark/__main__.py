@@ -9,10 +9,10 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmark import limits, peers, scale, small
+from experiments.benchmark import courses, limits, peers, scale, small
 from torchfjm.storage import write_text
 
-SECTIONS = {"small": small, "peers": peers, "scale": scale, "limits": limits}
+SECTIONS = {"small": small, "peers": peers, "courses": courses, "scale": scale, "limits": limits}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -56,7 +56,7 @@ def test_the_bundled_config_has_the_published_deaths_and_transplants():
     [
         ({"causes": ["death", "transplnt"]}, "equal to transplnt.*data.causes"),
         ({"causes": ["death", "Death"]}, "List each cause once"),
-        ({"causes": list("abcd")}, "the limit is 3"),
+        ({"causes": list("abcdefghijklm")}, "the limit is 12"),
         ({"causes": ["death"], "event_value": "death"}, "Keep one"),
         ({"causes": "a", "diagnosis": "dx", "event": None, "duration": None}, "cannot go with"),
         ({"entry": "followup"}, "named twice"),

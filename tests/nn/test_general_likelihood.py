@@ -31,7 +31,7 @@ def small_model(design="strata", changing=False, **options):
     options = {"shared_rank": 1, "specific_rank": 1} | options
     model = cohorts.rough_model(cohort, **options).requires_grad_(False)
     # The random curves are steep, and a grid that ignores the hazard needs that to be moderate.
-    slopes = torch.tensor(["slope" in name for name in model.feature_names])
+    slopes = torch.tensor(["slope" in name for name in model.terms.names])
     for head in model.heads:
         head.weight /= 1 + 9 * slopes
     return cohort, model

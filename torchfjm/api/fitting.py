@@ -25,6 +25,7 @@ from torchfjm.review.convergence import unusable_errors
 from torchfjm.review.data import review_data
 from torchfjm.review.estimates import separation
 from torchfjm.specify.build import assemble
+from torchfjm.specify.events import EVENT_KEYS
 from torchfjm.specify.resolve import resolve
 from torchfjm.training import EMModule, LogConcordance
 from torchfjm.training.module import EM_KEYS
@@ -107,7 +108,10 @@ class Fitting:
 
     def _result(self, found: Findings) -> Fit:
         cohort, inference, risk = self.cohort, found.inference, found.log_risk.cpu().numpy()
-        ranked = concordance(cohort.duration, cohort.cause, risk, cohort.entry, cohort.stratum)
+        subject, start, stop, event = cohort.spells(1)
+        stratum = None if cohort.stratum is None else cohort.stratum[subject]
+        is_plain = cohort.entry is None and cohort.steps is None
+        ranked = concordance(stop, event, risk[subject], None if is_plain else start, stratum)
         errors = {name: list(map(finite, x.tolist())) for name, x in inference.std_errors.items()}
         unusable = unusable_errors(
             self.model, cohort.schema, inference, self.model_options, self.options.method
@@ -132,6 +136,7 @@ class Fitting:
         """Of all that decides the path of EM. The limit on iterations may be raised."""
         # The first release's checkpoints do not name the keys that it lacked.
         then = {"baseline": "breslow", "families": {}, "serial": False}
+        then |= {key: getattr(ModelOptions(), key) for key in EVENT_KEYS}
         implied = {key for key, x in then.items() if getattr(self.model_options, key) == x}
         parts = (
             self.model_options.model_dump_json(exclude=implied),

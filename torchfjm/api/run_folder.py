@@ -33,6 +33,7 @@ TABLES = (
     "history",
     "baseline_hazard",
     "mean_curves",
+    "time_effects",
     "exclusions",
     "selection",
 )
@@ -156,9 +157,12 @@ def write_results(folder: Path, fit: Fit, cohort: Cohort) -> None:
         "coefficients": fit.coefficients.assign(label=fit.coefficients.index.map(fit.schema.label)),
         "parameters": fit.parameters,
         "history": fit.history,
-        "baseline_hazard": fit.baseline_hazard(),
         "mean_curves": curves.assign(label=curves.outcome.map(fit.schema.label)),
     }
+    if fit.schema.has_event:
+        tables["baseline_hazard"] = fit.baseline_hazard()
+    if fit.record.model.time_effects:
+        tables["time_effects"] = fit.time_effects()
     for name, table in tables.items():
         write_csv(table.assign(converged=fit.converged), folder / f"{name}.csv")
     write_report(folder, fit, cohort)

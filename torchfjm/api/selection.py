@@ -30,6 +30,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             fit.record.counts.n_observations,
             fit.record.counts.n_events,
             frozenset(fit.schema.outcome_labels),
+            fit.record.counts.n_intervals,
             fit.schema.n_causes,
             fit.schema.strata,
             fit.schema.entry,
@@ -38,7 +39,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     }
     if len(seen) != 1:
         raise InputError(
-            "Give fits of the same subjects, outcomes, causes, strata and entry times. Otherwise "
+            "Give fits of the same subjects, outcomes, events, strata and entry times. Otherwise "
             "their likelihoods cannot be compared."
         )
     if len({fit.model.head.baseline.is_smooth for fit in fits.values()}) > 1:

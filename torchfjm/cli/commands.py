@@ -18,6 +18,7 @@ from torchfjm.config import Config, dump_yaml, parse_yaml, read_config
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
 from torchfjm.data.history import read_history
+from torchfjm.data.schema import Schema
 from torchfjm.errors import DataWarning, ExclusionWarning, FitWarning, InputError
 from torchfjm.storage import check_writable, exists, replacing, write_text
 
@@ -57,12 +58,14 @@ def select(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
 def evaluate(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
     settings, folder = _read_settings(config, overrides, "evaluate")
     names = {"evaluation": "table", "calibration": "calibration", "risks": "risks"}
+    names["markers"] = "markers"
     page = folder / "evaluation.html"
     check_writable(folder)
     cohort, test = _read_cohort(settings), None
     if settings.evaluate.test:
         tests = (settings.evaluate.test, settings.evaluate.test_subjects)
         keys = settings.data.model_dump(include={"where", "decimal"})
+        keys |= _episodes(cohort.schema, settings.evaluate.test_episodes, "evaluate.test_episodes")
         test = Cohort.from_schema(cohort.schema, *tests, **keys)
 
     from torchfjm.api.run_folder import EVALUATION_OWNER, is_own, job_ticket, sign
@@ -85,6 +88,7 @@ def predict(
     run: Path,
     file: Path,
     subjects: Path | None,
+    episodes: Path | None,
     future: Path | None,
     landmark: float | None,
     times: list[float] | None,
@@ -101,12 +105,15 @@ def predict(
     # The first forecast warns too.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         model = load(run)
-    kinds = ["survival", "outcomes", *["incidence"] * (model.schema.n_causes > 1)]
+    events, schema = model.model.events, model.schema
+    kinds = [*["states"] * bool(schema.state_names), *["recurrences"] * schema.recurrent]
+    kinds += [*["survival"] * events.can_end, "outcomes", *["incidence"] * (events.n_terminal > 1)]
     kinds += ["levels"] * bool({"bernoulli", "ordinal"} & set(model.record.model.families.values()))
     _refuse_existing((output / f"{kind}.csv" for kind in kinds), overwrite)
     keys = {
         key.removeprefix("data."): parse_yaml(text, f"--{key}") for key, text in overrides.items()
     }
+    keys |= _episodes(schema, episodes, "--episodes") if episodes else {}
     history = read_history(model.schema, file, keys.pop("subjects", subjects), **keys)
     if times is None and horizons is None:
         horizons = [float(f"{x:.1g}") for x in np.ptp(model.grid()) * np.array([0.07, 0.2])]
@@ -129,7 +136,7 @@ def predict(
         write_csv(
             table if model.converged else table.assign(converged=False), output / f"{kind}.csv"
         )
-    print(tables["survival"].to_string(index=False, float_format="{:.4g}".format, max_rows=30))
+    print(tables[kinds[0]].to_string(index=False, float_format="{:.4g}".format, max_rows=30))
     print(f"\nThe forecasts are in {output}")
     return DONE if model.converged else NOT_CONVERGED
 
@@ -189,6 +196,16 @@ def _fit(settings: Config, resume: bool, overwrite: bool) -> int:
         return DONE  # Lightning would take another process's status of 3 for a crash
     print(f"{result.summary()}\n\nThe run is in {settings.output}. Open report.html there.")
     return DONE if result.converged else NOT_CONVERGED
+
+
+def _episodes(schema: Schema, path: Path | None, name: str) -> dict[str, Path]:
+    """The file under the key that the model's kind of follow-up gives it."""
+    if (key := schema.episodes_key) and path:
+        return {key: path}
+    if key or path:
+        needs = f"needs the subjects' {key}. Give" if key else "has no episodes. Leave out"
+        raise InputError(f"This model {needs} {name}.")
+    return {}
 
 
 def _read_settings(config: Path, overrides: dict[str, str], name: str) -> tuple[Config, Path]:

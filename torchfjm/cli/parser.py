@@ -140,6 +140,9 @@ def _make_parser() -> _Parser:
     predict.add_argument("file", type=Path, help="visits, with the training columns")
     predict.add_argument("--subjects", type=Path, metavar="FILE", help="a table of subjects")
     predict.add_argument(
+        "--episodes", type=Path, metavar="FILE", help="their transitions or recurrences so far"
+    )
+    predict.add_argument(
         "--future", type=Path, metavar="FILE", help="later values of the covariates that change"
     )
     predict.add_argument(

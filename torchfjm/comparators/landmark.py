@@ -1,13 +1,19 @@
 """The plain forecasts that a joint model has to beat: Cox models refitted at a landmark."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchfjm.comparators.cox import fit_cox
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.nn.hazard.breslow import Timeline
 from torchfjm.nn.hazard.incidence import window_incidence
+from torchfjm.nn.integrate.risk import bounded_exp
+from torchfjm.options import ModelOptions
+from torchfjm.specify.hazards import make_events
 from torchfjm.times import by
 
 
@@ -17,10 +23,14 @@ def landmark_risks(
     """Each cause's chance (subject, cause, horizon), from the training subjects then at risk.
 
     The features are the covariates as they are at the landmark and, with `last_values`, each
-    outcome as last measured. One that has not been measured yet takes the training average.
+    outcome as last measured. One that has not been measured yet takes the training average. An
+    event within an interval counts as at its midpoint. With transitions or recurrences, the second
+    axis is what their `EventModel` forecasts.
     """
+    if train.event_after is not None:
+        train = replace(train, duration=(train.event_after + train.duration) / 2, event_after=None)
     train = train.subset(train.at_risk(landmark))
-    if not train.n_events:
+    if not train.n_events and train.steps is None:
         return np.zeros((test.n_subjects, test.schema.n_causes, len(horizons)))
     known, new = (torch.from_numpy(_features(x, landmark, last_values)) for x in (train, test))
     center = known.nanmean(0)
@@ -28,6 +38,8 @@ def landmark_risks(
     usable = spread > 1e-12 * center.abs()
     known, new = (((x - center) / spread)[:, usable].nan_to_num() for x in (known, new))
 
+    if train.steps is not None:
+        return _over_steps(train, test, (known, new), landmark, horizons)
     batch, schema = Batch.from_cohort(train), train.schema
     fits = [fit_cox(known, batch, 1 + cause, schema.n_strata) for cause in range(schema.n_causes)]
     timeline = Timeline([fit.baseline for fit in fits])
@@ -41,6 +53,39 @@ def landmark_risks(
         for x in horizons
     ]
     return torch.cat(risks, 1).movedim(-1, 0).numpy()
+
+
+def _over_steps(
+    train: Cohort,
+    test: Cohort,
+    features: tuple[Tensor, Tensor],
+    landmark: float,
+    horizons: np.ndarray,
+) -> np.ndarray:
+    """A Cox model for each transition, or Andersen and Gill's for the recurrences."""
+    (known, new), schema, start = features, train.schema, landmark + train.tolerance
+    times = torch.from_numpy(train.events().time).unique()
+    times = times[(times > start) & (times <= start + horizons.max())]
+    rates = new.new_zeros(len(new), 1, schema.n_causes, 1 + len(times))
+    whole, stratum = Batch.from_cohort(train), Batch.from_cohort(test).stratum
+    for cause in range(schema.n_causes):
+        spells = train.spells(1 + cause)
+        subject, entry, stop, event = (torch.from_numpy(x[spells.stop > start]) for x in spells)
+        if event.any():
+            strata = None if whole.stratum is None else whole.stratum[subject]
+            batch = whole._replace(duration=stop, event=event, entry=entry, stratum=strata)
+            fit = fit_cox(known[subject], batch, 1, schema.n_strata)
+            jumps = fit.baseline.design(times.expand(len(new), -1), stratum)
+            log_rates = jumps.log_hazard(fit.baseline.log_jumps) + (new @ fit.weight)[:, None]
+            rates[:, 0, cause, 1:] = bounded_exp(log_rates) * jumps.has_hazard
+    steps, events = test.until(landmark).steps, make_events(schema, ModelOptions())
+    assert steps is not None
+    state, ends = (
+        torch.from_numpy(steps.final_state()),
+        [(times <= start + x).sum() for x in horizons],
+    )
+    risks = [events.forecast(rates[..., : 1 + end], state, True)[:, 0] for end in ends]
+    return torch.stack(risks, 2).numpy()
 
 
 def _features(cohort: Cohort, landmark: float, last_values: bool) -> np.ndarray:

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
 SUBJECTS_AT_ONCE = 5000
 _BY_VISIT = ("subject", "time", "values", "censored")
-_BY_SUBJECT = ("covariates", "duration", "event", "entry", "stratum")
+_BY_SUBJECT = ("covariates", "duration", "event", "entry", "stratum", "event_after")
+_IN_COHORT = {"event": "cause"}
 
 
 class Changes(NamedTuple):
@@ -24,6 +25,25 @@ class Changes(NamedTuple):
     """(change)"""
     covariates: Tensor
     """(change, term): all the terms, as they are after `time` and until the next change."""
+
+
+class Steps(NamedTuple):
+    """Subjects' transitions or recurrences, sorted by subject and then by time.
+
+    Every field is (step). Each subject's first step is at time -inf, and gives their first state.
+    """
+
+    subject: Tensor
+    time: Tensor
+    event: Tensor
+    """The number of the cause that happened then, or 0 if only the subject's state changed."""
+    state: Tensor
+    """After that time."""
+    since: Tensor
+    """When the gap until the next recurrence began, or inf if it has yet to."""
+
+
+_TABLES: dict[str, Any] = {"changes": Changes, "steps": Steps}
 
 
 class Batch(NamedTuple):
@@ -49,6 +69,10 @@ class Batch(NamedTuple):
     """For covariates that change in time."""
     censored: Tensor | None = None
     """(visit, outcome): -1 where a value says only "at most", 1 for "at least", and otherwise 0."""
+    steps: Steps | None = None
+    """For several states, or for recurrences. `event` is then that which ends the follow-up."""
+    event_after: Tensor | None = None
+    """(subject): the event came after this time and by the duration. Equal to it if exact."""
 
     @classmethod
     def from_cohort(cls, cohort: "Panel") -> Self:
@@ -67,16 +91,19 @@ class Batch(NamedTuple):
         subject, time, values, censored = listed(
             cohort.subject, cohort.time, cohort.values, cohort.censored
         )
-        covariates, duration, event, entry, stratum = (
-            tensor(getattr(cohort, name, None), slice(start, stop))
-            for name in ("covariates", "duration", "cause", "entry", "stratum")
-        )
-        duration = time.new_zeros(len(covariates)) if duration is None else duration
-        event = subject.new_zeros(len(covariates)) if event is None else event
-        changes = None if cohort.changes is None else Changes(*listed(*cohort.changes))
-        return cls(
-            subject, time, values, covariates, duration, event, entry, stratum, changes, censored
-        )
+        by_subject = {
+            name: tensor(getattr(cohort, _IN_COHORT.get(name, name), None), slice(start, stop))
+            for name in _BY_SUBJECT
+        }
+        if by_subject["duration"] is None:
+            size = len(by_subject["covariates"])
+            by_subject |= {"duration": time.new_zeros(size), "event": subject.new_zeros(size)}
+        tables = {
+            name: kind(*listed(*table))
+            for name, kind in _TABLES.items()
+            if (table := getattr(cohort, name)) is not None
+        }
+        return cls(subject, time, values, censored=censored, **by_subject, **tables)
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
@@ -87,8 +114,8 @@ class Batch(NamedTuple):
             tensors = [getattr(part, name) for part in parts]
             if tensors[0] is None:
                 return None
-            if name == "changes":
-                return Changes(*(joined(tensors, field) for field in Changes._fields))
+            if kind := _TABLES.get(name):
+                return kind(*(joined(tensors, field) for field in kind._fields))
             if name == "subject":
                 tensors = [x + start for x, start in zip(tensors, starts, strict=False)]
             return torch.cat(tensors)
@@ -124,13 +151,13 @@ class Batch(NamedTuple):
             return list(zip(*parts, strict=True))
 
         visits = listed(self.subject, *self._by_visit())
-        changes = self.changes and [Changes(*part) for part in listed(*self.changes)]
+        tables = {name: list(map(x._make, listed(*x))) for name, x in self._tables().items()}
         parts: list[Self] = []
         for index, start in enumerate(starts):
             fields: dict[str, Any] = dict(zip(_BY_VISIT, visits[index], strict=False))
             for name in _BY_SUBJECT:
                 fields[name] = x if (x := getattr(self, name)) is None else x[start : start + size]
-            parts.append(type(self)(**fields, changes=changes[index] if changes else None))
+            parts.append(type(self)(**fields, **{name: x[index] for name, x in tables.items()}))
         return parts
 
     def take(self, chosen: Tensor) -> Self:
@@ -144,7 +171,8 @@ class Batch(NamedTuple):
         fields: dict[str, Any] = dict(zip(_BY_VISIT, visits, strict=False))
         for name in _BY_SUBJECT:
             fields[name] = x if (x := getattr(self, name)) is None else x[chosen]
-        return type(self)(**fields, changes=self.changes and Changes(*listed(*self.changes)))
+        fields |= {name: table._make(listed(*table)) for name, table in self._tables().items()}
+        return type(self)(**fields)
 
     def all_covariates(self) -> Tensor:
         """Every value that the covariates take: (subject + change, term)."""
@@ -152,6 +180,9 @@ class Batch(NamedTuple):
         return (
             self.covariates if changes is None else torch.cat([self.covariates, changes.covariates])
         )
+
+    def _tables(self) -> dict[str, Any]:
+        return {name: table for name in _TABLES if (table := getattr(self, name)) is not None}
 
     def _by_visit(self) -> list[Tensor]:
         return [self.time, self.values, *([] if self.censored is None else [self.censored])]

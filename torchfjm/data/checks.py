@@ -5,7 +5,7 @@ import numpy as np
 from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.changes import Episodes
-from torchfjm.data.schema import Schema
+from torchfjm.data.schema import RECURRENCE, Schema
 from torchfjm.errors import InputError
 
 _CONSTANT = 1e-12  # range, relative to size
@@ -13,18 +13,21 @@ _ENOUGH = 20  # values, before a pattern in all of them counts as more than chan
 _COLLINEAR = 1e-5  # the share of a term's standard deviation that earlier terms leave unexplained
 
 
-def check_events(cause: Indices, schema: Schema) -> None:
-    if not cause.any():
+def check_events(counts: dict[str, int], n_subjects: int, schema: Schema) -> None:
+    """`counts` are of the events, by cause."""
+    if not any(counts.values()):
         raise InputError(
-            f"There are no events among these {len(cause)} subjects. The hazard needs some: "
+            f"There are no events among these {n_subjects} subjects. The hazard needs some: "
             "use more subjects."
         )
-    for number, name in enumerate(schema.cause_names, start=1):
-        if number not in cause:
-            raise InputError(
-                f"The cause {name!r} has no events among these {len(cause)} subjects. Use more "
-                "subjects, or take it out of data.causes."
-            )
+    kind, remedy = "cause", "take it out of data.causes"
+    if schema.state_names:
+        kind, remedy = "transition", "list only the others in data.allowed_transitions"
+    for name in (name for name, count in counts.items() if not count):
+        raise InputError(
+            f"The {kind} {name!r} has no events among these {n_subjects} subjects. Use more "
+            f"subjects, or {'leave data.recurrences out' if name == RECURRENCE else remedy}."
+        )
 
 
 def check_outcomes(values: Floats, subject: Indices, schema: Schema) -> None:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,9 @@ from torchfjm.data.checks import (
     check_strata,
 )
 from torchfjm.data.clock import Clock
+from torchfjm.data.course import read_course
 from torchfjm.data.covariates import Covariate, find_levels, read_covariates
+from torchfjm.data.design import check_design
 from torchfjm.data.exclusions import describe, warn_of
 from torchfjm.data.follow_up import (
     FollowUp,
@@ -33,14 +35,23 @@ from torchfjm.data.formats.files import Data
 from torchfjm.data.options import DataOptions
 from torchfjm.data.outcomes import OutcomeCells
 from torchfjm.data.panel import BY_SUBJECT, Panel
-from torchfjm.data.records import Records, read_records
+from torchfjm.data.records import Records, Tables, read_records
 from torchfjm.data.schema import Schema
+from torchfjm.data.steps import AT_RISK, Spells
 from torchfjm.data.two_clocks import doubt_two_clocks
 from torchfjm.data.varying import Span
 from torchfjm.data.visits import read_visits
 from torchfjm.datasets import load_pbc
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.times import after, by
+
+
+class Events(NamedTuple):
+    """Every field is (event)."""
+
+    subject: Indices
+    time: Floats
+    cause: Indices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,9 +61,13 @@ class Cohort(Panel):
     duration: Floats = field(metadata=BY_SUBJECT)
     """(subject) The time of the event or of censoring, on the visits' clock."""
     cause: Indices = field(metadata=BY_SUBJECT)
-    """(subject) 0 if censored, and otherwise the cause of the event, counted from 1."""
+    """(subject) 0 if censored, and otherwise the cause of the event, counted from 1.
+
+    Transitions and recurrences are in `steps` instead."""
     entry: Floats | None = field(metadata=BY_SUBJECT)
     """(subject) The time of entry, before the duration. None without delayed entry."""
+    event_after: Floats | None = field(default=None, kw_only=True, metadata=BY_SUBJECT)
+    """(subject) The last time known to be event-free. None without interval censoring."""
     doubts: tuple[str, ...] = ()
     """Warnings from reading the data, which a fit or an evaluation passes on."""
     rounded: bool = False
@@ -70,21 +85,35 @@ class Cohort(Panel):
         event: str | None = None,
         covariates: Sequence[str] | None = (),
         subjects: Data | None = None,
+        transitions: Data | None = None,
+        recurrences: Data | None = None,
         **keys: Any,
     ) -> Self:
-        """A cohort from a frame with one row a visit. The keys are those of a config's `data`."""
+        """A cohort from a frame with one row a visit. The keys are those of a config's `data`.
+
+        `subjects`, `transitions` and `recurrences` are further tables, as frames or as paths.
+        """
         keys.update(id=id, time=time, outcomes=outcomes, covariates=covariates)
         options = DataOptions.parse({**keys, "duration": duration, "event": event}, "data")
         if options.path or options.dataset:
             raise InputError("The frame takes the place of path and dataset. Leave those out.")
-        return cls._read(options, visits, subjects)
+        return cls._read(options, Tables(visits, subjects, transitions, recurrences))
 
     @classmethod
     def from_file(
-        cls, path: str | PathLike[str], *, subjects: Data | None = None, **keys: Any
+        cls,
+        path: str | PathLike[str],
+        *,
+        subjects: Data | None = None,
+        transitions: Data | None = None,
+        recurrences: Data | None = None,
+        **keys: Any,
     ) -> Self:
         """A cohort from a CSV, TSV, Excel, Parquet, SAS, SPSS or Stata file."""
-        return cls._read(DataOptions.parse({**keys, "path": path}, "data"), path, subjects)
+        return cls._read(
+            DataOptions.parse({**keys, "path": path}, "data"),
+            Tables(path, subjects, transitions, recurrences),
+        )
 
     @classmethod
     def from_options(cls, options: DataOptions) -> Self:
@@ -92,17 +121,28 @@ class Cohort(Panel):
         visits = load_pbc() if options.dataset else options.path
         if visits is None:
             raise InputError("The key 'data.path' is missing. Add it, or data.dataset: pbc.")
-        return cls._read(options, visits, options.subjects)
+        return cls._read(
+            options, Tables(visits, options.subjects, options.transitions, options.recurrences)
+        )
 
     @classmethod
     def from_schema(
-        cls, schema: Schema, visits: Data, subjects: Data | None = None, **keys: Any
+        cls,
+        schema: Schema,
+        visits: Data,
+        subjects: Data | None = None,
+        *,
+        transitions: Data | None = None,
+        recurrences: Data | None = None,
+        **keys: Any,
     ) -> Self:
         """Test data, read as the training data were. `keys` describe the file, as `where` does.
 
         The cohort is not checked, since one that cannot be fitted can still be scored.
         """
-        return cls._read(schema.options(**keys), visits, subjects, schema)
+        tables = Tables(visits, subjects, transitions, recurrences)
+        schema.require_table(tables.episodes_key)
+        return cls._read(schema.options(**keys), tables, schema)
 
     @property
     def event(self) -> Mask:
@@ -111,7 +151,40 @@ class Cohort(Panel):
 
     @property
     def n_events(self) -> int:
-        return int(self.event.sum())
+        """Of every kind, transitions and recurrences included."""
+        return len(self.events().time)
+
+    @property
+    def events_by_cause(self) -> dict[str, int]:
+        counts = np.bincount(self.events().cause, minlength=1 + self.schema.n_causes)[1:]
+        return dict(zip(self.schema.event_names, counts.tolist(), strict=True))
+
+    @property
+    def n_intervals(self) -> int:
+        """The number of events that are known only to lie between two times."""
+        return 0 if self.event_after is None else int((self.event_after < self.duration).sum())
+
+    @property
+    def start(self) -> Floats:
+        """(subject) When follow-up begins."""
+        return np.zeros(self.n_subjects) if self.entry is None else self.entry
+
+    def events(self) -> Events:
+        """Every event. One within an interval is given at the interval's end."""
+        parts = [(np.arange(self.n_subjects), self.duration, self.cause)]
+        parts += [] if self.steps is None else [self.steps[:3]]
+        subject, time, cause = map(np.concatenate, zip(*parts, strict=True))
+        return Events(subject[cause > 0], time[cause > 0], cause[cause > 0])
+
+    def spells(self, cause: int) -> Spells:
+        """The periods at risk of one cause, which is counted from 1."""
+        schema = self.schema
+        if self.steps is None or (schema.recurrent and cause < schema.n_causes):
+            return Spells(
+                np.arange(self.n_subjects), self.start, self.duration, self.cause == cause
+            )
+        state = AT_RISK if schema.recurrent else schema.transition_pairs[cause - 1][0]
+        return Spells.in_state(self.steps, state, cause, self.start, self.duration)
 
     def at_risk(self, time: float) -> Mask:
         """(subject) Who has entered by `time`, and is still followed after it."""
@@ -120,17 +193,18 @@ class Cohort(Panel):
 
     def check(self) -> None:
         """Raise an `InputError` if no model can be fitted to these subjects."""
-        check_events(self.cause, self.schema)
+        if self.schema.has_event:
+            check_events(self.events_by_cause, self.n_subjects, self.schema)
         check_outcomes(self.values, self.subject, self.schema)
         subject, covariates, at_risk = np.arange(self.n_subjects), self.covariates, None
         if self.changes is not None:
-            entry = np.zeros(self.n_subjects) if self.entry is None else self.entry
-            at_risk = episodes(self.covariates, self.changes, entry, self.duration)
+            at_risk = episodes(self.covariates, self.changes, self.start, self.duration)
             subject, covariates = at_risk.subject, at_risk.covariates
         check_covariates(covariates, self.schema)
         if self.stratum is not None:
-            check_strata(covariates, self.stratum[subject], self.event[subject], self.schema)
-        if at_risk is not None:
+            had_event = np.isin(subject, self.events().subject)
+            check_strata(covariates, self.stratum[subject], had_event, self.schema)
+        if at_risk is not None and self.steps is None:
             ends_in_event = self.event[subject] & (at_risk.stop == self.duration[subject])
             stratum = np.zeros_like(subject) if self.stratum is None else self.stratum[subject]
             check_risk_sets(at_risk, ends_in_event, stratum, self.schema)
@@ -142,18 +216,14 @@ class Cohort(Panel):
         )
 
     @classmethod
-    def _read(
-        cls,
-        options: DataOptions,
-        visits: Data,
-        subjects: Data | None,
-        trained: Schema | None = None,
-    ) -> Self:
-        records = read_records(options, visits, subjects, follow_up=True)
+    def _read(cls, options: DataOptions, tables: Tables, trained: Schema | None = None) -> Self:
+        check_design(options, tables.episodes_key)
+        records = read_records(options, tables, follow_up=True)
         clock = Clock(records)
         records.drop_subjects(clock.lacks_origin, f"missing {options.origin}")
         follow_up = read_follow_up(records, clock)
-        drop_unfollowed(records, follow_up)
+        if followed := options.duration or options.diagnosis or tables.episodes_key:
+            drop_unfollowed(records, follow_up)
         start = np.zeros(len(records.ids)) if follow_up.entry is None else follow_up.entry
         span = Span(start, follow_up.duration, follow_up.tolerance)
         covariates = read_covariates(records, trained, follow_up.time, span)
@@ -165,10 +235,15 @@ class Cohort(Panel):
         diagnosis = doubt_diagnosis(records, follow_up)
         if diagnosis and not trained and not follow_up.cause[records.ledger.kept].any():
             raise InputError(f"There are no events. {diagnosis}")
-        doubts = list(filter(None, [diagnosis or doubt_two_clocks(records, follow_up, covariates)]))
+        clocks = diagnosis or (
+            doubt_two_clocks(records, follow_up, covariates) if followed else None
+        )
+        doubts = list(filter(None, [clocks]))
         try:
             cohort = cls._from_parts(records, follow_up, covariates, trained, clock.single)
-            if problem := misspelt_events(records, follow_up.cause):
+            doubts += cohort.doubts
+            terminal = options.event or options.diagnosis
+            if terminal and (problem := misspelt_events(records, follow_up.cause)):
                 if not trained:
                     raise InputError(problem)
                 doubts.append(f"In the test data: {problem}")  # a small file may well lack a value
@@ -197,7 +272,8 @@ class Cohort(Panel):
         single: bool,
     ) -> Self:
         options, kept = records.options, _still_in(records)
-        time, duration, cause, entry, within, rounded = follow_up
+        time, duration, cause, entry, within, rounded, *_ = follow_up
+        course = read_course(records, follow_up, trained)
         cells = OutcomeCells(records, trained)
         measured = read_visits(records, cells, time, duration, within, complete=not trained)
         schema = trained or Schema.from_options(
@@ -205,6 +281,7 @@ class Cohort(Panel):
             find_levels([each.take(kept) for each in covariates], options) | cells.levels,
             within if single else 0.0,
             value_labels=cells.value_labels,
+            **course.traits,
             **measured.traits(options, int(kept.sum())),
         )
         cohort = cls._assemble(
@@ -213,6 +290,8 @@ class Cohort(Panel):
             covariates,
             measured,
             within,
+            course.steps,
+            event_after=course.event_after,
             duration=duration,
             cause=cause,
             entry=entry,
@@ -222,7 +301,7 @@ class Cohort(Panel):
         np.fmin.at(first, records.visits.subject, time)
         late = after(cohort.known_since, first[kept], within)
         since = np.where(late, cohort.known_since, -np.inf)
-        return replace(cohort, known_since=since, rounded=rounded)
+        return replace(cohort, known_since=since, rounded=rounded, doubts=course.doubts)
 
 
 def _still_in(records: Records) -> Mask:

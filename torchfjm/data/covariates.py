@@ -92,7 +92,7 @@ def find_levels(covariates: list[Covariate], options: Layout) -> dict[str, list[
             )
         if covariate.name not in options.categorical:
             _check_letter_case(covariate.name, levels)
-        found[covariate.name] = _sorted(levels)
+        found[covariate.name] = sorted_levels(levels)
         if order := options.levels.get(covariate.name):
             found[covariate.name].sort(key=partial(_declared_position, covariate.name, order))
     return found
@@ -222,7 +222,7 @@ def _check_letter_case(name: str, levels: list[str]) -> None:
             )
 
 
-def _sorted(levels: list[str]) -> list[str]:
+def sorted_levels(levels: list[str]) -> list[str]:
     try:
         return sorted(levels, key=lambda level: (float(level), level))  # 2 before 10
     except ValueError:

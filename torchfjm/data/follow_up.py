@@ -1,4 +1,4 @@
-"""Each subject's entry, duration and cause, as given or as derived from the diagnoses."""
+"""Each subject's entry, duration and cause, as given or as derived from diagnoses or episodes."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from torchfjm.data.cells.labels import (
     to_labels,
 )
 from torchfjm.data.clock import Clock
+from torchfjm.data.episodes import EpisodeRows
 from torchfjm.data.exclusions import describe
 from torchfjm.data.options import Value
 from torchfjm.data.records import Records, Rows
@@ -35,34 +36,73 @@ class FollowUp(NamedTuple):
     tolerance: float
     rounded: bool
     """Whether any time had to be moved for that."""
+    event_after: Floats | None = None
+    """As the data give it, so it may be NaN."""
+    episodes: EpisodeRows | None = None
 
 
 def read_follow_up(records: Records, clock: Clock) -> FollowUp:
     """Subjects who lack a part of it are left out."""
     options = records.options
     time = clock.elapsed(records.visits, options.time)
-    if options.diagnosis:
-        duration, cause = _derive(records, options.diagnosis, time)
-    else:
-        assert options.duration
-        assert options.event
-        duration, cause = _as_given(records, clock, options.duration, options.event)
-    ends = [duration]
-    if name := options.entry:
-        ends.append(records.per_subject(name, lambda rows: clock.elapsed(rows, name), is_time=True))
-        records.drop_subjects(np.isnan(ends[1]), f"missing {name}")
-    given = [time, *ends]
-    (time, *ends), among_all = tie(given, clock.rounding)
+    rows = None if records.episodes is None else EpisodeRows.read(records, clock)
+    ends, cause = _read_ends(records, clock, time, rows)
+    if rows is not None:
+        ends |= {"start": rows.start, "stop": rows.stop}
+    given = [time, *ends.values()]
+    (time, *tied), among_all = tie(given, clock.rounding)
     # Visits on a continuous clock can be too dense to tie, beside durations that are not.
-    ends, among_ends = tie(ends, clock.rounding)
-    rounded = any(new is not old for new, old in zip([time, *ends], given, strict=True))
-    entry = ends[1] if name else None
-    return FollowUp(time, ends[0], cause, entry, max(among_all, among_ends), rounded)
+    tied, among_ends = tie(tied, clock.rounding)
+    rounded = any(new is not old for new, old in zip([time, *tied], given, strict=True))
+    ends = dict(zip(ends, tied, strict=True))
+    if rows is not None:
+        rows = rows._replace(start=ends["start"], stop=ends["stop"])
+        rows = rows.take(records.ledger.kept[rows.subject]).in_order()
+        first = rows.by_subject(rows.start, rows.is_first)
+        if records.episodes_key == "transitions" and np.nan_to_num(first).any():
+            ends["entry"] = first
+    within, entry = max(among_all, among_ends), ends.get("entry")
+    return FollowUp(time, ends["duration"], cause, entry, within, rounded, ends.get("after"), rows)
+
+
+def _read_ends(
+    records: Records, clock: Clock, time: Floats, rows: EpisodeRows | None
+) -> tuple[dict[str, Floats], Indices]:
+    """Each subject's duration, with any entry and any last event-free time; and their cause."""
+    options, cause = records.options, np.zeros(len(records.ids), np.int64)
+
+    def column(name: str, required: bool = True) -> Floats:
+        times = records.per_subject(name, lambda rows: clock.elapsed(rows, name), is_time=True)
+        records.drop_subjects(np.isnan(times) & required, f"missing {name}")
+        return times
+
+    if rows is not None:
+        last = _last(records, rows.subject, rows.stop)
+        records.drop_subjects(np.isnan(last), f"no row in data.{records.episodes_key}")
+    if options.diagnosis:
+        duration, cause, clear = _derive(records, options.diagnosis, time)
+        ends = {"duration": duration} | ({"after": clear} if options.interval_censored else {})
+    elif options.duration:
+        ends = {"duration": column(options.duration)}
+    elif rows is not None:
+        ends = {"duration": last}
+    else:
+        ends = {"duration": _last(records, records.visits.subject, time)}
+        records.drop_subjects(np.isnan(ends["duration"]), f"missing {options.time}")
+    if name := options.event:
+        events = records.per_subject(name, lambda rows: _events(records, rows, name))
+        records.drop_subjects(np.isnan(events), f"missing {name}")
+        cause = np.nan_to_num(events).astype(np.int64)
+    if options.entry:
+        ends["entry"] = column(options.entry)
+    if options.event_after:
+        ends["after"] = column(options.event_after, required=False)
+    return ends, cause
 
 
 def drop_unfollowed(records: Records, follow_up: FollowUp) -> None:
     """Leave out the subjects who are never at risk."""
-    options, (_, duration, _, entry, within, _) = records.options, follow_up
+    options, (_, duration, _, entry, within, *_) = records.options, follow_up
     # Without an origin or an entry, time starts at 0, so this can only be a code or a slip.
     from_zero = options.duration and not (options.origin or options.entry)
     if from_zero and (negative := after(0, duration, within)).any():
@@ -70,20 +110,16 @@ def drop_unfollowed(records: Records, follow_up: FollowUp) -> None:
             f"Subject {records.ids[negative.argmax()]} has a negative {options.duration!r}. "
             "Correct it, or list it in data.missing_values if it is a code."
         )
+    start = options.entry or ("time 0" if entry is None else "the first start")
     unfollowed = by(duration, 0 if entry is None else entry, within)
-    records.drop_subjects(unfollowed, f"no follow-up after {options.entry or 'time 0'}")
+    records.drop_subjects(unfollowed, f"no follow-up after {start}")
 
 
-def _as_given(records: Records, clock: Clock, duration: str, event: str) -> tuple[Floats, Indices]:
-    times = records.per_subject(duration, lambda rows: clock.elapsed(rows, duration), is_time=True)
-    events = records.per_subject(event, lambda rows: _events(records, rows, event))
-    records.drop_subjects(np.isnan(times), f"missing {duration}")
-    records.drop_subjects(np.isnan(events), f"missing {event}")
-    return times, np.nan_to_num(events).astype(np.int64)
+def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices, Floats]:
+    """The duration, the cause, and the last clear visit before any onset.
 
-
-def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices]:
-    """The first visit with the diagnosis, or else the last visit with any diagnosis."""
+    The duration is the first visit with the diagnosis, or else the last with a known status.
+    """
     visits = records.visits
     status = _events(records, visits, name)
     diagnosed, known = status == 1, ~np.isnan(status)
@@ -92,11 +128,20 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices]
             f"The diagnosis {point_to(visits.table[name], undated)} has no "
             f"{records.options.time!r}, so the time of the event is unknown. Fill it in."
         )
-    onset, last = _first_visit(records, time, diagnosed), np.full(len(records.ids), np.nan)
-    np.fmax.at(last, visits.subject[known], time[known])
+    onset = _first_visit(records, time, diagnosed)
+    last = _last(records, visits.subject[known], time[known])
+    clear = known & (time < onset[visits.subject])
     records.drop_subjects(np.isnan(last), f"no visit with a known {name}")
     event = ~np.isnan(onset)
-    return np.where(event, onset, last), event.astype(np.int64)
+    before = _last(records, visits.subject[clear], time[clear])
+    return np.where(event, onset, last), event.astype(np.int64), before
+
+
+def _last(records: Records, subject: Indices, time: Floats) -> Floats:
+    """Each subject's latest time, or NaN if it has none."""
+    last = np.full(len(records.ids), np.nan)
+    np.fmax.at(last, subject, time)
+    return last
 
 
 def read_onset(records: Records, time: Floats) -> Floats:

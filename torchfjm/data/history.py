@@ -1,5 +1,6 @@
 """The visits so far of subjects to forecast for."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -9,18 +10,20 @@ from numpy.typing import ArrayLike
 from torchfjm.data.arrays import Floats, Ids, Mask
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.clock import Clock
+from torchfjm.data.course import steps_so_far
 from torchfjm.data.covariates import read_covariates
+from torchfjm.data.episodes import EpisodeRows
 from torchfjm.data.exclusions import warn_of
 from torchfjm.data.follow_up import read_onset
 from torchfjm.data.formats.files import Data
 from torchfjm.data.outcomes import OutcomeCells
 from torchfjm.data.panel import BY_SUBJECT, Panel
-from torchfjm.data.records import Records, read_records
+from torchfjm.data.records import Records, Tables, read_records
 from torchfjm.data.schema import Schema
 from torchfjm.data.ties import tie
 from torchfjm.data.varying import Span
 from torchfjm.data.visits import read_visits
-from torchfjm.errors import InputError
+from torchfjm.errors import DataWarning, InputError
 from torchfjm.times import by
 
 
@@ -47,6 +50,8 @@ class History(Panel):
             for times in (self.last_visit, self.onset)
         )
         np.fmax.at(last_visit, earlier.subject, earlier.time)
+        if (steps := earlier.steps) is not None:
+            np.fmax.at(last_visit, steps.subject, np.where(steps.event > 0, steps.time, np.nan))
         return replace(earlier, last_visit=last_visit, onset=onset)
 
     def __repr__(self) -> str:
@@ -54,16 +59,27 @@ class History(Panel):
 
 
 def read_history(
-    schema: Schema, visits: Data, subjects: Data | None = None, **keys: Any
+    schema: Schema,
+    visits: Data,
+    subjects: Data | None = None,
+    *,
+    transitions: Data | None = None,
+    recurrences: Data | None = None,
+    **keys: Any,
 ) -> History:
     """Read new subjects as the training data were read. A subject who cannot be is an error.
 
     `keys` are `data` keys that describe the new file, such as `sheet` or `decimal`.
     """
-    records = read_records(schema.options(**keys), visits, subjects, follow_up=False)
+    tables = Tables(visits, subjects, transitions, recurrences)
+    if tables.episodes_key:
+        schema.require_table(tables.episodes_key)
+    records = read_records(schema.options(**keys), tables, follow_up=False)
     clock = Clock(records)
     time = clock.elapsed(records.visits, records.options.time)
-    (time,), within = tie([time], clock.rounding)
+    rows = None if records.episodes is None else EpisodeRows.read(records, clock)
+    (time, *ends), within = tie([time, *(rows[1:3] if rows else ())], clock.rounding)
+    rows = rows and rows._replace(start=ends[0], stop=ends[1]).in_order()
     kept, never = records.ledger.kept, np.full(len(records.ids), np.inf)
     _require(schema.origin, records.ids, kept & clock.lacks_origin)
     covariates = read_covariates(records, schema, time, Span(_start(records, clock), never, within))
@@ -78,7 +94,15 @@ def read_history(
         _require(covariate.name, records.ids, kept & np.isnan(covariate.values))
 
     last_visit = np.full(len(records.ids), np.nan)
+    first_visit = last_visit.copy()
     np.fmax.at(last_visit, records.visits.subject, time)
+    np.fmin.at(first_visit, records.visits.subject, time)
+    if rows is not None:
+        np.fmax.at(last_visit, rows.subject, rows.stop)
+    start = np.nan_to_num(first_visit) * bool(schema.entry)
+    steps, doubt = steps_so_far(records, rows, schema, start)
+    if doubt:
+        warnings.warn(doubt, DataWarning, stacklevel=2)
     measured = read_visits(
         records, OutcomeCells(records, schema), time, never, within, complete=False
     )
@@ -88,6 +112,7 @@ def read_history(
         covariates,
         measured,
         within,
+        steps,
         last_visit=last_visit,
         onset=read_onset(records, time),
     )

@@ -25,7 +25,8 @@ def index_subjects(tables: Sequence[Table], name: str) -> tuple[Ids, list[Indice
         stored_as_text |= table.typed and infer_dtype(values) == "string"
         codes.append(code)
         texts.append(_spell(values, name))
-    _check_spelling(texts, tables)
+    for at in range(1, len(tables)):
+        _check_spelling([texts[0], texts[at]], [tables[0], tables[at]])
 
     text = pd.concat(texts, ignore_index=True)
     integers = bool(matches(text.dropna(), _INTEGER).all())
@@ -56,8 +57,6 @@ def _spell(distinct: pd.Series, name: str) -> pd.Series:
 
 def _check_spelling(texts: list[pd.Series], tables: Sequence[Table]) -> None:
     """A spreadsheet that made 7 of 007 in one of two tables would split that subject in two."""
-    if len(texts) < 2:
-        return
     first, second = (text.dropna() for text in texts)
     strays = [first[~first.isin(second)], second[~second.isin(first)]]
     left, right = (

@@ -12,9 +12,21 @@ from torchfjm.section import Section
 MAX_OUTCOMES = 200
 MAX_LEVELS = 100
 MAX_TERMS = 500
-MAX_CAUSES = 3  # the integral over the scores has a dimension for each
+MAX_CAUSES = 12
+MAX_TRANSITIONS = 20
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+EPISODE_COLUMNS = {
+    "transitions": {
+        "from": "from",
+        "to": "to",
+        "start": "Tstart",
+        "stop": "Tstop",
+        "status": "status",
+    },
+    "recurrences": {"start": "start", "stop": "stop", "status": "status"},
+}
+"""The default names, by kind of table. Those of the transitions are mstate's."""
 
 
 def _as_list(value: Any) -> Any:
@@ -54,10 +66,16 @@ class Source(Section):
     """A bundled cohort, in place of a path."""
     subjects: Path | None = None
     """A second file with one row a subject, for the duration, event, origin and covariates."""
+    transitions: Path | None = None
+    """For several states: a file with the id, from, to, Tstart, Tstop and status, as in mstate."""
+    recurrences: Path | None = None
+    """For an event that repeats: a file of times at risk, with the id, start, stop and status."""
     sheet: str | None = None
     """The sheet of visits, if several sheets of the workbook have the columns."""
     subjects_sheet: str | None = None
     """The sheet of subjects, if several sheets of the workbook have the columns."""
+    episodes_sheet: str | None = None
+    """The sheet of transitions or recurrences, if several sheets have the columns."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, if the numbers leave it open, as 1,234 does."""
     where: dict[str, Values] = Field(default={})
@@ -83,6 +101,16 @@ class Layout(Section):
     """The values of the event or diagnosis column that mean the event. All others censor."""
     causes: Values = Field(default=[])
     """In place of event_value: the event column's value for each competing cause."""
+    event_after: str | None = None
+    """The column with the last time known to be event-free, if the event's own time is unknown."""
+    interval_censored: bool = False
+    """With diagnosis: the event came between the last visit without it and the first with it."""
+    states: Levels = Field(default=[])
+    """The states in order. If the table of transitions numbers them from 1, this names them."""
+    allowed_transitions: dict[str, Levels] = Field(default={})
+    """The states that each leads to, as in {well: [ill, dead]}. By default, those in the table."""
+    episode_columns: dict[Literal["from", "to", "start", "stop", "status"], str] = Field(default={})
+    """Other names for the columns of the transitions or recurrences, as in {start: tstart}."""
     entry: str | None = None
     """The column with the time or date of delayed entry, on the visits' clock."""
     strata: str | None = None
@@ -124,7 +152,9 @@ class Layout(Section):
     @property
     def columns(self) -> list[str]:
         """Every column that has a role."""
-        follow_up = _given(self.duration, self.event, self.diagnosis, self.entry, self.origin)
+        follow_up = _given(
+            self.duration, self.event, self.diagnosis, self.event_after, self.entry, self.origin
+        )
         return [self.id, self.time, *self.measurement_columns, *follow_up, *self.baseline_columns]
 
     @property
@@ -155,10 +185,10 @@ class Layout(Section):
                 "data.diagnosis takes the place of data.duration and data.event. "
                 "Give the first, or the other two."
             )
-        if not self.diagnosis and not (self.duration and self.event):
+        if self.event and not self.duration:
             raise ValueError(
-                f"The key 'data.{'event' if self.duration else 'duration'}' is missing. Name the "
-                "columns data.duration and data.event, or derive both with data.diagnosis."
+                "The key 'data.duration' is missing. Name the columns data.duration and "
+                "data.event, or derive both with data.diagnosis."
             )
         if bool(self.outcome_name) != bool(self.outcome_value):
             raise ValueError("data.outcome_name and data.outcome_value go together. Give both.")
@@ -168,7 +198,8 @@ class Layout(Section):
                 "its effect. Take it out of data.covariates."
             )
         # The origin and the entry may double as a covariate, and the diagnosis as an outcome.
-        roles = _given(self.id, self.time, self.duration, self.event, *self.outcomes)
+        roles = _given(self.id, self.time, self.duration, self.event, self.event_after)
+        roles += self.outcomes
         for name, count in Counter(roles + self.baseline_columns).items():
             if count > 1 or (name == self.entry and name in roles):
                 raise ValueError(f"The column {name!r} is named twice in data. Give it one role.")
@@ -183,6 +214,32 @@ class Layout(Section):
                 "data.causes cannot go with data.diagnosis. Give each subject's time and cause in "
                 "the columns data.duration and data.event."
             )
+        return self
+
+    @model_validator(mode="after")
+    def _check_intervals(self) -> Self:
+        if self.event_after and not self.event:
+            raise ValueError(
+                "data.event_after goes with data.duration and data.event. With data.diagnosis, "
+                "set data.interval_censored: true instead."
+            )
+        if self.interval_censored and not (self.diagnosis or self.event_after):
+            raise ValueError(
+                "data.interval_censored takes the intervals from data.diagnosis. Name that column, "
+                "or name one with the last event-free time in data.event_after."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_states(self) -> Self:
+        if len(set(self.states)) < len(self.states):
+            raise ValueError("data.states lists a state twice. List each once.")
+        for state, targets in self.allowed_transitions.items():
+            if state in targets:
+                raise ValueError(
+                    f"data.allowed_transitions leads from {state!r} to itself. For an event that "
+                    "repeats, use data.recurrences."
+                )
         return self
 
     @model_validator(mode="after")
@@ -241,7 +298,7 @@ class DataOptions(Layout, Source):
 
     def relative_to(self, folder: Path) -> Self:
         """The same options, with their files looked up from `folder` and made absolute."""
-        paths = {"path": self.path, "subjects": self.subjects}
+        paths = {key: getattr(self, key) for key in ("path", "subjects", *EPISODE_COLUMNS)}
         return self.model_copy(
             update={
                 key: (folder / path.expanduser()).resolve() for key, path in paths.items() if path

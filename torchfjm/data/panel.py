@@ -14,6 +14,7 @@ from torchfjm.data.covariates import Covariate, all_changes, encode
 from torchfjm.data.exclusions import Exclusion
 from torchfjm.data.records import Records
 from torchfjm.data.schema import Schema
+from torchfjm.data.steps import Steps
 from torchfjm.data.transforms import transformed, transformed_sides
 from torchfjm.data.visits import Visits
 from torchfjm.times import after, by
@@ -50,6 +51,8 @@ class Panel:
     """(subject) The position in `schema.baseline_columns` of the last to be given."""
     changes: Changes | None = field(default=None, kw_only=True)
     """When the covariates change, which may be before entry. None without `time_varying`."""
+    steps: Steps | None = field(default=None, kw_only=True)
+    """The transitions or the recurrences. None for a follow-up that has neither."""
     censored: Sides | None = field(default=None, kw_only=True)
     """(visit, outcome) -1 where a value says only "at most", 1 for "at least", and otherwise 0."""
     written_as: tuple[tuple[str, Any], ...] = field(default=(), kw_only=True)
@@ -81,7 +84,7 @@ class Panel:
             array = getattr(self, each.name)
             if each.name not in _NOT_FITTED and isinstance(array, np.ndarray):
                 digest.update(np.ascontiguousarray(array).data)
-        for array in self.changes or ():
+        for array in (*(self.changes or ()), *(self.steps or ())):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
@@ -93,23 +96,23 @@ class Panel:
         index = np.asarray(subjects)
         chosen = np.arange(self.n_subjects)[index if index.size else []]
         subject, visits = _rows_of(chosen, self.subject, self.n_subjects)
-        changes = self.changes
-        if changes is not None:
-            owner, rows = _rows_of(chosen, changes.subject, self.n_subjects)
-            changes = changes.take(rows)._replace(subject=owner)
+        tables = self._tables()
+        for name, table in tables.items():
+            owner, rows = _rows_of(chosen, table.subject, self.n_subjects)
+            tables[name] = table.take(rows)._replace(subject=owner)
         by_subject = {
             each.name: array[chosen]
             for each in fields(self)
             if each.metadata == BY_SUBJECT and (array := getattr(self, each.name)) is not None
         }
-        return replace(self, subject=subject, changes=changes, **self._visits(visits), **by_subject)
+        return replace(self, subject=subject, **tables, **self._visits(visits), **by_subject)
 
     def until(self, landmark: ArrayLike) -> Self:
-        """The same subjects, with only the visits and changes up to a time, or one by subject."""
+        """The same subjects, with only their rows up to a time, or up to a time by subject."""
         landmarks = np.broadcast_to(landmark, self.n_subjects)
         seen = by(self.time, landmarks[self.subject], self.tolerance)
-        changes = self.changes and self.changes.until(landmarks, self.tolerance)
-        return replace(self, subject=self.subject[seen], changes=changes, **self._visits(seen))
+        tables = {name: x.until(landmarks, self.tolerance) for name, x in self._tables().items()}
+        return replace(self, subject=self.subject[seen], **tables, **self._visits(seen))
 
     def covariates_at(self, landmark: ArrayLike) -> Floats:
         """(subject, term) The values that hold just after a time, or a time by subject."""
@@ -132,6 +135,9 @@ class Panel:
             "a table of subjects. Otherwise choose a later landmark."
         )
 
+    def _tables(self) -> dict[str, Any]:
+        return {name: x for name in ("changes", "steps") if (x := getattr(self, name)) is not None}
+
     def _visits(self, chosen: Indices | Mask) -> dict[str, Any]:
         censored = None if self.censored is None else self.censored[chosen]
         return {"time": self.time[chosen], "values": self.values[chosen], "censored": censored}
@@ -144,6 +150,7 @@ class Panel:
         covariates: list[Covariate],
         visits: Visits,
         tolerance: float,
+        steps: Steps | None,
         **by_subject: np.ndarray[Any, Any] | None,
     ) -> Self:
         """Keep the subjects who are still in, transform their values and encode their levels."""
@@ -172,6 +179,7 @@ class Panel:
             known_since=since[kept],
             known_last=last[kept],
             changes=all_changes(in_use, terms, schema, ids, tolerance),
+            steps=steps and steps.of_subjects(kept),
             censored=transformed_sides(visits.censored, schema),
             written_as=tuple((key, getattr(records.options, key)) for key in _WRITING),
             **{name: None if each is None else each[kept] for name, each in by_subject.items()},

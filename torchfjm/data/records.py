@@ -1,7 +1,8 @@
-"""The table of visits and the table of subjects, joined by id and filtered."""
+"""The tables of visits, of subjects and of episodes, joined by id and filtered."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from torchfjm.data.formats.files import Data, read_table
 from torchfjm.data.formats.header import Request, absent_column
 from torchfjm.data.formats.table import Table
 from torchfjm.data.ids import index_subjects
-from torchfjm.data.options import DataOptions, Value
+from torchfjm.data.options import EPISODE_COLUMNS, DataOptions, Value
 from torchfjm.data.ties import distinct
 from torchfjm.errors import InputError
 from torchfjm.times import same, tolerance
@@ -30,14 +31,37 @@ class Rows:
         return Rows(self.table.take(rows), self.subject[rows])
 
 
+class Tables(NamedTuple):
+    """The frames or files that describe some subjects."""
+
+    visits: Data
+    subjects: Data | None = None
+    transitions: Data | None = None
+    recurrences: Data | None = None
+
+    @property
+    def episodes_key(self) -> str | None:
+        """Which table of episodes is given, if any."""
+        given = [key for key in EPISODE_COLUMNS if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise InputError("data.transitions and data.recurrences are both given. Keep one.")
+        return given[0] if given else None
+
+
 @dataclass(frozen=True)
 class Records:
     """All that the user's tables say, with the ledger of what has been left out so far."""
 
     options: DataOptions
     parts: list[Rows]
-    """The visits, then the table of subjects if there is one."""
+    """The visits, then any table of subjects, then any of their columns that only episodes have."""
     ledger: Ledger
+    episodes: Rows | None = None
+    episodes_key: str | None = None
+
+    @property
+    def episode_columns(self) -> dict[str, str]:
+        return _episode_columns(self.options, self.episodes_key)
 
     @property
     def ids(self) -> Ids:
@@ -94,11 +118,10 @@ class Records:
         return " If it does change in time, fit the model with it in data.time_varying."
 
 
-def read_records(
-    options: DataOptions, visits: Data, subjects: Data | None, follow_up: bool
-) -> Records:
+def read_records(options: DataOptions, given: Tables, follow_up: bool) -> Records:
     """Read, join and filter the tables. Without `follow_up`, the event's columns are not read."""
-    return _join(options, _read_tables(options, visits, subjects, follow_up), not follow_up)
+    tables, episodes = _read_tables(options, given, follow_up)
+    return replace(_join(options, tables, not follow_up, episodes), episodes_key=given.episodes_key)
 
 
 def read_future_records(options: DataOptions, future: Data) -> Records:
@@ -114,35 +137,42 @@ def read_future_records(options: DataOptions, future: Data) -> Records:
     return _join(options, [_with_decimal_mark(table, options)], strict=True)
 
 
-def _join(options: DataOptions, tables: list[Table], strict: bool) -> Records:
-    ids, positions = index_subjects(tables, options.id)
+def _join(
+    options: DataOptions, tables: list[Table], strict: bool, episodes: Table | None = None
+) -> Records:
+    every = tables if episodes is None else [*tables, episodes]
+    ids, positions = index_subjects(every, options.id)
     if not len(ids):
         raise InputError(f"There are no rows with an id in {tables[0].name}. Check the export.")
     ledger = Ledger(ids)
     parts = [
-        _identified(Rows(table, subject), ledger, strict)
-        for table, subject in zip(tables, positions, strict=True)
+        _identified(Rows(table, subject), ledger, strict or table is episodes)
+        for table, subject in zip(every, positions, strict=True)
     ]
+    periods = None if episodes is None else parts.pop()
     for name, values in options.where.items():
         parts = _filter(parts, name, values, ledger)
-    return Records(options, parts, ledger)
+    return Records(options, parts, ledger, periods)
 
 
 def _read_tables(
-    options: DataOptions, visits: Data, subjects: Data | None, follow_up: bool
-) -> list[Table]:
+    options: DataOptions, given: Tables, follow_up: bool
+) -> tuple[list[Table], Table | None]:
+    """The tables that describe visits and subjects, and that of the episodes."""
     by_visit = [options.id, options.time, *options.measurement_columns]
     by_subject = [*options.baseline_columns, *options.where, *filter(None, [options.origin])]
     if follow_up:
         by_visit += filter(None, [options.diagnosis])
-        by_subject += filter(None, [options.duration, options.event, options.entry])
+        by_subject += filter(
+            None, [options.duration, options.event, options.event_after, options.entry]
+        )
 
     # New subjects need no entry, but it says by when a time-varying covariate must be known.
     wanted = [*by_subject, *filter(None, [options.entry if options.time_varying else None])]
     optional = [*wanted, *filter(None, [None if follow_up else options.diagnosis])]
     request = Request(by_visit, optional, options.sheet, encoding=options.encoding)
-    tables = [read_table(visits, request, "visits")]
-    if subjects is not None:
+    tables = [read_table(given.visits, request, "visits")]
+    if given.subjects is not None:
         request = Request(
             [options.id],
             wanted,
@@ -150,19 +180,36 @@ def _read_tables(
             "data.subjects_sheet",
             options.encoding,
         )
-        tables.append(read_table(subjects, request, "subjects"))
+        tables.append(read_table(given.subjects, request, "subjects"))
+    episodes = None
+    if key := given.episodes_key:
+        own = list(_episode_columns(options, key).values())
+        # mstate copies the covariates there. A name that the other tables have means their column.
+        lacking = [x for x in by_subject if x not in own and not any(x in t for t in tables)]
+        sheet = options.episodes_sheet, "data.episodes_sheet"
+        request = Request([options.id, *own], lacking, *sheet, options.encoding)
+        episodes = _with_decimal_mark(read_table(getattr(given, key), request, key), options, own)
+        if any(name in episodes for name in lacking):
+            tables.append(replace(episodes, frame=episodes.frame.drop(columns=own)))
     for name in by_subject:
         if not any(name in table for table in tables):
             choices = [cell for table in tables for cell in table.header]
             raise absent_column(name, [table.name for table in tables], choices, options.columns)
-    return [_with_decimal_mark(table, options) for table in tables]
+    return [_with_decimal_mark(table, options) for table in tables], episodes
 
 
-def _with_decimal_mark(table: Table, options: DataOptions) -> Table:
+def _episode_columns(options: DataOptions, key: str | None) -> dict[str, str]:
+    renamed = {str(role): name for role, name in options.episode_columns.items()}
+    return {role: renamed.get(role, x) for role, x in EPISODE_COLUMNS.get(key or "", {}).items()}
+
+
+def _with_decimal_mark(table: Table, options: DataOptions, more: Sequence[str] = ()) -> Table:
     """One mark holds for a whole table, so a plain column can settle an ambiguous one."""
     labels = [options.id, options.outcome_name, options.strata, *options.categorical]
     labels += options.levels
-    columns = [table[name] for name in options.columns if name in table and name not in labels]
+    columns = [
+        table[name] for name in (*options.columns, *more) if name in table and name not in labels
+    ]
     return replace(table, decimal=options.decimal or decimal_mark(columns, table.decimal))
 
 
@@ -210,6 +257,4 @@ def _filter(parts: list[Rows], name: str, values: list[Value], ledger: Ledger) -
 def _cell(parts: Sequence[Rows], name: str, row: int) -> str:
     """Point to a row of the tables laid end to end."""
     first = parts[0].table[name]
-    if row < len(first):
-        return point_to(first, row)
-    return point_to(parts[1].table[name], row - len(first))
+    return point_to(first, row) if row < len(first) else _cell(parts[1:], name, row - len(first))

@@ -7,9 +7,10 @@ from pydantic import Field, model_validator
 from torchfjm.data.options import MAX_TERMS, DataOptions, Layout
 from torchfjm.errors import InputError
 
+RECURRENCE = "recurrence"
 _FIXED = {
     *("outcomes", "covariates", "categorical", "transforms", "causes", "strata", "time_unit"),
-    *("time_varying", "levels", "bounds", "path", "dataset"),
+    *("time_varying", "levels", "bounds", "path", "dataset", "states", "allowed_transitions"),
 }
 _MEANINGS = {
     "outcomes": "outcomes",
@@ -20,6 +21,7 @@ _MEANINGS = {
     "bounds": "bounds",
     "stratum_names": "strata",
     "cause_names": "causes",
+    "state_names": "states",
     "time_label": "times",
 }
 
@@ -40,6 +42,12 @@ class Schema(Layout):
     """The outcomes that were always 0 or 1, for which later files may say no and yes."""
     stratum_names: list[str] = Field(default=[])
     """The sorted levels of `strata`. Empty without it."""
+    state_names: list[str] = Field(default=[])
+    """In order. Empty without transitions."""
+    transition_pairs: list[tuple[int, int]] = Field(default=[])
+    """The positions in `state_names` that each transition is from and to."""
+    recurrent: bool = False
+    """Whether there are recurrences, which are then the last cause."""
     time_tolerance: float = Field(default=0.0, ge=0, allow_inf_nan=False)
     """Of training times that were stored as float32, which the model's own no longer show."""
 
@@ -73,6 +81,15 @@ class Schema(Layout):
                 )
         return DataOptions.parse({**_layout_of(self), **keys}, "data")
 
+    def require_table(self, given: str | None) -> None:
+        """Refuse subjects whose table of episodes, if any, is not of the training data's kind."""
+        if given != (key := self.episodes_key):
+            raise InputError(
+                f"The model was fitted with data.{key}. Give these subjects' {key} too."
+                if key
+                else f"The model was fitted without data.{given}. Leave that table out."
+            )
+
     def require_same(self, other: "Schema") -> None:
         """Refuse subjects whose numbers would be taken for something that they are not."""
         for key, words in _MEANINGS.items():
@@ -91,8 +108,26 @@ class Schema(Layout):
 
     @property
     def cause_names(self) -> list[str]:
-        """The values of `causes` as text. Empty without it."""
-        return [str(value) for value in self.causes]
+        """A name for each hazard: the `causes`, or such as `well->ill`. Empty for a plain event."""
+        names = [str(value) for value in self.causes]
+        if self.recurrent:
+            return [*(names or filter(None, [self.event or self.diagnosis])), RECURRENCE]
+        states = self.state_names
+        return names or [f"{states[a]}->{states[b]}" for a, b in self.transition_pairs]
+
+    @property
+    def episodes_key(self) -> str | None:
+        """The `data` key of the table of episodes that this follow-up has, if it has one."""
+        return "recurrences" if self.recurrent else "transitions" if self.state_names else None
+
+    @property
+    def has_event(self) -> bool:
+        return bool(self.event or self.diagnosis or self.episodes_key)
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether an event may be known only to lie between two times."""
+        return bool(self.event_after or self.interval_censored)
 
     @property
     def event_names(self) -> list[str]:
@@ -101,7 +136,7 @@ class Schema(Layout):
 
     @property
     def n_causes(self) -> int:
-        return len(self.causes) or 1
+        return len(self.cause_names) or 1
 
     @property
     def n_strata(self) -> int:
@@ -158,6 +193,8 @@ class Schema(Layout):
                 f"The covariates make {len(self.terms)} terms; the limit is {MAX_TERMS}. "
                 "Merge levels, or list fewer in data.covariates."
             )
+        if self.cause_names.count(RECURRENCE) > 1:
+            raise ValueError(f"The terminal event cannot be called {RECURRENCE!r}. Rename it.")
         owners: dict[str, str] = {}
         for name in self.covariates:
             for term in self.terms_of(name):

@@ -34,7 +34,7 @@ def conjugate_gradients(
     """
     tolerance = torch.finfo(right.dtype).eps
     solutions = []
-    for residual in right.split(1 + VALUES_AT_ONCE // len(right), 1):
+    for residual in right.split(1 + VALUES_AT_ONCE // max(1, len(right)), 1):
         solution, direction = torch.zeros_like(residual), residual / diagonal
         size = (residual * direction).sum(0)
         enough = tolerance * size

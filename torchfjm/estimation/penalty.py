@@ -1,6 +1,5 @@
-"""Roughness penalties on the mean curves, the loadings and a spline baseline."""
+"""Roughness penalties on the mean curves, the loadings, and the hazard's splines."""
 
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -95,10 +94,10 @@ class Penalty(NamedTuple):
     """Half the weighted sum of squares of `roughness`, plus any prior on the noise."""
 
     weights: Tensor
-    """The curves' weights, and then one for each cause whose baseline is penalised."""
+    """The curves' weights, then each penalised baseline's, and then each effect's over time."""
     curves: CurvePenalty
-    baseline_root: Tensor
-    """(row, coefficient)"""
+    hazard_root: Tensor
+    """On the baselines' coefficients and then on γ: (row, coefficient)."""
     owner: Tensor
     """The weight of each entry of `roughness`."""
     ranks: Tensor
@@ -110,8 +109,9 @@ class Penalty(NamedTuple):
         """With one `weight` for all the curves, and no prior."""
         loadings = model.working_parameters().loadings
         curves = CurvePenalty.of(model.mfmm.basis, loadings, weight)
-        roots: Sequence[Tensor] = [baseline.roughness() for baseline in model.baselines]
-        sizes = [len(root) for root in roots if len(root)]
+        roots, effects = [x.roughness() for x in model.baselines], model.terms.roughness()
+        sizes = [len(root) for root in (*roots, *effects) if len(root)]
+        on_effects = torch.cat([curves.roots.new_zeros(0, model.terms.source.numel()), *effects])
         owners = [at for at, size in enumerate(sizes, len(curves.ranks)) for _ in range(size)]
         owner = curves.owner.repeat_interleave(model.mfmm.basis.n_basis)
         return cls(
@@ -119,7 +119,7 @@ class Penalty(NamedTuple):
                 [weight] * len(curves.ranks) + [baseline_weight] * len(sizes)
             ),
             curves=curves,
-            baseline_root=torch.block_diag(*roots),
+            hazard_root=torch.block_diag(*roots, on_effects),
             owner=torch.cat([owner, owner.new_tensor(owners)]),
             ranks=curves.roots.new_tensor(curves.ranks + sizes),
             noise_prior=NoisePrior.none(loadings.log_noise),
@@ -131,4 +131,5 @@ class Penalty(NamedTuple):
 
     def roughness(self, parameters: Parameters) -> Tensor:
         of_curves = self.curves.roughness(parameters.loadings).flatten()
-        return torch.cat([of_curves, self.baseline_root @ parameters.baseline])
+        hazard = torch.cat([parameters.baseline, parameters.weight.flatten()])
+        return torch.cat([of_curves, self.hazard_root @ hazard])

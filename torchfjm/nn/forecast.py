@@ -11,8 +11,9 @@ from torchfjm.nn.small_matrices import product
 
 
 def event_free(batch: Batch, landmark: Tensor) -> Batch:
-    """The batch with each subject censored at its landmark. Later visits must be gone already."""
-    return batch._replace(duration=landmark, event=torch.zeros_like(batch.event), entry=None)
+    """The batch with each subject censored at its landmark. Later rows must be gone already."""
+    event = torch.zeros_like(batch.event)
+    return batch._replace(duration=landmark, event=event, entry=None, event_after=None)
 
 
 def trajectories(likelihood: Likelihood, subjects: Subjects, times: Tensor) -> Tensor:

@@ -11,8 +11,13 @@ from torchfjm.data.batch import Batch
 from torchfjm.nn.hazard.association import Association, by_name
 from torchfjm.nn.hazard.baseline import Baseline
 from torchfjm.nn.hazard.breslow import Breslow, Timeline
+from torchfjm.nn.hazard.checks import check_follow_up
 from torchfjm.nn.hazard.cox import CoxHead
+from torchfjm.nn.hazard.events import CompetingRisks, EventModel
+from torchfjm.nn.hazard.follow_up import Events, longest_gap_of, padded_events
 from torchfjm.nn.hazard.smooth import SplineBaseline, WeibullBaseline
+from torchfjm.nn.hazard.terms import Design, Place, Terms
+from torchfjm.nn.hazard.time_effects import TimeBasis
 from torchfjm.nn.likelihoods.base import Likelihood, Posterior, Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
 from torchfjm.nn.likelihoods.general import GeneralLikelihood
@@ -21,13 +26,14 @@ from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.precision import full_precision
 from torchfjm.nn.standardise import Standardise
 from torchfjm.nn.trajectories.mixed import Estimates, MixedModel, Scores
-from torchfjm.times import by
 
 BASELINES: dict[str, Any] = {
     "breslow": Breslow,
     "spline": SplineBaseline,
     "weibull": WeibullBaseline,
 }
+MOST_EXACT_CAUSES = 3
+"""The exact rule is a full grid, with an axis for each cause."""
 
 
 class JointModel(nn.Module):
@@ -45,10 +51,14 @@ class JointModel(nn.Module):
         n_strata: The number of strata, each of which has a baseline of its own.
         baseline: "breslow", "spline" or "weibull".
         time_varying: Whether batches may hold covariates that change.
+        events: In place of `n_causes`, a model of several states or of recurrences.
+        design: The terms that some causes lack or share, and those whose effects change in time.
     """
 
     linked: Tensor
-    """Where the heads' features stand among the covariates and all the association's."""
+    """Where the heads' features stand among all the features."""
+    last_time: Tensor
+    """The end of the training follow-up. It is kept only for a baseline that runs on gap time."""
 
     def __init__(
         self,
@@ -60,19 +70,24 @@ class JointModel(nn.Module):
         *,
         baseline: str = "breslow",
         time_varying: bool = False,
+        events: EventModel | None = None,
+        design: Design | None = None,
     ) -> None:
         super().__init__()
         if baseline not in BASELINES:
             raise ValueError(f"baseline must be one of {list(BASELINES)}, not {baseline!r}.")
         self.mfmm, self.covariates = mfmm, Standardise(n_terms)
-        self.association = (
-            by_name(mfmm, association) if isinstance(association, str) else association
-        )
+        self.events, design = events or CompetingRisks(n_causes), design or Design()
+        n_causes = self.events.n_causes
+        association = by_name(mfmm, association) if isinstance(association, str) else association
+        self.association = design.extend(association, n_terms)
+        self.terms = Terms(n_terms, association, n_causes, design)
         self.n_terms, self.n_causes, self.time_varying = n_terms, n_causes, time_varying
-        self.n_features = len(self.feature_names)
-        self.linked_features = [*range(n_terms), *(n_terms + x for x in self.association.linked)]
-        linked = torch.tensor(self.linked_features, dtype=torch.long)
+        self.n_features = self.terms.n_features
+        linked = torch.tensor(self.terms.linked, dtype=torch.long)
         self.register_buffer("linked", linked, persistent=False)
+        last_time = torch.zeros((), dtype=torch.float64)
+        self.register_buffer("last_time", last_time, persistent=bool(self.events.gap_causes))
         with torch.random.fork_rng(devices=[]):
             heads = [CoxHead(len(linked)) for _ in range(n_causes)]
         self.heads: Any = nn.ModuleList(heads)
@@ -80,7 +95,10 @@ class JointModel(nn.Module):
             nn.init.zeros_(head.weight)
             head.baseline = BASELINES[baseline](n_strata).requires_grad_(True)
         changes = time_varying or self.association.changes_in_time
-        self.has_closed_form = not (changes or self.head.baseline.is_smooth or mfmm.family.special)
+        richer = self.events.has_steps or self.association.n_frailties > 0
+        richer |= self.head.baseline.is_smooth or bool(mfmm.family.special)
+        richer |= not self.terms.is_plain
+        self.has_closed_form = not (changes or richer) and n_causes <= MOST_EXACT_CAUSES
         """Whether this is the paper's kind of model, whose EM needs no integral over time."""
         self.is_sampled = bool(mfmm.family.in_rows)
         general = SampledLikelihood if self.is_sampled else GeneralLikelihood
@@ -101,13 +119,22 @@ class JointModel(nn.Module):
         start = torch.stack(entries).min() if entries else torch.zeros_like(end)
         visits = [part.time.min().to(start) for part in parts if entries and len(part.time)]
         self.association.adapt(torch.stack([start, *visits]).min())
-        for cause, baseline in enumerate(self.baselines, 1):
-            times, strata = [], []
-            for part in parts:
-                chosen = part.event == cause
-                times.append(part.duration[chosen])
-                strata += [] if part.stratum is None else [part.stratum[chosen]]
-            baseline.adapt(torch.cat(times), torch.cat(strata) if strata else None, start, end)
+        self.last_time.copy_(end)
+        columns, longest_gap = [], torch.zeros_like(end)
+        for part in parts:
+            found = Events.of(part)
+            stratum = 0 * found.subject if part.stratum is None else part.stratum[found.subject]
+            columns.append((found.time, found.gap, found.cause, stratum))
+            longest_gap = longest_gap.maximum(longest_gap_of(part))
+        time, gap, cause, stratum = map(torch.cat, zip(*columns, strict=True))
+        for at, baseline in enumerate(self.baselines):
+            own = cause == 1 + at
+            if at in self.events.gap_causes:
+                baseline.adapt(gap[own], stratum[own], 0 * end, longest_gap)
+            else:
+                baseline.adapt(time[own], stratum[own], start, end)
+        for basis in (x for x in self.modules() if isinstance(x, TimeBasis)):
+            basis.adapt(time, start, end)
 
     def forward(self, batch: Batch, log_risk: Tensor | None = None) -> Tensor:
         """The marginal log likelihood of each subject (subject), in the user's units.
@@ -156,24 +183,34 @@ class JointModel(nn.Module):
         return Timeline(self.baselines)
 
     @property
-    def feature_names(self) -> list[str]:
-        return [f"{{terms[{index}]}}" for index in range(self.n_terms)] + self.association.names
+    def cause_prefixes(self) -> list[str]:
+        """A pattern for what the names of each cause's estimates start with."""
+        return [f"{{causes[{at}]}}:" for at in range(self.n_causes)] if self.n_causes > 1 else [""]
+
+    def term_name(self, place: Place) -> str:
+        """A pattern for one cause's term, such as `{causes[0]}:{terms[2]}`."""
+        return self.cause_prefixes[place[0]] + self.terms.names[place[1]]
 
     def known_until(self) -> Tensor:
         """The last time (stratum) at which the data inform any hazard, or -inf if none."""
-        return torch.stack([baseline.known_until() for baseline in self.baselines]).amax(0)
+        ends = torch.stack([baseline.known_until() for baseline in self.baselines])
+        for cause in self.events.gap_causes:
+            ends[cause] = torch.where(ends[cause].isfinite(), self.last_time, ends[cause])
+        return ends.amax(0)
 
     def feature_units(self, parameters: Parameters) -> Tensor:
         """The size of each feature's working unit, in the user's units."""
         features = self.association.units(self.mfmm, parameters.loadings)
-        return torch.cat([self.covariates.spread, features])
+        return self.terms.units(self.covariates.spread, features)
+
+    def split(self, weight: Tensor) -> Sequence[Tensor]:
+        """γ (cause, feature) as that of the covariates and that of the association."""
+        return weight.tensor_split([self.terms.n_known], 1)
 
     def estimates(self, parameters: Parameters) -> dict[str, Estimates]:
         """The main parameters, as differentiable functions of those with orthogonal loadings."""
-        features = self.feature_names
-        causes = [f"{{causes[{c}]}}:" for c in range(self.n_causes)] if self.n_causes > 1 else [""]
-        names = [cause + features[at] for cause in causes for at in self.linked_features]
-        values = (parameters.weight / self.feature_units(parameters))[:, self.linked].flatten()
+        causes, names = self.cause_prefixes, list(map(self.term_name, self.terms.places))
+        values = self.terms.reported(parameters.weight / self.feature_units(parameters))
         groups = {"coefficients": Estimates(values, names)}
         groups |= self.mfmm.estimates(parameters.loadings)
         for cause, baseline, own in zip(
@@ -197,11 +234,8 @@ class JointModel(nn.Module):
     def prepare(self, batch: Batch, log_risk: Tensor | None = None, **how: Any) -> Subjects:
         """Do, once, all the work on `batch` that does not depend on the parameters."""
         sums, listed = self.mfmm.read(batch)
-        if not any(part.numel() for x in self.baselines for part in x.working()):
-            raise RuntimeError("This model has no baseline yet. Call adapt on the training data.")
-        self._check_follow_up(batch)
-        causes = torch.arange(1, self.n_causes + 1, device=batch.event.device)
-        event = batch.event == causes[:, None]
+        check_follow_up(self, batch)
+        event = padded_events(batch, self.n_causes)[1].sum(2).T
         follow_up, possible = self._likelihood.reduce(self, batch, **how)
         constant = -self.mfmm.outcomes.spread.log() @ sums.size
         zeros = constant.new_zeros(event.shape)
@@ -210,7 +244,7 @@ class JointModel(nn.Module):
             follow_up=follow_up,
             offset=zeros if log_risk is None else _by_cause(log_risk, zeros),
             event=event.to(zeros.dtype),
-            constant=constant.masked_fill((event & ~possible).any(0), -math.inf),
+            constant=constant.masked_fill(((event > 0) & ~possible).any(0), -math.inf),
             listed=listed,
             rotation=own_rotations(self, batch) if self.is_sampled else None,
         )
@@ -218,9 +252,10 @@ class JointModel(nn.Module):
     def working_parameters(self) -> Parameters:
         """The parameters in the form that the likelihood takes."""
         weight = torch.stack([head.weight for head in self.heads])
+        weight = weight.new_zeros(self.n_causes, self.n_features).index_copy(1, self.linked, weight)
         return Parameters(
             self.mfmm.loadings(),
-            weight.new_zeros(self.n_causes, self.n_features).index_copy(1, self.linked, weight),
+            weight if self.terms.is_plain else self.terms.restrict(weight),
             *map(torch.cat, zip(*(baseline.working() for baseline in self.baselines), strict=True)),
         )
 
@@ -246,26 +281,11 @@ class JointModel(nn.Module):
 
     def rotated_weight(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
         """The γ that keeps each hazard when the loadings are `rotated` by these matrices."""
-        terms, features = weight.tensor_split([self.n_terms], 1)
+        terms, features = self.split(weight)
         return torch.cat([terms, self.association.rotated(features, shared, specific)], 1)
 
     def extra_repr(self) -> str:
         return f"n_terms={self.n_terms}"
-
-    def _check_follow_up(self, batch: Batch) -> None:
-        """Each of these faults would otherwise give a finite likelihood."""
-        n_strata = len(self.head.baseline.sizes)
-        if batch.stratum is None and n_strata > 1:
-            raise ValueError("This baseline has strata, so each subject needs a stratum.")
-        for name, count in (("event", self.n_causes + 1), ("stratum", n_strata)):
-            codes = getattr(batch, name)
-            if codes is not None and (codes != codes.long().clamp(0, count - 1)).any():
-                raise ValueError(f"Each {name} must be a whole number from 0 to {count - 1}.")
-        entry = batch.duration if batch.entry is None else batch.entry
-        if not by(entry, batch.duration, self.timeline.tolerance).all():
-            raise ValueError("A duration or an entry is NaN, or an entry comes after its duration.")
-        if batch.changes is not None and not self.time_varying:
-            raise ValueError("These covariates change in time. Build the model with time_varying.")
 
 
 def _by_cause(log_risk: Tensor, like: Tensor) -> Tensor:

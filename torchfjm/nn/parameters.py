@@ -32,6 +32,11 @@ class Parameters(NamedTuple):
         *loadings, weight, baseline, log_jumps = map(Tensor.reshape, parts, shapes)
         return type(self)(Loadings(*loadings), weight, baseline, log_jumps)
 
+    def places(self) -> Self:
+        """Parameters shaped like these, whose values are their own positions in `to_vector`."""
+        size = sum(tensor.numel() for tensor in self.tensors())
+        return self.from_vector(torch.arange(size, device=self.weight.device))
+
     def to_theta(self) -> Tensor:
         """θ (entry): all but the jumps."""
         return torch.cat([tensor.flatten() for tensor in self.tensors()[:-1]])

@@ -1,14 +1,16 @@
 """Figures of a fit. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
 
 from torchfjm.plots.checks import convergence, log_likelihood, observed_against_fitted, residuals
+from torchfjm.plots.courses import recurrences, states
 from torchfjm.plots.curves import eigenfunctions, mean_curve, mean_effect
 from torchfjm.plots.events import survival
-from torchfjm.plots.hazard import baseline_hazard, forest
+from torchfjm.plots.hazard import baseline_hazard, forest, time_effect
 from torchfjm.plots.reliability import calibration
 from torchfjm.plots.subject import (
     decomposition,
     level_forecast,
     outcome_forecast,
+    state_forecast,
     survival_forecast,
 )
 
@@ -25,7 +27,11 @@ __all__ = [
     "mean_effect",
     "observed_against_fitted",
     "outcome_forecast",
+    "recurrences",
     "residuals",
+    "state_forecast",
+    "states",
     "survival",
     "survival_forecast",
+    "time_effect",
 ]

@@ -19,6 +19,10 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 Key = tuple[Artist, str]
 
 
+def colour_of(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
 def canvas(ax: Axes | None, x: str, y: str, converged: bool = True) -> Axes:
     """Labelled axes. Those of a fit that did not converge say so, wherever they are pasted."""
     if ax is None:

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from torchfjm import metrics
+from torchfjm.comparators.observed import turnbull
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError, UnknownHazardWarning
 from torchfjm.plots.canvas import BLUE, COLOURS, DARK, Key, canvas, legend, note
@@ -47,35 +48,48 @@ def survival(
 ) -> Axes:
     """The average forecast from `landmark` (dashed), against what happened (steps, 95% band).
 
+    With events between visits, the steps are Turnbull's estimate, which has no band.
+
     `by` is a covariate or the strata's column. With a `cause`, the curves are its cumulative
     incidence. `landmark` is by default the first visit, or with delayed entry an early time at
     which many are at risk.
     """
-    cause = None if cause is None else choose("cause", cause, fit.schema.cause_names)
+    cause = None if cause is None else choose("cause", cause, terminal_causes(fit))
     return draw_survival(ax, fit, forecasts_from(fit, cohort, landmark), by, cause)
 
 
-def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Forecasts:
+def members_from(fit: Fit, cohort: Cohort, start: float | None) -> tuple[Cohort, str, float, float]:
+    """The subjects to compare, who they are in words, and when the comparison starts and ends."""
     check_cohort(fit, cohort)
+    if not fit.schema.has_event:
+        raise InputError("This fit has no event to compare with the data.")
     start = _common_start(cohort) if start is None else start
     at_risk = np.flatnonzero(cohort.at_risk(start))
     end = min(cohort.duration.max(), fit.model.known_until().max().item(), curves_end(fit))
     if not len(at_risk) or not after(end, start, cohort.tolerance):
         raise InputError(f"Nobody is at risk of an event after {start:g}. Choose another landmark.")
     # Each cause adds a dimension to a forecast's integral.
-    chosen = sample(at_risk, MOST_SUBJECTS // fit.schema.n_causes**3)
-    members = cohort.subset(chosen)
+    n_causes = fit.schema.n_causes
+    chosen = sample(
+        at_risk, MOST_SUBJECTS // (n_causes**3 if fit.model.has_closed_form else n_causes)
+    )
+    subjects = f"{describe_sample(len(chosen), len(at_risk))} at risk at {start:.4g}"
+    return cohort.subset(chosen), subjects, start, end
 
-    strata = np.zeros(cohort.n_subjects, int) if cohort.stratum is None else cohort.stratum
+
+def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Forecasts:
+    if fit.schema.episodes_key and not fit.model.events.n_terminal:
+        plot = "recurrences" if fit.schema.recurrent else "states"
+        raise InputError(f"This fit has no single event that ends follow-up. Use plots.{plot}.")
+    members, subjects, start, end = members_from(fit, cohort, start)
     followed = np.full(fit.schema.n_strata, -np.inf)
-    np.maximum.at(followed, strata, cohort.duration)
-    known_until = followed[strata[chosen]].clip(max=end)
+    np.maximum.at(followed, _strata(cohort), cohort.duration)
+    known_until = followed[_strata(members)].clip(max=end)
     times = np.union1d(forecast_grid(fit, start, end), known_until.min())
     # A stratum that is followed past its last event is rightly flat there.
     with warnings.catch_warnings(action="ignore", category=UnknownHazardWarning):
         risks = fit.predict_incidence(members, start, times, intervals=False)
-    incidence = risks.incidence.to_numpy().reshape(len(chosen), -1, len(times))
-    subjects = f"{describe_sample(len(chosen), len(at_risk))} at risk at {start:.4g}"
+    incidence = risks.incidence.to_numpy().reshape(members.n_subjects, -1, len(times))
     return Forecasts(members, subjects, times, incidence, known_until)
 
 
@@ -100,6 +114,7 @@ def draw_survival(
             keys.append((steps, f"{names[at]} (n = {sizes[at]:,})"))
 
     method = "Aalen-Johansen" if cause else "Kaplan-Meier"
+    method = "Turnbull" if fit.schema.has_intervals else method
     keys.append((Line2D([], [], color=DARK if by else BLUE, lw=1.2), method))
     keys.append((Line2D([], [], color=DARK, linestyle="--"), "model"))
     title = fit.schema.label(by) if by else ""
@@ -122,8 +137,16 @@ def curves_end(fit: Fit) -> float:
     return fit.grid()[-1] if fit.model.association.reads_curves else np.inf
 
 
+def terminal_causes(fit: Fit) -> list[str]:
+    return fit.schema.cause_names[: fit.model.events.n_terminal]
+
+
 def chance_label(cause: str | None) -> str:
     return "chance of no event" if cause is None else f"cumulative incidence of {cause}"
+
+
+def _strata(cohort: Cohort) -> np.ndarray:
+    return np.zeros(cohort.n_subjects, int) if cohort.stratum is None else cohort.stratum
 
 
 def _common_start(cohort: Cohort) -> float:
@@ -143,6 +166,9 @@ def _compare(
     within = found.members.tolerance
     times = np.union1d([found.times[0], end], duration[(event > 0) & ~after(duration, end, within)])
     risk, low, high = metrics.incidence(duration, event, times, cause)
+    if found.members.event_after is not None:
+        by_cause = turnbull(found.members.subset(chosen), times)
+        risk = low = high = by_cause.sum(0) if cause is None else by_cause[cause - 1]
     average = found.incidence[chosen].mean(0)
     if cause is None:
         columns, forecast = (1 - risk, 1 - high, 1 - low), 1 - average.sum(0)

@@ -4,13 +4,28 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import AutoLocator, LogLocator
 
+from torchfjm.data.schema import RECURRENCE
 from torchfjm.errors import InputError
-from torchfjm.plots.canvas import COLOURS, DASHES, GREY, MARKERS, Key, canvas, legend, name_rows
+from torchfjm.plots.canvas import (
+    COLOURS,
+    DASHES,
+    GREY,
+    MARKERS,
+    Key,
+    canvas,
+    colour_of,
+    curve,
+    legend,
+    name_rows,
+    note,
+)
 from torchfjm.plots.choices import choose
 from torchfjm.results.fit import Fit
 from torchfjm.results.summary import term_label
+from torchfjm.specify.naming import fill
 
 REACH = 100.0
 """An interval is cut off this many times beyond the furthest estimate, and ends in an arrow."""
@@ -28,8 +43,8 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
     table = fit.coefficients[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]].clip(
         1 / FURTHEST, FURTHEST
     )
-    values = table.to_numpy().reshape(fit.schema.n_causes, len(known), 3)
-    values = values[:, [known.index(name) for name in names]]
+    prefixes = fill(fit.model.cause_prefixes, fit.schema)
+    values = np.array([table.reindex([prefix + name for name in names]) for prefix in prefixes])
     left = np.nanmin(values[..., 0], initial=1) / REACH
     right = np.nanmax(values[..., 0], initial=1) * REACH
 
@@ -37,13 +52,15 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
     keys: list[Key] = []
     for at, (ratio, lower, upper) in enumerate(values.transpose(0, 2, 1)):
         rows = np.arange(len(names)) + 0.7 * ((at + 0.5) / len(values) - 0.5)
-        ax.hlines(rows, lower.clip(min=left), upper.clip(max=right), COLOURS[at])
-        (points,) = ax.plot(ratio, rows, MARKERS[at], color=COLOURS[at], markersize=5)
+        colour, marker = colour_of(at), MARKERS[(at + at // len(MARKERS)) % len(MARKERS)]
+        ax.hlines(rows, lower.clip(min=left), upper.clip(max=right), colour)
+        (points,) = ax.plot(ratio, rows, marker, color=colour, markersize=5)
         for edge, cut, arrow in ((left, lower < left, "<"), (right, upper > right, ">")):
-            ax.plot(np.full(cut.sum(), edge), rows[cut], arrow, color=COLOURS[at], markersize=4)
+            ax.plot(np.full(cut.sum(), edge), rows[cut], arrow, color=colour, markersize=4)
         keys += [(points, name) for name in fit.schema.cause_names[at : at + 1]]
     ax.axvline(1, color=GREY, lw=0.8, zorder=0)
-    _ratio_axis(ax)
+    ax.set_xscale("log")
+    _ratio_axis(ax.xaxis)
     name_rows(ax, [term_label(fit.record, name) for name in names])
     if len(keys) > 1:
         # Rows of their own keep the legend off the intervals.
@@ -54,6 +71,8 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
 
 def baseline_hazard(fit: Fit, cause: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A cause's cumulative hazard at average covariates and markers, in each stratum."""
+    if not fit.schema.has_event:
+        raise InputError("This fit has no event, and so no hazard to plot.")
     table, name = fit.baseline_hazard(), "cumulative baseline hazard"
     if cause is not None or fit.schema.n_causes > 1:
         cause = choose("cause", cause, fit.schema.cause_names)
@@ -61,8 +80,10 @@ def baseline_hazard(fit: Fit, cause: str | None = None, *, ax: Axes | None = Non
     table = table[table.cause == cause] if "cause" in table else table
     strata = table.groupby("stratum", sort=False) if "stratum" in table else [("", table)]
 
-    ax = canvas(ax, fit.schema.time_label, name, fit.converged)
-    origin = min(fit.model.mfmm.basis.domain[0].item(), table.time.min())
+    clock, origin = fit.schema.time_label, fit.model.mfmm.basis.domain[0].item()
+    if fit.model.events.gap_causes and cause in (None, RECURRENCE):
+        clock, origin = f"gap since the last recurrence ({clock})", 0.0
+    ax, origin = canvas(ax, clock, name, fit.converged), min(origin, table.time.min())
     named = 1 < fit.schema.n_strata <= len(COLOURS)
     style = "default" if fit.model.head.baseline.is_smooth else "steps-post"
     keys: list[Key] = []
@@ -77,18 +98,41 @@ def baseline_hazard(fit: Fit, cause: str | None = None, *, ax: Axes | None = Non
     return ax
 
 
+def time_effect(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """A hazard ratio that changes with time, in its pointwise 95% band. Its average is dashed.
+
+    Args:
+        fit: A fit with `model.time_effects`.
+        term: One of those terms as `fit.coefficients` names it, by default the first.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    table = fit.time_effects()
+    term = choose("effect that changes with time", term, list(table.term.unique()))
+    rows = table[table.term == term].drop(columns="term").set_index("time")
+    ratios = rows.clip(-np.log(FURTHEST), np.log(FURTHEST)).apply(np.exp).reset_index()
+    ax = canvas(ax, fit.schema.time_label, "hazard ratio for one unit", fit.converged)
+    curve(ax, ratios)
+    ax.axhline(1, color=GREY, lw=0.8, zorder=0)
+    ax.axhline(fit.coefficients.hazard_ratio[term], color=GREY, linestyle="--", lw=1)
+    note(ax, term_label(fit.record, term))
+    ax.set_yscale("log")
+    _ratio_axis(ax.yaxis)
+    return ax
+
+
 def hazard_terms(fit: Fit) -> list[str]:
-    """The terms that each cause has, without the cause's name: covariates first, then scores."""
-    names, schema = list(fit.coefficients.index), fit.schema
-    prefix = f"{schema.cause_names[0]}:" if schema.n_causes > 1 else ""
-    return [name.removeprefix(prefix) for name in names[: len(names) // schema.n_causes]]
+    """The terms that any cause has, without the cause's name: covariates first, then markers."""
+    terms = fit.model.terms
+    return fill([terms.names[at] for at in sorted({at for _, at in terms.places})], fit.schema)
 
 
-def _ratio_axis(ax: Axes) -> None:
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
+def _ratio_axis(axis: Axis) -> None:
+    low, high = axis.get_view_interval()
     steps = (1.0,) if high / low > 100 else (1.0, 2.0, 5.0)
     narrow = high / low < 6
-    ax.xaxis.set_major_locator(AutoLocator() if narrow else LogLocator(subs=steps, numticks=7))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.minorticks_off()
+    axis.set_major_locator(AutoLocator() if narrow else LogLocator(subs=steps, numticks=7))
+    axis.set_major_formatter("{x:g}")
+    axis.minorticks_off()

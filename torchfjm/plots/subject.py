@@ -14,9 +14,20 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
 from torchfjm.nn.families.discrete import Ordinal
-from torchfjm.plots.canvas import BLUE, DARK, GREY, VERMILION, Key, canvas, curve, legend, note
+from torchfjm.plots.canvas import (
+    BLUE,
+    DARK,
+    GREY,
+    VERMILION,
+    Key,
+    canvas,
+    colour_of,
+    curve,
+    legend,
+    note,
+)
 from torchfjm.plots.choices import choose, domain_grid
-from torchfjm.plots.events import chance_label, curves_end, forecast_grid
+from torchfjm.plots.events import chance_label, curves_end, forecast_grid, terminal_causes
 from torchfjm.plots.scales import (
     expected,
     family_of,
@@ -127,16 +138,12 @@ def survival_forecast(
 ) -> Axes:
     """A subject's chance of no event after `landmark`, or of a `cause`, with its 95% band."""
     subject = _one(fit, history, id)
-    landmark, end = _landmark(fit, subject, landmark), _known_until(fit, subject)
-    if by(end, landmark, subject.tolerance):
-        raise InputError(
-            f"No hazard is known after the training data ({end:.4g}). Choose an earlier landmark."
-        )
-    times = forecast_grid(fit, landmark, end)
+    times = _times_ahead(fit, subject, landmark)
+    landmark, end = times[0], times[-1]
     if cause is None:
         rows, column = fit.predict_survival(subject, landmark, times), "survival"
     else:
-        cause = choose("cause", cause, fit.schema.cause_names)
+        cause = choose("cause", cause, terminal_causes(fit))
         table, column = fit.predict_incidence(subject, landmark, times), "incidence"
         rows = table[table.cause == cause]
     ax = canvas(ax, fit.schema.time_label, chance_label(cause), fit.converged)
@@ -144,6 +151,26 @@ def survival_forecast(
     _mark_landmark(ax, landmark)
     ax.set_xlim(left=subject.time.min(initial=landmark) - 0.02 * (end - landmark))
     ax.set_ylim(0, 1.02)
+    return ax
+
+
+def state_forecast(
+    fit: Fit, history: Any, *, id: Id = None, landmark: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """A subject's chance of being in each state after `landmark`, stacked.
+
+    `history` is a cohort, or comes from `fit.read_history`, so that it holds their transitions.
+    """
+    subject = _one(fit, history, id)
+    times, names = _times_ahead(fit, subject, landmark), fit.schema.state_names
+    table = fit.predict_states(subject, times[0], times, intervals=False)
+    ax = canvas(ax, fit.schema.time_label, "chance of each state", fit.converged)
+    chances = table.probability.to_numpy().reshape(len(names), -1)
+    areas = ax.stackplot(times, chances, colors=list(map(colour_of, range(len(names)))), alpha=0.75)
+    ax.set_ylim(0, 1)
+    note(ax, f"from the visits up to {times[0]:.4g}")
+    _legend_on_top(ax, list(zip(areas, names, strict=True)))
+    ax.set_yticks(np.linspace(0, 1, 6))
     return ax
 
 
@@ -206,10 +233,17 @@ def _mark_landmark(ax: Axes, landmark: float) -> None:
     note(ax, f"from the visits up to {landmark:.4g}")
 
 
-def _known_until(fit: Fit, subject: Panel) -> float:
-    """When the training data stop informing the hazard, in the subject's stratum."""
-    stratum = 0 if subject.stratum is None else subject.stratum[0]
-    return min(fit.model.known_until()[stratum].item(), curves_end(fit))
+def _times_ahead(fit: Fit, subject: Panel, landmark: float | None) -> np.ndarray:
+    """From the landmark until the training data stop informing the subject's hazard."""
+    if not fit.schema.has_event:
+        raise InputError("This fit has no event to forecast. Use plots.outcome_forecast.")
+    start, stratum = _landmark(fit, subject, landmark), subject.stratum
+    end = min(fit.model.known_until()[0 if stratum is None else stratum[0]].item(), curves_end(fit))
+    if by(end, start, subject.tolerance):
+        raise InputError(
+            f"No hazard is known after the training data ({end:.4g}). Choose an earlier landmark."
+        )
+    return forecast_grid(fit, start, end)
 
 
 def _one(fit: Fit, history: Any, id: Id) -> Panel:

@@ -28,7 +28,8 @@ MOST_COVARIATES = 2
 
 def hazard_ratios(fit: Fit) -> Html:
     terms, n_causes = hazard_terms(fit), fit.schema.n_causes
-    n_covariates, room = len(fit.schema.terms), MOST_MARKS // n_causes
+    n_covariates = sum(term in fit.schema.terms for term in terms)
+    room = max(3, MOST_MARKS // n_causes)
     kinds = {"covariates": terms[:n_covariates], "biomarker terms": terms[n_covariates:]}
     panels = [
         Panel(
@@ -61,9 +62,22 @@ def baseline(fit: Fit) -> Html:
         "The hazard that builds up for a subject with average covariates, "
         f"{fit.model.association.reference}: the steeper the line, the faster events come. It is "
         "not a probability.",
+        "That of the recurrences starts afresh after each." * bool(fit.model.events.gap_causes),
         f"There is a line for each {fit.schema.strata}." * bool(fit.schema.strata),
     ]
     return figure("Baseline hazard", sentences, panels)
+
+
+def time_effects(fit: Fit) -> Html:
+    terms = list(fit.time_effects().term.unique())
+    panels = [Panel(f"effect over time/{x}", partial(plots.time_effect, fit, x)) for x in terms]
+    sentences = [
+        "Each line is a hazard ratio at each time, in its 95% band. The dashed line is its average "
+        "over the events, which the table gives. If that stays within the band, a constant effect "
+        "would do.",
+        f"The first {MOST_MARKS} of {len(terms)} terms are drawn." * (len(terms) > MOST_MARKS),
+    ]
+    return figure("Effects that change with time", sentences, panels[:MOST_MARKS])
 
 
 def means(fit: Fit, cohort: Cohort | None) -> Html:
@@ -113,25 +127,52 @@ def components(fit: Fit) -> Html:
     return figure("How subjects differ", sentences, component_panels(fit))
 
 
+def courses(fit: Fit, cohort: Cohort) -> Html:
+    """The states or the recurrences, against what happened."""
+    if not (key := fit.schema.episodes_key):
+        return Html()
+    name, draw = (
+        ("recurrences", plots.recurrences) if fit.schema.recurrent else ("states", plots.states)
+    )
+    sentences = [
+        "Steps show what happened, estimated without a model. Each dashed line is the model's "
+        "average forecast for the same subjects, made at the start without any later visit. The "
+        "two should be close wherever many subjects are still followed.",
+        "Both leave out the time when subjects are not at risk." * (key == "recurrences"),
+    ]
+    try:
+        return figure(
+            f"Fitted against observed {name}", sentences, [Panel(name, partial(draw, fit, cohort))]
+        )
+    except InputError as error:
+        return tag("p", f"The {name} are not compared with the data. {error}")
+
+
 def survival(fit: Fit, cohort: Cohort) -> Html:
+    if not (fit.model.events.can_end and fit.model.events.n_terminal):
+        return Html()
+    causes = events.terminal_causes(fit) * (fit.model.events.n_terminal > 1)
     try:
         found = events.forecasts_from(fit, cohort)
     except InputError as error:
         return tag("p", f"Survival is not compared with the data. {error}")
     schema, draw = fit.schema, partial(events.draw_survival, fit=fit, found=found)
+    band, near = "with a 95% band", "mostly within the band"
+    if schema.has_intervals:
+        band, near = "by Turnbull's estimate", "near the start of each step"
     splits = [*filter(None, [schema.strata]), *schema.covariates[:MOST_COVARIATES]]
     panels = [
         Panel("survival", draw),
-        *(Panel(f"incidence/{cause}", partial(draw, cause=cause)) for cause in _causes(fit)),
+        *(Panel(f"incidence/{cause}", partial(draw, cause=cause)) for cause in causes),
         *(Panel(f"survival/{by}", partial(draw, by=by)) for by in splits),
     ]
     sentences = [
-        f"Steps show what happened to {found.subjects} ({schema.time_label}), with a 95% band. "
-        "The dashed line is the model's average forecast for them, made then without any later "
-        "visit, and should stay mostly within the band. The steps are too hopeful if sicker "
-        "subjects were lost to follow-up sooner.",
+        f"Steps show what happened to {found.subjects} ({schema.time_label}), {band}. The dashed "
+        "line is the model's average forecast for them, made then without any later visit, and "
+        f"should stay {near}. The steps are too hopeful if sicker subjects were lost to follow-up "
+        "sooner.",
         "Subjects who entered later are in neither curve." * bool(schema.entry),
-        "A cumulative incidence is the chance of that cause coming first." * bool(_causes(fit)),
+        "A cumulative incidence is the chance of that cause coming first." * bool(causes),
         f"Only the first {MOST_COVARIATES} covariates are split into groups."
         * (len(schema.covariates) > MOST_COVARIATES),
     ]

@@ -44,7 +44,7 @@ def render_report(
         warnings.simplefilter("always", DataWarning)
         sections = [
             _overview(fit, cohort),
-            _risk(fit, hazard, baseline),
+            _risk(fit, hazard, baseline) if fit.schema.has_event else Html(),
             _biomarkers(fit, cohort, tables),
             _checks(fit, cohort),
             Html() if evaluation is None else validation(evaluation),
@@ -54,7 +54,8 @@ def render_report(
     if evaluation is not None:
         notes += [UNSETTLED_FOLD] * (not evaluation.converged)
         notes += [f"In the evaluation: {warning}" for warning in evaluation.warnings]
-    return page(_title("Joint model report", fit.converged), notes, *sections)
+    name = f"{'Joint' if fit.schema.has_event else 'Mixed'} model report"
+    return page(_title(name, fit.converged), notes, *sections)
 
 
 def render_evaluation(evaluation: Evaluation) -> str:
@@ -112,10 +113,17 @@ def _risk(fit: Fit, hazard: Rows | None, baseline: dict[str, Rows]) -> Html:
         f"The ratios of {', '.join(schema.time_varying)} are for the value at the time."
         * bool(schema.time_varying),
         "Each cause has its own ratios, among subjects who have had no event yet."
-        * (schema.n_causes > 1),
+        * (fit.model.events.n_terminal > 1),
+        "Each transition has its own ratios, among subjects who are in the state that it leaves."
+        * bool(schema.state_names),
+        "The recurrences' ratios are among subjects who are at risk of one." * schema.recurrent,
     ]
     guide = tag("p", " ".join(filter(None, sentences)))
-    ratios = [guide, table(hazard), figures.hazard_ratios(fit)] if hazard else []
+    ratios = (
+        [guide, table(hazard), figures.hazard_ratios(fit), figures.time_effects(fit)]
+        if hazard
+        else []
+    )
     return section("Risk of the event", *ratios, figures.baseline(fit), *_explained(baseline))
 
 
@@ -138,6 +146,7 @@ def _checks(fit: Fit, cohort: Cohort | None) -> Html:
         caveat = "Agreement with the data that were fitted does not prove that forecasts will hold."
         parts[:0] = (
             tag("p", caveat),
+            figures.courses(fit, cohort),
             figures.survival(fit, cohort),
             figures.measurements(fit, cohort),
         )

@@ -7,7 +7,8 @@ import pandas as pd
 from torchfjm import plots
 from torchfjm.report.images import Panel, figure
 from torchfjm.report.markup import Html, section, table, tag
-from torchfjm.results.evaluation import Evaluation
+from torchfjm.results.evaluation import FURTHER_SCORES, Evaluation
+from torchfjm.results.summary import number
 
 MOST_WINDOWS = 12
 SCORES = {"auc": "AUC", "brier": "Brier score", "concordance": "concordance"}
@@ -17,10 +18,17 @@ GUIDE = (
     "well it ranks subjects: 0.5 is a coin toss and 1 is perfect. The Brier score is its squared "
     "error: lower is better. The joint model earns its place by beating the two plain Cox models."
 )
+MARKERS = (
+    "Later measurements of held-out subjects are forecast from their visits until the landmark. "
+    "The mean squared error should be below that of carrying the last value forward, and about 95% "
+    "of the measurements should lie within their limits."
+)
 
 
 def validation(evaluation: Evaluation) -> Html:
     scores = evaluation.table
+    if scores.empty:
+        return section("Forecasts for other subjects", *_markers(evaluation))
     names = ["model", "cause"] if scores.cause.nunique() > 1 else ["model"]
     return section(
         "Forecasts for other subjects",
@@ -30,16 +38,27 @@ def validation(evaluation: Evaluation) -> Html:
         tag("h3", f"Each window, in {evaluation.time_label} (95% interval)"),
         table(_windows(scores, names), len(names)),
         _calibration(evaluation),
+        *_markers(evaluation),
     )
 
 
-def _averages(scores: pd.DataFrame, names: list[str]) -> list[list[str]]:
-    means = scores.groupby(names, sort=False)[list(SCORES)].mean().reset_index()
+def _markers(evaluation: Evaluation) -> list[Html]:
     rows = [
-        [*(row[name] for name in names), *(_score(row[name]) for name in SCORES)]
+        [outcome, f"{landmark:g}", f"{horizon:g}", f"{n:,}", number(ours), number(last), f"{x:.1%}"]
+        for outcome, landmark, horizon, n, ours, last, x in evaluation.markers.to_numpy()
+    ]
+    header = ["outcome", "landmark", "horizon", "measurements", "error", "last value", "coverage"]
+    return [tag("h3", "The markers"), tag("p", MARKERS), table([header, *rows])] * bool(rows)
+
+
+def _averages(scores: pd.DataFrame, names: list[str]) -> list[list[str]]:
+    titles = SCORES | {name: title for name, title in FURTHER_SCORES.items() if name in scores}
+    means = scores.groupby(names, sort=False)[list(titles)].mean().reset_index()
+    rows = [
+        [*(row[name] for name in names), *(_score(row[name]) for name in titles)]
         for row in means.to_dict("records")
     ]
-    return [[*names, *SCORES.values()], *rows]
+    return [[*names, *titles.values()], *rows]
 
 
 def _windows(scores: pd.DataFrame, names: list[str]) -> list[list[str]]:

@@ -86,6 +86,7 @@ class Curves:
         `kind: linear` with neither an association nor a smooth baseline, their biomarkers follow
         the mean curves. Otherwise each stays at its overall average. Breslow's has a row for each
         jump. A smooth one is given on a grid, and its `hazard` is the rate for one unit of time.
+        For recurrences in gap time, `time` counts from the last one.
         """
         tables = []
         for cause, baseline in zip(self.schema.event_names, self.model.baselines, strict=True):
@@ -94,6 +95,33 @@ class Curves:
             tables.append(pd.DataFrame({"cause": cause, **columns}))
         unused = ["cause"] * (self.model.n_causes == 1) + ["stratum"] * (not self.schema.strata)
         return pd.concat(tables, ignore_index=True).drop(columns=unused)
+
+    @torch.no_grad()
+    def time_effects(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """The log hazard ratios that `model.time_effects` lets change.
+
+        Args:
+            times: On the model's clock, and by default 51 over the training follow-up. After that,
+                each effect keeps its last value.
+
+        Returns:
+            Rows: term, time, estimate, lower, upper. There are none if no effect changes.
+        """
+        model, terms = self.model, self.model.terms
+        if terms.basis is None:
+            return pd.DataFrame(columns=["term", "time", "estimate", "lower", "upper"])
+        start, end = terms.basis.span.tolist()
+        grid = np.linspace(start, end, 51) if times is None else as_times(times)
+        positions = [at for place in terms.over_time for at in terms.positions(place)]
+
+        def coefficients(parameters: Parameters) -> Tensor:
+            values = (parameters.weight / model.feature_units(parameters)).flatten()
+            return values[positions].view(len(terms.over_time), -1)
+
+        names = [(name,) for name in fill(map(model.term_name, terms.over_time), self.schema)]
+        basis = terms.basis(self._tensor(grid))
+        found = curves_with_errors(model, self._covariance, basis, coefficients)
+        return _band_table(names, ["term"], grid, *found)
 
     def grid(self, n_points: int = 51) -> np.ndarray:
         """Evenly spaced times over the curves' domain."""
@@ -118,12 +146,7 @@ class Curves:
         grid = self._within_domain(as_times(times))
         basis = self.model.mfmm.basis(self._tensor(grid))
         values, errors = curves_with_errors(self.model, self._covariance, basis, coefficients)
-        values, errors = origin + unit * values, unit * errors
-        estimate, margin = values.flatten().cpu().numpy(), Z_95 * errors.flatten().cpu().numpy()
-        table = pd.DataFrame(list(labels), columns=names).merge(
-            pd.DataFrame({"time": grid}), "cross"
-        )
-        return table.assign(estimate=estimate, lower=estimate - margin, upper=estimate + margin)
+        return _band_table(labels, names, grid, origin + unit * values, unit * errors)
 
     def _within_domain(self, times: np.ndarray, what: str = "times") -> np.ndarray:
         basis = self.model.mfmm.basis
@@ -142,6 +165,18 @@ class Curves:
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return self.model.covariates.center.new_tensor(np.array(values))
+
+
+def _band_table(
+    labels: Sequence[tuple[object, ...]],
+    names: list[str],
+    grid: np.ndarray,
+    values: Tensor,
+    errors: Tensor,
+) -> pd.DataFrame:
+    estimate, margin = values.flatten().cpu().numpy(), Z_95 * errors.flatten().cpu().numpy()
+    table = pd.DataFrame(list(labels), columns=names).merge(pd.DataFrame({"time": grid}), "cross")
+    return table.assign(estimate=estimate, lower=estimate - margin, upper=estimate + margin)
 
 
 def as_times(times: ArrayLike, name: str = "times") -> np.ndarray:

@@ -1,5 +1,6 @@
 """Forecasts for subjects, as frames."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
+from torchfjm.data.formats.files import Data
+from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import FUNCTIONS
 from torchfjm.errors import InputError, UnknownHazardWarning
@@ -33,6 +36,9 @@ class Forecaster(Posteriors):
     time, a Series by id, or by default each subject's last visit. `times` are on the model's clock,
     and `horizons` count from the landmark. `log_risk` is a network's term, by id.
 
+    With transitions or recurrences, the past matters too. Give it as a cohort, or through
+    `read_history`. Only those up to the landmark are used.
+
     A covariate that changes in time keeps its value at the landmark. `future` gives it another
     path: it is a frame or file with the id, the time and that column, from the landmark on.
 
@@ -51,10 +57,14 @@ class Forecaster(Posteriors):
         log_risk: ById | None = None,
         future: Any = None,
     ) -> pd.DataFrame:
-        """The chance of no event by each time. Rows: id, time, survival, lower, upper."""
+        """The chance of no event by each time. Rows: id, time, survival, lower, upper.
+
+        With recurrences that is no terminal event, and with transitions no absorbing state.
+        """
+        self._require(self.model.events.can_end, "predict_survival")
         query = self._query(history, landmark, log_risk).assuming(future)
         grid = query.times(times, horizons)
-        columns = self._chances(query, grid, intervals, lambda x: 1 - x.sum(1, keepdim=True))
+        columns = self._chances(query, grid, intervals, lambda x: 1 - self.model.events.ended(x))
         return query.frame(
             grid, {}, dict(zip(("survival", "lower", "upper"), columns, strict=False))
         )
@@ -71,11 +81,70 @@ class Forecaster(Posteriors):
         future: Any = None,
     ) -> pd.DataFrame:
         """The chance of each cause by each time. Rows: id, cause, time, incidence, lower, upper."""
+        n_causes = self.model.events.n_terminal
+        self._require(self.model.events.can_end and n_causes > 0, "predict_incidence")
+        query = self._query(history, landmark, log_risk).assuming(future)
+        grid = query.times(times, horizons)
+        columns = self._chances(query, grid, intervals, lambda x: x[:, :n_causes])
+        named = dict(zip(("incidence", "lower", "upper"), columns, strict=False))
+        return query.frame(grid, {"cause": self.schema.event_names[:n_causes]}, named)
+
+    def predict_states(
+        self,
+        history: Any,
+        landmark: Landmark = None,
+        times: ArrayLike | None = None,
+        *,
+        horizons: ArrayLike | None = None,
+        transitions: Data | None = None,
+        intervals: bool = True,
+        log_risk: ById | None = None,
+        future: Any = None,
+    ) -> pd.DataFrame:
+        """The chance of being in each state at each time, given the state at the landmark.
+
+        `transitions` is the subjects' table of them so far, if `history` is only their visits.
+        Rows: id, state, time, probability, lower, upper.
+        """
+        self._require(bool(self.schema.state_names), "predict_states")
+        if transitions is not None:
+            history = self.read_history(history, transitions=transitions)
         query = self._query(history, landmark, log_risk).assuming(future)
         grid = query.times(times, horizons)
         columns = self._chances(query, grid, intervals, lambda x: x)
-        named = dict(zip(("incidence", "lower", "upper"), columns, strict=False))
-        return query.frame(grid, {"cause": self.schema.event_names}, named)
+        named = dict(zip(("probability", "lower", "upper"), columns, strict=False))
+        return query.frame(grid, {"state": self.schema.state_names}, named)
+
+    def predict_recurrences(
+        self,
+        history: Any,
+        landmark: Landmark = None,
+        times: ArrayLike | None = None,
+        *,
+        horizons: ArrayLike | None = None,
+        recurrences: Data | None = None,
+        intervals: bool = True,
+        log_risk: ById | None = None,
+        future: Any = None,
+    ) -> pd.DataFrame:
+        """The expected number of recurrences from the landmark to each time, and the chance of any.
+
+        `recurrences` is the subjects' table of them so far, if `history` is only their visits. The
+        subject is taken to be at risk from the landmark until any terminal event. Rows: id, time,
+        expected, probability, and limits such as expected_lower and probability_upper.
+        """
+        self._require(self.schema.recurrent, "predict_recurrences")
+        if recurrences is not None:
+            history = self.read_history(history, recurrences=recurrences)
+        query = self._query(history, landmark, log_risk).assuming(future)
+        grid = query.times(times, horizons)
+        columns = self._chances(query, grid, intervals, lambda x: x[:, [-1, -2]], most=math.inf)
+        named = {
+            name + suffix: column[at, None]
+            for at, name in enumerate(("expected", "probability"))
+            for suffix, column in zip(("", "_lower", "_upper"), columns, strict=False)
+        }
+        return query.frame(grid, {}, named)
 
     @torch.no_grad()
     def predict_outcomes(
@@ -98,7 +167,9 @@ class Forecaster(Posteriors):
         """
         query = self._query(history, landmark, log_risk)
         grid = self._within_domain(query.times(times, horizons))
-        columns = self._markers(query, grid, intervals, MarkerForecast.table)
+        columns = self._markers(
+            query, grid, self._draws() if intervals else [], MarkerForecast.table
+        )
         names = ("mean", "lower", "upper", "new_lower", "new_upper")
         named = dict(zip(names, columns, strict=False))
         table = query.frame(grid, {"outcome": self.schema.outcomes}, named)
@@ -130,7 +201,7 @@ class Forecaster(Posteriors):
         def chances(found: MarkerForecast) -> Tensor:
             return torch.cat([found.summarise(at, x.probabilities) for at, x in chosen.items()], 1)
 
-        columns = self._markers(query, grid, intervals, chances)
+        columns = self._markers(query, grid, self._draws() if intervals else [], chances)
         levels = [
             (self.schema.outcomes[at], y) for at in chosen for y in chosen[at].levels.tolist()
         ]
@@ -141,14 +212,43 @@ class Forecaster(Posteriors):
         named = dict(zip(("probability", "lower", "upper"), columns, strict=False))
         return query.frame(grid, labels, named)
 
+    def _forecast_all(
+        self, subjects: Panel, landmark: float, horizons: np.ndarray, log_risk: ById | None
+    ) -> np.ndarray:
+        """All that the model of the events forecasts: (subject, kind, horizon)."""
+        query = self._query(subjects, landmark, log_risk)
+        most = math.inf if self.schema.recurrent else 1.0
+        found = self._chances(query, query.times(None, horizons), False, lambda x: x, most)
+        return found[0].movedim(-1, 0).cpu().numpy()
+
+    @torch.no_grad()
+    def _forecast_measurements(
+        self, subjects: Panel, landmark: float, times: np.ndarray, log_risk: ById | None
+    ) -> np.ndarray:
+        """`predict_outcomes` at `times` (time, subject): (column, outcome, time, subject).
+
+        Its limits take a tenth of the usual draws, which is enough to measure their coverage.
+        """
+        query = self._query(subjects, landmark, log_risk)
+        return self._markers(query, times, self._draws(10), MarkerForecast.table).cpu().numpy()
+
+    def _responses(self, subjects: Panel) -> np.ndarray:
+        """Their values (visit, outcome), on the scale of the forecasts."""
+        values = self._tensor(subjects.values)
+        for at in self.model.mfmm.family.discrete:
+            family, column = self.model.mfmm.family.each[at], values[:, at]
+            response = family.response(family.encode(column.nan_to_num()))
+            column.copy_(response.masked_fill(column.isnan(), torch.nan))
+        return values.cpu().numpy()
+
     def _markers(
         self,
         query: Query,
         grid: np.ndarray,
-        intervals: bool,
+        draws: list[Likelihood],
         read: Callable[[MarkerForecast], Tensor],
     ) -> Tensor:
-        likelihood, draws = self._likelihood(), self._draws() if intervals else []
+        likelihood = self._likelihood()
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
             return read(MarkerForecast(likelihood, draws, subjects, times))
@@ -160,7 +260,12 @@ class Forecaster(Posteriors):
 
     @torch.no_grad()
     def _chances(
-        self, query: Query, grid: np.ndarray, intervals: bool, convert: Callable[[Tensor], Tensor]
+        self,
+        query: Query,
+        grid: np.ndarray,
+        intervals: bool,
+        convert: Callable[[Tensor], Tensor],
+        most: float = 1.0,
     ) -> Tensor:
         """The estimate and any limits (column, kind, time, subject), of converted incidences."""
         self._warn_past_last_event(query, grid)
@@ -181,12 +286,13 @@ class Forecaster(Posteriors):
                     ordered[..., tail].minimum(estimate),
                     ordered[..., -1 - tail].maximum(estimate),
                 ]
-            return torch.stack(columns).transpose(1, 2).clamp(0, 1)
+            found = torch.stack(columns).transpose(1, 2).clamp(0, most)
+            return found.masked_fill(found < 1e-60, 0)  # what the floor under the rates leaves
 
         return self._over_chunks(query, grid, work, 1 + 2048 // len(grid) if intervals else 4096)
 
-    def _draws(self) -> list[Likelihood]:
-        return [self._likelihood(x) for x in draw_parameters(self.model, self._covariance)]
+    def _draws(self, step: int = 1) -> list[Likelihood]:
+        return [self._likelihood(x) for x in draw_parameters(self.model, self._covariance)[::step]]
 
     def _warn_before_first_entry(self, query: Query) -> None:
         start = self.model.head.baseline.known_since()

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.formats.files import Data
+from torchfjm.data.history import History, read_history
+from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
 from torchfjm.memory import FOR_FORECASTS, explaining_memory
 from torchfjm.nn import forecast
@@ -35,6 +38,35 @@ class Posteriors(Curves):
     """Arguments are as for a `Forecaster`."""
 
     _plug_in = False
+
+    def read_history(
+        self,
+        visits: Data,
+        subjects: Data | None = None,
+        *,
+        transitions: Data | None = None,
+        recurrences: Data | None = None,
+        **keys: Any,
+    ) -> History:
+        """Read new subjects from several tables, as the training data were read.
+
+        Args:
+            visits: A frame or file of their visits so far.
+            subjects: A table of their covariates, if the visits lack those.
+            transitions: Their transitions so far, for a model that has some.
+            recurrences: Their periods at risk so far, for a model of recurrences.
+            **keys: The `data` keys that describe these files, such as `decimal`.
+
+        Returns:
+            A history, which any forecast takes in place of a frame.
+        """
+        if isinstance(visits, Panel):
+            raise InputError(
+                "These subjects have been read already, with their events. Give no table."
+            )
+        return read_history(
+            self.schema, visits, subjects, transitions=transitions, recurrences=recurrences, **keys
+        )
 
     @torch.no_grad()
     def scores(
@@ -122,6 +154,7 @@ class Posteriors(Curves):
     @torch.no_grad()
     def martingale_residuals(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.DataFrame:
         """Observed less expected events. Rows: id, cause, time, expected, residual."""
+        self._require(self.schema.has_event, "martingale_residuals")
         query, likelihood = self._whole(cohort, log_risk), self._likelihood()
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
@@ -133,6 +166,32 @@ class Posteriors(Curves):
             zip(("expected", "residual"), self._over_chunks(query, times, work), strict=True)
         )
         return query.frame(times, {"cause": self.schema.event_names}, columns)
+
+    @torch.no_grad()
+    def log_likelihoods(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.Series:
+        """Each subject's log likelihood, by id.
+
+        Under Breslow's baseline it is -inf for an event at a time when no training event happened.
+        """
+        query, likelihood = self._whole(cohort, log_risk), self.model.likelihood()
+        found = self._over_chunks(
+            query, cohort.duration[None], lambda subjects, *_: likelihood(subjects).log_likelihood
+        )
+        return pd.Series(
+            found.cpu().numpy(), pd.Index(cohort.ids, name="id"), name="log_likelihood"
+        )
+
+    def _require(self, applies: bool, method: str) -> None:
+        if applies:
+            return
+        kind, remedy = "one event a subject", "predict_survival"
+        if self.schema.state_names:
+            kind, remedy = "transitions", "predict_states"
+        elif self.schema.recurrent:
+            kind, remedy = "recurrences", "predict_recurrences"
+        elif not self.schema.has_event:
+            kind, remedy = "no event", "predict_outcomes"
+        raise InputError(f"{method} does not apply to this model, which has {kind}. Use {remedy}.")
 
     @explaining_memory(FOR_FORECASTS)
     def _over_chunks(

@@ -60,10 +60,9 @@ class Query(NamedTuple):
 
         entry = None if batch.entry is None else on_jumps(batch.entry)
         batch = batch._replace(duration=on_jumps(batch.duration), entry=entry)
-        if batch.changes is not None:
-            batch = batch._replace(
-                changes=batch.changes._replace(time=on_jumps(batch.changes.time))
-            )
+        for name in ("changes", "steps"):
+            if (table := getattr(batch, name)) is not None:
+                batch = batch._replace(**{name: table._replace(time=on_jumps(table.time))})
         for index, part in enumerate(batch.split(size)):
             rows, part = slice(index * size, (index + 1) * size), part.to(like.device, like.dtype)
             offset = None if self.log_risk is None else like.new_tensor(self.log_risk[rows])
@@ -151,6 +150,8 @@ def last_visits(model: JointModel, panel: Panel) -> np.ndarray:
     """(subject) The default landmarks. A subject with no visit gets the start of the curves."""
     times = np.array(getattr(panel, "last_visit", np.full(panel.n_subjects, np.nan)))
     np.fmax.at(times, panel.subject, panel.time)
+    if (steps := panel.steps) is not None:
+        np.fmax.at(times, steps.subject, np.where(steps.event > 0, steps.time, np.nan))
     times[np.isnan(times)] = model.mfmm.basis.domain[0].item()
     return times
 

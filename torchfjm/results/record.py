@@ -20,6 +20,9 @@ class ExclusionCount(Section):
 class Counts(Section):
     n_subjects: int
     n_events: int
+    events_by_cause: dict[str, int] = Field(default={})
+    n_intervals: int = 0
+    """The events that are known only to lie between two times."""
     n_visits: int
     n_observations: int
     n_censored: dict[str, int] = Field(default={})

@@ -26,19 +26,27 @@ def format_summary(
         f"{title}\n{_align(rows)}"
         for title, rows in readable_tables(record, coefficients, parameters).items()
     ]
-    return "\n\n".join(["Functional joint model", *warnings, overview, *tables])
+    return "\n\n".join([title_of(record), *warnings, overview, *tables])
+
+
+def title_of(record: Record) -> str:
+    return f"Functional {'joint' if record.data.has_event else 'mixed'} model"
 
 
 def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
     """The headline facts, each with a label."""
     counts, model, schema = record.counts, record.model, record.data
     start, end = model.domain or (math.nan, math.nan)
+    events = f"{counts.n_events:,} events" if schema.has_event else "no event"
     data = (
-        f"{counts.n_subjects:,} subjects, {counts.n_events:,} events, {counts.n_visits:,} visits, "
+        f"{counts.n_subjects:,} subjects, {events}, {counts.n_visits:,} visits, "
         f"{counts.n_observations:,} measurements"
     )
     design = [
-        f"causes {', '.join(schema.cause_names)}" if schema.cause_names else None,
+        _events(record),
+        schema.has_intervals
+        and f"{counts.n_intervals:,} events within an interval, and "
+        f"{counts.n_events - counts.n_intervals:,} at an exact time",
         schema.entry and f"delayed entry at {schema.entry}",
         schema.time_varying and f"changing in time: {', '.join(schema.time_varying)}",
         schema.strata and f"a baseline for each {schema.strata}",
@@ -58,6 +66,7 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         ),
         ("Design", "; ".join(map(str, filter(None, design)))),
         ("Model", _structure(record)),
+        ("Hazards", _hazards(record)),
         ("Families", _families(record)),
         ("Curves", f"{curves} from {start:.4g} to {end:.4g} ({schema.time_label})"),
         ("Method", _method(record, values["iterations"])),
@@ -65,10 +74,34 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         ("Fit", quality),
         (
             "Ranking",
-            f"in-sample concordance {ranking}, which flatters forecasts",
+            f"in-sample concordance {ranking}, which flatters forecasts" * schema.has_event,
         ),
     ]
     return [(label, text) for label, text in lines if text]
+
+
+def _events(record: Record) -> str:
+    schema, counts = record.data, record.counts.events_by_cause
+    names = [f"{name} ({counts[name]:,})" if counts else name for name in schema.cause_names]
+    kind = "transitions" if schema.state_names else "events" if schema.recurrent else "causes"
+    return f"{kind} {', '.join(names)}" * bool(names)
+
+
+def _hazards(record: Record) -> str:
+    """How they depart from one constant coefficient for each cause and term."""
+    model = record.model
+    parts = [f"recurrences in {model.timescale} time"] * record.data.recurrent
+    if model.frailty != "none":
+        where = "every hazard" if model.frailty == "all" else "the recurrences"
+        parts.append(f"a frailty in {where}, whose terms are for one standard deviation of it")
+    for name in model.association_by_event:
+        parts.append(f"{name} has the association {model.for_event(name).association_text}")
+    for name, events in model.tie.items():
+        parts.append(f"{name} is tied across {', '.join(events) or 'all'}")
+    if model.time_effects:
+        names = ", ".join(model.time_effects)
+        parts.append(f"effects that change with time, shown as averages over the events: {names}")
+    return "; ".join(parts)
 
 
 def _structure(record: Record) -> str:
@@ -76,7 +109,8 @@ def _structure(record: Record) -> str:
     parts = model.traits.description.format_map(dict(model))
     parts += "" if model.specific == "tied" else f" ({model.specific})"
     as_values = not model.has_splines and model.association == "full"
-    parts += f", association {'value' if as_values else model.association_text}"
+    association = "value" if as_values else model.association_text
+    parts += f", association {association}" * record.data.has_event
     parts += "" if model.baseline == "breslow" else f", baseline {model.baseline}"
     smoothed = model.has_two_processes and record.fit.method == "joint"
     return parts + (f", smoothing {model.smoothing}".removesuffix(".0") if smoothed else "")
@@ -131,7 +165,8 @@ def _method(record: Record, iterations: int) -> str:
     recipe = "; score-based hazard errors, which are too small" * (
         record.fit.standard_errors == "score"
     )
-    return f"EM with the {record.fit.e_step} E-step, {state} {iterations} iterations{recipe}"
+    e_step = record.fit.e_step if record.data.has_event else "exact"
+    return f"EM with the {e_step} E-step, {state} {iterations} iterations{recipe}"
 
 
 def readable_tables(

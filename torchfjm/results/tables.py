@@ -11,7 +11,7 @@ from torchfjm.estimation.penalty import OTHER_WEIGHTS
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.joint import JointModel
 from torchfjm.results.record import Record
-from torchfjm.specify.naming import named_estimates
+from torchfjm.specify.naming import fill, named_estimates
 
 
 def coefficient_table(model: JointModel, record: Record) -> pd.DataFrame:
@@ -65,7 +65,11 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
     rows = coefficient_table(model, record).to_dict("index")
     weights = record.smoothing_weights
     others = weights[len(record.data.outcomes) :]
-    by_cause = dict(zip(record.data.event_names, others[len(OTHER_WEIGHTS) :], strict=False))
+    effects = fill([model.term_name(group[0]) for group in model.terms.penalised], record.data)
+    of_hazard = others[len(OTHER_WEIGHTS) :]
+    n_baselines = len(of_hazard) - len(effects)
+    by_cause = dict(zip(record.data.event_names, of_hazard[:n_baselines], strict=False))
+    by_effect = dict(zip(effects, of_hazard[n_baselines:], strict=True))
     return {
         **record.counts.model_dump(),
         "integration_error": record.integration_error,
@@ -81,6 +85,7 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
             "mean": dict(zip(record.data.outcomes, weights, strict=False)),
             **dict(zip(OTHER_WEIGHTS, others, strict=False)),
             **({"baseline": by_cause} if by_cause else {}),
+            **({"time_effects": by_effect} if by_effect else {}),
         },
         "noise_prior": {
             name: count

@@ -21,9 +21,10 @@ def review_data(
 ) -> Iterator[str]:
     """Warnings about `cohort`, for an adapted `model`. `method` is `fit.method`."""
     yield from cohort.doubts
-    yield from _late_first_visits(cohort)
-    yield from _strata_without_events(cohort)
-    yield from _small_strata(cohort, model)
+    if cohort.schema.has_event:
+        yield from _late_first_visits(cohort)
+        yield from _strata_without_events(cohort)
+        yield from _small_strata(cohort, model)
     yield from _gap_in_visits(cohort, model, options, method)
     yield from _follow_up_beyond_curves(cohort, model)
     yield from _outliers(cohort, model)
@@ -44,10 +45,10 @@ def _late_first_visits(cohort: Cohort) -> Iterator[str]:
 
 
 def _strata_without_events(cohort: Cohort) -> Iterator[str]:
-    schema = cohort.schema
+    schema, (subject, _, codes) = cohort.schema, cohort.events()
     if cohort.stratum is not None:
         for code, cause in enumerate(schema.event_names, 1):
-            events = np.bincount(cohort.stratum, cohort.cause == code, schema.n_strata)
+            events = np.bincount(cohort.stratum[subject], codes == code, schema.n_strata)
             for name in compress(schema.stratum_names, events == 0):
                 yield f"The stratum {name!r} has no {cause}, so it is forecast none. Merge it."
 
@@ -55,7 +56,8 @@ def _strata_without_events(cohort: Cohort) -> Iterator[str]:
 def _small_strata(cohort: Cohort, model: JointModel) -> Iterator[str]:
     """A smooth baseline spends two coefficients or more on each stratum, however small it is."""
     if cohort.stratum is not None and model.head.baseline.is_smooth:
-        n_baselines = len(np.unique((cohort.stratum + 1j * cohort.cause)[cohort.event]))
+        subject, _, cause = cohort.events()
+        n_baselines = len(np.unique(cohort.stratum[subject] + 1j * cause))
         if cohort.n_events < LEAST_EVENTS * n_baselines:
             yield (
                 f"There are only {cohort.n_events} events for {n_baselines} smooth baselines, "
@@ -93,10 +95,10 @@ def _follow_up_beyond_curves(cohort: Cohort, model: JointModel) -> Iterator[str]
     if not model.association.reads_curves:
         return
     first, last = cohort.time.min(), cohort.time.max()
-    start = np.zeros(cohort.n_subjects) if cohort.entry is None else cohort.entry
+    start, onsets = cohort.start, cohort.events().time
     inside = cohort.duration.clip(first, last) - start.clip(first, last)
     time = 1 - inside.sum() / (cohort.duration - start).sum()
-    events = 1 - np.isclose(cohort.duration.clip(first, last), cohort.duration)[cohort.event].mean()
+    events = 1 - np.isclose(onsets.clip(first, last), onsets).mean()
     if max(time, events) > MOST_UNSEEN:
         rule = "goes on as a line" if model.mfmm.basis.extrapolate else "keeps its end value"
         yield (
@@ -148,15 +150,18 @@ def _equal_replicates(cohort: Cohort, model: JointModel) -> Iterator[str]:
 
 
 def _few_events(cohort: Cohort, model: JointModel, options: ModelOptions) -> Iterator[str]:
-    fewest = np.bincount(cohort.cause)[1:].min()
-    if fewest < 2 * len(model.linked):
+    sizes = np.bincount([cause for cause, _ in model.terms.places], minlength=model.n_causes)
+    counts = np.array(list(cohort.events_by_cause.values()))
+    worst = (counts - 2 * sizes).argmin()
+    if (fewest := counts[worst]) < 2 * sizes[worst]:
         advice = advise(
             remedies.fewer_associations(options),
             "use fewer covariates" if model.n_terms else None,
+            "share coefficients with model.tie" if model.n_causes > 1 else None,
             otherwise="use more subjects",
         )
         yield (
-            f"The hazard has {len(model.linked)} coefficients and only {fewest} events"
-            f"{' of one cause' if model.n_causes > 1 else ''}, "
+            f"The hazard has {sizes[worst]} coefficients and only {fewest} events"
+            f"{f' of {cohort.schema.cause_names[worst]!r}' if model.n_causes > 1 else ''}, "
             f"so their intervals cannot be trusted. {advice}"
         )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import compress
 
 import torch
+from torch import Tensor
 
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.schema import Schema
@@ -42,9 +43,7 @@ def review_estimates(
 
 def separation(model: JointModel, schema: Schema, inference: Inference) -> Iterator[str]:
     """Covariates whose coefficients are on their way to infinity."""
-    effects = torch.stack([head.weight[: model.n_terms] for head in model.heads]).abs()
-    errors = inference.std_errors["coefficients"].view(model.n_causes, len(model.linked))
-    errors = errors[:, : model.n_terms] * model.covariates.spread
+    effects, errors = (x[:, : model.n_terms] for x in _effects_and_errors(model, inference))
     # If most errors are missing, the fault lies with the fit as a whole and not with one term.
     alone = torch.cat(list(inference.std_errors.values())).isnan().double().mean() < 0.5
     unsure = (errors >= RUNAWAY) | (errors.isnan() & alone)
@@ -72,13 +71,12 @@ def _runaway_markers(
     model: JointModel, schema: Schema, inference: Inference, options: ModelOptions
 ) -> Iterator[str]:
     """A part of the curves that the visits hardly show can pass for a frailty of any size."""
-    effects = torch.stack([head.weight for head in model.heads]).abs()
-    errors = inference.std_errors["coefficients"].view_as(effects)
-    sure = errors < model.coefficients.view_as(effects).abs() / 2
+    effects, errors = _effects_and_errors(model, inference)
+    sure = errors < effects / 2
     # If a covariate leads the way, it is that which separates the events.
     limit = max([RUNAWAY, *effects[:, : model.n_terms].flatten().tolist()])
     unbounded = ((effects > limit) & ~sure).any(0)[model.n_terms :].tolist()
-    names = fill([model.association.names[at] for at in model.association.linked], schema)
+    names = fill(model.terms.names[model.n_terms :], schema)
     if runaway := list(compress(names, unbounded)):
         advice = advise(
             remedies.fewer_associations(options),
@@ -93,6 +91,17 @@ def _runaway_markers(
             "say too little about that term to tell its effect from the others', or from the shape "
             f"of the baseline. {advice}"
         )
+
+
+def _effects_and_errors(model: JointModel, inference: Inference) -> tuple[Tensor, Tensor]:
+    """The coefficients' sizes and standard errors on the working scale: (cause, term)."""
+    parameters, terms = model.working_parameters(), model.terms
+    units = terms.reported(model.feature_units(parameters).expand_as(parameters.weight))
+    grid = units.new_zeros(2, model.n_causes, len(terms.names))
+    causes, columns = ([place[axis] for place in terms.places] for axis in (0, 1))
+    found = [terms.reported(parameters.weight), inference.std_errors["coefficients"] * units]
+    grid[:, causes, columns] = torch.stack(found).abs()
+    return grid[0], grid[1]
 
 
 def _families_at_their_limits(model: JointModel, schema: Schema) -> Iterator[str]:

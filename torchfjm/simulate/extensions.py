@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchfjm.errors import InputError, suggest
 from torchfjm.simulate import measures
+from torchfjm.simulate.courses import Course
 from torchfjm.simulate.markers import orthonormal
 from torchfjm.simulate.treatment import Treatment
 from torchfjm.simulate.truth import Simulation, Truth
@@ -28,6 +30,13 @@ def extended(feature: str, n_subjects: int = 800, *, seed: int = 0) -> Simulatio
     - `time_varying`: a statin starts at a random time, whatever the subject's health.
     - `student`, `bernoulli`, `ordinal`, `poisson`, `negative_binomial`, `bounds` and `serial`: two
       lines with value effects, of which y1 is measured in that way.
+    - `intervals`: two lines with value effects. The event is found at the next visit, and three in
+      five visits are missed.
+    - `illness_death`: the same lines, and transitions from well to ill, and from both to dead.
+    - `recurrences`: recurrences in calendar time, and a death that shares their frailty.
+    - `gaps`: recurrences in gap time with a frailty, each followed by a time not at risk.
+    - `time_effects`: the drug's benefit wears off, and the effect of y1's value grows.
+    - `five_causes`: five competing causes.
     """
     if feature not in FEATURES:
         raise InputError(f"There is no feature {feature!r}. {suggest(feature, list(FEATURES))}")
@@ -159,6 +168,68 @@ def _measured(measure: measures.Measure, base: Truth) -> Truth:
     return truth
 
 
+def _course(base: Truth, effects: dict[str, list[float]], **design: Any) -> Truth:
+    """`effects` are those of age, the drug and the two values, by cause."""
+    coefficients = {
+        f"{cause}:{term}".lstrip(":"): value
+        for cause, values in effects.items()
+        for term, value in zip(["age", "drug", "y1_value", "y2_value"], values, strict=True)
+    }
+    lines = vars(_lines(base)) | {"coefficients": coefficients, "causes": [*filter(None, effects)]}
+    return Course(**lines | design)
+
+
+_USUAL = [0.03, -0.5, 0.5, -0.3]
+_COURSES: dict[str, dict[str, Any]] = {
+    "intervals": {
+        "effects": {"": _USUAL},
+        "kind": "intervals",
+        "attendance": 0.4,
+        "final_hazard": 0.5,
+    },
+    "illness_death": {
+        "effects": {
+            "well->ill": _USUAL,
+            "well->dead": [0.05, 0.2, 0.2, -0.1],
+            "ill->dead": [0.02, -0.3, 0.3, 0.2],
+        },
+        "kind": "transitions",
+        "final_hazard": [0.5, 0.025, 0.1],
+        "shape": [1.2, 1.5, 1.3],
+    },
+    "recurrences": {
+        "effects": {"death": [0.04, -0.2, 0.4, -0.2], "recurrence": [0.02, -0.5, 0.3, -0.2]},
+        "kind": "recurrences",
+        "frailty": {"death": 0.5, "recurrence": 0.7},
+        "final_hazard": [0.1, 2.0],
+        "shape": [1.5, 1.2],
+    },
+    "gaps": {
+        "effects": {"": [0.02, -0.5, 0.2, -0.15]},
+        "kind": "recurrences",
+        "frailty": {"": 0.5},
+        "gap_time": True,
+        "pause": 0.2,
+        "final_hazard": 2.0,
+        "shape": 1.4,
+    },
+    "time_effects": {
+        "effects": {"": [0.03, -1.2, 0.3, -0.3]},
+        "time_effects": {"drug": lambda t: -1.4 * np.expm1(-t / 4), "y1_value": lambda t: t / 25},
+        "final_hazard": 0.4,
+        "shape": 1.1,
+    },
+    "five_causes": {
+        "effects": {
+            "a": _USUAL,
+            "b": [0.03, 0.3, -0.3, -0.3],
+            "c": [0.03, 0.0, 0.3, 0.1],
+            "d": [0.03, -0.3, 0.0, -0.4],
+            "e": [0.03, 0.2, 0.2, 0.0],
+        },
+        "final_hazard": [0.15, 0.2, 0.025, 0.3, 0.04],
+    },
+}
 _MEASURES = {
     "student": measures.Student(3.0),
     "bernoulli": measures.Bernoulli(),
@@ -179,6 +250,7 @@ FEATURES: dict[str, Callable[[Truth], Truth]] = {
     "lines": _lines,
     "time_varying": _time_varying,
     **{name: partial(_measured, measure) for name, measure in _MEASURES.items()},
+    **{name: partial(_course, **design) for name, design in _COURSES.items()},
 }
 
 

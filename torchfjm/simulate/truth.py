@@ -45,13 +45,7 @@ class Truth(Hazards):
 
     def draw(self, n_subjects: int, seed: int = 0) -> "Simulation":
         """A simulated cohort. One seed gives one cohort."""
-        most = MOST_VALUES // (len(self.schedule) * len(self.outcomes))
-        if not 1 <= n_subjects <= most or seed < 0:
-            raise InputError(
-                f"Cannot simulate {n_subjects:,} subjects with seed {seed}. Ask for 1 to {most:,}, "
-                "with a seed that is not negative."
-            )
-        rng = np.random.default_rng(seed)
+        rng = self._generator(n_subjects, seed)
         if self.entry:
             table, scores, log_risk = self._draw_entrants(rng, n_subjects, self.entry)
         else:
@@ -72,6 +66,15 @@ class Truth(Hazards):
         }
         hazard = hazards if self.causes or self.strata else hazards[""]
         return {"coefficients": self.coefficients, **values, "cumulative_hazard": hazard}
+
+    def _generator(self, n_subjects: int, seed: int) -> np.random.Generator:
+        most = MOST_VALUES // (len(self.schedule) * len(self.outcomes))
+        if not 1 <= n_subjects <= most or seed < 0:
+            raise InputError(
+                f"Cannot simulate {n_subjects:,} subjects with seed {seed}. Ask for 1 to {most:,}, "
+                "with a seed that is not negative."
+            )
+        return np.random.default_rng(seed)
 
     def _draw_subjects(self, rng: np.random.Generator, n: int) -> _Subjects:
         stratum = rng.integers(len(self.strata), size=n) if self.strata else np.zeros(n, int)
@@ -174,6 +177,8 @@ class Simulation:
     """(subject, score)"""
     log_risk: np.ndarray
     """(subject), or (subject, cause) with competing causes. It has no term that changes in time."""
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """Any table of `transitions` or of `recurrences`, under that key."""
 
     @property
     def model_options(self) -> dict[str, Any]:
@@ -181,4 +186,4 @@ class Simulation:
         return self.truth.model_options
 
     def cohort(self) -> Cohort:
-        return Cohort.from_frame(self.visits, **self.columns)
+        return Cohort.from_frame(self.visits, **self.columns | self.tables)

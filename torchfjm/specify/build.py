@@ -1,7 +1,6 @@
 """The one place that turns options into the parts of a model."""
 
 import warnings
-from collections import Counter
 from typing import Any
 
 import torch
@@ -9,8 +8,7 @@ import torch
 from torchfjm.data.batch import InParts
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import Schema
-from torchfjm.errors import FitWarning, InputError
-from torchfjm.nn.hazard.association import Association, Curves, PlainValues, Scores
+from torchfjm.errors import FitWarning
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.nn.trajectories.fpca import FPCA
@@ -19,7 +17,7 @@ from torchfjm.nn.trajectories.mfmm import MFMM
 from torchfjm.nn.trajectories.mixed import MixedModel
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.specify.families import check_values, make_families
-from torchfjm.specify.naming import fill
+from torchfjm.specify.hazards import make_events, make_hazards
 from torchfjm.specify.resolve import resolve
 
 
@@ -36,24 +34,20 @@ def assemble(schema: Schema, options: ModelOptions, cohort: Cohort | None = None
     """The model for resolved `options`. Without a cohort, it awaits a `state_dict`."""
     with torch.device("cpu"):
         trajectories = _trajectories(schema, options)
+        association, design = make_hazards(schema, options, trajectories)
         model = JointModel(
             trajectories,
             len(schema.terms),
-            _association(schema, options, trajectories),
-            schema.n_causes,
-            schema.n_strata,
+            association,
+            n_strata=schema.n_strata,
             baseline=options.baseline,
             time_varying=bool(schema.time_varying),
+            events=make_events(schema, options),
+            design=design,
         )
         if cohort is not None:
             model.adapt_in_parts(InParts(cohort))
             check_values(cohort, trajectories.family.each)
-    for name, count in Counter(fill(model.feature_names, schema)).items():
-        if count > 1:
-            raise InputError(
-                f"Two terms of the hazard would be called {name!r}, since the markers' terms are "
-                "named after their outcome or 'shared'. Rename the column."
-            )
     return model
 
 
@@ -75,13 +69,3 @@ def _trajectories(schema: Schema, options: ModelOptions) -> MixedModel:
         return FPCA(basis, n_outcomes, shared_rank, options.specific_rank)
     ranks = (options.shared_rank, options.specific_rank)
     return MFMM(basis, n_outcomes, *ranks, options.specific, mean_terms, families=families)
-
-
-def _association(schema: Schema, options: ModelOptions, trajectories: MixedModel) -> Association:
-    if features := options.curve_features(schema.outcomes):
-        return Curves(trajectories, {schema.outcomes.index(x): y for x, y in features.items()})
-    if options.kind == "linear":
-        return PlainValues(
-            trajectories, options.baseline == "breslow", options.association != "none"
-        )
-    return Scores(trajectories, str(options.association))

@@ -9,6 +9,7 @@ import numpy as np
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import suggest
 from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.specify.events import event_settings
 from torchfjm.specify.families import family_refusals, family_settings
 
 MOST_EVENT_TIMES = 5000
@@ -17,21 +18,23 @@ MOST_EVENT_TIMES = 5000
 
 def refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
     """`model.baseline` must be definite already."""
-    yield from _unknown_names(cohort, model)
     yield from family_refusals(cohort, model)
-    yield from _methods(cohort, model, fit)
-    yield from _not_identified(cohort, model)
+    for own in map(model.for_event, cohort.schema.event_names):
+        yield from _unknown_names(cohort, own)
+        yield from _methods(cohort, own, fit)
+        yield from _not_identified(cohort, own)
     if model.explained_variance and fit.method != "two_step":
         yield "model.explained_variance needs fit.method: two_step. For EM, use torchfjm select."
     if model.baseline == "weibull" and cohort.entry is not None and cohort.entry.min() < 0:
         yield (
-            f"model.baseline: weibull has no hazard before time 0, but {cohort.schema.entry!r} "
-            f"goes down to {cohort.entry.min():g}. Use model.baseline: spline, or data.origin."
+            f"model.baseline: weibull has no hazard before time 0, but follow-up starts "
+            f"as early as {cohort.entry.min():g}. Use model.baseline: spline, or data.origin."
         )
     if model.baseline == "breslow" and (changing := beyond_the_paper(cohort, model)):
-        strata = 0 if cohort.stratum is None else cohort.stratum
-        jumps = cohort.duration + 1j * (cohort.cause + (1 + cohort.schema.n_causes) * strata)
-        if (n_times := len(np.unique(jumps[cohort.event]))) > MOST_EVENT_TIMES:
+        subject, time, cause = cohort.events()
+        strata = 0 if cohort.stratum is None else cohort.stratum[subject]
+        jumps = time + 1j * (cause + (1 + cohort.schema.n_causes) * strata)
+        if (n_times := len(np.unique(jumps))) > MOST_EVENT_TIMES:
             yield (
                 f"With {changing[0]}, Breslow's baseline takes up to {MOST_EVENT_TIMES:,} distinct "
                 f"event times, not {n_times:,}. Use model.baseline: spline."
@@ -48,7 +51,8 @@ def beyond_the_paper(cohort: Cohort, model: ModelOptions) -> list[str]:
         "data.time_varying": cohort.schema.time_varying,
         f"model.baseline: {model.baseline}": model.baseline in ("spline", "weibull"),
     }
-    return family_settings(cohort.schema, model) + [x for x, used in settings.items() if used]
+    richer = family_settings(cohort.schema, model) + event_settings(cohort.schema, model)
+    return richer + [x for x, used in settings.items() if used]
 
 
 def _unknown_names(cohort: Cohort, model: ModelOptions) -> Iterator[str]:
@@ -113,6 +117,8 @@ def _not_identified(cohort: Cohort, model: ModelOptions) -> Iterator[str]:
             "model.association is 'specific', but one outcome has no specific part that can be "
             "told from the shared one. Use association: full, or add an outcome."
         )
+    if model.association == "specific" and not model.specific_rank:
+        yield "The association 'specific' needs a model.specific_rank above 0. Raise it."
     if model.kind == "pfl" and not model.specific_rank:
         yield "model.kind: pfl takes its rank from model.specific_rank, which is 0. Raise it."
     counts = Counter(chain(*model.curve_features(outcomes).values()))

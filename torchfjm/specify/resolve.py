@@ -9,6 +9,7 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.options import MOST_BASIS_FUNCTIONS, FitOptions, ModelOptions
+from torchfjm.specify.events import event_refusals
 from torchfjm.specify.families import family_settings
 from torchfjm.specify.refusals import beyond_the_paper, refusals
 
@@ -25,7 +26,11 @@ def resolve(
     """The options with a definite baseline, domain, basis and ranks, and a note for each change."""
     if model.traits.method == "two_step":
         fit = fit.model_copy(update={"method": "two_step"})
+    for problem in event_refusals(cohort.schema, model, fit):
+        raise InputError(problem)
     model = model.model_copy(update={"baseline": _baseline(cohort, model)})
+    if not cohort.schema.has_event:
+        model = model.model_copy(update={"association": "none"})
     for problem in refusals(cohort, model, fit):
         raise InputError(problem)
     model = model.model_copy(update={"domain": _domain(cohort, model)})
@@ -75,8 +80,9 @@ def _baseline(cohort: Cohort, model: ModelOptions) -> str:
 
     `kind: linear` with no association is joineRML's model, and keeps its baseline.
     """
-    changing = model.curve_features(cohort.schema.outcomes) or cohort.schema.time_varying
-    smooth = changing or family_settings(cohort.schema, model)
+    smooth = set(beyond_the_paper(cohort, model)) - {"model.kind: linear"}
+    if not cohort.schema.has_event:
+        return "breslow"  # which has no jump, and so no parameter
     return model.baseline if model.baseline != "auto" else "spline" if smooth else "breslow"
 
 

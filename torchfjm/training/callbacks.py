@@ -77,7 +77,9 @@ class LogConcordance(_LogEachIteration):
         latest = module.latest
         stride = 1 + (len(latest.event) - 1) // MOST_RANKED
         columns = (latest.duration, latest.event, latest.log_risk.cpu())
-        scalars = {"concordance": concordance(*(x.numpy()[::stride] for x in columns))}
+        scalars = {}
+        if module.model.events.n_terminal and module.model.events.can_end:
+            scalars["concordance"] = concordance(*(x.numpy()[::stride] for x in columns))
         if self.batch is not None:
             batch = self.batch.to(module.device)
             offset = None if self.inputs is None else module.predict_log_risk(self.inputs)

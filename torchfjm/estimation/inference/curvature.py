@@ -88,13 +88,12 @@ def balanced(model: JointModel) -> Parameters:
 
 
 def free_directions(model: JointModel, parameters: Parameters) -> Tensor:
-    """Those that keep the loadings orthogonal, the scales' norms fixed, and zeros at zero."""
-    unlinked = [at for at in range(model.n_features) if at not in model.linked_features]
+    """Those that keep the loadings orthogonal, the scales' norms fixed, and γ restricted."""
     barred = _complement(model.mfmm.free_fixed)
 
     def constraints(theta: Tensor) -> Tensor:
         loadings, weight, *_ = parameters.from_theta(theta)
-        parts = [weight[:, unlinked], loadings.mean.mT.flatten(1) @ barred]
+        parts = [model.terms.violations(weight), loadings.mean.mT.flatten(1) @ barred]
         parts.append(loadings.log_noise[model.mfmm.family.discrete])
         parts += [x.square().sum() for x in (loadings.scale, loadings.specific_scale) if len(x)]
         for part in (loadings.shared.flatten(0, 1), loadings.specific):

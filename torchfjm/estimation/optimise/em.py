@@ -56,7 +56,7 @@ class AcceleratedEM(EMAscent):
         # The many jumps of the baseline together count as one parameter.
         events = engine.events
         metric = torch.ones_like(parameters.to_vector())
-        metric[-len(events) :] = (events / events.sum()).sqrt()
+        metric[len(metric) - len(events) :] = (events / events.sum()).sqrt()
         self.anderson = Anderson(metric)
         if state:
             self.anderson.history = state["history"].to(metric)

@@ -40,7 +40,7 @@ class Starts:
             start = self.engine.start(self.rough)
         else:
             model, old = self.engine.model, borrowed.loadings
-            terms, features = borrowed.weight.tensor_split([model.n_terms], 1)
+            terms, features = model.split(borrowed.weight)
             weight = torch.cat([terms, model.association.resized(features, old, self.rough)], 1)
             start = borrowed._replace(loadings=resized_loadings(old, self.rough), weight=weight)
         self.best = start.to_vector()

@@ -6,7 +6,6 @@ the scores. φ are known functions of time, and Γ depends on the coefficients a
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -26,7 +25,7 @@ CURVE_FEATURES = tuple(_MEANINGS)
 class Association(nn.Module, ABC):
     """The features that each cause's Cox head gets from the trajectories, after the covariates."""
 
-    changes_in_time: ClassVar[bool]
+    changes_in_time: bool
     names: list[str]
     """A pattern for each feature, such as `{outcomes[0]}_value`."""
     linked: list[int]
@@ -34,6 +33,8 @@ class Association(nn.Module, ABC):
     meanings: list[str]
     """Sentences that tell a reader what the terms are."""
 
+    n_frailties = 0
+    """The columns that it adds after the scores, which are standard normal and independent."""
     reference = "whose biomarkers follow the mean curves"
     """The subject whose hazard is the baseline, given average covariates."""
 
@@ -60,6 +61,10 @@ class Association(nn.Module, ABC):
     def kinks(self, trajectories: MixedModel) -> Sequence[Tensor]:
         """The times at which φ is not smooth."""
         return []
+
+    def start(self, weight: Tensor) -> Tensor:
+        """The coefficients that a fit begins with, from zeros (cause, feature)."""
+        return weight
 
     def rotated(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
         """The coefficients that keep each hazard when the loadings are times these matrices."""

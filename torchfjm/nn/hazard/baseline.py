@@ -93,6 +93,10 @@ class Baseline(nn.Module, ABC):
         """The time before which it is taken to be 0, if it knows of one."""
         return -math.inf
 
+    def kinks(self) -> Sequence[Tensor]:
+        """The times at which a smooth one is not."""
+        return []
+
     def roughness(self) -> Tensor:
         """R (row, coefficient), where the penalty is proportional to ‖R coefficients‖²."""
         coefficients = self.working()[0]

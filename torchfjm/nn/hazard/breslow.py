@@ -41,8 +41,9 @@ class AtJumps(NamedTuple):
     """The integral over time as a sum over the jumps of `baseline` that each episode holds."""
 
     baseline: "Breslow"
-    start: float = -math.inf
-    cuts: Sequence[float] = ()
+
+    def resized(self, share: float, least: int) -> Self:
+        return self
 
     def __call__(self, episodes: Episodes) -> TimeNodes:
         baseline, stratum = self.baseline, episodes.stratum
@@ -54,7 +55,8 @@ class AtJumps(NamedTuple):
             first = first.maximum(torch.searchsorted(baseline.strata, stratum.long())[:, None])
         episode, within, used = lay_out((last - first).clamp(min=0))
         jump = (first.gather(1, episode) + within) * used
-        return TimeNodes(baseline.times[jump], used.to(baseline.times.dtype), episode)
+        times = nn.functional.pad(baseline.times, (0, 1))  # there may be no jump at all
+        return TimeNodes(times[jump], used.to(baseline.times.dtype), episode)
 
 
 class Breslow(Baseline):

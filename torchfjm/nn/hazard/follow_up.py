@@ -1,7 +1,8 @@
 """Follow-up as episodes, and the rules that turn episodes into nodes in time.
 
-Within an episode, a subject's covariates are constant and the hazard has no kink. All tensors here
-have the subject first, and are padded to the subject who needs most.
+Within an episode, a subject's state and covariates are constant and the hazard has no kink. One
+episode is the paper's follow-up. Entry, changing covariates, transitions and recurrences cut it
+into more. All tensors here have the subject first, and are padded to the subject who needs most.
 """
 
 import math
@@ -25,18 +26,77 @@ class Episodes(NamedTuple):
     """In the user's units: (subject, episode, term)."""
     stratum: Tensor | None
     """(subject)"""
+    state: Tensor
+    """(subject, episode)"""
+    since: Tensor
+    """When the gap between recurrences began, or inf if it has yet to: (subject, episode)."""
 
     @classmethod
     def between(cls, batch: Batch, start: Tensor, stop: Tensor, cuts: Sequence[Tensor]) -> Self:
-        """Each subject's (start, stop], cut where a covariate changes and at each of `cuts`."""
-        times, covariates = _paths(batch)
-        stop = stop.maximum(start)
-        inner = torch.cat([times.to(stop), *(cut.expand_as(stop)[:, None] for cut in cuts)], 1)
+        """Each subject's (start, stop], cut at each change, at each step and at each of `cuts`."""
+        changes, covariates = (x.to(stop) for x in _covariate_paths(batch))
+        steps, state, since = _state_paths(batch)
+        stop, steps = stop.maximum(start), steps.to(stop)
+        inner = torch.cat([changes, steps, *(cut.expand_as(stop)[:, None] for cut in cuts)], 1)
         inner = inner.clamp(start[:, None], stop[:, None]).sort().values
         starts, stops = torch.cat([start[:, None], inner], 1), torch.cat([inner, stop[:, None]], 1)
         # A value holds after its time, so an event at that very time still has the old one.
-        state = torch.searchsorted(times.to(stops).contiguous(), stops)
-        return cls(starts, stops, covariates.take_along_dim(state[..., None], 1), batch.stratum)
+        change, step = (torch.searchsorted(x.contiguous(), stops) for x in (changes, steps))
+        covariates, since = covariates.take_along_dim(change[..., None], 1), since.to(stop)
+        return cls(
+            starts, stops, covariates, batch.stratum, state.gather(1, step), since.gather(1, step)
+        )
+
+    def from_last_step(self, batch: Batch, time: Tensor) -> Self:
+        """In the state after all of the batch's steps, and in a gap that began by `time`."""
+        steps, state, since = _state_paths(batch)
+        last = steps.isfinite().sum(1, keepdim=True).expand_as(self.state)
+        since = since.gather(1, last).to(time).minimum(time[:, None])
+        return self._replace(state=state.gather(1, last), since=since)
+
+    def gap_start(self) -> Tensor:
+        return self.since.nan_to_num(posinf=0)
+
+
+class Events(NamedTuple):
+    """All the events of a batch. Every field is (event)."""
+
+    subject: Tensor
+    time: Tensor
+    gap: Tensor
+    """For a recurrence, the time since its gap began."""
+    cause: Tensor
+    """Counted from 1."""
+
+    @classmethod
+    def of(cls, batch: Batch) -> Self:
+        ended = batch.event.nonzero()[:, 0]
+        parts = [(ended, batch.duration[ended], batch.duration[ended], batch.event[ended].long())]
+        if batch.steps is not None:
+            subject, time, event, _, since = batch.steps
+            at = event.nonzero()[:, 0]
+            parts.append((subject[at], time[at], time[at] - since[at - 1], event[at]))
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def longest_gap_of(batch: Batch) -> Tensor:
+    """The longest time that any subject has been waiting for a recurrence."""
+    if batch.steps is None:
+        return batch.duration.max()
+    subject, time, _, _, since = batch.steps
+    is_last = subject != torch.nn.functional.pad(subject[1:], (0, 1), value=-1)
+    return (torch.where(is_last, batch.duration[subject], time.roll(-1)) - since).max()
+
+
+def padded_events(batch: Batch, n_causes: int) -> tuple[Tensor, Tensor]:
+    """The events' times (subject, row), with the duration last, and masks (subject, cause, row)."""
+    time, event = batch.duration[:, None], batch.event[:, None]
+    if batch.steps is not None:
+        subject, times, events = (x[batch.steps.event > 0] for x in batch.steps[:3])
+        times = _padded(subject, times, batch.n_subjects, math.inf).to(time)
+        time = torch.cat([torch.where(times.isinf(), time, times), time], 1)
+        event = torch.cat([_padded(subject, events, batch.n_subjects, 0), event], 1)
+    return time, event[:, None] == torch.arange(1, n_causes + 1, device=event.device)[:, None]
 
 
 class TimeNodes(NamedTuple):
@@ -49,13 +109,8 @@ class TimeNodes(NamedTuple):
 
 
 class TimeRule(Protocol):
-    @property
-    def start(self) -> float:
-        """The hazard is 0 until this time."""
-
-    @property
-    def cuts(self) -> Sequence[float]:
-        """The times at which the baseline has a kink."""
+    def resized(self, share: float, least: int) -> Self:
+        """With this `share` of the nodes, and `least` in any episode, if it has a choice."""
 
     def __call__(self, episodes: Episodes) -> TimeNodes: ...
 
@@ -68,16 +123,24 @@ class GaussLegendre(NamedTuple):
     """
 
     n_nodes: int
-    start: float
-    cuts: Sequence[float] = ()
     power: int = 1
+    least: int = 1
+
+    def resized(self, share: float, least: int) -> Self:
+        return self._replace(n_nodes=round(share * self.n_nodes), least=least)
 
     def __call__(self, episodes: Episodes) -> TimeNodes:
-        start, stop = (x ** (1 / self.power) for x in (episodes.start, episodes.stop))
+        return self.over(episodes.start, episodes.stop)
+
+    def over(self, start: Tensor, stop: Tensor) -> TimeNodes:
+        """For the intervals between these times (subject, episode)."""
+        start, stop = (x ** (1 / self.power) for x in (start, stop))
         length = stop - start
         share = (length / length.sum(1, keepdim=True)).nan_to_num(0)
         # The offset keeps rounding, and so the unit of time, from deciding a count.
-        counts = (self.n_nodes * share + 1.5001).long().clamp(max=self.n_nodes) * (length > 0)
+        counts = (self.n_nodes * share + 1.5001).long().clamp(self.least, self.n_nodes) * (
+            length > 0
+        )
         episode, within, used = lay_out(counts)
         points, weights = (x.to(length) for x in gauss_legendre(self.n_nodes))
         at = (counts.gather(1, episode), within)
@@ -99,19 +162,36 @@ def lay_out(counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return episode, (index - (ends - counts).gather(1, episode)) * used, used
 
 
-def _paths(batch: Batch) -> tuple[Tensor, Tensor]:
+def _covariate_paths(batch: Batch) -> tuple[Tensor, Tensor]:
     """The times of each subject's changes (subject, change), padded with inf, and the covariates
     at first and after each change (subject, 1 + change, term).
     """
     first = batch.covariates[:, None]
-    if batch.changes is None or not len(batch.changes.subject):
+    if batch.changes is None:
         return batch.duration.new_zeros(batch.n_subjects, 0), first
     subject, time, covariates = batch.changes
+    later = _padded(subject, covariates, batch.n_subjects, 0)
+    return _padded(subject, time, batch.n_subjects, math.inf), torch.cat([first, later], 1)
+
+
+def _state_paths(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    """Likewise the times of the steps, and the state and its `since` at first and after each."""
+    if batch.steps is None:
+        zeros = torch.zeros_like(batch.duration)[:, None]
+        return zeros[:, :0], zeros.long(), zeros
+    subject, time, _, state, since = batch.steps
+    time, state, since = (
+        _padded(subject, values, batch.n_subjects, fill)
+        for values, fill in ((time, math.inf), (state, 0), (since, 0))
+    )
+    return time[:, 1:], state, since
+
+
+def _padded(subject: Tensor, values: Tensor, n_subjects: int, fill: float) -> Tensor:
+    """`values` (item, ...), which are sorted by `subject`, as (subject, item, ...)."""
     place = torch.arange(len(subject), device=subject.device)
     place = place - torch.searchsorted(*[subject.contiguous()] * 2)
-    times = time.new_full((batch.n_subjects, 1 + int(place.max())), math.inf)
-    later = first.to(covariates).repeat(1, times.shape[1], 1)
-    return (
-        times.index_put((subject, place), time),
-        torch.cat([first.to(covariates), later.index_put((subject, place), covariates)], 1),
+    width = 1 + int(place.max()) if len(place) else 0
+    return values.new_full((n_subjects, width, *values.shape[1:]), fill).index_put(
+        (subject, place), values
     )

@@ -1,18 +1,17 @@
 """Follow-up as rows of a Poisson regression, which is how any hazard enters the likelihood.
 
-Each node of the integral over time is a row with an exposure and no event. One last row, at the
-duration, has the event and no exposure. The subject is the first axis.
+Each node of an integral over time is a row with an exposure and no event. The last few rows hold
+the events, and have no exposure. The subject is the first axis.
 """
 
 import math
-from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchfjm.nn.hazard.baseline import Baseline, BaselineDesign
-from torchfjm.nn.hazard.follow_up import Episodes, TimeNodes
+from torchfjm.nn.hazard.baseline import BaselineDesign
+from torchfjm.nn.hazard.interval import Interval
 
 
 class Rows(NamedTuple):
@@ -23,36 +22,39 @@ class Rows(NamedTuple):
     baselines: tuple[BaselineDesign, ...]
     """One for each cause."""
     log_exposure: Tensor
-    """-inf for the last row, and for padding: (subject, cause, row)."""
+    """-inf where a cause does not act, and for padding: (subject, cause, row)."""
     covariates: Tensor
     """Standardised: (subject, episode, term)."""
     episode: Tensor
     """(subject, row)"""
-    before_entry: Tensor | None
+    in_time: Tensor
+    """For effects that change, covariates times functions of time: (subject, row, feature)."""
+    events: Tensor
+    """Those at known times, as 0.0 or 1.0, in the last rows alone: (subject, cause, row)."""
+    before_entry: Tensor | None = None
     """(subject, row), or None without delayed entry."""
+    interval: Interval | None = None
 
-    @classmethod
-    def at(
-        cls,
-        nodes: TimeNodes,
-        episodes: Episodes,
-        functions: Callable[[Tensor], Tensor],
-        baselines: Sequence[Baseline],
-        entry: Tensor | None,
-    ) -> Self:
-        """A row for each of `nodes`, and one at the end of the `episodes`."""
-        time = torch.cat([nodes.time, episodes.stop[:, -1:]], 1)
-        log_weight = torch.nn.functional.pad(nodes.weight, (0, 1)).log()
-        designs = tuple(baseline.design(time, episodes.stratum) for baseline in baselines)
-        exposures = [log_weight.masked_fill(~design.has_hazard, -math.inf) for design in designs]
-        episode = torch.nn.functional.pad(nodes.episode, (0, 1), value=episodes.stop.shape[1] - 1)
-        early = None if entry is None else (episodes.stop <= entry[:, None]).gather(1, episode)
-        exposure = torch.stack(exposures, 1)
-        return cls(functions(time), designs, exposure, episodes.covariates, episode, early)
+    @property
+    def at_events(self) -> slice:
+        return slice(self.episode.shape[1] - self.events.shape[2], None)
 
     def by_row(self) -> Tensor:
-        """The covariates: (subject, row, term)."""
-        return self.covariates.take_along_dim(self.episode[..., None], 1)
+        """The features that do not depend on the scores: (subject, row, feature)."""
+        covariates = self.covariates.take_along_dim(self.episode[..., None], 1)
+        return torch.cat([covariates, self.in_time], 2) if self.in_time.numel() else covariates
+
+    def known_log_risk(self, weight: Tensor) -> Tensor:
+        """Their part (subject, cause, row) of the log hazard, from γ (cause, feature)."""
+        steady, changing = weight.tensor_split([self.covariates.shape[2]], 1)
+        known = (steady @ self.covariates.mT).take_along_dim(self.episode[:, None], 2)
+        return known + changing @ self.in_time.mT if changing.numel() else known
+
+    def residuals(self, rates: Tensor) -> Tensor:
+        """The observed less the expected events, from `rates` (subject, node, cause, row)."""
+        residuals = -rates
+        residuals[..., self.at_events] += self.events[:, None]
+        return residuals
 
     def take(self, subjects: slice) -> Self:
         return type(self)(
@@ -61,11 +63,18 @@ class Rows(NamedTuple):
             self.log_exposure[subjects],
             self.covariates[subjects],
             self.episode[subjects],
+            self.in_time[subjects],
+            self.events[subjects],
             None if self.before_entry is None else self.before_entry[subjects],
+            self.interval and self.interval.take(subjects),
         )
 
     def until_entry(self) -> Self | None:
         if self.before_entry is None:
             return None
-        exposure = self.log_exposure.masked_fill(~self.before_entry[:, None], -math.inf)
-        return self._replace(log_exposure=exposure, before_entry=None)
+        return self._replace(
+            log_exposure=self.log_exposure.masked_fill(~self.before_entry[:, None], -math.inf),
+            events=torch.zeros_like(self.events),
+            before_entry=None,
+            interval=None,
+        )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfjm.nn.hazard.baseline import Baseline, BaselineTable
-from torchfjm.nn.hazard.follow_up import Episodes, GaussLegendre
+from torchfjm.nn.hazard.follow_up import GaussLegendre
 from torchfjm.nn.trajectories.basis import SplineBasis
 
 TIME_NODES = 15
@@ -71,6 +71,9 @@ class SmoothBaseline(Baseline):
     def constant(self) -> Tensor:
         """The c for which f(t)'c is 1."""
 
+    @abstractmethod
+    def time_rule(self, every_cause: Sequence[Baseline], level: int) -> GaussLegendre: ...
+
     def adapt(self, times: Tensor, strata: Tensor | None, start: Tensor, end: Tensor) -> None:
         self.span.copy_(torch.stack([start, end]))
         strata = torch.zeros_like(times, dtype=torch.long) if strata is None else strata
@@ -105,7 +108,7 @@ class SmoothBaseline(Baseline):
         start, end = self.span.tolist()
         like = self.span
         grid = torch.linspace(start, end, TABLE_POINTS + 1, dtype=like.dtype, device=like.device)
-        nodes = self.time_rule([self], 2)(Episodes(grid[:-1, None], grid[1:, None], grid, None))
+        nodes = self.time_rule([self], 2).over(grid[:-1, None], grid[1:, None])
 
         def hazard(time: Tensor) -> Tensor:
             return (self.functions(time) @ self.coefficients.T).exp() / (end - start)
@@ -146,8 +149,10 @@ class SplineBaseline(SmoothBaseline):
         return self.basis.legendre[:, 0]
 
     def time_rule(self, every_cause: Sequence[Baseline], level: int) -> GaussLegendre:
-        start, end = self.span.tolist()
-        return GaussLegendre(TIME_NODES * (1 + level), start, cuts=[end])
+        return GaussLegendre(TIME_NODES * (1 + level))
+
+    def kinks(self) -> Sequence[Tensor]:
+        return [self.span[1]]
 
     def roughness(self) -> Tensor:
         return torch.block_diag(*[self.basis.roughness_root(2)[2:]] * len(self.coefficients))
@@ -174,7 +179,7 @@ class WeibullBaseline(SmoothBaseline):
         return self.span.new_tensor([1.0, 0.0])
 
     def time_rule(self, every_cause: Sequence[Baseline], level: int) -> GaussLegendre:
-        return GaussLegendre(TIME_NODES * (1 + level), self.span[0].item(), power=2 + level)
+        return GaussLegendre(TIME_NODES * (1 + level), power=2 + level)
 
     def estimates(self, coefficients: Tensor) -> dict[str, tuple[Tensor, list[int]]]:
         return {"weibull_shape": (1 + coefficients[1::2], self.has_events.nonzero()[:, 0].tolist())}

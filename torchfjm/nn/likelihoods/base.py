@@ -57,7 +57,7 @@ class Subjects(NamedTuple, Generic[FollowUp]):
     offset: Tensor
     """A log risk from outside the model: (cause, subject)."""
     event: Tensor
-    """Δ as 0.0 or 1.0: (cause, subject)."""
+    """Δ, the number of events: (cause, subject)."""
     constant: Tensor
     """The part of the log likelihood that no parameter touches: (subject)."""
     listed: Listed = Listed()
@@ -193,6 +193,7 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
     def incidence(self, subjects: Subjects[FollowUp], batch: Batch, times: Tensor) -> Tensor:
         """Each cause's chance (time, cause, subject) by `times` (time, subject).
 
+        With states or recurrences, the second axis is what their `EventModel` forecasts.
         `subjects` are reduced from `batch`, in which each is event-free at its duration.
         """
 

@@ -5,7 +5,7 @@ normal and has only as many axes as the association needs. The rest, e, is integ
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.nn.families.conditioning import GaussianScores
-from torchfjm.nn.hazard.follow_up import Episodes
+from torchfjm.nn.hazard.events import Recurrent
+from torchfjm.nn.hazard.layout import Window, follow_up_rows, window
 from torchfjm.nn.hazard.rows import Rows
 from torchfjm.nn.integrate.adaptive import (
     AdaptiveQuadrature,
@@ -21,6 +22,7 @@ from torchfjm.nn.integrate.adaptive import (
     ForecastQuadrature,
     Integrand,
     SobolDraws,
+    find_mode,
 )
 from torchfjm.nn.integrate.risk import largest_exponent, normalise, systematic_resample
 from torchfjm.nn.likelihoods.base import SCORE_DRAWS, Likelihood, Posterior, Subjects
@@ -43,11 +45,14 @@ class NodePosterior(NamedTuple):
     weights: Tensor
     """(subject, node), summing to 1."""
     rates: Tensor
-    """The events expected in each row: (subject, node, cause, row)."""
+    """The events expected in each row, less any expected share of an event within an interval:
+    (subject, node, cause, row)."""
     columns: Tensor
     """E[v | x] is this times (1, x): (subject, column, 1 + axis)."""
     log_integral: Tensor
     """log E[f(T, Δ | η) | y]: (subject)."""
+    in_interval: Tensor | None = None
+    """The plain rates of the rows of any intervals of censoring."""
 
     def second_moments(self) -> Tensor:
         """E[(1, x)(1, x)']: (subject, 1 + axis, 1 + axis)."""
@@ -67,7 +72,7 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
 
     def __init__(self, model: "JointModel", parameters: Parameters) -> None:
         super().__init__(model, parameters)
-        self.covariate_weight, features = parameters.weight.tensor_split([model.n_terms], 1)
+        self.covariate_weight, features = model.split(parameters.weight)
         self.association = model.association.coefficients(parameters.loadings, features)
         self.baselines = model.baselines_of(parameters)
         self.forms = self._seen_directions()
@@ -91,8 +96,12 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
     def reduce(
         model: "JointModel", batch: Batch, level: int = DEFAULT_LEVEL
     ) -> tuple[Rows, Tensor]:
-        rows = _rows(model, batch, None, batch.duration, level)
-        return rows, torch.stack([design.has_hazard[:, -1] for design in rows.baselines])
+        rows = follow_up_rows(model, batch, level)
+        has_hazard = torch.stack([x.has_hazard[:, rows.at_events] for x in rows.baselines])
+        happened = rows.events.transpose(0, 1) > 0
+        if rows.interval is not None:
+            happened[..., -1] |= rows.interval.cause.T > 0
+        return rows, (has_hazard | ~happened).all(2)
 
     @staticmethod
     def subjects_at_once(model: "JointModel") -> int:
@@ -115,18 +124,27 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
     ) -> tuple[Tensor, NodePosterior]:
         """With `ahead`, the nodes also suit a forecast over those rows."""
         directions, columns = self._columns(subjects, scores)
-        log_rate, at_event, hazard = self._hazard(subjects, columns)
-        nodes, terms = self._nodes(subjects, columns, integrator, hazard, ahead)
+        log_rate, at_event = self._hazard(subjects, columns)
+        nodes, terms = self._nodes(subjects, columns, integrator, (log_rate, at_event), ahead)
         rates = _rates(log_rate, nodes)
-        terms = terms + (nodes @ at_event[..., None])[..., 0] - rates.sum((2, 3))
+        terms = terms + (nodes @ at_event[..., None])[..., 0]
+        interval, inside = subjects.follow_up.interval, None
+        if interval is None:
+            terms = terms - rates.sum((2, 3))
+        else:
+            before, inside, rest = rates.tensor_split([interval.rows.start, interval.rows.stop], 3)
+            log_chance, net = interval(inside)
+            terms = terms - before.sum((2, 3)) + log_chance
+            rates = torch.cat([before, net, rest], 3)
         weights, log_integral = normalise(terms, 1)
-        return directions, NodePosterior(nodes, weights, rates, columns, log_integral)
+        return directions, NodePosterior(nodes, weights, rates, columns, log_integral, inside)
 
     def log_risk(self, posterior: RowPosterior) -> Tensor:
         """In the middle of the curves' domain, with each subject's first covariates."""
         subjects, trajectories = posterior.subjects, self.model.mfmm
         middle = self.model.association.functions(trajectories, trajectories.basis.domain.mean())
-        known = subjects.offset[0] + subjects.follow_up.covariates[:, 0] @ self.covariate_weight[0]
+        first = subjects.follow_up.covariates[:, 0]
+        known = subjects.offset[0] + first @ self.covariate_weight[0, : first.shape[1]]
         return known + posterior.risk.columns[..., 0] @ (middle @ self.association[0])
 
     def posteriors(
@@ -138,22 +156,24 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
     def expected_events(self, subjects: Subjects[Rows]) -> Tensor:
         parts = []
         for posterior in self.posteriors(subjects):
-            found, early = posterior.risk, posterior.subjects.follow_up.before_entry
+            found, rows = posterior.risk, posterior.subjects.follow_up
             by_row = torch.einsum("sm,smcr->csr", found.weights, found.rates)
-            parts.append((by_row if early is None else by_row * ~early).sum(2))
+            total = (by_row if rows.before_entry is None else by_row * ~rows.before_entry).sum(2)
+            parts.append(total if rows.interval is None else total + rows.interval.cause.T)
         return torch.cat(parts, 1)
 
     def incidence(self, subjects: Subjects[Rows], batch: Batch, times: Tensor) -> Tensor:
         subjects, rule, by_time = self.ready(subjects), self.forecast_rule(), []
         for end in times:
-            ahead = _rows(self.model, batch._replace(entry=None), batch.duration, end, 0)
-            size = min(self.runs(x, rule) for x in (subjects, subjects._replace(follow_up=ahead)))
+            ahead = window(self.model, batch, end)
+            later = subjects._replace(follow_up=ahead.rows)
+            size = min(self.runs(x, rule) for x in (subjects, later))
             parts = []
             for start in range(0, batch.n_subjects, size):
                 some = slice(start, start + size)
-                part, window = subjects.take(some), ahead.take(some)
-                _, found = self.survival(part, self.condition(part.sums), rule, window)
-                chances = self._chances(window, part.offset, found.columns, found.nodes)
+                part, own = subjects.take(some), ahead.take(some)
+                _, found = self.survival(part, self.condition(part.sums), rule, own.rows)
+                chances = self._chances(own, part.offset, found.columns, found.nodes)
                 parts.append(torch.einsum("sm,smc->cs", found.weights, chances))
             by_time.append(torch.cat(parts, 1))
         return torch.stack(by_time)
@@ -162,13 +182,12 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
     def incidence_draws(
         draws: list["GeneralLikelihood"], subjects: Subjects[Rows], batch: Batch, times: Tensor
     ) -> Tensor:
-        model, batch = draws[0].model, batch._replace(entry=None)
+        model = draws[0].model
         # Every time's window for every subject, as if they were more subjects.
-        ends, start = times.flatten(), batch.duration.repeat(len(times))
-        ahead = _rows(model, Batch.join([batch] * len(times)), start, ends, 0)
+        ahead = window(model, Batch.join([batch] * len(times)), times.flatten())
         offset, parts = subjects.offset.repeat(1, len(times)), []
         # The draws are stratified along the direction that matters most to the longest window.
-        longest = _rows(model, batch, batch.duration, times.amax(0), 0)
+        longest = window(model, batch, times.amax(0)).rows
         for index, draw in enumerate(draws):
             ready, rule = draw.ready(subjects), draw.draw_rule(index)
             _, found = draw.survival(ready, draw.condition(ready.sums), rule, longest)
@@ -180,62 +199,79 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
 
     def _columns(self, subjects: Subjects[Rows], scores: GaussianScores) -> tuple[Tensor, Tensor]:
         """A `Posterior`'s directions, and a `NodePosterior`'s columns."""
-        covariance = scores.times_covariance(self.forms)
+        n_scores = len(scores.mean)
+        on_scores, on_frailties = self.forms.tensor_split([n_scores], 1)
+        frailties = on_frailties.T[..., None].expand(-1, -1, scores.mean.shape[1])
+        covariance = torch.cat([scores.times_covariance(on_scores), frailties])
         factor = cholesky(torch.tensordot(self.forms, covariance, 1))
         directions = divide_by_transpose(covariance, factor)
         fixed = subjects.sums.fixed[:, None]
         fixed = torch.nn.functional.pad(fixed, (0, 0, 0, len(self.forms)))
-        random = torch.cat([scores.mean[:, None], directions], 1)
-        return directions, torch.cat([fixed, random]).movedim(-1, 0).contiguous()
+        mean = torch.nn.functional.pad(scores.mean, (0, 0, 0, len(frailties)))
+        random = torch.cat([mean[:, None], directions], 1)
+        return directions[:n_scores], torch.cat([fixed, random]).movedim(-1, 0).contiguous()
 
-    def _hazard(
-        self, subjects: Subjects[Rows], columns: Tensor
-    ) -> tuple[Tensor, Tensor, Integrand]:
-        """The rows' log rates and the event's log hazard, as lines in x, and both detached."""
-        log_hazard = self._log_hazard(subjects.follow_up, subjects.offset, columns)
-        at_event = (subjects.event.T[..., None] * log_hazard[:, :, -1]).sum(1)
-        log_rate = _with_exposure(log_hazard, subjects.follow_up)
-        flat = log_rate.detach().flatten(1, 2)
-        integrand = Integrand(flat[..., 0], flat[..., 1:].contiguous(), at_event[:, 1:].detach())
-        return log_rate, at_event, integrand
+    def _hazard(self, subjects: Subjects[Rows], columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows' log rates, and the sum of the events' log hazards, as lines in (1, x)."""
+        rows = subjects.follow_up
+        log_hazard = self._log_hazard(rows, subjects.offset, columns)
+        at_event = (rows.events[..., None] * log_hazard[:, :, rows.at_events]).sum((1, 2))
+        return _with_exposure(log_hazard, rows), at_event
+
+    @staticmethod
+    @torch.no_grad()
+    def _integrand(
+        rows: Rows,
+        log_rate: Tensor,
+        at_event: Tensor,
+        mode_of: Callable[[Integrand], Tensor] = lambda hazard: find_mode(hazard)[0],
+    ) -> Integrand:
+        """What the nodes are placed by, from `_hazard`."""
+        log_rate, linear = log_rate.detach(), at_event[:, 1:].detach()
+        if rows.interval is not None:
+            return rows.interval.guide(log_rate, linear, mode_of)
+        flat = log_rate.flatten(1, 2)
+        return Integrand(flat[..., 0], flat[..., 1:].contiguous(), linear)
 
     def _nodes(
         self,
         subjects: Subjects[Rows],
         columns: Tensor,
         integrator: AdaptiveRule,
-        hazard: Integrand,
+        hazard: tuple[Tensor, Tensor],
         ahead: Rows | None,
     ) -> tuple[Tensor, Tensor]:
         """(1, x) (subject, node, 1 + axis), and the log weights before the survival data."""
-        focus = None
+        integrand, focus = self._integrand(subjects.follow_up, *hazard), None
         if ahead is not None:
             future = _with_exposure(self._log_hazard(ahead, subjects.offset, columns), ahead)
             future = future.flatten(1, 2)
             shares = future[..., 0].softmax(1).nan_to_num(0)
-            focus = Integrand(shares, future[..., 1:], hazard.linear).curvature(shares)
-        nodes, terms = integrator.nodes(hazard, focus)
+            focus = Integrand(shares, future[..., 1:], integrand.linear).curvature(shares)
+        nodes, terms = integrator.nodes(integrand, focus)
         return torch.nn.functional.pad(nodes, (1, 0), value=1.0), terms
 
-    def _chances(self, window: Rows, offset: Tensor, columns: Tensor, nodes: Tensor) -> Tensor:
-        """Each cause's chance within the window, given none before it: (subject, node, cause).
+    def _chances(self, ahead: Window, offset: Tensor, columns: Tensor, nodes: Tensor) -> Tensor:
+        """What the model of the events forecasts for the window: (subject, node, kind)."""
+        (rows, state, cells), events = ahead, self.model.events
+        rates = _rates(_with_exposure(self._log_hazard(rows, offset, columns), rows), nodes)
+        at_jumps = not self.model.head.baseline.is_smooth
+        if cells is None:
+            return events.forecast(rates, state, at_jumps)
+        assert isinstance(events, Recurrent)
+        rates = (rates.flatten(1, 2) @ cells.membership).unflatten(1, rates.shape[1:3])
+        risk = _rates(self._log_hazard(cells.middles, offset, columns, False)[:, -1:], nodes)
+        repeats = cells.expected(rates[:, :, -1], risk[:, :, 0], self.baselines[-1])
+        return events.forecast(rates, state, at_jumps, repeats)
 
-        The causes share each row's events in proportion to their hazards, so they add up to
-        exactly one minus the survival.
-        """
-        rates = _rates(_with_exposure(self._log_hazard(window, offset, columns), window), nodes)
-        if rates.shape[2] == 1:
-            return -torch.expm1(-rates.sum(3))
-        total = rates.sum(2)
-        before = torch.nn.functional.pad(total[..., :-1], (1, 0)).cumsum(2)
-        lost = -(-before).exp() * torch.expm1(-total)
-        return (rates * (lost / total.clamp(min=torch.finfo(lost.dtype).tiny))[:, :, None]).sum(3)
-
-    def _log_hazard(self, rows: Rows, offset: Tensor, columns: Tensor) -> Tensor:
+    def _log_hazard(
+        self, rows: Rows, offset: Tensor, columns: Tensor, with_baseline: bool = True
+    ) -> Tensor:
         """The log hazard is this times (1, x): (subject, cause, row, 1 + axis)."""
-        baseline = [x.log_hazard(p) for x, p in zip(rows.baselines, self.baselines, strict=True)]
-        by_episode = self.covariate_weight @ rows.covariates.mT + offset.T[..., None]
-        known = torch.stack(baseline, 1) + by_episode.take_along_dim(rows.episode[:, None], 2)
+        known = rows.known_log_risk(self.covariate_weight) + offset.T[..., None]
+        if with_baseline:
+            pairs = zip(rows.baselines, self.baselines, strict=True)
+            known = known + torch.stack([design.log_hazard(own) for design, own in pairs], 1)
         seen = (self.association.flatten(0, 1) @ columns).unflatten(1, self.association.shape[:2])
         random = rows.functions[:, None] @ seen
         return torch.cat([random[..., :1] + known[..., None], random[..., 1:]], -1)
@@ -253,26 +289,6 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         _, sizes, directions = torch.linalg.svd(effects, full_matrices=False)
         noise = sizes[0] * math.sqrt(torch.finfo(sizes.dtype).eps)
         return directions[: max(1, int((sizes > noise).sum()))]
-
-
-def _rows(
-    model: "JointModel", batch: Batch, start: Tensor | None, stop: Tensor, level: int
-) -> Rows:
-    """Over (start, stop], which by default starts where the hazard does."""
-    like, baselines = model.covariates.center, [head.baseline for head in model.heads]
-    rule = baselines[0].time_rule(baselines, level)
-    stop = stop.to(like.dtype)
-    start = torch.full_like(stop, rule.start) if start is None else start.to(stop)
-    start = start.clamp(min=rule.start).minimum(stop.clamp(min=rule.start))
-    entry = None if batch.entry is None else batch.entry.to(stop)
-    cuts = [*map(stop.new_tensor, rule.cuts), *model.association.kinks(model.mfmm)]
-    episodes = Episodes.between(batch, start, stop, cuts if entry is None else [*cuts, entry])
-    episodes = episodes._replace(covariates=model.covariates(episodes.covariates))
-
-    def functions(time: Tensor) -> Tensor:
-        return model.association.functions(model.mfmm, time)
-
-    return Rows.at(rule(episodes), episodes, functions, baselines, entry)
 
 
 def _with_exposure(log_hazard: Tensor, rows: Rows) -> Tensor:

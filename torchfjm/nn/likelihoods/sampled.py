@@ -12,7 +12,6 @@ from torch import Tensor
 from torchfjm.data.batch import Batch
 from torchfjm.nn.families.series import Series
 from torchfjm.nn.hazard.rows import Rows
-from torchfjm.nn.integrate.adaptive import Integrand
 from torchfjm.nn.integrate.sampling import Guide, ImportanceSampling, fit_sites, rotations, tilt
 from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.general import GeneralLikelihood, RowPosterior
@@ -44,7 +43,7 @@ class SampledLikelihood(GeneralLikelihood):
         super().__init__(model, parameters)
         self.integrator = self.forecast_integrator = self.rule(2)
         mixed = model.mfmm
-        self.curves = parameters.loadings.curves_of_all_columns()
+        self.curves = parameters.loadings.curves_of_all_columns(model.association.n_frailties)
         self.families = mixed.family.each
         self.own = {
             at: mixed.family.own(parameters.loadings, at, mixed.outcomes)
@@ -86,7 +85,7 @@ class SampledLikelihood(GeneralLikelihood):
         subjects: Subjects[Rows],
         columns: Tensor,
         integrator: Any,
-        hazard: Integrand,
+        hazard: tuple[Tensor, Tensor],
         ahead: Rows | None,
     ) -> tuple[Tensor, Tensor]:
         nodes, terms = integrator.nodes(subjects.guide)
@@ -119,9 +118,11 @@ class SampledLikelihood(GeneralLikelihood):
                 torch.cat(predictors, 1), _side_by_side(start), sites
             )
             precisions = (precision * seen).split(sizes, 1)
-        centre, factor = tilt(mean, factor, self._hazard(subjects, columns)[2])
+        lines = self._hazard(subjects, columns)
+        hazard = self._integrand(subjects.follow_up, *lines, lambda x: tilt(mean, factor, x)[0])
+        centre, root = tilt(mean, factor, hazard)
         assert subjects.rotation is not None
-        return Guide(centre, factor @ subjects.rotation, mean, precisions)
+        return Guide(centre, root @ subjects.rotation, mean, precisions)
 
     def _seen_directions(self) -> Tensor:
         n_scores = self.association.shape[-1] - self.parameters.loadings.mean.shape[-1]
@@ -135,7 +136,7 @@ def own_rotations(model: "JointModel", batch: Batch) -> Tensor:
     by_visit = outcomes(batch.values).nansum(1) + (batch.time - start) / (end - start)
     total = (batch.duration - start) / (end - start) + model.covariates(batch.covariates).sum(1)
     phase = 100 * total.index_add(0, batch.subject, by_visit.to(total)).to(start)
-    return rotations(phase, len(model.mfmm.score_names))
+    return rotations(phase, len(model.mfmm.score_names) + model.association.n_frailties)
 
 
 def _side_by_side(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

@@ -36,6 +36,11 @@ class Loadings(NamedTuple):
         return slice(fixed), slice(fixed, middle), slice(middle, None)
 
     @property
+    def n_columns(self) -> int:
+        """Over all the outcomes: the fixed ones, the shared, and each outcome's specific ones."""
+        return self.columns[2].start + len(self.mean) * self.specific.shape[-1]
+
+    @property
     def pools_specific(self) -> bool:
         return len(self.specific) == 1 and len(self.scale) > 0
 
@@ -52,11 +57,12 @@ class Loadings(NamedTuple):
         shared, specific = (multiplier[:, None, None] for multiplier in self.multipliers())
         return torch.cat([self.mean, shared * self.shared, specific * self.specific], -1)
 
-    def curves_of_all_columns(self) -> Tensor:
-        """W, with zeros in the columns of the other outcomes' specific scores."""
+    def curves_of_all_columns(self, n_frailties: int = 0) -> Tensor:
+        """W, with zeros in the columns of the other outcomes' specific scores and of frailties."""
         common, own = self.curves().tensor_split([self.columns[2].start], 2)
         identity = torch.ones_like(self.log_noise).diag()[:, None, :, None]
-        return torch.cat([common, (identity * own[:, :, None]).flatten(2)], 2)
+        frailties = common.new_zeros(*common.shape[:2], n_frailties)
+        return torch.cat([common, (identity * own[:, :, None]).flatten(2), frailties], 2)
 
     def rescaled(self, *, by_first: bool) -> Self:
         """The same curves, with scales whose first entry, or else whose mean square, is 1."""

@@ -38,7 +38,7 @@ def update_hazard(
 
         # Far from the maximum, change the log risks by no more than about one standard deviation.
         step = step / (step @ gradient / observed.sum()).clamp(min=1).sqrt()
-        steps.append(torch.zeros_like(average[0]).index_copy(0, linked, step))
+        steps.append(torch.zeros_like(parameters.weight[cause]).index_copy(0, linked, step))
         ratio = observed / exact[:, 0].maximum(torch.minimum(positive[:, 0], observed / 3))
         changes.append(ratio.log() - average @ steps[-1])
     return parameters._replace(

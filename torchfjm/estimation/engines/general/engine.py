@@ -62,7 +62,9 @@ class GeneralEngine(Engine):
                 if rows.before_entry is not None:
                     exposure = exposure * ~rows.before_entry
                 events = torch.zeros_like(exposure)
-                events[:, -1] = chunk.event[cause]
+                events[:, rows.at_events] = rows.events[:, cause]
+                if rows.interval is not None:
+                    events[:, -1] += rows.interval.cause[:, cause]
                 self._counts[cause] += design.transposed(torch.stack([events, exposure], 1)).sum(0)
         self.processes.add_up(self._counts)
         # Gaussian stand-ins can suggest the wrong shapes, and straight curves often do better.
@@ -96,7 +98,7 @@ class GeneralEngine(Engine):
 
         def objective(theta: Tensor) -> Tensor:
             loadings, weight, baseline, _ = parameters.from_theta(theta)
-            covariates, features = weight.tensor_split([self.model.n_terms], 1)
+            covariates, features = self.model.split(weight)
             association = self.model.association.coefficients(loadings, features)
             hazard = (association * in_association).sum() + (covariates * in_covariates).sum()
             return log_density(loadings) + hazard + baseline @ in_smooth + loadings.shape @ in_shape
@@ -146,9 +148,10 @@ class GeneralEngine(Engine):
         data = self._whitened(loadings) if self.model.mfmm.family.serial else self.outcomes
         loadings = fit_outcomes_alone(data, loadings, STRAIGHT if variant else 1.0)
         log_noise = self.model.mfmm.family.first_noise(loadings.log_noise)
+        covariates, features = self.model.split(torch.zeros_like(like.weight))
         return Parameters(
             loadings._replace(log_noise=log_noise),
-            torch.zeros_like(like.weight),
+            torch.cat([covariates, self.model.association.start(features)], 1),
             *crude.tensor_split([len(like.baseline)]),
         )
 
@@ -225,7 +228,7 @@ class GeneralEngine(Engine):
                 size = (
                     2 * chunk.follow_up.functions.numel() + 4 * chunk.follow_up.log_exposure.numel()
                 )
-                size += chunk.listed.numel()
+                size += chunk.listed.numel() + chunk.follow_up.in_time.numel()
                 if level == usual and size <= self._room:
                     self._held[level, index], self._room = chunk, self._room - size
             yield chunk

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation import derivatives
+from torchfjm.estimation.engines.general.interval import interval_hessian
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihoods.general import RowPosterior
 from torchfjm.nn.parameters import Parameters
@@ -29,11 +30,11 @@ class Louis:
     def __init__(self, model: JointModel, parameters: Parameters) -> None:
         self.model, self.n_baseline = model, sum(map(len, model.baselines_of(parameters)))
         loadings = parameters.loadings
-        self.scaled = _scaled_curves(loadings)
+        self.scaled, self.places = _scaled_curves(loadings), parameters.places()
 
         def local(theta: Tensor) -> list[Tensor]:
             loadings, weight, *_ = parameters.from_theta(theta)
-            covariates, features = weight.tensor_split([model.n_terms], 1)
+            covariates, features = model.split(weight)
             association = model.association.coefficients(loadings, features)
             return [_scaled_curves(loadings), association, covariates]
 
@@ -47,7 +48,7 @@ class Louis:
         n_outcomes, _, n_seen = self.scaled.shape
         common, every = (
             loadings.columns[2].start,
-            torch.arange(self.shapes[1][2], device=theta.device),
+            torch.arange(loadings.n_columns, device=theta.device),
         )
         own = every[common:].view(n_outcomes, n_seen - common)
         self.seen = torch.cat([every[:common].expand(n_outcomes, -1), own], 1)
@@ -73,10 +74,11 @@ class Louis:
         for part, sign in posterior.signed():
             risk, n_fixed = part.risk, len(part.subjects.sums.fixed)
             rest = part.scores.covariance().movedim(-1, 0)
-            rest = torch.nn.functional.pad(rest, (n_fixed, 0, n_fixed, 0))
+            n_frailties = self.model.association.n_frailties
+            rest = torch.nn.functional.pad(rest, 2 * (n_fixed, n_frailties))
+            rest.diagonal(dim1=1, dim2=2)[:, rest.shape[1] - n_frailties :] = 1
             rest = rest - risk.columns[..., 1:] @ risk.columns[..., 1:].mT
-            residuals = -risk.rates
-            residuals[..., -1] += part.subjects.event.T[:, None]
+            residuals = part.subjects.follow_up.residuals(risk.rates)
             rho = (residuals.flatten(1, 2) @ part.subjects.follow_up.functions).view(
                 *risk.weights.shape, -1
             )
@@ -84,6 +86,9 @@ class Louis:
             self._add_expected_hazard(part, rest, sign)
             self._add_covariance_over_nodes(part, residuals, rho, slopes, sign)
             self._add_covariance_over_rest(part, rest, rho, slopes, sign)
+            if part.subjects.follow_up.interval is not None:
+                change = self.chains[1].unflatten(0, self.shapes[1])[None]
+                self.direct += interval_hessian(self.model, part, self.places, change, rest)
 
     def _outcome_slopes(self, posterior: RowPosterior) -> Tensor:
         """N: (subject, outcome, basis + 1, column)."""

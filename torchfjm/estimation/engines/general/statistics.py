@@ -41,7 +41,9 @@ class Statistics(NamedTuple):
             weighted = risk.nodes * risk.weights[..., None]
             # E[(1, x) times observed less expected events]: (subject, 1 + axis, cause, row).
             residuals = -(weighted.mT @ risk.rates.flatten(2)).unflatten(2, risk.rates.shape[2:])
-            residuals[..., -1] += weighted.sum(1)[..., None] * part.subjects.event.T[:, None]
+            residuals[..., rows.at_events] += (
+                weighted.sum(1)[..., None, None] * rows.events[:, None]
+            )
             residuals *= sign
 
             by_function = residuals.flatten(1, 2) @ rows.functions

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation import derivatives
+from torchfjm.estimation.engines.general.interval import interval_hessian
 from torchfjm.estimation.engines.sampled.terms import Nodes, Term, terms_of
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihoods.general import RowPosterior
@@ -22,9 +23,10 @@ ENTRIES_AT_ONCE = 2**21
 
 def all_curves(model: JointModel, parameters: Parameters) -> Tensor:
     """Ω (function, column): each outcome's curves, and then each cause's association."""
-    loadings, features = parameters.loadings, parameters.weight[:, model.n_terms :]
+    loadings, features = parameters.loadings, model.split(parameters.weight)[1]
     association = model.association.coefficients(loadings, features)
-    return torch.cat([loadings.curves_of_all_columns().flatten(0, 1), association.flatten(0, 1)])
+    curves = loadings.curves_of_all_columns(model.association.n_frailties)
+    return torch.cat([curves.flatten(0, 1), association.flatten(0, 1)])
 
 
 class Pathwise:
@@ -35,7 +37,7 @@ class Pathwise:
         model, parameters = likelihood.model, likelihood.parameters
         self.curves, self.n_fixed = all_curves(model, parameters), parameters.loadings.mean.shape[2]
         vector = parameters.to_vector()
-        self.places = parameters.from_vector(torch.arange(len(vector), device=vector.device))
+        self.places = parameters.places()
         self.in_curves, self.in_direct = torch.zeros_like(self.curves), torch.zeros_like(vector)
         """The gradient in Ω, and what is direct of that in each parameter."""
         self.hessian = vector.new_zeros(2 * [len(vector) * twice])
@@ -66,6 +68,15 @@ class Pathwise:
             if self.twice:
                 self._add_expected(nodes, terms, slope, motion, sign)
                 self._add_covariance(nodes, terms, moved, sign)
+                if part.subjects.follow_up.interval is not None:
+                    self._add_interval(part, motion)
+
+    def _add_interval(self, posterior: RowPosterior, motion: Tensor) -> None:
+        shape = self.likelihood.association.shape
+        rows = slice(len(self.curves) - shape[:2].numel(), None)
+        shift = self.curves[rows, self.n_fixed :] @ motion @ self.chain.flatten(1)
+        change = (self.chain[rows].flatten(1) - shift).view(len(motion), *shape, -1)
+        self.hessian += interval_hessian(self.likelihood.model, posterior, self.places, change)
 
     def _motion(self, terms: list[Term]) -> Tensor:
         """R: (subject, score, function)."""

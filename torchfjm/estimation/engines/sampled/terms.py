@@ -143,7 +143,7 @@ class HazardTerm(Term):
         self.functions, self.covariates = rows.functions, rows.by_row()
         self.design, self.rates = rows.baselines[cause], posterior.risk.rates[:, :, cause]
         residuals = -self.rates
-        residuals[..., -1] += posterior.subjects.event[cause, :, None]
+        residuals[..., rows.at_events] += rows.events[:, None, cause]
         self.slope = residuals @ self.functions
         self.direct_slope = self._to_direct(residuals if weights is None else weights @ residuals)
 
@@ -186,7 +186,7 @@ def terms_of(
     for cause, baseline in enumerate(model.baselines_of(places)):
         start = len(noise) * n_basis + cause * likelihood.association.shape[1]
         hazard = HazardTerm(posterior, cause, None if twice else nodes.weights[:, None])
-        yield placed(hazard, start, places.weight[cause, : model.n_terms], baseline)
+        yield placed(hazard, start, model.split(places.weight)[0][cause], baseline)
 
 
 def _pairs(functions: Tensor) -> Tensor:

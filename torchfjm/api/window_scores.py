@@ -1,0 +1,124 @@
+"""The scores of held-out forecasts of events, window by window."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfjm import metrics
+from torchfjm.api.targets import target_names
+from torchfjm.data.cohort import Cohort
+from torchfjm.data.schema import RECURRENCE
+from torchfjm.data.ties import snap
+from torchfjm.metrics.accuracy import why_unscored
+from torchfjm.metrics.inputs import as_forecasts
+from torchfjm.metrics.survival import uncensored_probability
+from torchfjm.results.evaluation import KEYS
+
+SPREAD = (np.arange(5) + 0.5) / 5
+"""An event within an interval is scored as if at each of these shares of it in turn."""
+
+
+def score_windows(
+    risks: pd.DataFrame, scored: Cohort, resamples: int, seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """The table, the calibration, and the reason for each NaN in them."""
+    rows, groups, notes, schema = [], [], [], scored.schema
+    targets = target_names(schema)
+    # A state that can be left has no time of its event to rank subjects by.
+    unranked = {schema.state_names[origin] for origin, _ in schema.transition_pairs}
+    for key, part in risks.groupby(KEYS, sort=False):
+        labels: dict[str, Any] = dict(zip(KEYS, key, strict=True))
+        window = (labels["landmark"], labels["horizon"], 1 + targets.index(labels["cause"]))
+        end = window[0] + window[1]
+        data = _as_copies(part, end, scored.tolerance)
+        cases = (data[1] == window[2]) & (window[0] < data[0]) & (data[0] <= end)
+        row = labels | {"n_at_risk": len(part), "n_cases": round(cases.mean(1).sum())}
+        ranked = labels["cause"] not in unranked
+        for name, measure in (
+            ("auc", metrics.auc),
+            ("brier", metrics.brier_score),
+            ("concordance", _concordance if ranked else lambda *_: np.nan),
+        ):
+            row |= _with_limits(name, measure, data, window, resamples, seed)
+        if "log_score" in part:
+            row["log_score"] = part.log_score.mean()
+        if "count" in part:
+            row["count_error"] = _count_error(part, end) if key[1] == RECURRENCE else np.nan
+        rows.append(row)
+        duration, event, risk = (x[:, x.shape[1] // 2] for x in data)
+        groups.append(
+            pd.DataFrame(labels | metrics.calibration(duration, event, risk, *window)._asdict())
+        )
+        limits = [row["auc_lower"], *[row["concordance_lower"]] * ranked] * bool(resamples)
+        reason = why_unscored(data[0].ravel(), data[1].ravel(), *window)
+        if gap := _gap(limits, groups[-1], reason):
+            cause = f" for {labels['cause']}" if len(targets) > 1 else ""
+            notes.append(f"The window from {window[0]:.10g} to {end:.10g}{cause} {gap}")
+    table = pd.DataFrame(rows).sort_values(KEYS[1:], kind="stable", ignore_index=True)
+    return table, pd.concat(groups, ignore_index=True), notes
+
+
+def _as_copies(part: pd.DataFrame, end: float, within: float) -> tuple[np.ndarray, ...]:
+    """The duration, the event and the risk, each (subject, copy)."""
+    duration, event, risk = (part[[name]].to_numpy() for name in ("duration", "event", "risk"))
+    if "event_after" in part:
+        duration = duration - SPREAD * (duration - part[["event_after"]].to_numpy())
+    # The cohort knows how its times were stored, which the durations alone do not show.
+    return tuple(np.broadcast_arrays(snap(duration, np.array([end]), within), event, risk))
+
+
+def _gap(limits: list[float], calibration: pd.DataFrame, reason: str | None) -> str | None:
+    """What a window lacks and why, as the rest of a sentence."""
+    if reason:
+        return f"has no AUC or Brier score: {reason}. Choose another landmark or horizon."
+    gaps = []
+    if np.isnan(limits).any():
+        gaps.append(
+            "lacks bootstrap limits, as too many resamples have no case or nobody followed to "
+            "its end"
+        )
+    if calibration.observed.isna().any():
+        gaps.append(
+            "lacks the observed risk of a calibration group, as nobody in it is followed to the end"
+        )
+    return f"{'; it '.join(gaps)}. Choose a window with more subjects." if gaps else None
+
+
+def _with_limits(
+    name: str,
+    measure: Callable[..., float],
+    data: tuple[np.ndarray, ...],
+    window: tuple[Any, ...],
+    resamples: int,
+    seed: int,
+) -> dict[str, float]:
+    def statistic(chosen: Any) -> float:
+        return measure(*(column[chosen].ravel() for column in data), *window)
+
+    lower = upper = np.nan
+    if resamples:
+        lower, upper = metrics.bootstrap_interval(statistic, len(data[0]), resamples, seed)
+    return {name: statistic(slice(None)), f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def _concordance(
+    duration: np.ndarray,
+    event: np.ndarray,
+    risk: np.ndarray,
+    landmark: float,
+    horizon: float,
+    cause: int,
+) -> float:
+    """Harrell's, over the events within the window."""
+    duration, event, risk, end = as_forecasts(duration, event, risk, landmark, horizon)
+    return metrics.concordance(duration, (event == cause) & (duration <= end), risk)
+
+
+def _count_error(part: pd.DataFrame, end: float) -> float:
+    """The mean squared error of the expected number, weighted for censoring as in Brier's."""
+    until, ended = part.followed_until.to_numpy(), part.ended.to_numpy()
+    chances = uncensored_probability(until, ended, np.append(np.minimum(until, end), end))
+    errors = (ended | (until >= end)) * (part["count"] - part.expected).to_numpy() ** 2
+    return float((errors / chances[:-1]).mean()) if chances[-1] else np.nan

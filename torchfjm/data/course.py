@@ -1,0 +1,84 @@
+"""What a follow-up holds between its ends: intervals of censoring, transitions or recurrences."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchfjm.data.arrays import Floats
+from torchfjm.data.cells.labels import listing
+from torchfjm.data.episodes import EpisodeRows
+from torchfjm.data.follow_up import FollowUp
+from torchfjm.data.intervals import settle_intervals
+from torchfjm.data.records import Records
+from torchfjm.data.recurrences import doubt_periods, recurrence_steps
+from torchfjm.data.schema import Schema
+from torchfjm.data.steps import AT_RISK, Steps
+from torchfjm.data.transitions import read_transitions
+from torchfjm.errors import InputError
+
+
+class Course(NamedTuple):
+    steps: Steps | None
+    event_after: Floats | None
+    traits: dict[str, Any]
+    """The fields of a `Schema` that it decides."""
+    doubts: tuple[str, ...]
+
+
+def read_course(records: Records, follow_up: FollowUp, trained: Schema | None) -> Course:
+    """Of a cohort. The result still has the subjects who have been left out."""
+    options, rows, after = records.options, follow_up.episodes, follow_up.event_after
+    start = np.zeros(len(records.ids)) if follow_up.entry is None else follow_up.entry
+    steps, doubt, traits = None, None, dict[str, Any]()
+    if after is not None:
+        event = follow_up.cause > 0
+        after, doubt = settle_intervals(records, after, start, follow_up.duration, event)
+    elif rows is not None:
+        rows = rows.take(records.ledger.kept[rows.subject])
+        if records.episodes_key == "transitions":
+            states, pairs, steps, doubt = read_transitions(records, rows, trained)
+            traits = {"state_names": states, "transition_pairs": pairs}
+        else:
+            cause = 1 + (len(options.causes) or bool(options.event or options.diagnosis))
+            steps = recurrence_steps(rows, cause, start, follow_up.duration)
+            assert records.episodes is not None
+            unlisted = np.setdiff1d(records.visits.subject, records.episodes.subject)
+            doubt, traits = doubt_periods(rows, len(unlisted)), {"recurrent": True}
+    return Course(steps, after, traits, (doubt,) if doubt else ())
+
+
+def steps_so_far(
+    records: Records, rows: EpisodeRows | None, schema: Schema, start: Floats
+) -> tuple[Steps | None, str | None]:
+    """Of new subjects, and a warning if some have no row. `start` is when those began.
+
+    After their last row, a subject stays as they were.
+    """
+    if not schema.episodes_key:
+        return None, None
+    unlisted, parts = records.ledger.kept.copy(), list[Steps]()
+    if rows is not None and len(rows.subject):
+        unlisted[rows.subject] = False
+        if schema.recurrent:
+            unknown = np.full(len(unlisted), np.nan)
+            steps = recurrence_steps(rows, schema.n_causes, unknown, unknown)
+        else:
+            steps = read_transitions(records, rows, schema).steps
+        parts.append(steps.take(~unlisted[steps.subject]))
+    state, assumed, who = AT_RISK, "had no recurrence", listing(records.ids[unlisted][:6], 5)
+    if unlisted.any() and not schema.recurrent:
+        entered = {target for _, target in schema.transition_pairs}
+        initial = {origin for origin, _ in schema.transition_pairs} - entered
+        if len(initial) != 1:
+            raise InputError(
+                f"The state of subject {who} is not known. Give their transitions so far."
+            )
+        state = initial.pop()
+        assumed = f"stayed in {schema.state_names[state]!r}"
+    others = np.flatnonzero(unlisted)
+    steps = Steps.merged((others, -np.inf, 0, state, start[others]), *parts)
+    doubt = (
+        f"Subject {who} has no row in a table of {schema.episodes_key}, and so is taken to have "
+        f"{assumed} until the landmark. Give their {schema.episodes_key} so far."
+    )
+    return steps, doubt if unlisted.any() else None

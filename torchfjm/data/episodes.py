@@ -1,0 +1,102 @@
+"""The rows of a table of transitions or of recurrences: a start, a stop and a status."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from torchfjm.data.arrays import Floats, Ids, Indices, Mask
+from torchfjm.data.cells.labels import FALSE, TRUE, is_among, listing, point_to, to_labels
+from torchfjm.data.changes import opens_subject
+from torchfjm.data.clock import Clock
+from torchfjm.data.records import Records
+from torchfjm.errors import InputError
+
+
+class EpisodeRows(NamedTuple):
+    """Each field but `ids` is (row)."""
+
+    subject: Indices
+    start: Floats
+    stop: Floats
+    happened: Mask
+    row: Indices
+    """Its position in the user's table."""
+    ids: Ids
+
+    @classmethod
+    def read(cls, records: Records, clock: Clock) -> Self:
+        """The rows of the subjects who are still in. Their times are not yet tied or checked."""
+        assert records.episodes is not None
+        rows, names = records.episodes, records.episode_columns
+        kept = records.ledger.kept[rows.subject]
+        start, stop = (clock.elapsed(rows, names[key]) for key in ("start", "stop"))
+        status = to_labels(rows.table[names["status"]])
+        for key, unusable, remedy in (
+            ("start", np.isnan(start), "Give the time at which the row starts"),
+            ("stop", np.isnan(stop), "Give the time at which the row stops"),
+            ("status", ~is_among(status, TRUE + FALSE), "Give 1 if it happened, and otherwise 0"),
+        ):
+            if (unusable := unusable & kept).any():
+                raise InputError(
+                    f"Subject {records.ids[rows.subject[unusable.argmax()]]} has {names[key]} "
+                    f"{point_to(rows.table[names[key]], unusable)}. {remedy}."
+                )
+        every = cls(
+            rows.subject, start, stop, is_among(status, TRUE), np.arange(len(kept)), records.ids
+        )
+        return every.take(kept)
+
+    def take(self, rows: Mask | Indices) -> Self:
+        return type(self)._make([*(column[rows] for column in self[:-1]), self.ids])
+
+    def in_order(self) -> Self:
+        """By subject and time. Each row must last, unless it has no event."""
+        self.refuse(
+            self.stop < self.start,
+            lambda at: (
+                f"has a row that stops at {self.stop[at]:g}, before its start at "
+                f"{self.start[at]:g}. Correct the row. Both times count from the visits' zero."
+            ),
+        )
+        self.refuse(
+            self.happened & (self.stop == self.start),
+            lambda at: (
+                f"has an event on a row that starts and stops at {self.stop[at]:g}, so "
+                "they were never at risk of it. If two events came at one time, move one of them "
+                "a little."
+            ),
+        )
+        return self.take(np.lexsort((self.stop, self.start, self.subject)))
+
+    @property
+    def is_first(self) -> Mask:
+        return opens_subject(self.subject)
+
+    @property
+    def is_last(self) -> Mask:
+        return np.roll(self.is_first, -1)
+
+    def by_subject(self, values: Floats, rows: Mask) -> Floats:
+        """(subject) From one of each subject's rows. It is NaN for a subject who has none."""
+        result = np.full(len(self.ids), np.nan)
+        result[self.subject[rows]] = values[rows]
+        return result
+
+    def refuse_overlaps(self, remedy: str) -> None:
+        self.refuse(
+            ~self.is_first & (self.start < np.roll(self.stop, 1)),
+            lambda at: (
+                f"has episodes that overlap: one from {self.start[at - 1]:g} to "
+                f"{self.stop[at - 1]:g}, and one from {self.start[at]:g} to {self.stop[at]:g}. "
+                + remedy
+            ),
+        )
+
+    def refuse(self, wrong: Mask, describe: Callable[[int], str]) -> None:
+        """Raise an `InputError` about the first `wrong` row, whose sentence starts with its id."""
+        if wrong.any():
+            others = self.ids[np.unique(self.subject[wrong])[1:6]]
+            more = f" Check subject {listing(others, 4)} too." * bool(len(others))
+            at = int(wrong.argmax())
+            raise InputError(f"Subject {self.ids[self.subject[at]]} {describe(at)}{more}")

@@ -1,0 +1,158 @@
+"""How a subject's events follow one another: which hazards act when, and what is forecast.
+
+Each hazard is a `cause`, whether it ends the follow-up, moves the subject to another state, or
+repeats. A forecast is made from `rates` (subject, node, cause, row), the hazards integrated over
+successive short pieces of time. Within a piece they count as constant.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+
+class EventModel(nn.Module, ABC):
+    """`at_risk` says, for each state in which a subject can be, which causes act on them."""
+
+    has_steps: ClassVar[bool] = True
+    """Whether a batch needs `steps`, because subjects pass through several states."""
+    happens: ClassVar[bool] = True
+    """Whether there is any event to model."""
+    at_risk: Tensor
+    """(state, cause)"""
+
+    def __init__(self, at_risk: Sequence[Sequence[bool]], n_terminal: int) -> None:
+        super().__init__()
+        self.n_causes, self.n_terminal = len(at_risk[0]), n_terminal
+        """The first `n_terminal` causes end the follow-up, and are given as a batch's `event`."""
+        self.gap_causes: list[int] = []
+        """Those whose baselines run on the time since the last event."""
+        self.register_buffer("at_risk", torch.tensor(at_risk, dtype=torch.bool), persistent=False)
+
+    @property
+    def can_end(self) -> bool:
+        """Whether any event ends the follow-up, so that there is a survival to forecast."""
+        return self.happens and self.n_terminal > 0
+
+    @abstractmethod
+    def forecast(self, rates: Tensor, state: Tensor, at_jumps: bool) -> Tensor:
+        """What is forecast (subject, node, kind), from each subject's present `state` (subject).
+
+        With `at_jumps`, each row is an instant, at which a subject has at most one event.
+        """
+
+    @abstractmethod
+    def ended(self, forecast: Tensor) -> Tensor:
+        """The chance that follow-up is over (any, 1, ...), from a `forecast` (any, kind, ...)."""
+
+
+class CompetingRisks(EventModel):
+    """The first event ends the follow-up. The forecast is each cause's cumulative incidence."""
+
+    has_steps = False
+
+    def __init__(self, n_causes: int = 1) -> None:
+        super().__init__([[True] * n_causes], n_causes)
+
+    def forecast(self, rates: Tensor, state: Tensor, at_jumps: bool) -> Tensor:
+        return first_event(rates)
+
+    def ended(self, forecast: Tensor) -> Tensor:
+        return forecast.sum(1, keepdim=True)
+
+
+class NoEvent(CompetingRisks):
+    """For the outcomes' model alone. Its one hazard is 0, so the survival data say nothing."""
+
+    happens = False
+
+
+class MultiState(EventModel):
+    """A Markov model given the scores, with a cause for each of `transitions`, a (from, to) pair.
+
+    States count from 0. State `n_states + k` is state k before the subject is followed, when no
+    hazard acts. The forecast is the chance of being in each state.
+    """
+
+    def __init__(self, n_states: int, transitions: Sequence[tuple[int, int]]) -> None:
+        self.origins, self.targets = map(list, zip(*transitions, strict=True))
+        self.n_states = n_states
+        super().__init__([[x == at for x in self.origins] for at in range(2 * n_states)], 0)
+
+    @property
+    def can_end(self) -> bool:
+        return len(set(self.origins)) < self.n_states
+
+    def forecast(self, rates: Tensor, state: Tensor, at_jumps: bool) -> Tensor:
+        """The product integral. Whoever moves within a piece has half of it left to move again."""
+        identity = rates.new_ones(self.n_states).diag()
+        leaves, enters = identity[self.origins].T, identity[self.targets].T
+        rates = rates.permute(3, 2, 0, 1).flatten(2)
+        chances = identity[state % self.n_states].T.repeat_interleave(
+            rates.shape[2] // len(state), 1
+        )
+
+        def move(chances: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+            total = leaves @ rate
+            flow = (chances * _time_at_risk(total))[self.origins] * rate
+            return chances * (-total).exp(), enters @ flow
+
+        for rate in rates.contiguous():
+            stayed, arrived = move(chances, rate)
+            chances = stayed + (arrived if at_jumps else torch.add(*move(arrived, rate / 2)))
+        return chances.T.unflatten(0, (len(state), -1))
+
+    def ended(self, forecast: Tensor) -> Tensor:
+        absorbing = [at for at in range(self.n_states) if at not in self.origins]
+        return forecast[:, absorbing].sum(1, keepdim=True)
+
+
+class Recurrent(EventModel):
+    """The last cause repeats, until one of `n_terminal` others ends the follow-up.
+
+    In state 1 a subject is at risk of those alone. With `gap_time`, the baseline of the recurrences
+    starts afresh after each. The forecast is each terminal cause's cumulative incidence, then the
+    chance of another recurrence, and then the expected number of them.
+    """
+
+    def __init__(self, n_terminal: int = 0, gap_time: bool = False) -> None:
+        super().__init__([[*[True] * n_terminal, x] for x in (True, False)], n_terminal)
+        self.gap_causes = [n_terminal] * gap_time
+
+    def forecast(
+        self, rates: Tensor, state: Tensor, at_jumps: bool, repeats: Tensor | None = None
+    ) -> Tensor:
+        """`repeats` (subject, node, row) are the recurrences expected if nothing ended them."""
+        terminal = rates[:, :, :-1]
+        repeats = rates[:, :, -1] if repeats is None else repeats
+        count = (repeats * _exposure(terminal.sum(2))).sum(2, keepdim=True)
+        upcoming = first_event(rates)[..., -1:].clamp(max=1)
+        return torch.cat([first_event(terminal), upcoming, count], 2)
+
+    def ended(self, forecast: Tensor) -> Tensor:
+        return forecast[:, : self.n_terminal].sum(1, keepdim=True)
+
+
+def first_event(rates: Tensor) -> Tensor:
+    """Each cause's chance of coming first: (subject, node, cause).
+
+    The causes share each row's events in proportion to their hazards, so they add up to exactly
+    one minus the survival.
+    """
+    if rates.shape[2] == 1:
+        return -torch.expm1(-rates.sum(3))
+    return (rates * _exposure(rates.sum(2))[:, :, None]).sum(3)
+
+
+def _exposure(total: Tensor) -> Tensor:
+    """The expected share of each row that is lived before the first event, from all its rates."""
+    before = nn.functional.pad(total[..., :-1], (1, 0)).cumsum(-1)
+    return (-before).exp() * _time_at_risk(total)
+
+
+def _time_at_risk(total: Tensor) -> Tensor:
+    """(1 - exp(-total)) / total"""
+    total = total.clamp(min=torch.finfo(total.dtype).tiny)
+    return -torch.expm1(-total) / total

@@ -1,0 +1,77 @@
+"""An event that is known only to lie within an interval (L, R].
+
+Given survival to L, its likelihood is the chance that its cause comes first within the interval.
+With one cause that is 1 - exp{H(L) - H(R)}. By Fisher's identity, with the event's time as the
+missing data, its derivatives are those of Poisson rows that have expected events and exposures.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchfjm.nn.integrate.adaptive import Integrand
+from torchfjm.nn.integrate.risk import bounded_exp, normalise
+
+GUIDE_UPDATES = 2
+
+
+class Interval(NamedTuple):
+    rows: slice
+    """Those that integrate the hazards over the intervals, in order of time."""
+    cause: Tensor
+    """1 for the event's cause, and all 0 for a subject with no interval: (subject, cause)."""
+
+    def take(self, subjects: slice | Tensor) -> Self:
+        return self._replace(cause=self.cause[subjects])
+
+    def __call__(self, rates: Tensor) -> tuple[Tensor, Tensor]:
+        """The log likelihood (subject, node), and minus its gradient in the logs of the `rates`.
+
+        `rates` (subject, node, cause, row) are those of the interval's rows alone.
+        """
+        cause, present = self.cause[:, None, :, None], self.cause.sum(1, keepdim=True)
+        total, own = rates.sum(2), (rates * cause).sum(2) + (1 - present[..., None])
+        before = torch.nn.functional.pad(total[..., :-1], (1, 0)).cumsum(2)
+        lost = -torch.expm1(-total)
+        share, log_chance = normalise((own / total * lost).log() - before, 2)
+        later = torch.nn.functional.pad(share[..., 1:], (0, 1)).flip(2).cumsum(2).flip(2)
+        exposure = later + share * (1 / total - (-total).exp() / lost)
+        net = rates * exposure[:, :, None] - cause * share[:, :, None]
+        return log_chance * present, net * present[..., None, None]
+
+    def guide(
+        self, log_rate: Tensor, linear: Tensor, mode_of: Callable[[Integrand], Tensor]
+    ) -> Integrand:
+        """An integrand of Poisson rows that resembles the true one near its mode, to place nodes.
+
+        In Λ, the interval's cumulative hazard, log(1 - exp(-Λ)) becomes a log Λ - bΛ. That starts
+        as an event at the midpoint, and is then matched in slope and curvature.
+
+        Args:
+            log_rate: The rows' log rates as lines in (1, x): (subject, cause, row, 1 + axis).
+            linear: The slopes of the exact events' log hazards: (subject, axis).
+            mode_of: Gives an integrand's mode (subject, axis).
+        """
+        inside, present = log_rate[:, :, self.rows], self.cause.sum(1, keepdim=True)
+        slopes = log_rate[..., 1:].flatten(1, 2).contiguous()
+
+        def integrand(mode: Tensor, match: bool) -> Integrand:
+            logs = inside[..., 0] + (inside[..., 1:] @ mode[:, None, :, None])[..., 0]
+            by_cause = (logs.softmax(2)[:, :, None] @ inside[..., 1:])[:, :, 0]
+            overall = (logs.logsumexp(2).softmax(1)[:, None] @ by_cause)[:, 0]
+            total = bounded_exp(logs.logsumexp((1, 2))).clamp(1e-3, 30)[:, None]
+            total = total if match else torch.full_like(total, 1e-3)
+            slope = total / torch.expm1(total)
+            bend = slope * (slope + total - 1)
+            own = (self.cause[:, None] @ by_cause)[:, 0]
+            offsets = log_rate[..., 0].clone()
+            offsets[:, :, self.rows] += (bend / total).clamp(min=1e-30).log()[..., None]
+            pull = own - present * (1 - slope - bend) * overall
+            return Integrand(offsets.flatten(1), slopes, linear + pull)
+
+        found = integrand(torch.zeros_like(linear), match=False)
+        for _ in range(GUIDE_UPDATES):
+            found = integrand(mode_of(found), match=True)
+        return found
