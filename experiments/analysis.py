@@ -55,7 +55,8 @@ def split_half(setting: dict[str, Any], seed: int) -> dict[str, Any]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     study = Study.from_command_line(__doc__, argv)
-    setting = {key: study.settings[key] for key in ("cohort", "explained_variance")}
+    (config,) = study.settings["cohorts"]
+    setting = {"cohort": config, "explained_variance": study.settings["explained_variance"]}
     (cohort, curves), ranks = read(setting), study.settings["ranks"]
     grid = {"shared_ranks": ranks, "specific_ranks": ranks}
     fits = {}

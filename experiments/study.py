@@ -37,7 +37,7 @@ class Study:
         parser.add_argument("--quick", action="store_true", help="use the config's quick section")
         parser.add_argument("--output", type=Path, help="default: runs/studies/<config's name>")
         parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
-        parser.add_argument("--cohort", type=Path, help="for the analysis: a config of other data")
+        parser.add_argument("--cohort", type=Path, nargs="+", help="configs of other data")
         arguments = parser.parse_args(argv)
         settings = read_yaml(arguments.config)
         quick = settings.pop("quick", {})
@@ -45,7 +45,7 @@ class Study:
         output = arguments.output or Path("runs/studies", name + "_quick" * arguments.quick)
         settings |= quick if arguments.quick else {}
         if arguments.cohort:
-            settings["cohort"] = str(arguments.cohort)
+            settings["cohorts"] = list(map(str, arguments.cohort))
         return cls(name, settings, output, arguments.workers)
 
     def replicates(self, work: Replicate, setting: dict[str, Any]) -> list[dict[str, Any]]:

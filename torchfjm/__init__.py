@@ -10,7 +10,7 @@ from torchfjm.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
     from torchfjm import datasets, metrics, nn, plots, report, simulate, training
-    from torchfjm.api.selection import compare
+    from torchfjm.api.comparison import compare
     from torchfjm.api.workflows import evaluate, fit, select
     from torchfjm.data.cohort import Cohort
     from torchfjm.results.fit import Fit, load
@@ -42,7 +42,7 @@ _HOMES = {
     "Cohort": "data.cohort",
     "Fit": "results.fit",
     "Forecaster": "results.forecaster",
-    "compare": "api.selection",
+    "compare": "api.comparison",
     "evaluate": "api.workflows",
     "fit": "api.workflows",
     "load": "results.fit",

@@ -23,6 +23,7 @@ def _switch_or_names(value: Any) -> Any:
 
 
 FamilyName = Literal["gaussian", "student", "bernoulli", "ordinal", "poisson", "negative_binomial"]
+Noise = Literal[FamilyName, "serial"]
 CurveFeature = Literal["value", "slope", "average"]
 ScoreSet = Literal["full", "shared", "specific", "none"]
 
@@ -224,6 +225,8 @@ class FitOptions(Section):
     """The number of starting points to try. The best fit is kept."""
     standard_errors: Literal["observed", "score"] = "observed"
     """observed uses the full information. score is the paper's recipe, which is too small."""
+    intervals: Literal["wald", "profile"] = "wald"
+    """For the hazard coefficients: from their standard errors, or by profile likelihood."""
     seed: int = Field(default=0, ge=0, lt=2**63)
     """Seeds the draws, extra starts, validation split, folds and bootstrap."""
     validation: float = Field(default=0, ge=0, le=0.5)
@@ -234,7 +237,7 @@ class FitOptions(Section):
 
 
 class SelectOptions(Section):
-    """The grid of `torchfjm select`."""
+    """What `torchfjm select` searches."""
 
     shared_ranks: list[Annotated[int, Field(ge=1, le=MOST_COMPONENTS)]] = Field(
         default=[1, 2, 3], min_length=1
@@ -244,8 +247,15 @@ class SelectOptions(Section):
         default=[1, 2, 3], min_length=1
     )
     """The specific ranks to try."""
-    criterion: Literal["bic", "aic"] = "bic"
-    """What the best fit minimises. Two-step fits use their Cox model's."""
+    associations: Annotated[list[AssociationChoice], BeforeValidator(_as_names)] = Field(default=[])
+    """The values of model.association to try, such as [full, value, [value, slope]]."""
+    families: Annotated[list[Noise] | dict[str, list[Noise]], BeforeValidator(_as_names)] = Field(
+        default=[]
+    )
+    """The families to try, or serial: a list for all continuous outcomes, or lists by outcome."""
+    criterion: Literal["bic", "aic", "brier"] = "bic"
+    """What the best fit minimises. Two-step fits use their Cox model's bic or aic. brier is
+    cross-validated, as the evaluate section says."""
 
 
 class EvaluateOptions(Section):

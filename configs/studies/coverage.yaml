@@ -1,5 +1,7 @@
-replicates: 400
-cohort: {scenario: dementia, subjects: 803, options: {n_basis: 9, smoothing: 0}}
+replicates: 250
+sizes: [300, 803]
+cohort: {scenario: dementia, options: {}}
 quick:
   replicates: 2
-  cohort: {scenario: dementia, subjects: 200, options: {n_basis: 5, smoothing: 0}}
+  sizes: [200]
+  cohort: {scenario: case_2, options: {n_basis: 5, smoothing: 0}}

@@ -41,7 +41,7 @@ def _beside_jmbayes2(feature: str, folder: Path) -> Figures:
 def _counting_process(cohort: torchfjm.Cohort) -> pd.DataFrame:
     parts = []
     for cause, hazard in enumerate(cohort.schema.event_names, 1):
-        subject, start, stop, event = cohort.spells(cause)
+        subject, start, stop, event, _ = cohort.spells(cause)
         rows = pd.DataFrame(cohort.covariates[subject], columns=cohort.schema.terms)
         ids = cohort.ids[subject]
         parts.append(rows.assign(id=ids, start=start, stop=stop, status=1 * event, hazard=hazard))

@@ -10,6 +10,7 @@ import torchfjm
 from tests import cohorts
 from torchfjm.cli import main
 from torchfjm.estimation import derivatives
+from torchfjm.estimation.inference import standard_errors
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchfjm.FitWarning", "ignore::torchfjm.DataWarning"
@@ -56,10 +57,10 @@ def test_a_standard_error_that_is_0_or_not_finite_is_named(pbc, monkeypatch, err
         errors["noise_variance"][1] = error
         return errors
 
-    delta_method = torchfjm.estimation.inference.standard_errors.delta_method
+    delta_method = standard_errors.delta_method
     monkeypatch.setattr("torchfjm.estimation.inference.standard_errors.delta_method", spoil)
     fit = torchfjm.fit(pbc, shared_rank=1, specific_rank=0, n_basis=4, smoothing=0)
-    (warning,) = fit.warnings
+    (warning,) = cohorts.other_warnings(fit)
     assert "no standard error for noise variance albumin:" in warning
 
 

@@ -283,5 +283,10 @@ def test_a_forecast_of_what_the_model_lacks_names_the_right_one():
         fitted("no event")[1].predict_survival(VISITS, 1, [2])
     with pytest.raises(InputError, match="Use predict_states"):
         fitted("states")[1].predict_incidence(VISITS, 1, [2])
+    with pytest.raises(InputError, match="A time lies before the landmark"):
+        fitted("states")[1].predict_states(fitted("states")[0], 2, [1])
+    late = courses.illness_death().query("id == 2 and Tstart > 0")
+    with pytest.raises(InputError, match="state of subject 2 at the landmark is not known"):
+        fitted("states")[1].predict_states(VISITS.query("id == 2"), 1, [2], transitions=late)
     with pytest.raises(InputError, match="'age' has no hazard to act on"):
         torchfjm.fit(courses.cohort())

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchfjm
+from tests import cohorts
 from tests.cohorts import families
 from tests.interrupt import InterruptAt
 from torchfjm import plots
@@ -139,7 +140,7 @@ def run(tmp_path_factory):
 
 def test_a_mixed_model_is_saved_whole_and_forecasts_in_each_markers_terms(run, tmp_path):
     fit, folder = run
-    assert (fit.converged, fit.warnings) == (True, [])
+    assert (fit.converged, cohorts.other_warnings(fit)) == (True, [])
     assert torchfjm.load(folder).to_dict() == fit.to_dict()
     assert "none < mild < severe" in fit.summary()
     assert fit.to_dict()["n_censored"] == {"bili": (MIXED.bili == 0.6).sum()}

@@ -65,7 +65,7 @@ def test_a_slope_in_too_short_a_unit_of_time_is_explained():
     with pytest.warns(torchfjm.FitWarning, match="use a longer unit of time"):
         fit = torchfjm.fit(bilirubin(days), kind="linear", association="slope", baseline="weibull")
     assert fit.converged
-    assert len(fit.warnings) == 1
+    assert len(cohorts.other_warnings(fit)) == 1
 
 
 def test_a_warm_start_of_another_form_is_refused():

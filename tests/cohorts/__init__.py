@@ -88,3 +88,8 @@ def extended(name, n_subjects=40):
     visits["site"] = np.where(visits.id % 5 < 2, "north", "south")
     data, model = EXTENSIONS[name]
     return torchfjm.Cohort.from_frame(visits, **columns | data), model
+
+
+def other_warnings(fit):
+    """Besides that of serial noise, which a model of PBC with few components deserves."""
+    return [warning for warning in fit.warnings if "The noise is correlated" not in warning]

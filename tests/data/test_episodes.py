@@ -9,6 +9,7 @@ import pytest
 from tests.cohorts import courses
 from tests.cohorts.courses import DEATH
 from torchfjm import Cohort, DataWarning, InputError, datasets
+from torchfjm.data.history import read_history
 from torchfjm.errors import ExclusionWarning
 
 VISITS = datasets.load_pbc()
@@ -34,11 +35,11 @@ def test_the_spells_at_risk_are_the_rows_of_the_table():
     cohort = courses.cohort(transitions=TRANSITIONS.sample(frac=1, random_state=0))
     assert cohort.events_by_cause == {"1->2": 79, "1->3": 65, "2->3": 75}
     for cause, (_, rows) in enumerate(TRANSITIONS.groupby(["from", "to"]), 1):
-        subject, *columns = cohort.spells(cause)
+        subject, *columns, _ = cohort.spells(cause)
         found = np.column_stack([cohort.ids[subject], *columns])
         np.testing.assert_allclose(found, rows[["id", "Tstart", "Tstop", "status"]])
     cohort = courses.cohort(**DEATH, recurrences=RECURRENCES[::-1])
-    subject, *columns = cohort.spells(2)
+    subject, *columns, _ = cohort.spells(2)
     np.testing.assert_allclose(np.column_stack([cohort.ids[subject], *columns]), RECURRENCES)
     assert cohort.schema.cause_names == ["death", "recurrence"]
 
@@ -117,6 +118,10 @@ def test_late_entry_is_allowed_for_in_the_first_state_and_doubted_in_another():
     np.testing.assert_array_equal(cohort.entry, cohort.ids % 2)
     before = cohort.until(0.5).steps.final_state()[cohort.entry == 1]
     assert set(before) == {0, 3 + 1}
+    one = cohort.ids[cohort.until(0.5).steps.final_state() == 4][0]
+    alone = read_history(cohort.schema, VISITS[VISITS.id == one], transitions=late[late.id == one])
+    assert alone.steps.state[:2].tolist() == [4, 1]
+    assert read_history(cohort.schema, VISITS[VISITS.id == one], transitions=late).n_subjects == 1
 
 
 @pytest.mark.parametrize(

@@ -165,7 +165,7 @@ def test_a_path_that_cannot_be_read_is_refused(rows, keys, message):
 
 
 def test_a_column_that_only_the_table_of_subjects_has_is_refused():
-    with pytest.raises(InputError, match="'dose', which is only in the table of subjects"):
+    with pytest.raises(InputError, match="'dose', which is only in the frame of subjects"):
         read(visits().drop(columns="dose"), subjects=pd.DataFrame({"id": [1], "dose": [2]}))
 
 

@@ -16,6 +16,7 @@ from tests.cohorts import courses
 from torchfjm.estimation import derivatives
 from torchfjm.estimation.optimise.optimisers import make_optimiser
 from torchfjm.nn import Batch
+from torchfjm.nn.hazard.events import MultiState
 from torchfjm.nn.likelihoods.general import GeneralLikelihood
 from torchfjm.nn.likelihoods.sampled import SampledLikelihood
 from torchfjm.options import FitOptions
@@ -246,6 +247,12 @@ def test_sampling_a_frailty_gives_the_information_of_quadrature(monkeypatch):
         found.append(engine.information(model.working_parameters()).matrix)
     size = found[0].diagonal().abs().sqrt()
     assert ((found[1] - found[0]) / size / size[:, None]).abs().max() < 0.02
+
+
+def test_a_fast_reversible_chain_reaches_its_equilibrium():
+    rates = torch.tensor([0.6, 3.6], dtype=torch.float64).view(1, 1, 2, 1).expand(-1, -1, -1, 30)
+    found = MultiState(2, [(0, 1), (1, 0)]).forecast(rates, torch.tensor([0]), at_jumps=False)
+    np.testing.assert_allclose(found[0, 0], [6 / 7, 1 / 7], atol=1e-9)
 
 
 def test_a_batch_with_steps_or_intervals_survives_splitting_and_joining():

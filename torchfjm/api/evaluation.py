@@ -74,6 +74,25 @@ def evaluate_forecasts(
     return result
 
 
+def cross_validated_brier(
+    cohort: Cohort, protocol: EvaluateOptions, train: Callable[[Cohort], Fit], seed: int
+) -> float:
+    """The held-out Brier score, averaged over the windows and the targets that can be scored."""
+    (landmarks, horizons), parts = _windows(cohort, protocol), list[pd.DataFrame]()
+    for out in _folds(cohort, protocol, seed):
+        known, new = cohort.subset(~out), cohort.subset(out)
+        if not (model := train(known)).converged:
+            raise InputError(f"In a training fold: {model.warnings[0]}")
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            for landmark in landmarks:
+                if (some := new.subset(new.at_risk(landmark))).n_subjects:
+                    parts.append(next(_forecasts(model, known, some, landmark, horizons, None)))
+    score = score_windows(pd.concat(parts), cohort, 0, seed)[0].brier.mean() if parts else np.nan
+    if np.isnan(score):
+        raise InputError("No window can be scored. Choose other evaluate.landmarks or horizons.")
+    return float(score)
+
+
 def _windows(cohort: Cohort, protocol: EvaluateOptions) -> tuple[np.ndarray, np.ndarray]:
     times = cohort.events().time if cohort.schema.has_event else cohort.time
     first, median, third = np.quantile(times, [0.25, 0.5, 0.75])
@@ -135,12 +154,13 @@ def _forecasts(
 ) -> Iterator[pd.DataFrame]:
     """A row for each model, subject, target and horizon. The subjects of `new` are all at risk."""
     schema, names = new.schema, np.array(targets.target_names(new.schema), object)
-    models = {_name(model): model._forecast_all(new, landmark, horizons, log_risk)}
-    for name, last_values in BASELINES.items():
-        models[name] = landmark_risks(known, new, landmark, horizons, last_values)
     labels = {"cause": names[:, None], "landmark": landmark, "horizon": horizons}
     seen = {"id": new.ids[:, None, None], **targets.observed(new, landmark, horizons)}
-    for name, forecasts in models.items():
+    for name in (_name(model), *BASELINES):
+        if name in BASELINES:
+            forecasts = landmark_risks(known, new, landmark, horizons, BASELINES[name])
+        else:
+            forecasts = model._forecast_all(new, landmark, horizons, log_risk)
         columns = {"model": name, **labels, **seen, **targets.as_columns(schema, forecasts)}
         if schema.has_intervals and name not in BASELINES:
             scores = [targets.log_scores(model, new, landmark, x, log_risk) for x in horizons]

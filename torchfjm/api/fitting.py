@@ -18,6 +18,7 @@ from torchfjm.memory import FOR_FIT, explaining_memory
 from torchfjm.metrics import concordance
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.results.checks.all import misleading_noise
 from torchfjm.results.fit import Fit
 from torchfjm.results.record import Counts, Record
 from torchfjm.results.tables import finite
@@ -108,7 +109,7 @@ class Fitting:
 
     def _result(self, found: Findings) -> Fit:
         cohort, inference, risk = self.cohort, found.inference, found.log_risk.cpu().numpy()
-        subject, start, stop, event = cohort.spells(1)
+        subject, start, stop, event, _ = cohort.spells(1)
         stratum = None if cohort.stratum is None else cohort.stratum[subject]
         is_plain = cohort.entry is None and cohort.steps is None
         ranked = concordance(stop, event, risk[subject], None if is_plain else start, stratum)
@@ -127,10 +128,15 @@ class Fitting:
             converged=found.failure is None,
             concordance=finite(ranked),
             std_errors=errors,
+            visit_quantiles=np.quantile(cohort.time, (np.arange(50) + 0.5) / 50).tolist(),
             warnings=[*filter(None, [found.failure]), *self.notes, *found.warnings, *unusable],
             **found.record,
         )
-        return Fit(self.model.cpu(), record, inference.covariance)
+        fit = Fit(self.model.cpu(), record, inference.covariance)
+        if fit.converged:
+            noted = [*record.warnings, *misleading_noise(fit, cohort)]
+            fit.record = record.model_copy(update={"warnings": noted})
+        return fit
 
     def _fingerprint(self) -> str:
         """Of all that decides the path of EM. The limit on iterations may be raised."""
@@ -140,7 +146,7 @@ class Fitting:
         implied = {key for key, x in then.items() if getattr(self.model_options, key) == x}
         parts = (
             self.model_options.model_dump_json(exclude=implied),
-            self.options.model_dump_json(exclude={"max_iterations"}),
+            self.options.model_dump_json(exclude={"max_iterations", "intervals"}),
         )
         return "".join([*parts, self.digest])
 

@@ -8,13 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
+from torchfjm.estimation.engines.engine import Engine
 from torchfjm.estimation.engines.exact.engine import ExactEngine
 from torchfjm.estimation.inference.score_recipe import score_std_errors
 from torchfjm.estimation.inference.standard_errors import Inference, infer
+from torchfjm.estimation.optimise.profile import profile_each
+from torchfjm.estimation.penalty import Penalty
 from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.results.tables import finite
+from torchfjm.review import remedies
 from torchfjm.review.convergence import NOT_CONVERGED, inexact_integrals, why_not_converged
 from torchfjm.review.estimates import no_maximum, review_estimates
 from torchfjm.training import CohortDataModule, EMModule
@@ -64,6 +70,7 @@ class JointRun:
             if resume:
                 callbacks[-1].restore(module)
         callbacks.append(StopOnSignal(resumable=folder is not None))
+        self.shows_progress = trainer.get("enable_progress_bar", True)
         self.logs = folder and folder / TENSORBOARD
         self.trainer = make_trainer(trainer, callbacks, self.logs, len(module.history) + 1)
 
@@ -84,6 +91,14 @@ class JointRun:
         plain = exact and model.n_causes == 1 and not model.is_sampled
         return plain and self.cohort.n_subjects < FEW_SUBJECTS
 
+    def _profile(
+        self, engine: Engine, penalty: Penalty, errors: Tensor
+    ) -> list[list[float | None]]:
+        found = profile_each(engine, penalty, engine.processes.decide(errors))
+        hidden = None if self.shows_progress and self.trainer.is_global_zero else True
+        rows = tqdm(found, "Profiles", len(errors), leave=False, disable=hidden)
+        return [list(map(finite, row)) for row in rows]
+
     def _conclude(
         self, positions: np.ndarray, model: ModelOptions, options: FitOptions
     ) -> Findings:
@@ -93,6 +108,9 @@ class JointRun:
         engine, ascent = module.schedule.engine, module.schedule.ascent
         module.model.to(ascent.penalty.weights.device)  # Lightning has moved it to the CPU
         inference = infer(engine, ascent.penalty)
+        if not math.isfinite(inference.log_likelihood + inference.df):
+            advice = remedies.advise(remedies.lower_ranks(model), otherwise="use fewer terms")
+            raise InputError(f"The fit ended where the likelihood cannot be computed. {advice}")
         iterations = len(module.history)
         failure = why_not_converged(module.converged, iterations, inference, model, options)
         warnings = no_maximum(engine, cohort.schema, inference, model)
@@ -102,6 +120,9 @@ class JointRun:
         elif math.isfinite(inference.shortfall) or iterations >= 30:
             warnings = review_estimates(engine, cohort.schema, inference, model)
         warnings += inexact_integrals(inference)
+        profile = []
+        if options.intervals == "profile" and not failure:
+            profile = self._profile(engine, ascent.penalty, inference.std_errors["coefficients"])
         if options.standard_errors == "score":
             assert isinstance(engine, ExactEngine)
             inference.std_errors["coefficients"] = score_std_errors(engine)
@@ -109,7 +130,8 @@ class JointRun:
         log_risk[torch.from_numpy(positions)] = ascent.point.found.log_risk
         engine.processes.add_up([log_risk])
         record = {
-            "history": module.history,
+            "history": [row for row in module.history if math.isfinite(sum(row))],
+            "profile": profile,
             "smoothing_weights": ascent.penalty.weights.tolist(),
             "sampling_error"
             if inference.is_sampled

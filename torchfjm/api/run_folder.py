@@ -34,6 +34,7 @@ TABLES = (
     "baseline_hazard",
     "mean_curves",
     "time_effects",
+    "checks",
     "exclusions",
     "selection",
 )
@@ -159,6 +160,7 @@ def write_results(folder: Path, fit: Fit, cohort: Cohort) -> None:
         "history": fit.history,
         "mean_curves": curves.assign(label=curves.outcome.map(fit.schema.label)),
     }
+    tables["checks"] = fit.check(cohort)
     if fit.schema.has_event:
         tables["baseline_hazard"] = fit.baseline_hazard()
     if fit.record.model.time_effects:

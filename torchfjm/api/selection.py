@@ -1,134 +1,203 @@
-"""Choosing the ranks, and comparing fits."""
+"""Choosing the families, the association and the ranks."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
 import pandas as pd
 from tqdm import tqdm
 
+from torchfjm.api.comparison import row_of, why_incomparable
+from torchfjm.api.evaluation import cross_validated_brier
 from torchfjm.api.fitting import Fitting, require_one_process
+from torchfjm.comparators.marginal import Marginal
+from torchfjm.config import Config
 from torchfjm.data.cohort import Cohort
-from torchfjm.errors import InputError
-from torchfjm.options import FitOptions, ModelOptions, SelectOptions
+from torchfjm.errors import InputError, suggest
+from torchfjm.options import ModelOptions, SelectOptions
 from torchfjm.results.fit import Fit
+from torchfjm.specify.families import serial_outcomes
 
-MEASURES = ("log_likelihood", "df", "aic", "bic", "cox_aic", "cox_bic", "in_sample_concordance")
+RANKS = ("shared_rank", "specific_rank")
+SEARCHED = (*RANKS, "association", "families", "serial", "baseline")
+"""The `model` keys that a selection may change."""
 
 
 class Selection(NamedTuple):
     table: pd.DataFrame
-    """A row for each pair of ranks. `note` says why a cell failed, or was not eligible."""
+    """A row for each model that was tried. `note` says why one failed, or was not eligible."""
     best: Fit
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """A row for each named fit. They must be of the same data, or the criteria mean nothing."""
-    seen = {
-        (
-            fit.record.counts.n_subjects,
-            fit.record.counts.n_observations,
-            fit.record.counts.n_events,
-            frozenset(fit.schema.outcome_labels),
-            fit.record.counts.n_intervals,
-            fit.schema.n_causes,
-            fit.schema.strata,
-            fit.schema.entry,
-        )
-        for fit in fits.values()
-    }
-    if len(seen) != 1:
-        raise InputError(
-            "Give fits of the same subjects, outcomes, events, strata and entry times. Otherwise "
-            "their likelihoods cannot be compared."
-        )
-    if len({fit.model.head.baseline.is_smooth for fit in fits.values()}) > 1:
-        raise InputError(
-            "Breslow's baseline puts a probability on each event time, and a smooth one a density, "
-            "so their likelihoods cannot be compared. Give all the fits model.baseline: breslow, "
-            "or all a smooth one."
-        )
-    if len(set(map(_probabilities, fits.values()))) > 1:
-        raise InputError(
-            "A discrete or censored measurement has a probability, and any other a density, so "
-            "these likelihoods cannot be compared. Give the fits the same data.bounds, and the "
-            "same discrete outcomes in model.families."
-        )
-    table = pd.DataFrame([_row(fit) for fit in fits.values()], pd.Index(list(fits), name="model"))
-    for key in ("shared_rank", "specific_rank"):
-        heeded = [key in fit.record.model.traits.rank_keys for fit in fits.values()]
-        table[key] = table[key].astype("Int64").where(pd.Series(heeded, table.index))
-    return table
+class _Trial(NamedTuple):
+    options: ModelOptions
+    row: dict[str, Any]
+    fit: Fit | None = None
+    """None if it is not eligible."""
+    value: float = math.inf
+    """Of the criterion."""
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return not (self.fit and self.fit.converged), self.value
 
 
-def _probabilities(fit: Fit) -> frozenset[object]:
-    """Which measurements enter the likelihood with a probability."""
-    discrete = [fit.schema.outcomes[at] for at in fit.model.mfmm.family.discrete]
-    return frozenset([*discrete, *fit.record.counts.n_censored.items()])
+def select_model(cohort: Cohort, config: Config) -> Selection:
+    """Settle the families, then the association, and then the ranks, each from the best so far.
 
-
-def select_ranks(
-    cohort: Cohort,
-    grid: SelectOptions,
-    model: ModelOptions,
-    fit: FitOptions,
-    trainer: Mapping[str, Any],
-) -> Selection:
-    """Fit every pair of ranks, each from the nearest one done, and keep the best that converged."""
-    require_one_process(trainer, "select")
-    keys = model.traits.rank_keys
-    if not keys or model.explained_variance:
-        cause = "model.explained_variance" if keys else f"model.kind: {model.kind}"
+    The noise comes first, since a wrong model of it passes for more components.
+    """
+    require_one_process(config.trainer, "select")
+    grid, model = config.select, config.model
+    searches_more = bool(grid.associations or grid.families)
+    if not searches_more and (not model.traits.rank_keys or model.explained_variance):
+        cause = (
+            "model.explained_variance" if model.traits.rank_keys else f"model.kind: {model.kind}"
+        )
         raise InputError(f"{cause} leaves no ranks to select. Use torchfjm fit.")
+    if grid.criterion == "brier" and not cohort.schema.has_event:
+        raise InputError("select.criterion: brier needs an event. Use bic or aic.")
+    if searches_more and model.baseline == "auto" and cohort.schema.has_event:
+        model = model.model_copy(update={"baseline": "spline"})  # one kind, to compare likelihoods
+
+    search, cells = _Search(cohort, config), _cells(cohort, grid, model)
+    if searches_more:
+        near = min(cells, key=lambda cell: sum(abs(x - getattr(model, k)) for k, x in cell.items()))
+        model = model.model_copy(update=near)
+    if grid.associations and model.association not in grid.associations:
+        model = model.model_copy(update={"association": grid.associations[0]})
+    for outcomes, names in _family_stages(cohort, grid, model):
+        model = search.best(model, [_with_family(cohort, model, outcomes, name) for name in names])
+    model = search.best(model, [{"association": each} for each in grid.associations])
+    model = search.best(model, cells)
+
+    trials = list(search.trials.values())
+    best = min((x for x in trials if x.fit), key=lambda trial: trial.rank, default=None)
+    if best is None or best.fit is None:
+        what = "model" if searches_more else "pair of ranks"
+        raise InputError(f"No {what} could be fitted. The first said: {trials[0].row['note']}")
+    table = pd.DataFrame([trial.row for trial in trials])
+    table = table.assign(best=[trial is best for trial in trials], note=table.pop("note"))
+    unsearched = ["association"] * (not grid.associations) + ["families"] * (not grid.families)
+    fit = best.fit
+    if config.fit.intervals != "wald":  # they are dear, so only the best model gets them
+        fit = Fitting(cohort, best.options, config.fit, config.trainer, start=fit.model).run()
+    return Selection(table.drop(columns=["kind", "method", "baseline", *unsearched]), fit)
+
+
+class _Search:
+    """Fits each model once."""
+
+    def __init__(self, cohort: Cohort, config: Config) -> None:
+        self.cohort, self.config, self.trials = cohort, config, dict[str, _Trial]()
+        self.quiet = {**config.trainer, "enable_progress_bar": False}
+        self.steering = config.fit.model_copy(update={"intervals": "wald"})
+        self.marginal: Marginal | None = None
+
+    def best(self, model: ModelOptions, changes: list[dict[str, Any]]) -> ModelOptions:
+        """`model` with the best of these changes, or as it is if none can be fitted."""
+        hidden = None if self.config.trainer.get("enable_progress_bar", True) else True
+        trials = []
+        for change in tqdm(changes, "Models", leave=False, disable=hidden if changes else True):
+            options = model.model_copy(update=change)
+            key = options.model_dump_json()
+            self.trials[key] = self.trials.get(key) or self._try(options)
+            trials.append(self.trials[key])
+        best = min((x for x in trials if x.fit), key=lambda trial: trial.rank, default=None)
+        return model if best is None else best.options
+
+    def _try(self, options: ModelOptions) -> _Trial:
+        serial = serial_outcomes(self.cohort.schema, options)
+        noise = dict.fromkeys(serial, "serial") | options.families
+        row: dict[str, Any] = {key: getattr(options, key) for key in RANKS}
+        row |= {"association": options.association_text}
+        row |= {"families": ", ".join(f"{x}: {y}" for x, y in noise.items()) or "gaussian"}
+        criterion = self.config.select.criterion
+        try:
+            checked = ModelOptions.parse(dict(options), "model")
+            fitting = Fitting(
+                self.cohort,
+                checked,
+                self.steering,
+                self.quiet,
+                start=self._start(options),
+                marginal=self.marginal,
+            )
+            fit, self.marginal = fitting.run(), fitting.marginal
+            if any(getattr(fit.record.model, key) < row[key] for key in options.traits.rank_keys):
+                raise InputError("The data allow only lower ranks.")
+            measures = row_of(fit) | {"note": "" if fit.converged else fit.warnings[0]}
+            if criterion == "brier":
+                measures["brier"] = self._brier(checked)
+        except (InputError, RuntimeError) as error:
+            return _Trial(options, row | {"converged": False, "note": str(error)})
+        earlier = [trial.fit for trial in self.trials.values() if trial.fit]
+        if criterion != "brier" and (problem := why_incomparable([fit, *earlier[:1]])):
+            raise InputError(f"{problem} Or choose among them with select.criterion: brier.")
+        value = measures.get(f"cox_{criterion}", measures[criterion])
+        return _Trial(options, row | measures, fit, value)
+
+    def _start(self, options: ModelOptions) -> Any:
+        """The fit at the nearest lower ranks, if one differs in nothing else."""
+        below = [
+            (sum(getattr(trial.options, key) for key in RANKS), trial.fit.model)
+            for trial in self.trials.values()
+            if trial.fit
+            and trial.fit.converged
+            and all(getattr(trial.options, key) <= getattr(options, key) for key in RANKS)
+            and trial.options.model_dump(exclude=set(RANKS))
+            == options.model_dump(exclude=set(RANKS))
+        ]
+        return max(below, key=lambda pair: pair[0])[1] if below else None
+
+    def _brier(self, options: ModelOptions) -> float:
+        whole = self.steering.model_copy(update={"validation": 0})
+
+        def train(subjects: Cohort) -> Fit:
+            return Fitting(subjects, options, whole, self.quiet).run()
+
+        return cross_validated_brier(self.cohort, self.config.evaluate, train, whole.seed)
+
+
+def _cells(cohort: Cohort, grid: SelectOptions, model: ModelOptions) -> list[dict[str, Any]]:
+    keys = () if model.explained_variance else model.traits.rank_keys
     one_process = "specific_rank" not in keys or (
         model.has_two_processes and len(cohort.schema.outcomes) == 1
     )
     shared = sorted(set(grid.shared_ranks)) if "shared_rank" in keys else [1]
     specific = [0] if one_process else sorted(set(grid.specific_ranks))
-    quiet = {**trainer, "enable_progress_bar": False}
-    hidden = None if trainer.get("enable_progress_bar", True) else True
-
-    fits: dict[tuple[int, int], Fit] = {}
-    rows, marginal = [], None
-    for cell in tqdm(list(product(shared, specific)), "Ranks", leave=False, disable=hidden):
-        ranks = dict(zip(("shared_rank", "specific_rank"), cell, strict=True))
-        below = [done for done, x in fits.items() if x.converged and done[1] <= cell[1]]
-        start = fits[max(below, key=sum)].model if below else None
-        try:
-            options = ModelOptions.parse(dict(model) | ranks, "model")
-            fitting = Fitting(cohort, options, fit, quiet, start=start, marginal=marginal)
-            result, marginal = fitting.run(), fitting.marginal
-        except (InputError, RuntimeError) as error:
-            rows.append(ranks | {"converged": False, "note": str(error)})
-            continue
-        row = _row(result)
-        if all(row[key] == rank for key, rank in ranks.items()):
-            fits[cell] = result
-            rows.append(row | {"note": "" if result.converged else result.warnings[0]})
-        else:
-            rows.append(ranks | {"converged": False, "note": "The data allow only lower ranks."})
-    if not fits:
-        raise InputError(f"No pair of ranks could be fitted. The first said: {rows[0]['note']}")
-
-    table = pd.DataFrame(rows).set_index(["shared_rank", "specific_rank"])
-    key = f"cox_{grid.criterion}" if "cox_aic" in table else grid.criterion
-    values = table[key].to_dict()
-    best = min(fits, key=lambda cell: (not fits[cell].converged, values[cell]))
-    table = table.assign(best=[cell == best for cell in table.index], note=table.pop("note"))
-    return Selection(
-        table.drop(columns=["kind", "method", "association", "baseline"]).reset_index(), fits[best]
-    )
+    return [dict(zip(RANKS, cell, strict=True)) for cell in product(shared, specific)]
 
 
-def _row(fit: Fit) -> dict[str, Any]:
-    values, model = fit.to_dict(), fit.record.model
-    structure = model.model_dump(include={"kind", "association", "shared_rank", "specific_rank"})
-    structure["association"] = model.association_text
-    measures = {key: values[key] for key in MEASURES if key in values}
-    return {
-        **structure,
-        "baseline": model.baseline,
-        "method": fit.record.fit.method,
-        **measures,
-        "converged": fit.converged,
-    }
+def _family_stages(
+    cohort: Cohort, grid: SelectOptions, model: ModelOptions
+) -> Iterator[tuple[list[str], list[Any]]]:
+    """Outcomes whose families are chosen together, and the choices."""
+    outcomes = cohort.schema.outcomes
+    if isinstance(grid.families, Mapping):
+        for name in grid.families.keys() - set(outcomes):
+            raise InputError(
+                f"select.families names {name!r}, which is not in data.outcomes. "
+                + suggest(name, outcomes)
+            )
+        yield from (([name], choices) for name, choices in grid.families.items())
+    elif grid.families:
+        continuous = ("gaussian", "student")
+        yield (
+            [x for x in outcomes if model.families.get(x, "gaussian") in continuous],
+            grid.families,
+        )
+
+
+def _with_family(
+    cohort: Cohort, model: ModelOptions, outcomes: list[str], name: str
+) -> dict[str, Any]:
+    """The keys that give these outcomes one family. `serial` is Gaussian with serial noise."""
+    families: dict[str, str] = {x: y for x, y in model.families.items() if x not in outcomes}
+    serial = [x for x in serial_outcomes(cohort.schema, model) if x not in outcomes]
+    if name == "serial":
+        serial += [x for x in outcomes if x not in cohort.schema.censored]
+    elif name != "gaussian":
+        families |= dict.fromkeys(outcomes, name)
+    return {"families": families, "serial": serial or False}

@@ -12,6 +12,7 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import RECURRENCE
 from torchfjm.data.ties import snap
 from torchfjm.metrics.accuracy import why_unscored
+from torchfjm.metrics.bootstrap import percentile_limits, resample
 from torchfjm.metrics.inputs import as_forecasts
 from torchfjm.metrics.survival import uncensored_probability
 from torchfjm.results.evaluation import KEYS
@@ -25,7 +26,7 @@ def score_windows(
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     """The table, the calibration, and the reason for each NaN in them."""
     rows, groups, notes, schema = [], [], [], scored.schema
-    targets = target_names(schema)
+    targets, of_joint = target_names(schema), dict[tuple[Any, ...], np.ndarray]()
     # A state that can be left has no time of its event to rank subjects by.
     unranked = {schema.state_names[origin] for origin, _ in schema.transition_pairs}
     for key, part in risks.groupby(KEYS, sort=False):
@@ -35,13 +36,20 @@ def score_windows(
         data = _as_copies(part, end, scored.tolerance)
         cases = (data[1] == window[2]) & (window[0] < data[0]) & (data[0] <= end)
         row = labels | {"n_at_risk": len(part), "n_cases": round(cases.mean(1).sum())}
-        ranked = labels["cause"] not in unranked
+        ranked, differences = labels["cause"] not in unranked, dict[str, float]()
         for name, measure in (
             ("auc", metrics.auc),
             ("brier", metrics.brier_score),
             ("concordance", _concordance if ranked else lambda *_: np.nan),
         ):
-            row |= _with_limits(name, measure, data, window, resamples, seed)
+            draws = _resampled(measure, data, window, resamples, seed)
+            row |= _with_limits(name, draws)
+            # The joint model comes first, and every model has the same subjects and resamples.
+            joint = of_joint.setdefault((name, *window), draws)
+            if name != "concordance":
+                difference = np.full_like(draws, np.nan) if joint is draws else draws - joint
+                differences |= _with_limits(f"{name}_difference", difference)
+        row |= differences
         if "log_score" in part:
             row["log_score"] = part.log_score.mean()
         if "count" in part:
@@ -86,21 +94,24 @@ def _gap(limits: list[float], calibration: pd.DataFrame, reason: str | None) -> 
     return f"{'; it '.join(gaps)}. Choose a window with more subjects." if gaps else None
 
 
-def _with_limits(
-    name: str,
+def _resampled(
     measure: Callable[..., float],
     data: tuple[np.ndarray, ...],
     window: tuple[Any, ...],
     resamples: int,
     seed: int,
-) -> dict[str, float]:
+) -> np.ndarray:
+    """The score, and then its value in each bootstrap resample."""
+
     def statistic(chosen: Any) -> float:
         return measure(*(column[chosen].ravel() for column in data), *window)
 
-    lower = upper = np.nan
-    if resamples:
-        lower, upper = metrics.bootstrap_interval(statistic, len(data[0]), resamples, seed)
-    return {name: statistic(slice(None)), f"{name}_lower": lower, f"{name}_upper": upper}
+    return np.append(statistic(slice(None)), resample(statistic, len(data[0]), resamples, seed))
+
+
+def _with_limits(name: str, draws: np.ndarray) -> dict[str, float]:
+    lower, upper = percentile_limits(draws[1:])
+    return {name: draws[0], f"{name}_lower": lower, f"{name}_upper": upper}
 
 
 def _concordance(

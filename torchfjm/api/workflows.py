@@ -9,7 +9,7 @@ from typing import Any
 from torchfjm.api import run_folder
 from torchfjm.api.evaluation import Evaluation, evaluate_forecasts
 from torchfjm.api.fitting import Fitting, require_one_process
-from torchfjm.api.selection import Selection, select_ranks
+from torchfjm.api.selection import SEARCHED, Selection, select_model
 from torchfjm.config import Config
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
@@ -49,15 +49,44 @@ def select(
     shared_ranks: Iterable[int] = (1, 2, 3),
     specific_ranks: Iterable[int] = (1, 2, 3),
     *,
+    associations: Sequence[Any] = (),
+    families: Sequence[str] | Mapping[str, Any] = (),
     criterion: str = "bic",
+    evaluate: Mapping[str, Any] | None = None,
     trainer: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Selection:
-    """Fit a grid of ranks, and keep the best by "bic" or "aic". `options` are as for `fit`."""
+    """Fit several models of one cohort, and keep the best.
+
+    It settles the families first, then the association, and then the ranks.
+
+    Args:
+        cohort: The subjects to fit.
+        shared_ranks: The shared ranks to try, each with every one of the specific ranks.
+        specific_ranks: The specific ranks to try.
+        associations: Values of `association` to try, such as `["full", "value"]`.
+        families: Families to try, among which "serial" is Gaussian with serial noise. A list is for
+            all the continuous outcomes at once. A mapping gives each outcome a list, or one name
+            that then holds throughout.
+        criterion: "bic", "aic", or "brier" for the cross-validated Brier score.
+        evaluate: For "brier", keys of a config's `evaluate`, such as `landmarks` and `folds`.
+        trainer: Arguments for Lightning's Trainer.
+        **options: As for `fit`.
+
+    Returns:
+        The `table` of the models that were tried, and the `best` fit.
+    """
+    if isinstance(families, Mapping):
+        options["families"] = {x: y for x, y in families.items() if isinstance(y, str)}
+        families = {x: y for x, y in families.items() if not isinstance(y, str)}
     grid = {"shared_ranks": shared_ranks, "specific_ranks": specific_ranks, "criterion": criterion}
-    config = _config(cohort, options, trainer, select=SelectOptions.parse(grid))
+    search = SelectOptions.parse(
+        grid | {"associations": associations, "families": families}, "select"
+    )
+    protocol = EvaluateOptions.parse(evaluate or {}, "evaluate")
+    config = _config(cohort, options, trainer, select=search, evaluate=protocol)
     with requeue_on_signal(), taking_turns():
-        selection = select_ranks(cohort, config.select, config.model, config.fit, config.trainer)
+        selection = select_model(cohort, config)
     _warn(selection.best.warnings)
     return selection
 
@@ -133,8 +162,9 @@ def run_selection(cohort: Cohort, config: Config, overwrite: bool) -> Selection:
     ticket = run_folder.job_ticket("select", config, cohort)
     overwrite = overwrite or run_folder.is_own(config.output, ticket)
     run_folder.check_free(config.output, False, overwrite)
-    table, best = select_ranks(cohort, config.select, config.model, config.fit, config.trainer)
-    ranks = best.record.model.model_dump(include={"shared_rank", "specific_rank"})
+    table, best = select_model(cohort, config)
+    keys = SEARCHED if config.select.associations or config.select.families else SEARCHED[:2]
+    ranks = best.record.model.model_dump(include=set(keys))
     chosen = config.model_copy(update={"model": config.model.model_copy(update=ranks)})
     run_folder.claim(config.output, chosen, False, overwrite, ticket)
     write_csv(table, config.output / "selection.csv")
@@ -154,7 +184,7 @@ def run_evaluation(
     require_one_process(config.trainer, "evaluate")
 
     def train(subjects: Cohort) -> Forecaster:
-        whole = config.fit.model_copy(update={"validation": 0})
+        whole = config.fit.model_copy(update={"validation": 0, "intervals": "wald"})
         quiet = config.trainer | {"enable_progress_bar": False}
         return model or Fitting(subjects, config.model, whole, quiet).run()
 

@@ -129,7 +129,7 @@ def _make_parser() -> _Parser:
     )
     fit = add("fit", "Fit the model that a config describes.", config=True)
     fit.add_argument("--resume", action="store_true", help="carry on from the run's checkpoint")
-    add("select", "Fit a grid of ranks, and keep the best.", config=True)
+    add("select", "Search ranks, associations and families, and keep the best.", config=True)
     add("evaluate", "Score forecasts on held-out subjects, beside plain Cox models.", config=True)
 
     predict = add("predict", "Forecast for new subjects from a saved run.", output="predictions")
@@ -191,7 +191,7 @@ def _take_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 def _keys_help(command: str) -> str:
     lines = ["config keys, each of which can also be given as --KEY VALUE:"]
-    others = tuple(f"{name}." for name in ("select", "evaluate") if name != command)
+    others = tuple(f"{name}." for name in ("select", "evaluate") if command not in (name, "select"))
     for key, text in describe_keys():
         if not key.startswith(others):
             lines.append(textwrap.fill(f"  {key:<22}  {text}", 100, subsequent_indent=" " * 26))

@@ -1,7 +1,5 @@
 """The plain forecasts that a joint model has to beat: Cox models refitted at a landmark."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -27,8 +25,7 @@ def landmark_risks(
     event within an interval counts as at its midpoint. With transitions or recurrences, the second
     axis is what their `EventModel` forecasts.
     """
-    if train.event_after is not None:
-        train = replace(train, duration=(train.event_after + train.duration) / 2, event_after=None)
+    train = train.at_midpoints()
     train = train.subset(train.at_risk(landmark))
     if not train.n_events and train.steps is None:
         return np.zeros((test.n_subjects, test.schema.n_causes, len(horizons)))
@@ -70,7 +67,7 @@ def _over_steps(
     whole, stratum = Batch.from_cohort(train), Batch.from_cohort(test).stratum
     for cause in range(schema.n_causes):
         spells = train.spells(1 + cause)
-        subject, entry, stop, event = (torch.from_numpy(x[spells.stop > start]) for x in spells)
+        subject, entry, stop, event = (torch.from_numpy(x[spells.stop > start]) for x in spells[:4])
         if event.any():
             strata = None if whole.stratum is None else whole.stratum[subject]
             batch = whole._replace(duration=stop, event=event, entry=entry, stratum=strata)

@@ -165,6 +165,11 @@ class Cohort(Panel):
         return 0 if self.event_after is None else int((self.event_after < self.duration).sum())
 
     @property
+    def time_in_intervals(self) -> float:
+        """The total length of those intervals."""
+        return 0.0 if self.event_after is None else float((self.duration - self.event_after).sum())
+
+    @property
     def start(self) -> Floats:
         """(subject) When follow-up begins."""
         return np.zeros(self.n_subjects) if self.entry is None else self.entry
@@ -176,13 +181,25 @@ class Cohort(Panel):
         subject, time, cause = map(np.concatenate, zip(*parts, strict=True))
         return Events(subject[cause > 0], time[cause > 0], cause[cause > 0])
 
+    def common_start(self) -> float:
+        """The first visit; with delayed entry, the entry up to the median with the most at risk."""
+        if self.entry is None:
+            return float(self.time.min())
+        entries = np.quantile(self.entry, np.linspace(0, 0.5, 6), method="lower")
+        return float(max(entries, key=lambda time: self.at_risk(time).sum()))
+
+    def at_midpoints(self) -> Self:
+        """With each event that lies within an interval dated at the middle of it."""
+        if self.event_after is None:
+            return self
+        return replace(self, duration=(self.event_after + self.duration) / 2, event_after=None)
+
     def spells(self, cause: int) -> Spells:
         """The periods at risk of one cause, which is counted from 1."""
         schema = self.schema
         if self.steps is None or (schema.recurrent and cause < schema.n_causes):
-            return Spells(
-                np.arange(self.n_subjects), self.start, self.duration, self.cause == cause
-            )
+            subject, start = np.arange(self.n_subjects), self.start
+            return Spells(subject, start, self.duration, self.cause == cause, start)
         state = AT_RISK if schema.recurrent else schema.transition_pairs[cause - 1][0]
         return Spells.in_state(self.steps, state, cause, self.start, self.duration)
 

@@ -36,8 +36,8 @@ def read_course(records: Records, follow_up: FollowUp, trained: Schema | None) -
     elif rows is not None:
         rows = rows.take(records.ledger.kept[rows.subject])
         if records.episodes_key == "transitions":
-            states, pairs, steps, doubt = read_transitions(records, rows, trained)
-            traits = {"state_names": states, "transition_pairs": pairs}
+            states, pairs, first, steps, doubt = read_transitions(records, rows, trained)
+            traits = {"state_names": states, "transition_pairs": pairs, "first_start": first}
         else:
             cause = 1 + (len(options.causes) or bool(options.event or options.diagnosis))
             steps = recurrence_steps(rows, cause, start, follow_up.duration)

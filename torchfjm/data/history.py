@@ -75,6 +75,11 @@ def read_history(
     if tables.episodes_key:
         schema.require_table(tables.episodes_key)
     records = read_records(schema.options(**keys), tables, follow_up=False)
+    # A table of episodes may hold everybody, while the visits say whom to forecast for.
+    described = np.concatenate(
+        [rows.subject for rows in records.parts[: 1 + (subjects is not None)]]
+    )
+    records.ledger.kept &= np.isin(np.arange(len(records.ids)), described)
     clock = Clock(records)
     time = clock.elapsed(records.visits, records.options.time)
     rows = None if records.episodes is None else EpisodeRows.read(records, clock)

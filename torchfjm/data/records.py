@@ -115,7 +115,8 @@ class Records:
         fixed = [options.origin, options.entry, *options.time_varying]
         if name in fixed or name not in options.covariates:
             return ""
-        return " If it does change in time, fit the model with it in data.time_varying."
+        where = "" if name in self.visits.table else "give it on rows of the visits, and "
+        return f" If it does change in time, {where}fit the model with it in data.time_varying."
 
 
 def read_records(options: DataOptions, given: Tables, follow_up: bool) -> Records:

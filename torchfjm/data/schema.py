@@ -46,6 +46,8 @@ class Schema(Layout):
     """In order. Empty without transitions."""
     transition_pairs: list[tuple[int, int]] = Field(default=[])
     """The positions in `state_names` that each transition is from and to."""
+    first_start: float = 0.0
+    """The earliest time in the training data's table of transitions."""
     recurrent: bool = False
     """Whether there are recurrences, which are then the last cause."""
     time_tolerance: float = Field(default=0.0, ge=0, allow_inf_nan=False)

@@ -59,6 +59,8 @@ class Spells(NamedTuple):
     stop: Floats
     event: Mask
     """Whether it ends in that cause."""
+    since: Floats
+    """When the gap until a recurrence began."""
 
     @classmethod
     def in_state(
@@ -69,4 +71,4 @@ class Spells(NamedTuple):
         start = np.maximum(steps.time, entry[subject])
         stop = np.where(is_last, duration[subject], np.roll(steps.time, -1))
         event, lasts = np.roll(steps.event, -1) == cause, (steps.state == state) & (start < stop)
-        return cls(subject[lasts], start[lasts], stop[lasts], event[lasts])
+        return cls(subject[lasts], start[lasts], stop[lasts], event[lasts], steps.since[lasts])

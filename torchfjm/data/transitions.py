@@ -26,6 +26,7 @@ class Transitions(NamedTuple):
     states: list[str]
     pairs: list[tuple[int, int]]
     """The positions in `states` that each transition is from and to."""
+    first_start: float
     steps: Steps
     doubt: str | None
 
@@ -89,12 +90,9 @@ def read_transitions(records: Records, rows: EpisodeRows, trained: Schema | None
     )
 
     # To be in a state that can be entered says nothing simple of the path before it.
+    first_start = trained.first_start if trained else float(stays.start.min(initial=np.inf))
     first, moved = stays.is_first, state != then
-    late: Mask = (
-        first
-        & np.isin(state, [b for _, b in pairs])
-        & (stays.start > stays.start.min(initial=np.inf))
-    )
+    late: Mask = first & np.isin(state, [b for _, b in pairs]) & (stays.start > first_start)
     steps = Steps.merged(
         (stays.subject[first], -np.inf, 0, (state + len(states) * late)[first], 0.0),
         (stays.subject[late], stays.start[late], 0, state[late], 0.0),
@@ -105,7 +103,7 @@ def read_transitions(records: Records, rows: EpisodeRows, trained: Schema | None
         "at risk from then, but the fit cannot allow for how their unseen past selected them, "
         "which may bias the markers' means and effects."
     )
-    return Transitions(states, pairs, steps, doubt if late.any() else None)
+    return Transitions(states, pairs, first_start, steps, doubt if late.any() else None)
 
 
 def _read_states(

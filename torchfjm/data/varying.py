@@ -35,9 +35,11 @@ def read_varying(
     """
     visits, (start, stop, within) = records.visits, span
     if name not in visits.table:
+        place = records.having(name)[0].table.name
         raise InputError(
-            f"data.time_varying names {name!r}, which is only in the table of subjects, where it "
-            "cannot change. Give it on rows of the visits, or take it out of data.time_varying."
+            f"data.time_varying names {name!r}, which is only in {place}, "
+            "where it cannot change. Give it on rows of the visits, or take it out of "
+            "data.time_varying."
         )
     initial, since = np.full(len(records.ids), np.nan), np.full(len(records.ids), np.inf)
     if (subjects := replace(records, parts=records.parts[1:])).having(name):

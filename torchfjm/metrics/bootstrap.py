@@ -25,8 +25,19 @@ def bootstrap_interval(
     """
     check_positive_integer("n_subjects", n_subjects)
     check_positive_integer("resamples", resamples)
+    return percentile_limits(resample(statistic, n_subjects, resamples, seed))
+
+
+def resample(
+    statistic: Callable[[np.ndarray], float], n_subjects: int, resamples: int, seed: int
+) -> np.ndarray:
+    """Its value in each resample. One seed gives the same subjects to every statistic."""
     rng = np.random.default_rng(seed)
     draws = [statistic(rng.integers(n_subjects, size=n_subjects)) for _ in range(resamples)]
-    if np.isnan(draws).mean() > MOST_UNDEFINED:
+    return np.array(draws, float)
+
+
+def percentile_limits(draws: np.ndarray) -> Interval:
+    if not len(draws) or np.isnan(draws).mean() > MOST_UNDEFINED:
         return Interval(float("nan"), float("nan"))
     return Interval(*np.nanquantile(draws, [0.025, 0.975]).tolist())

@@ -3,6 +3,7 @@
 from torchfjm.plots.checks import convergence, log_likelihood, observed_against_fitted, residuals
 from torchfjm.plots.courses import recurrences, states
 from torchfjm.plots.curves import eigenfunctions, mean_curve, mean_effect
+from torchfjm.plots.effects import marker_effect
 from torchfjm.plots.events import survival
 from torchfjm.plots.hazard import baseline_hazard, forest, time_effect
 from torchfjm.plots.reliability import calibration
@@ -23,6 +24,7 @@ __all__ = [
     "forest",
     "level_forecast",
     "log_likelihood",
+    "marker_effect",
     "mean_curve",
     "mean_effect",
     "observed_against_fitted",

@@ -63,7 +63,7 @@ def members_from(fit: Fit, cohort: Cohort, start: float | None) -> tuple[Cohort,
     check_cohort(fit, cohort)
     if not fit.schema.has_event:
         raise InputError("This fit has no event to compare with the data.")
-    start = _common_start(cohort) if start is None else start
+    start = cohort.common_start() if start is None else start
     at_risk = np.flatnonzero(cohort.at_risk(start))
     end = min(cohort.duration.max(), fit.model.known_until().max().item(), curves_end(fit))
     if not len(at_risk) or not after(end, start, cohort.tolerance):
@@ -147,14 +147,6 @@ def chance_label(cause: str | None) -> str:
 
 def _strata(cohort: Cohort) -> np.ndarray:
     return np.zeros(cohort.n_subjects, int) if cohort.stratum is None else cohort.stratum
-
-
-def _common_start(cohort: Cohort) -> float:
-    """The first visit; with delayed entry, the entry up to the median with the most at risk."""
-    if cohort.entry is None:
-        return float(cohort.time.min())
-    entries = np.quantile(cohort.entry, np.linspace(0, 0.5, 6), method="lower")
-    return float(max(entries, key=lambda time: cohort.at_risk(time).sum()))
 
 
 def _compare(

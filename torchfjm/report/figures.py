@@ -80,6 +80,16 @@ def time_effects(fit: Fit) -> Html:
     return figure("Effects that change with time", sentences, panels[:MOST_MARKS])
 
 
+def marker_effects(fit: Fit) -> Html:
+    sentences = [
+        "Each line is the forecast risk of a subject with average covariates, as one marker moves "
+        "through the range that holds 95% of subjects while the others stay at their means. Bands "
+        "are 95% intervals.",
+    ]
+    panels = by_outcome(fit, "risk by marker", partial(plots.marker_effect, fit))
+    return figure("Risk across each marker's range", sentences, panels)
+
+
 def means(fit: Fit, cohort: Cohort | None) -> Html:
     two_step = fit.record.fit.method == "two_step"
     sentences = [

@@ -12,13 +12,15 @@ from torchfjm.report.markup import Html, join, page, section, table, tag
 from torchfjm.report.validation import validation
 from torchfjm.results.evaluation import Evaluation
 from torchfjm.results.fit import Fit
-from torchfjm.results.summary import facts, readable_tables
+from torchfjm.results.summary import TOTALS, facts, number, p_text, readable_tables
 
 Rows = list[list[str]]
 UNSETTLED_FOLD = (
     "A fit behind the held-out forecasts did not converge. Do not rely on their scores."
 )
 GUIDES = {
+    TOTALS: "A total score is an outcome's whole departure from its mean, shared plus specific, "
+    "along one specific pattern. The data fix these effects better than those of the two parts.",
     "Weibull baseline": "The baseline hazard rises with time if its shape is above 1.",
     "Outcomes": "Noise variance is the scatter of measurements about a subject's own curve.",
     "Effects on the means": "The change in an outcome for one unit of a term, averaged over time.",
@@ -36,15 +38,17 @@ def render_report(
     """One offline HTML page. It holds no id, but with a cohort it draws subjects' measurements."""
     if cohort is not None:
         check_cohort(fit, cohort)
-    tables = readable_tables(fit.record, fit.coefficients, fit.parameters)
+    tables = readable_tables(fit.record, fit.coefficients, fit.parameters, fit.total_effects)
     hazard = tables.pop("Hazard", None)
     baseline = {title: tables.pop(title) for title in list(tables) if "baseline" in title}
+    totals = {title: tables.pop(title) for title in [TOTALS] if title in tables}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", FitWarning)  # The page lists the fit's own.
         warnings.simplefilter("always", DataWarning)
         sections = [
+            Html() if cohort is None else _findings(fit, cohort),
             _overview(fit, cohort),
-            _risk(fit, hazard, baseline) if fit.schema.has_event else Html(),
+            _risk(fit, hazard, totals, baseline) if fit.schema.has_event else Html(),
             _biomarkers(fit, cohort, tables),
             _checks(fit, cohort),
             Html() if evaluation is None else validation(evaluation),
@@ -67,6 +71,20 @@ def render_evaluation(evaluation: Evaluation) -> str:
 
 def _title(name: str, converged: bool) -> str:
     return name if converged else f"NOT CONVERGED: {name}"
+
+
+def _findings(fit: Fit, cohort: Cohort) -> Html:
+    checks = fit.check(cohort)
+    found = checks.loc[checks.flagged, ["check", "finding", "remedy"]].to_numpy().tolist()
+    kinds = ", ".join(sorted(set(checks.check)))
+    verdict = f"{len(found)} found something" if found else "none found anything"
+    text = f"Of {len(checks)} checks, {verdict}. They cover: {kinds}."
+    listing = [table([["check", "finding", "what to try"], *found], 3)] * bool(found)
+    return (
+        section("Does the model suit the data?", tag("p", text), *listing)
+        if len(checks)
+        else Html()
+    )
 
 
 def _overview(fit: Fit, cohort: Cohort | None) -> Html:
@@ -95,7 +113,9 @@ def _overview(fit: Fit, cohort: Cohort | None) -> Html:
     )
 
 
-def _risk(fit: Fit, hazard: Rows | None, baseline: dict[str, Rows]) -> Html:
+def _risk(
+    fit: Fit, hazard: Rows | None, totals: dict[str, Rows], baseline: dict[str, Rows]
+) -> Html:
     schema = fit.schema
     references = [
         f"{name} = {levels[0]}"
@@ -124,7 +144,26 @@ def _risk(fit: Fit, hazard: Rows | None, baseline: dict[str, Rows]) -> Html:
         if hazard
         else []
     )
-    return section("Risk of the event", *ratios, figures.baseline(fit), *_explained(baseline))
+    markers = [*_explained(totals), *_marker_tests(fit)]
+    return section(
+        "Risk of the event", *ratios, *markers, figures.baseline(fit), *_explained(baseline)
+    )
+
+
+def _marker_tests(fit: Fit) -> list[Html]:
+    if not fit.model.association.linked:
+        return []
+    rows = [
+        [fit.schema.label(str(name)), number(statistic, 3), f"{df:g}", p_text(p_value)]
+        for name, (statistic, df, p_value) in fit.marker_tests().dropna().iterrows()
+    ]
+    guide = "A small p says that the marker tells something of the risk that the others do not."
+    tests = [
+        tag("h3", "What each marker adds"),
+        tag("p", guide),
+        table([["marker", "χ²", "df", "p"], *rows]),
+    ]
+    return [*tests * bool(rows), figures.marker_effects(fit)]
 
 
 def _biomarkers(fit: Fit, cohort: Cohort | None, tables: dict[str, Rows]) -> Html:

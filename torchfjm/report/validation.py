@@ -18,6 +18,10 @@ GUIDE = (
     "well it ranks subjects: 0.5 is a coin toss and 1 is perfect. The Brier score is its squared "
     "error: lower is better. The joint model earns its place by beating the two plain Cox models."
 )
+PAIRED = (
+    "Both models are scored on the same resamples of the subjects. The joint model is the better "
+    "one where the difference in AUC is below 0, and that in the Brier score above 0."
+)
 MARKERS = (
     "Later measurements of held-out subjects are forecast from their visits until the landmark. "
     "The mean squared error should be below that of carrying the last value forward, and about 95% "
@@ -37,6 +41,9 @@ def validation(evaluation: Evaluation) -> Html:
         table(_averages(scores, names), len(names)),
         tag("h3", f"Each window, in {evaluation.time_label} (95% interval)"),
         table(_windows(scores, names), len(names)),
+        tag("h3", "Each Cox model less the joint model (paired 95% interval)"),
+        tag("p", PAIRED),
+        table(_differences(scores, names), len(names)),
         _calibration(evaluation),
         *_markers(evaluation),
     )
@@ -72,6 +79,21 @@ def _windows(scores: pd.DataFrame, names: list[str]) -> list[list[str]]:
         for row in scores.to_dict("records")
     ]
     return [[*names, "landmark", "horizon", "at risk", "cases", *SCORES.values()], *rows]
+
+
+def _differences(scores: pd.DataFrame, names: list[str]) -> list[list[str]]:
+    rows = [
+        [
+            *(row[name] for name in names),
+            *(f"{row[name]:g}" for name in ("landmark", "horizon")),
+            *(
+                _score(*(row[f"{name}_difference{end}"] for end in ("", "_lower", "_upper")))
+                for name in ("auc", "brier")
+            ),
+        ]
+        for row in scores[scores.model != scores.model.iloc[0]].to_dict("records")
+    ]
+    return [[*names, "landmark", "horizon", "AUC", "Brier score"], *rows]
 
 
 def _score(value: float, lower: float | None = None, upper: float | None = None) -> str:

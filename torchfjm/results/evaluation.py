@@ -38,20 +38,27 @@ class Evaluation(_Fields):
         texts = [
             f"{title}\n{table.to_string(index=False, float_format='{:.4g}'.format)}"
             for title, table in tables.items()
+            if len(table)
         ]
         return "\n\n".join([*(f"WARNING: {warning}" for warning in self.warnings), *texts])
 
+    def _with_limits(self, name: str) -> list[str]:
+        rows = self.table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
+        return [f"{x:.3f} ({a:.3f} to {b:.3f})".replace(" (nan to nan)", "") for x, a, b in rows]
+
     def _event_tables(self) -> dict[str, pd.DataFrame]:
-        table = self.table[[*KEYS, "n_at_risk", "n_cases"]].copy()
+        table, gaps = self.table[[*KEYS, "n_at_risk", "n_cases"]].copy(), self.table[KEYS].copy()
         for name in ("auc", "brier"):
-            rows = self.table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
-            table[name] = [
-                f"{x:.3f} ({a:.3f} to {b:.3f})".replace(" (nan to nan)", "") for x, a, b in rows
-            ]
+            table[name], gaps[name] = (
+                self._with_limits(name),
+                self._with_limits(f"{name}_difference"),
+            )
+        gaps = gaps[self.table.brier_difference.notna()]
         scores = ["auc", "brier", "concordance", *(x for x in FURTHER_SCORES if x in self.table)]
         average = self.table.groupby(["model", "cause"], sort=False)[scores].mean().reset_index()
         hidden = ["cause"] if self.table.cause.nunique() == 1 else []
         return {
             f"Held-out forecasts ({self.time_label})": table.drop(columns=hidden),
+            "Each model less the first, with paired intervals": gaps.drop(columns=hidden),
             "Averages": average.drop(columns=hidden),
         }

@@ -6,18 +6,26 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 
-from torchfjm.errors import FitWarning, InputError
+from torchfjm.data.cohort import Cohort
+from torchfjm.errors import FitWarning, InputError, suggest
 from torchfjm.estimation.inference.covariance import Covariance
+from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.nn.joint import JointModel
+from torchfjm.results.checks.all import check_model
+from torchfjm.results.curves import as_times
 from torchfjm.results.forecaster import Forecaster
+from torchfjm.results.marker_effects import marker_tests, risk_by_level
 from torchfjm.results.record import Record
 from torchfjm.results.saving import FILE_NAME, damaged, read_model, write_model
 from torchfjm.results.summary import format_summary
 from torchfjm.results.tables import coefficient_table, parameter_table, summary_dict
+from torchfjm.results.totals import Totals
+from torchfjm.results.uncertainty import draw_parameters
 from torchfjm.specify.build import assemble
 from torchfjm.storage import exists
 
@@ -81,14 +89,104 @@ class Fit(Forecaster):
         """The scales, noise variances and eigenvalues, with standard errors and 95% limits."""
         return parameter_table(self.model, self.record)
 
+    @property
+    def total_effects(self) -> pd.DataFrame:
+        """What the data can fix, where they cannot divide an effect between shared and specific.
+
+        A term such as `bili_total_1` is for that outcome's whole departure from its mean along the
+        first specific eigenfunction. The columns are those of `coefficients`. There is no row if
+        every effect can be divided.
+        """
+        return Totals(self.model, self.record).table(self._covariance)
+
+    def marker_tests(self) -> pd.DataFrame:
+        """Test whether each marker adds anything to the others, and to the covariates.
+
+        It is Wald's test of all the marker's own terms, in all the hazards together. With the
+        scores, those are its `total_effects` where the fit has any.
+
+        Returns:
+            By outcome: the χ² `statistic`, its `df` and the `p_value`, which is NaN for a marker
+            that has no term of its own.
+        """
+        self._require(self.schema.has_event, "marker_tests")
+        return marker_tests(Totals(self.model, self.record), self._covariance)
+
+    def marker_effect(
+        self,
+        outcome: str,
+        landmark: float | None = None,
+        horizon: float | None = None,
+        cause: str | None = None,
+    ) -> pd.DataFrame:
+        """Forecast the risk as one marker's curve moves through its usual range.
+
+        The subject has average covariates, is in the first stratum and the first state, and has the
+        other markers at their means at the landmark. If the model lets no marker move alone, the
+        others move with it.
+
+        Args:
+            outcome: The marker to move.
+            landmark: The time at which it has each value. By default, the median visit time.
+            horizon: How far ahead to forecast. By default, a quarter of the curves' domain.
+            cause: A cause, a state, or "recurrence". By default the risk is that of any event that
+                ends the follow-up, or else of a recurrence or of the last state.
+
+        Returns:
+            Rows: landmark, horizon, the curve's `value` on the model's scale, and the `risk` with
+            its `lower` and `upper` 95% limits. The values span 95% of the subjects.
+        """
+        self._require(self.schema.has_event, "marker_effect")
+        events, targets = self.model.events, self.schema.state_names or self.schema.event_names
+        for name, names in ((outcome, self.schema.outcomes), (cause or targets[0], targets)):
+            if name not in names:
+                raise InputError(f"This model has no {name!r}. {suggest(name, names)}")
+        if landmark is None:
+            landmark = float(np.median(self.record.visit_quantiles or self.grid()))
+        horizon = float(np.ptp(self.grid())) / 4 if horizon is None else horizon
+        if not as_times([landmark, horizon], "landmark and horizon")[1] > 0:
+            raise InputError("horizon counts forwards from the landmark. Give one above 0.")
+        self._within_domain(
+            np.array([landmark, landmark + horizon * self.model.association.reads_curves])
+        )
+        draws = [balanced(self.model), *draw_parameters(self.model, self._covariance)]
+        at = self.schema.outcomes.index(outcome)
+        values, found = risk_by_level(self.model, draws, at, landmark, landmark + horizon)
+        if cause is None and events.can_end:
+            risks = events.ended(torch.from_numpy(found).flatten(0, 1)).view(len(draws), -1).numpy()
+        else:
+            risks = found[..., targets.index(cause or targets[-1])]
+        lower, upper = np.quantile(risks[1:], [0.025, 0.975], axis=0)
+        columns = {"value": values, "risk": risks[0], "lower": lower, "upper": upper}
+        return pd.DataFrame({"landmark": landmark, "horizon": horizon, **columns})
+
+    def check(self, cohort: Cohort) -> pd.DataFrame:
+        """Check whether the model suits the data.
+
+        It looks for serial correlation, heavy tails, skew, a variance that follows the mean, a
+        pile-up at a bound, few distinct values, hazards that are not proportional, and more or
+        fewer events than expected, over time and by risk.
+
+        Args:
+            cohort: The subjects that were fitted, or others that were read in the same way.
+
+        Returns:
+            A row for each `check` and what it is `about`, with its `size`, any `p_value`, and the
+            `finding` as a sentence. The `flagged` rows come first, and each has a `remedy`.
+        """
+        return check_model(self, cohort)
+
     def summary(self) -> str:
         """The fit as text to print."""
-        return format_summary(self.to_dict(), self.record, self.coefficients, self.parameters)
+        tables = self.coefficients, self.parameters, self.total_effects
+        return format_summary(self.to_dict(), self.record, *tables)
 
     def to_dict(self) -> dict[str, Any]:
         """What summary.json holds."""
         names = ("converged", "warnings", "iterations", "log_likelihood", "df", "aic", "bic")
-        return {name: getattr(self, name) for name in names} | summary_dict(self.model, self.record)
+        values = {name: getattr(self, name) for name in names}
+        values["undivided"] = Totals(self.model, self.record).undivided()
+        return values | summary_dict(self.model, self.record)
 
     def save(self, folder: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the fit to `folder`, for `torchfjm.load`."""

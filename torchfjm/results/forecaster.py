@@ -111,6 +111,11 @@ class Forecaster(Posteriors):
             history = self.read_history(history, transitions=transitions)
         query = self._query(history, landmark, log_risk).assuming(future)
         grid = query.times(times, horizons)
+        if after(query.landmark, grid, query.panel.tolerance).any():
+            raise InputError(
+                "A time lies before the landmark, when the state is a matter of record. Give later "
+                "times, or horizons."
+            )
         columns = self._chances(query, grid, intervals, lambda x: x)
         named = dict(zip(("probability", "lower", "upper"), columns, strict=False))
         return query.frame(grid, {"state": self.schema.state_names}, named)
@@ -268,6 +273,7 @@ class Forecaster(Posteriors):
         most: float = 1.0,
     ) -> Tensor:
         """The estimate and any limits (column, kind, time, subject), of converted incidences."""
+        self._require_state(query)
         self._warn_past_last_event(query, grid)
         self._warn_before_first_entry(query)
         if self.model.association.reads_curves:
@@ -293,6 +299,14 @@ class Forecaster(Posteriors):
 
     def _draws(self, step: int = 1) -> list[Likelihood]:
         return [self._likelihood(x) for x in draw_parameters(self.model, self._covariance)[::step]]
+
+    def _require_state(self, query: Query) -> None:
+        steps, n_states = query.panel.steps, len(self.schema.state_names)
+        if n_states and steps and (unknown := steps.final_state() >= n_states).any():
+            raise InputError(
+                f"The state of subject {query.panel.ids[unknown][0]} at the landmark is not known, "
+                "since their first row of transitions starts later. Choose a later landmark."
+            )
 
     def _warn_before_first_entry(self, query: Query) -> None:
         start = self.model.head.baseline.known_since()

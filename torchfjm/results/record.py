@@ -23,6 +23,7 @@ class Counts(Section):
     events_by_cause: dict[str, int] = Field(default={})
     n_intervals: int = 0
     """The events that are known only to lie between two times."""
+    time_in_intervals: float = 0.0
     n_visits: int
     n_observations: int
     n_censored: dict[str, int] = Field(default={})
@@ -56,6 +57,10 @@ class Record(Section):
     noise_prior: list[float] = Field(default=[])
     """For each outcome, the number of measurements that the prior on its noise is worth."""
     std_errors: dict[str, list[float | None]]
+    profile: list[tuple[float | None, float | None, float | None]] = Field(default=[])
+    """Each hazard coefficient's profile limits, or None for none, and its likelihood root at 0."""
+    visit_quantiles: list[float] = Field(default=[])
+    """Evenly spread quantiles of the visits' times."""
     warnings: list[str]
     history: list[list[float]]
     """The log likelihood and the three criteria of every iteration."""

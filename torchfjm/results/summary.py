@@ -15,16 +15,21 @@ from torchfjm.results.record import Record
 from torchfjm.specify.families import level_name, make_families
 
 WIDTH = 96
+TOTALS = "Total scores"
 
 
 def format_summary(
-    values: dict[str, Any], record: Record, coefficients: pd.DataFrame, parameters: pd.DataFrame
+    values: dict[str, Any],
+    record: Record,
+    coefficients: pd.DataFrame,
+    parameters: pd.DataFrame,
+    totals: pd.DataFrame,
 ) -> str:
     warnings = [_wrap(f"WARNING: {warning}") for warning in record.warnings]
     overview = "\n".join(_wrap(f"{name:<10}{text}", 10) for name, text in facts(values, record))
     tables = [
         f"{title}\n{_align(rows)}"
-        for title, rows in readable_tables(record, coefficients, parameters).items()
+        for title, rows in readable_tables(record, coefficients, parameters, totals).items()
     ]
     return "\n\n".join([title_of(record), *warnings, overview, *tables])
 
@@ -72,6 +77,8 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         ("Method", _method(record, values["iterations"])),
         ("Prior", _prior(values["noise_prior"], record)),
         ("Fit", quality),
+        ("Intervals", "by profile likelihood, for the hazard coefficients" * bool(record.profile)),
+        ("Note", _undivided(values["undivided"])),
         (
             "Ranking",
             f"in-sample concordance {ranking}, which flatters forecasts" * schema.has_event,
@@ -133,6 +140,16 @@ def _families(record: Record) -> str:
     return "; ".join(parts)
 
 
+def _undivided(names: list[str]) -> str:
+    if not names:
+        return ""
+    return (
+        f"the data cannot divide an effect between {' or '.join(names)} and the specific scores, "
+        "whose shapes are alike, so those coefficients lean towards 0. They can fix the effect of "
+        "each outcome's total score, shared plus specific, which has a table of its own"
+    )
+
+
 def _prior(counts: dict[str, float], record: Record) -> str:
     if not counts:
         return ""
@@ -170,7 +187,7 @@ def _method(record: Record, iterations: int) -> str:
 
 
 def readable_tables(
-    record: Record, coefficients: pd.DataFrame, parameters: pd.DataFrame
+    record: Record, coefficients: pd.DataFrame, parameters: pd.DataFrame, totals: pd.DataFrame
 ) -> dict[str, list[list[str]]]:
     """Tables of rounded text by title, each with a header row."""
     label, groups = record.data.label, list(parameters.index.unique("parameter"))
@@ -180,13 +197,6 @@ def readable_tables(
             return ""
         estimate, error = (parameters[key][group][name] for key in ("estimate", "std_error"))
         return f"{number(estimate)} ({'fixed' if error == 0 else number(error, 2)})"
-
-    hazard = [["term", "estimate", "std error", "hazard ratio", "95% interval", "p"]]
-    for term, (estimate, error, ratio, lower, upper, p_value) in coefficients.iterrows():
-        interval = _interval(lower, upper)
-        p_text = "<0.001" if p_value < 0.001 else f"{p_value:.3f}".replace("nan", "-")
-        numbers = [number(estimate, 3), number(error, 3), number(ratio, 3)]
-        hazard.append([term_label(record, str(term)), *numbers, interval, p_text])
 
     by_outcome = [
         group
@@ -214,7 +224,8 @@ def readable_tables(
             share = f"{row['estimate'] / values[alike].sum():.1%}"
             components.append([f"{group.split('_')[0]} {name}", cell(group, name), share])
     tables = {
-        "Hazard": hazard,
+        "Hazard": _ratios(record, coefficients),
+        TOTALS: _ratios(record, totals),
         "Weibull baseline (standard error)": shapes,
         "Outcomes (standard error)": outcomes,
         "Ordinal thresholds after the first, which is 0 (standard error)": thresholds,
@@ -222,6 +233,20 @@ def readable_tables(
         "Components (standard error)": components,
     }
     return {title: rows for title, rows in tables.items() if len(rows) > 1}
+
+
+def _ratios(record: Record, coefficients: pd.DataFrame) -> list[list[str]]:
+    rows = [["term", "estimate", "std error", "hazard ratio", "95% interval", "p"]]
+    for term, (estimate, error, ratio, lower, upper, p_value) in coefficients.iterrows():
+        numbers = [number(estimate, 3), number(error, 3), number(ratio, 3)]
+        rows.append(
+            [term_label(record, str(term)), *numbers, _interval(lower, upper), p_text(p_value)]
+        )
+    return rows
+
+
+def p_text(p_value: float) -> str:
+    return "<0.001" if p_value < 0.001 else f"{p_value:.3f}".replace("nan", "-")
 
 
 def term_label(record: Record, term: str) -> str:

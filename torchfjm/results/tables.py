@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import erfc, expit, logit
 
 from torchfjm.estimation.penalty import OTHER_WEIGHTS
 from torchfjm.metrics.survival import Z_95
@@ -15,7 +15,18 @@ from torchfjm.specify.naming import fill, named_estimates
 
 
 def coefficient_table(model: JointModel, record: Record) -> pd.DataFrame:
-    table = _groups(model, record)["coefficients"].rename_axis("term")
+    table = with_ratios(_groups(model, record)["coefficients"].rename_axis("term"))
+    if record.profile:
+        lower, upper, root = np.array(record.profile, float).T
+        with np.errstate(over="ignore"):
+            table["hazard_ratio_lower"] = np.exp(np.where(np.isnan(lower), -np.inf, lower))
+            table["hazard_ratio_upper"] = np.exp(np.where(np.isnan(upper), np.inf, upper))
+        table["p_value"] = erfc(root / math.sqrt(2))
+    return table
+
+
+def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    """From each `estimate` and `std_error` to a hazard ratio, Wald's limits and a p-value."""
     margin = Z_95 * table.std_error
     with np.errstate(over="ignore"):
         return table.assign(

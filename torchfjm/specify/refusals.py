@@ -94,6 +94,7 @@ def _methods(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[s
             *richer,
             *general,
             *["fit.standard_errors: score"] * score,
+            *["fit.intervals: profile"] * (fit.intervals == "profile"),
             *["fit.validation"] * bool(fit.validation),
         ],
         "fit.start: two_step": (fit.start == "two_step") * [*richer, *general],

@@ -1,6 +1,7 @@
 """Which method climbs when. One place gives a model its engine and its optimiser."""
 
 from abc import ABC, abstractmethod
+from itertools import accumulate
 from typing import Any
 
 from torchfjm.data.batch import Batch
@@ -24,6 +25,7 @@ MOST_HANDOVERS = 3
 """If those steps fail this often, the maximum is far from a quadratic, and EM carries on alone."""
 NEGLIGIBLE_GAIN = 0.005
 """A finer quadrature that promises less would move no estimate by a tenth of its standard error."""
+MOST_SAMPLED_LEVEL = 2
 
 
 class Optimiser(ABC):
@@ -179,6 +181,14 @@ class NewtonOnSamples(NewtonAlone):
         slack = 2000 * self.reach.slack
         self.reach = self.reach._replace(slack=slack, least_gain=self.negligible / 10)
 
+    def after_step(self, ascent: Ascent) -> Ascent:
+        """More points, once their error leads the climb downhill along a flat ridge."""
+        lost = max(accumulate(-gain for gain in reversed(ascent.gains)))
+        if lost < self.reach.slack / 2 or self.engine.level >= MOST_SAMPLED_LEVEL:
+            return super().after_step(ascent)
+        self.engine.level += 1
+        return self._newton(ascent.penalty)
+
     def after_settling(self, ascent: Ascent) -> Ascent:
         assert isinstance(ascent, NewtonAscent)
         if self.engine.level or ascent.point.parameters.weight.abs().max() >= RUNAWAY:
@@ -187,7 +197,7 @@ class NewtonOnSamples(NewtonAlone):
         finer = ascent.continued()
         # Each level has four times the points, and so leaves a quarter of the error's variance.
         if finer.promised / 4 > self.negligible or self.options.tolerance < FitOptions().tolerance:
-            self.engine.level = 2
+            self.engine.level = MOST_SAMPLED_LEVEL
             return ascent.continued()
         return finer
 

@@ -12,6 +12,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+MOST_MOVES = 1e3
+"""Within one piece of time. A faster chain is slowed to this, and still reaches its equilibrium."""
+
 
 class EventModel(nn.Module, ABC):
     """`at_risk` says, for each state in which a subject can be, which causes act on them."""
@@ -79,6 +82,7 @@ class MultiState(EventModel):
     def __init__(self, n_states: int, transitions: Sequence[tuple[int, int]]) -> None:
         self.origins, self.targets = map(list, zip(*transitions, strict=True))
         self.n_states = n_states
+        self.has_long_paths = any(a in self.targets and b in self.origins for a, b in transitions)
         super().__init__([[x == at for x in self.origins] for at in range(2 * n_states)], 0)
 
     @property
@@ -86,7 +90,11 @@ class MultiState(EventModel):
         return len(set(self.origins)) < self.n_states
 
     def forecast(self, rates: Tensor, state: Tensor, at_jumps: bool) -> Tensor:
-        """The product integral. Whoever moves within a piece has half of it left to move again."""
+        """The product integral, of matrix exponentials.
+
+        Where no path has over two moves, it is enough, and far quicker, to give whoever moves
+        within a piece half of it in which to move again.
+        """
         identity = rates.new_ones(self.n_states).diag()
         leaves, enters = identity[self.origins].T, identity[self.targets].T
         rates = rates.permute(3, 2, 0, 1).flatten(2)
@@ -100,8 +108,13 @@ class MultiState(EventModel):
             return chances * (-total).exp(), enters @ flow
 
         for rate in rates.contiguous():
-            stayed, arrived = move(chances, rate)
-            chances = stayed + (arrived if at_jumps else torch.add(*move(arrived, rate / 2)))
+            if self.has_long_paths and not at_jumps:
+                rate = rate / (rate.amax(0) / MOST_MOVES).clamp(min=1)
+                step = torch.linalg.matrix_exp((enters - leaves) * rate.T[:, None] @ leaves.T)
+                chances = (step @ chances.T[..., None])[..., 0].T
+            else:
+                stayed, arrived = move(chances, rate)
+                chances = stayed + (arrived if at_jumps else torch.add(*move(arrived, rate / 2)))
         return chances.T.unflatten(0, (len(state), -1))
 
     def ended(self, forecast: Tensor) -> Tensor:

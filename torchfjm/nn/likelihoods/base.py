@@ -155,6 +155,10 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
             total = total - entry.log_likelihood
         return Posterior(subjects, scores, directions, risk, total, entry)
 
+    def latent_moments(self, subjects: Subjects[FollowUp]) -> tuple[Tensor, Tensor]:
+        """Roughly, the mean and covariance of the scores and any frailty, with the subject last."""
+        return self(subjects).mean_and_covariance()
+
     def ready(self, subjects: Subjects[FollowUp]) -> Subjects[FollowUp]:
         """The subjects with any serial noise whitened. The result suits these parameters alone."""
         if subjects.listed.serial and not subjects.is_ready:

@@ -153,6 +153,26 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         for part in self.ready(subjects).split(self.runs(subjects, integrator)):
             yield self(part, integrator)
 
+    def latent_moments(self, subjects: Subjects[Rows]) -> tuple[Tensor, Tensor]:
+        means, covariances, n_fixed = [], [], len(subjects.sums.fixed)
+        for posterior in self.posteriors(subjects, self.rule(0)):
+            columns, second = posterior.risk.columns, posterior.risk.second_moments()
+            mean = columns @ second[..., :1]
+            covariance = self.rest(posterior) + columns @ second @ columns.mT - mean * mean.mT
+            means.append(mean[:, n_fixed:, 0])
+            covariances.append(covariance[:, n_fixed:, n_fixed:])
+        return torch.cat(means).T, torch.cat(covariances).movedim(0, -1)
+
+    @staticmethod
+    def rest(posterior: RowPosterior) -> Tensor:
+        """The covariance of all the columns given the nodes: (subject, column, column)."""
+        columns, n_fixed = posterior.risk.columns, len(posterior.subjects.sums.fixed)
+        scores = posterior.scores.covariance().movedim(-1, 0)
+        end = n_fixed + scores.shape[1]
+        prior = torch.nn.functional.pad(scores, 2 * (n_fixed, columns.shape[1] - end))
+        prior.diagonal(dim1=1, dim2=2)[:, end:] = 1  # any frailty
+        return prior - columns[..., 1:] @ columns[..., 1:].mT
+
     def expected_events(self, subjects: Subjects[Rows]) -> Tensor:
         parts = []
         for posterior in self.posteriors(subjects):
@@ -173,7 +193,7 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
                 some = slice(start, start + size)
                 part, own = subjects.take(some), ahead.take(some)
                 _, found = self.survival(part, self.condition(part.sums), rule, own.rows)
-                chances = self._chances(own, part.offset, found.columns, found.nodes)
+                chances = self.chances(own, part.offset, found.columns, found.nodes)
                 parts.append(torch.einsum("sm,smc->cs", found.weights, chances))
             by_time.append(torch.cat(parts, 1))
         return torch.stack(by_time)
@@ -194,7 +214,7 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
             chosen = systematic_resample(found.weights, SCORE_DRAWS, (index + 0.5) / len(draws))
             nodes = found.nodes.take_along_dim(chosen[..., None], 1)
             repeated = (x.repeat(len(times), 1, 1) for x in (found.columns, nodes))
-            parts.append(draw._chances(ahead, offset, *repeated))
+            parts.append(draw.chances(ahead, offset, *repeated))
         return torch.cat(parts, 1).unflatten(0, times.shape).permute(0, 3, 2, 1)
 
     def _columns(self, subjects: Subjects[Rows], scores: GaussianScores) -> tuple[Tensor, Tensor]:
@@ -251,7 +271,7 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         nodes, terms = integrator.nodes(integrand, focus)
         return torch.nn.functional.pad(nodes, (1, 0), value=1.0), terms
 
-    def _chances(self, ahead: Window, offset: Tensor, columns: Tensor, nodes: Tensor) -> Tensor:
+    def chances(self, ahead: Window, offset: Tensor, columns: Tensor, nodes: Tensor) -> Tensor:
         """What the model of the events forecasts for the window: (subject, node, kind)."""
         (rows, state, cells), events = ahead, self.model.events
         rates = _rates(_with_exposure(self._log_hazard(rows, offset, columns), rows), nodes)

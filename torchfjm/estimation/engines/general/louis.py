@@ -16,7 +16,7 @@ from torch import Tensor
 from torchfjm.estimation import derivatives
 from torchfjm.estimation.engines.general.interval import interval_hessian
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.general import RowPosterior
+from torchfjm.nn.likelihoods.general import GeneralLikelihood, RowPosterior
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.trajectories.loadings import Loadings
 
@@ -72,12 +72,7 @@ class Louis:
 
     def add(self, posterior: RowPosterior) -> None:
         for part, sign in posterior.signed():
-            risk, n_fixed = part.risk, len(part.subjects.sums.fixed)
-            rest = part.scores.covariance().movedim(-1, 0)
-            n_frailties = self.model.association.n_frailties
-            rest = torch.nn.functional.pad(rest, 2 * (n_fixed, n_frailties))
-            rest.diagonal(dim1=1, dim2=2)[:, rest.shape[1] - n_frailties :] = 1
-            rest = rest - risk.columns[..., 1:] @ risk.columns[..., 1:].mT
+            risk, rest = part.risk, GeneralLikelihood.rest(part)
             residuals = part.subjects.follow_up.residuals(risk.rates)
             rho = (residuals.flatten(1, 2) @ part.subjects.follow_up.functions).view(
                 *risk.weights.shape, -1

@@ -1,0 +1,160 @@
+"""Comparing fits of one cohort: their criteria, and likelihood-ratio tests where valid."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from scipy.special import chdtrc
+
+from torchfjm.errors import InputError
+from torchfjm.results.fit import Fit
+from torchfjm.specify.naming import fill
+
+MEASURES = ("log_likelihood", "df", "aic", "bic", "cox_aic", "cox_bic", "in_sample_concordance")
+_SAME = ("kind", "shared_rank", "specific_rank", "specific", "n_basis", "domain", "smoothing")
+_ALSO_SAME = ("baseline", "families", "serial", "timescale", "frailty", "time_effects")
+MOST_DRIFT = 1.0
+"""In effective degrees of freedom, beyond the coefficients that were added."""
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Tabulate fits of the same data, and test each against the largest that is nested in it.
+
+    One fit is nested in another if it only lacks or ties some of its hazard coefficients, or lacks
+    some of its shifts of the means. A rank, a family's shape or a frailty is 0 on the edge of its
+    range, where the χ² law fails, so fits that differ in those get no test.
+
+    Args:
+        fits: The fits by name.
+
+    Returns:
+        A row for each fit, with its structure, log likelihood, df, AIC and BIC. Where a test is
+        valid, `tested_against` names the nested fit, beside `lr_statistic`, `lr_df` and `p_value`.
+    """
+    if problem := why_incomparable(list(fits.values())):
+        raise InputError(problem)
+    rows = [row_of(fit) | _test(fit, fits) for fit in fits.values()]
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="model"))
+    for key in ("shared_rank", "specific_rank"):
+        heeded = [key in fit.record.model.traits.rank_keys for fit in fits.values()]
+        table[key] = table[key].astype("Int64").where(pd.Series(heeded, table.index))
+    return table.astype({"lr_df": "Int64"})
+
+
+def why_incomparable(fits: list[Fit]) -> str | None:
+    """Why these fits' likelihoods are not of the same thing, if they are not."""
+    if len(set(map(_data, fits))) != 1:
+        return (
+            "Give fits of the same subjects, outcomes, events, strata and entry times. Otherwise "
+            "their likelihoods cannot be compared."
+        )
+    if len({fit.model.head.baseline.is_smooth for fit in fits}) > 1:
+        return (
+            "Breslow's baseline puts a probability on each event time, and a smooth one a density, "
+            "so their likelihoods cannot be compared. Give all the fits model.baseline: breslow, "
+            "or all a smooth one."
+        )
+    if (
+        len({fit.record.model.timescale for fit in fits if not fit.model.head.baseline.is_smooth})
+        > 1
+    ):
+        return (
+            "Breslow's baseline has other risk sets in gap time than in calendar time, so these "
+            "likelihoods cannot be compared. Give all the fits a smooth baseline."
+        )
+    if len(set(map(_probabilities, fits))) > 1:
+        return (
+            "A discrete or censored measurement has a probability, and any other a density, so "
+            "these likelihoods cannot be compared. Give the fits the same data.bounds, and the "
+            "same discrete outcomes in model.families."
+        )
+    return None
+
+
+def row_of(fit: Fit) -> dict[str, Any]:
+    values, model = fit.to_dict(), fit.record.model
+    structure = model.model_dump(include={"kind", "association", "shared_rank", "specific_rank"})
+    structure["association"] = model.association_text
+    measures = {key: values[key] for key in MEASURES if key in values}
+    return {
+        **structure,
+        "baseline": model.baseline,
+        "method": fit.record.fit.method,
+        **measures,
+        "converged": fit.converged,
+    }
+
+
+def _data(fit: Fit) -> tuple[object, ...]:
+    counts, schema = fit.record.counts, fit.schema
+    sizes: tuple[object, ...] = (
+        counts.n_subjects,
+        counts.n_observations,
+        counts.n_events,
+        counts.n_intervals,
+    )
+    sizes += (f"{counts.time_in_intervals:.6g}",)
+    return *sizes, frozenset(schema.outcome_labels), schema.n_causes, schema.strata, schema.entry
+
+
+def _probabilities(fit: Fit) -> frozenset[object]:
+    """Which measurements enter the likelihood with a probability."""
+    discrete = [fit.schema.outcomes[at] for at in fit.model.mfmm.family.discrete]
+    return frozenset([*discrete, *fit.record.counts.n_censored.items()])
+
+
+def _test(fit: Fit, fits: Mapping[str, Fit]) -> dict[str, Any]:
+    added = {name: df for name, other in fits.items() if (df := _added(other, fit))}
+    if not added:
+        return {
+            "tested_against": None,
+            "lr_statistic": math.nan,
+            "lr_df": None,
+            "p_value": math.nan,
+        }
+    name = min(added, key=added.__getitem__)
+    statistic = max(0.0, 2 * (fit.log_likelihood - fits[name].log_likelihood))
+    p_value = chdtrc(added[name], statistic)
+    return {
+        "tested_against": name,
+        "lr_statistic": statistic,
+        "lr_df": added[name],
+        "p_value": p_value,
+    }
+
+
+def _added(small: Fit, large: Fit) -> int:
+    """The number of parameters that `large` adds, or 0 if a test of them would not be valid."""
+    pair, (ours, theirs) = (small, large), (x.record.model for x in (small, large))
+    alike = all(getattr(ours, key) == getattr(theirs, key) for key in (*_SAME, *_ALSO_SAME))
+    if not (alike and all(x.converged and x.record.fit.method == "joint" for x in pair)):
+        return 0
+    few, many = map(_coefficients, pair)
+    new_means = dict(theirs.mean_covariates.items() - ours.mean_covariates.items())
+    if not (
+        few.keys() <= many.keys() and ours.mean_covariates.items() <= theirs.mean_covariates.items()
+    ):
+        return 0
+    # What the larger fit ties, the smaller must tie too, or lack altogether.
+    untied = any(few.get(name) != few.get(leader) for name, leader in many.items())
+    if untied or "smooth" in new_means.values():
+        return 0
+    shifts = sum(len(large.schema.terms_of(name)) for name in new_means) * len(
+        large.schema.outcomes
+    )
+    df = len(set(many.values())) - len(set(few.values())) + shifts
+    # Otherwise the smoothing has changed so much that the statistic would be partly of that.
+    return df if abs(large.df - small.df - df) <= MOST_DRIFT + df / 4 else 0
+
+
+def _coefficients(fit: Fit) -> dict[object, object]:
+    """Each hazard term with its meaning, and the first term that it is tied to."""
+    terms, schema = fit.model.terms, fit.schema
+    labels = map(schema.label, fill(map(fit.model.term_name, terms.places), schema))
+    names = [
+        (label, term < terms.n_covariates and schema.terms[term] in schema.time_varying_terms)
+        for label, (_, term) in zip(labels, terms.places, strict=True)
+    ]
+    sources, leaders = terms.reported(terms.source).tolist(), dict[int, object]()
+    return {name: leaders.setdefault(at, name) for name, at in zip(names, sources, strict=True)}

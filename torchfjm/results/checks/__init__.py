@@ -1,0 +1,1 @@
+"""Checks of whether a fitted model suits its data."""

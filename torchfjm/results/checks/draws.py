@@ -1,0 +1,43 @@
+"""Draws of each subject's scores from their posterior.
+
+If the model is right, a draw has the same joint law with the data as the true scores have. So the
+noise that it leaves is independent, however few the visits, where residuals about the fitted curves
+would be shrunken and correlated. The draws are normal, with the posterior's mean and covariance.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfjm.data.batch import Batch
+from torchfjm.data.cohort import Cohort
+from torchfjm.nn.likelihoods.base import Subjects
+from torchfjm.results.posteriors import Posteriors
+
+MOST_SUBJECTS, MOST_VISITS = 2000, 30_000
+N_PAIRS = 2
+
+
+def sample_of(cohort: Cohort) -> Cohort:
+    """All the subjects of a small cohort, or the same random part of a large one every time."""
+    share = min(1, MOST_SUBJECTS / cohort.n_subjects, MOST_VISITS / max(1, cohort.n_visits))
+    order = np.random.default_rng(0).permutation(cohort.n_subjects)
+    return cohort if share == 1 else cohort.subset(order < max(50, share * cohort.n_subjects))
+
+
+@torch.no_grad()
+def draw_columns(fit: Posteriors, cohort: Cohort) -> Tensor:
+    """v, which is 1, the mean covariates, the scores and any frailty: (draw, subject, column)."""
+    likelihood, generator = fit._likelihood(), torch.Generator().manual_seed(0)
+
+    def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
+        mean, covariance = (x.movedim(-1, 0) for x in likelihood.latent_moments(subjects))
+        values, vectors = torch.linalg.eigh(covariance.nan_to_num())
+        noise = torch.randn(*mean.shape, N_PAIRS, generator=generator, device="cpu").to(mean)
+        moves = (vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT @ noise).permute(
+            2, 1, 0
+        )
+        random = mean.T + torch.cat([moves, -moves])
+        return torch.cat([subjects.sums.fixed.expand(len(random), -1, -1), random], 1)
+
+    return fit._over_chunks(fit._whole(cohort, None), cohort.duration[None], work).mT

@@ -1,0 +1,107 @@
+"""What each marker does to the risk: one test of it, and the risk across its usual range."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import chdtrc
+from torch import Tensor
+
+from torchfjm.data.batch import Batch, Steps
+from torchfjm.estimation.derivatives import jacobian
+from torchfjm.estimation.inference.covariance import Covariance
+from torchfjm.estimation.inference.curvature import balanced
+from torchfjm.metrics.survival import Z_95
+from torchfjm.nn.hazard.layout import window
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihoods.general import GeneralLikelihood
+from torchfjm.nn.parameters import Parameters
+from torchfjm.results.totals import Totals
+
+N_LEVELS = 21
+
+
+@torch.no_grad()
+def marker_tests(totals: Totals, covariance: Covariance) -> pd.DataFrame:
+    """See `Fit.marker_tests`."""
+    model, parameters, rows = totals.model, balanced(totals.model), []
+    terms, theta = model.terms, parameters.to_theta()
+
+    def effects(theta: Tensor) -> Tensor:
+        """γ flattened, with the totals' average coefficients in place of the scores'."""
+        loadings, weight, *_ = parameters.from_theta(theta)
+        flat = weight.flatten().clone()
+        for cause in totals.causes:
+            at = [terms.positions((cause, term))[0] for term in totals.scores]
+            flat[at] = totals.of(loadings, weight.flatten()[at])
+        return flat
+
+    values, root = (
+        effects(theta),
+        jacobian(effects, theta) @ covariance.root[: len(theta)].to(theta),
+    )
+    for pattern in model.mfmm.outcome_names:
+        own = [place for place in terms.places if terms.names[place[1]].startswith(pattern)]
+        chosen = [at for place in own for at in terms.positions(place)]
+        if not chosen:
+            rows.append((math.nan, 0, math.nan))
+            continue
+        # A tie repeats a coefficient, and a stiff penalty leaves a direction with no freedom.
+        axes, sizes, _ = torch.linalg.svd(root[chosen], full_matrices=False)
+        kept = sizes > 0.02 * sizes[0] if terms.over_time else sizes > 1e-7 * sizes[0]
+        statistic, df = (values[chosen] @ axes[:, kept] / sizes[kept]).square().sum(), kept.sum()
+        rows.append((statistic.item(), df.item(), chdtrc(df.item(), statistic.item())))
+    index = pd.Index(totals.schema.outcomes, name="outcome")
+    return pd.DataFrame(rows, index, ["statistic", "df", "p_value"])
+
+
+@torch.no_grad()
+def risk_by_level(
+    model: JointModel, draws: Sequence[Parameters], outcome: int, landmark: float, end: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The marker's levels (level), and the forecasts at them (draw, level, kind).
+
+    The scores are at their prior mean given that level at the landmark, and given that the other
+    markers are at their means then. The levels span 95% of subjects under the first of the `draws`.
+    """
+    mixed, like = model.mfmm, model.covariates.center
+    ahead, offset = (
+        window(model, _typical(model, landmark), like.new_tensor([end])),
+        like.new_zeros(model.n_causes, 1),
+    )
+    basis, n_fixed = mixed.basis(like.new_tensor(landmark)), draws[0].loadings.mean.shape[-1]
+    at_landmark = [
+        basis @ x.loadings.curves_of_all_columns(model.association.n_frailties) for x in draws
+    ]
+    steps = torch.linspace(-Z_95, Z_95, N_LEVELS, dtype=like.dtype, device=like.device)
+    levels = at_landmark[0][outcome, 0] + steps * at_landmark[0][outcome, n_fixed:].norm()
+    forecasts = []
+    for parameters, curves in zip(draws, at_landmark, strict=True):
+        direction = _direction(curves[:, n_fixed:], outcome)
+        columns = like.new_zeros(1, curves.shape[1], 2)
+        columns[0, 0, 0], columns[0, n_fixed:, 1] = 1, direction
+        nodes = torch.stack([torch.ones_like(levels), levels - curves[outcome, 0]], 1)[None]
+        forecasts.append(
+            GeneralLikelihood(model, parameters).chances(ahead, offset, columns, nodes)[0]
+        )
+    levels = mixed.outcomes.center[outcome] + mixed.outcomes.spread[outcome] * levels
+    return levels.cpu().numpy(), torch.stack(forecasts).cpu().numpy()
+
+
+def _direction(loadings: Tensor, outcome: int) -> Tensor:
+    """The least change of the scores that raises one marker by 1, and no other if that can be."""
+    if torch.linalg.matrix_rank(loadings, rtol=1e-4) < len(loadings):
+        return loadings[outcome] / loadings[outcome].square().sum()
+    return torch.linalg.pinv(loadings)[:, outcome]
+
+
+def _typical(model: JointModel, landmark: float) -> Batch:
+    """A subject with average covariates, in the first stratum, who has just become at risk."""
+    time = model.covariates.center.new_tensor([landmark])
+    zero, events = torch.zeros_like(time).long(), model.events
+    state = zero + int(events.at_risk.any(1).long().argmax())
+    steps = Steps(zero, time - math.inf, zero, state, time) if events.has_steps else None
+    covariates = model.covariates.center[None]
+    return Batch(zero[:0], time[:0], time[:0], covariates, time, zero, stratum=zero, steps=steps)
