@@ -50,7 +50,9 @@ class Course(Truth):
             keys["frailty"] = "all" if len(self.frailty) > 1 else "recurrence"
         if self.gap_time:
             keys["timescale"] = "gap"
-        return keys | ({"time_effects": list(self.time_effects)} if self.time_effects else {})
+        if self.time_effects:  # which bend the average subject's hazard away from Weibull's
+            keys |= {"time_effects": list(self.time_effects), "baseline": "spline"}
+        return keys
 
     def draw(self, n_subjects: int, seed: int = 0) -> Simulation:
         """A simulated cohort. One seed gives one cohort."""
