@@ -32,6 +32,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "configs").symlink_to(cohorts.ROOT / "configs")
     torchfjm.datasets.load_pbc().query("id < 4").to_csv("new_visits.csv", index=False)
+    columns = ["id", "year", "bili", "albumin", "followup", "death", "age"]
+    torchfjm.datasets.load_pbc()[columns].to_csv("visits.csv", index=False)
     if page.name == "own-data.md":
         (tmp_path / "clinic.csv").write_text(blocks(page, "csv")[0])
         (tmp_path / "clinic.yaml").write_text(blocks(page, "yaml")[0])

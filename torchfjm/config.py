@@ -8,18 +8,15 @@ from typing import Any, ClassVar
 import yaml
 from pydantic import Field, model_validator
 
-from torchfjm.data.options import DataOptions
+from torchfjm.data.options import FILE_KEYS, DataOptions, resolved
 from torchfjm.errors import InputError
 from torchfjm.options import EvaluateOptions, FitOptions, ModelOptions, SelectOptions
 from torchfjm.section import Section
 
 MOST_BYTES = 256_000
 MOST_DEPTH = 12
-TEST_KEYS = ("test", "test_subjects", "test_episodes")
-FILE_KEYS = (
-    *(f"data.{key}" for key in ("path", "subjects", "transitions", "recurrences")),
-    *(f"evaluate.{key}" for key in TEST_KEYS),
-)
+TEST_KEYS = ("test", "test_subjects", "test_baseline", "test_episodes")
+PATH_KEYS = (*(f"data.{key}" for key in FILE_KEYS), *(f"evaluate.{key}" for key in TEST_KEYS))
 
 
 class Config(Section):
@@ -46,15 +43,14 @@ def read_config(path: Path, overrides: Mapping[str, str] | None = None) -> Confi
     values = read_yaml(path)
     for key, text in (overrides or {}).items():
         value = parse_yaml(text, f"--{key}")
-        if key in (*FILE_KEYS, "output") and value is not None:
+        if key == "data.path" and isinstance(value, list | dict):
+            value = resolved(value, Path.cwd())
+        elif key in (*PATH_KEYS, "output") and value is not None:
             value = text if key == "output" else str(Path(text).expanduser().absolute())
         _set(values, key, value)
     config = Config.parse(values)
     output = config.output or Path("runs", path.stem)
-    tests = {key: getattr(config.evaluate, key) for key in TEST_KEYS}
-    tests = {
-        key: (path.parent / file.expanduser()).resolve() for key, file in tests.items() if file
-    }
+    tests = {key: resolved(getattr(config.evaluate, key), path.parent) for key in TEST_KEYS}
     changes = {
         "data": config.data.relative_to(path.parent),
         "evaluate": config.evaluate.model_copy(update=tests),

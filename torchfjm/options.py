@@ -275,6 +275,8 @@ class EvaluateOptions(Section):
     """A file of other subjects to score on, in place of cross-validation."""
     test_subjects: Path | None = None
     """Its table of subjects, if the training data have one."""
+    test_baseline: Path | None = None
+    """Its further table of subjects, if the training data have one in data.baseline."""
     test_episodes: Path | None = None
     """Its table of transitions or recurrences, if the training data have one."""
     resamples: int = Field(default=200, ge=0, le=100_000)

@@ -88,7 +88,7 @@ def test_a_subset_that_cannot_be_fitted_fails_its_check(chosen, message):
         (with_cells("bili", 2, "~0.5"), r"'bili' must hold numbers.*'~0.5'.*position 2"),
         (with_cells("bili", 2, np.inf), "'bili' must hold numbers, but has 'inf'"),
         (with_cells("followup", 5, -9), "Subject 3 has a negative 'followup'"),
-        (visits().to_numpy(), "must be a pandas DataFrame"),
+        (visits().to_numpy(), "must be a path, or a table of pandas"),
     ],
 )
 def test_data_that_cannot_be_fitted_are_refused_by_cause(frame, message):

@@ -155,8 +155,10 @@ def test_value_labels_make_a_covariate_categorical_only_if_they_cover_it(tmp_pat
     frame = visits().assign(sex=lambda frame: frame["sex"].map({"f": 2, "m": 1}))
     labels = {"sex": {1: "m", 2: "f"}, "death": {0: "alive", 1: "dead"}, "age": {70: "70 or over"}}
     pyreadstat.write_sav(frame, str(path := tmp_path / "visits.sav"), variable_value_labels=labels)
-    assert_same(read_file(path), read())
-    assert_same(read_file(path, event_value="dead"), read())
+    with pytest.warns(DataWarning, match="70 or over"):
+        assert_same(read_file(path), read())
+    with pytest.warns(DataWarning, match="70 or over"):
+        assert_same(read_file(path, event_value="dead"), read())
 
 
 def test_the_extra_is_named_when_it_is_not_installed(save, monkeypatch):

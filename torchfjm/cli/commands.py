@@ -4,6 +4,7 @@ A config and its data are read before torch is imported, so their mistakes are r
 """
 
 import json
+import os
 import sys
 import warnings
 from collections.abc import Iterable
@@ -13,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 from torchfjm import simulate as scenarios
-from torchfjm.cli.starter import starter_config
+from torchfjm.cli.starter import guessed_config, guessed_line, starter_config
 from torchfjm.config import Config, dump_yaml, parse_yaml, read_config
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
+from torchfjm.data.guess import guess_layout
 from torchfjm.data.history import read_history
 from torchfjm.data.schema import Schema
 from torchfjm.errors import DataWarning, ExclusionWarning, FitWarning, InputError
@@ -34,10 +36,29 @@ def demo(output: Path, overwrite: bool) -> int:
     return _fit(Config.parse(values | {"output": output}), False, overwrite)
 
 
-def init(path: Path, overwrite: bool) -> int:
+def init(path: Path, source: Path | None, overwrite: bool) -> int:
     _refuse_existing([path], overwrite, "another name")
-    write_text(path, starter_config(path.stem))
-    print(f"Wrote {path}. Name your file and columns in it, then run: torchfjm fit {path}")
+    if source is None:
+        write_text(path, starter_config(path.stem))
+        print(f"Wrote {path}. Name your file and columns in it, then run: torchfjm fit {path}")
+        return DONE
+    guess = guess_layout(source)
+    file = os.path.relpath(source.expanduser().resolve(), path.resolve().parent)
+    write_text(path, guessed_config(path.stem, file, guess))
+    print(f"Wrote {path}, with these guesses:\n")
+    print("\n".join(guessed_line(key, guess) for key in guess.keys))
+    print(f"\nCorrect them there, and see what is understood with: torchfjm check {path}")
+    return DONE
+
+
+def check(config: Path, overrides: dict[str, str]) -> int:
+    settings = read_config(config, overrides)
+    with warnings.catch_warnings(record=True, action="always") as raised:
+        cohort = _read_cohort(settings)
+    for warning in raised or ():
+        if str(warning.message) not in cohort.doubts:  # which head the summary
+            warnings.warn(warning.message, stacklevel=1)
+    print(cohort.summary())
     return DONE
 
 
@@ -66,7 +87,9 @@ def evaluate(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
         tests = (settings.evaluate.test, settings.evaluate.test_subjects)
         keys = settings.data.model_dump(include={"where", "decimal"})
         keys |= _episodes(cohort.schema, settings.evaluate.test_episodes, "evaluate.test_episodes")
-        test = Cohort.from_schema(cohort.schema, *tests, **keys)
+        test = Cohort.from_schema(
+            cohort.schema, *tests, baseline=settings.evaluate.test_baseline, **keys
+        )
 
     from torchfjm.api.run_folder import EVALUATION_OWNER, is_own, job_ticket, sign
     from torchfjm.api.workflows import run_evaluation

@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = vars(parser.parse_args(words))
         name = arguments.pop("command")
         if "config" in arguments:
-            output = arguments.pop("output")
+            output = arguments.pop("output", None)
             arguments["overrides"] = overrides | ({"output": output} if output else {})
         elif name == "predict" and all(key.startswith("data.") for key in overrides):
             arguments["overrides"] = overrides
@@ -109,7 +109,8 @@ def _make_parser() -> _Parser:
         command = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
         if config:
             command.add_argument("config", type=Path, help="a YAML file")
-            command.add_argument("--output", metavar="DIR", help="the folder for the results")
+            if name != "check":
+                command.add_argument("--output", metavar="DIR", help="the folder for the results")
         elif output:
             command.add_argument(
                 "--output",
@@ -118,7 +119,7 @@ def _make_parser() -> _Parser:
                 metavar="DIR",
                 help=f"default: {output}",
             )
-        if name != "report":
+        if name not in ("report", "check"):
             command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         return command
 
@@ -127,6 +128,10 @@ def _make_parser() -> _Parser:
     init.add_argument(
         "path", type=Path, nargs="?", default=Path("config.yaml"), help="default: config.yaml"
     )
+    init.add_argument(
+        "--from", dest="source", type=Path, metavar="FILE", help="guess the columns of this file"
+    )
+    add("check", "Read a config's data without fitting, and say what was understood.", config=True)
     fit = add("fit", "Fit the model that a config describes.", config=True)
     fit.add_argument("--resume", action="store_true", help="carry on from the run's checkpoint")
     add("select", "Search ranks, associations and families, and keep the best.", config=True)

@@ -54,8 +54,13 @@ def check_outcomes(values: Floats, subject: Indices, schema: Schema) -> None:
 
 def check_covariates(covariates: Floats, schema: Schema) -> None:
     columns = dict(zip(schema.terms, covariates.T, strict=True))
-    for name in schema.covariates:
+    for name in schema.predictors:
         constant = [term for term in schema.terms_of(name) if _is_constant(columns[term])]
+        if constant and name in schema.interactions:
+            raise InputError(
+                f"The term {constant[0]!r} is constant: no subject has that combination. Merge "
+                f"rare levels, or take {name} out of data.interactions."
+            )
         if constant == schema.terms_of(name):
             raise InputError(
                 f"The covariate {name!r} is constant: every subject has the same value. "

@@ -3,7 +3,6 @@
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Mask
-from torchfjm.data.cells.dates import holds_dates, to_days
 from torchfjm.data.options import DAYS_IN
 from torchfjm.data.records import Records, Rows
 from torchfjm.data.ties import distinct
@@ -27,6 +26,7 @@ class Clock:
         self._options = records.options
         self._origin = np.zeros(len(records.ids))
         self._origin_is_date = False
+        self._keeps_counts = _differences_of_counts(records)
         if name := self._options.origin:
             self._origin_is_date = any(self._is_date(rows, name) for rows in records.having(name))
             self._origin = records.per_subject(
@@ -70,18 +70,11 @@ class Clock:
         self.single |= any(is_single(x) for x in stored)
 
     def _is_date(self, rows: Rows, name: str) -> bool:
-        if rows.table[name].dtype.kind == "m":
-            raise InputError(
-                f"The column {name!r} holds time spans. Make them numbers first, by dividing "
-                "by pd.Timedelta(days=1) for instance."
-            )
-        return holds_dates(rows.table[name], self._options.missing_codes(name))
+        is_plain = self._keeps_counts and name in rows.table.counts
+        return not is_plain and rows.table.holds_dates(name, self._options)
 
     def _read(self, rows: Rows, name: str, is_date: bool) -> Floats:
-        if not is_date:
-            return self._records.numbers(rows.table, name)
-        options = self._options
-        return to_days(rows.table[name], options.date_order, options.missing_codes(name))
+        return rows.table.moments(name, self._options, is_date)
 
     def _in_model_unit(self, times: Floats, name: str, is_date: bool) -> Floats:
         wanted = self._options.time_unit
@@ -97,3 +90,15 @@ class Clock:
                 f"not known. Set data.recorded_unit: {units}."
             )
         return times * DAYS_IN[recorded] / DAYS_IN[wanted]
+
+
+def _differences_of_counts(records: Records) -> bool:
+    """Whether all the times are dates that count one unit, in which the config takes them.
+
+    They are then as good as any numbers, given an origin or an entry on the same clock.
+    """
+    options = records.options
+    names = filter(None, [options.time, options.duration, options.origin, options.entry])
+    kinds = {rows.table.counts.get(name) for name in names for rows in records.having(name)}
+    in_own_unit = bool(options.recorded_unit or not options.time_unit)
+    return len(kinds) == 1 and bool(options.origin or options.entry) and in_own_unit

@@ -1,13 +1,12 @@
 """The data that a model is fitted to."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from torchfjm.data.arrays import Floats, Indices, Mask
@@ -20,8 +19,14 @@ from torchfjm.data.checks import (
     check_strata,
 )
 from torchfjm.data.clock import Clock
+from torchfjm.data.codes import (
+    doubt_censoring_flag,
+    doubt_labelled_codes,
+    file_orders,
+    read_statuses,
+)
 from torchfjm.data.course import read_course
-from torchfjm.data.covariates import Covariate, find_levels, read_covariates
+from torchfjm.data.covariates import Covariate, find_levels, knots_of, read_covariates
 from torchfjm.data.design import check_design
 from torchfjm.data.exclusions import describe, warn_of
 from torchfjm.data.follow_up import (
@@ -30,20 +35,26 @@ from torchfjm.data.follow_up import (
     drop_unfollowed,
     misspelt_events,
     read_follow_up,
+    with_implied_entry,
 )
 from torchfjm.data.formats.files import Data
 from torchfjm.data.options import DataOptions
 from torchfjm.data.outcomes import OutcomeCells
+from torchfjm.data.overview import overview
 from torchfjm.data.panel import BY_SUBJECT, Panel
-from torchfjm.data.records import Records, Tables, read_records
+from torchfjm.data.records import Records, read_records
 from torchfjm.data.schema import Schema
 from torchfjm.data.steps import AT_RISK, Spells
+from torchfjm.data.tables import Tables
 from torchfjm.data.two_clocks import doubt_two_clocks
 from torchfjm.data.varying import Span
 from torchfjm.data.visits import read_visits
 from torchfjm.datasets import load_pbc
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.times import after, by
+
+MOST_VALUES = 20
+File = str | PathLike[str]
 
 
 class Events(NamedTuple):
@@ -68,6 +79,9 @@ class Cohort(Panel):
     """(subject) The time of entry, before the duration. None without delayed entry."""
     event_after: Floats | None = field(default=None, kw_only=True, metadata=BY_SUBJECT)
     """(subject) The last time known to be event-free. None without interval censoring."""
+    status: Indices | None = field(default=None, kw_only=True, metadata=BY_SUBJECT)
+    """(subject) What the event's column said, as a position in `status_labels`."""
+    status_labels: tuple[str, ...] = field(default=(), kw_only=True)
     doubts: tuple[str, ...] = ()
     """Warnings from reading the data, which a fit or an evaluation passes on."""
     rounded: bool = False
@@ -76,7 +90,7 @@ class Cohort(Panel):
     @classmethod
     def from_frame(
         cls,
-        visits: pd.DataFrame,
+        visits: Data | Sequence[Data] | Mapping[str, Data],
         *,
         id: str,
         time: str,
@@ -87,32 +101,35 @@ class Cohort(Panel):
         subjects: Data | None = None,
         transitions: Data | None = None,
         recurrences: Data | None = None,
+        baseline: Data | None = None,
         **keys: Any,
     ) -> Self:
         """A cohort from a frame with one row a visit. The keys are those of a config's `data`.
 
-        `subjects`, `transitions` and `recurrences` are further tables, as frames or as paths.
+        A frame may be of pandas, polars or Arrow. `subjects`, `baseline`, `transitions` and
+        `recurrences` are further tables, as frames or as paths.
         """
         keys.update(id=id, time=time, outcomes=outcomes, covariates=covariates)
         options = DataOptions.parse({**keys, "duration": duration, "event": event}, "data")
         if options.path or options.dataset:
             raise InputError("The frame takes the place of path and dataset. Leave those out.")
-        return cls._read(options, Tables(visits, subjects, transitions, recurrences))
+        return cls._read(options, Tables(visits, subjects, transitions, recurrences, baseline))
 
     @classmethod
     def from_file(
         cls,
-        path: str | PathLike[str],
+        path: File | Sequence[File] | Mapping[str, File],
         *,
         subjects: Data | None = None,
         transitions: Data | None = None,
         recurrences: Data | None = None,
+        baseline: Data | None = None,
         **keys: Any,
     ) -> Self:
-        """A cohort from a CSV, TSV, Excel, Parquet, SAS, SPSS or Stata file."""
+        """A cohort from a CSV, Excel, Parquet, Feather, R, SAS, SPSS or Stata file, or several."""
         return cls._read(
             DataOptions.parse({**keys, "path": path}, "data"),
-            Tables(path, subjects, transitions, recurrences),
+            Tables(path, subjects, transitions, recurrences, baseline),
         )
 
     @classmethod
@@ -122,7 +139,7 @@ class Cohort(Panel):
         if visits is None:
             raise InputError("The key 'data.path' is missing. Add it, or data.dataset: pbc.")
         return cls._read(
-            options, Tables(visits, options.subjects, options.transitions, options.recurrences)
+            options, Tables(visits, *(getattr(options, x) for x in Tables._fields[1:]))
         )
 
     @classmethod
@@ -134,13 +151,14 @@ class Cohort(Panel):
         *,
         transitions: Data | None = None,
         recurrences: Data | None = None,
+        baseline: Data | None = None,
         **keys: Any,
     ) -> Self:
         """Test data, read as the training data were. `keys` describe the file, as `where` does.
 
         The cohort is not checked, since one that cannot be fitted can still be scored.
         """
-        tables = Tables(visits, subjects, transitions, recurrences)
+        tables = Tables(visits, subjects, transitions, recurrences, baseline)
         schema.require_table(tables.episodes_key)
         return cls._read(schema.options(**keys), tables, schema)
 
@@ -158,6 +176,18 @@ class Cohort(Panel):
     def events_by_cause(self) -> dict[str, int]:
         counts = np.bincount(self.events().cause, minlength=1 + self.schema.n_causes)[1:]
         return dict(zip(self.schema.event_names, counts.tolist(), strict=True))
+
+    @property
+    def event_values(self) -> dict[str, dict[str, int]]:
+        """Under `event` and `censored`: how many subjects had each value of the event's column."""
+        if self.status is None or not self.status_labels:
+            return {}
+        found = {}
+        for meaning, chosen in (("event", self.event), ("censored", ~self.event)):
+            counts = np.bincount(self.status[chosen & (self.status >= 0)])
+            order = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), MOST_VALUES)]
+            found[meaning] = {self.status_labels[at]: int(counts[at]) for at in order}
+        return found
 
     @property
     def n_intervals(self) -> int:
@@ -226,6 +256,10 @@ class Cohort(Panel):
             stratum = np.zeros_like(subject) if self.stratum is None else self.stratum[subject]
             check_risk_sets(at_risk, ends_in_event, stratum, self.schema)
 
+    def summary(self) -> str:
+        """What was understood, as text: subjects, events, visits, outcomes and exclusions."""
+        return overview(self)
+
     def __repr__(self) -> str:
         return (
             f"Cohort({self.n_subjects} subjects, {self.n_events} events, {self.n_visits} visits, "
@@ -238,6 +272,7 @@ class Cohort(Panel):
         records = read_records(options, tables, follow_up=True)
         clock = Clock(records)
         records.drop_subjects(clock.lacks_origin, f"missing {options.origin}")
+        records = with_implied_entry(records, clock)
         follow_up = read_follow_up(records, clock)
         if followed := options.duration or options.diagnosis or tables.episodes_key:
             drop_unfollowed(records, follow_up)
@@ -255,10 +290,10 @@ class Cohort(Panel):
         clocks = diagnosis or (
             doubt_two_clocks(records, follow_up, covariates) if followed else None
         )
-        doubts = list(filter(None, [clocks]))
+        doubts = [*filter(None, [clocks]), *([] if trained else doubt_censoring_flag(options))]
         try:
             cohort = cls._from_parts(records, follow_up, covariates, trained, clock.single)
-            doubts += cohort.doubts
+            doubts += [*cohort.doubts, *doubt_labelled_codes(records, cohort.schema)]
             terminal = options.event or options.diagnosis
             if terminal and (problem := misspelt_events(records, follow_up.cause)):
                 if not trained:
@@ -293,14 +328,20 @@ class Cohort(Panel):
         course = read_course(records, follow_up, trained)
         cells = OutcomeCells(records, trained)
         measured = read_visits(records, cells, time, duration, within, complete=not trained)
-        schema = trained or Schema.from_options(
-            options,
-            find_levels([each.take(kept) for each in covariates], options) | cells.levels,
-            within if single else 0.0,
-            value_labels=cells.value_labels,
-            **course.traits,
-            **measured.traits(options, int(kept.sum())),
-        )
+        if (schema := trained) is None:
+            in_use = [each.take(kept) for each in covariates]
+            levels = find_levels(in_use, options)
+            schema = Schema.from_options(
+                options,
+                levels | cells.levels,
+                within if single else 0.0,
+                value_labels=cells.value_labels,
+                knots=knots_of(in_use, options),
+                file_orders=file_orders(records, levels),
+                **course.traits,
+                **measured.traits(options, int(kept.sum())),
+            )
+        labels, status = read_statuses(records, time, cause)
         cohort = cls._assemble(
             records,
             schema,
@@ -312,13 +353,16 @@ class Cohort(Panel):
             duration=duration,
             cause=cause,
             entry=entry,
+            status=status,
         )
         # A cohort's covariates are from baseline, so a subject's first row holds from the start.
         first = np.full(len(kept), np.inf)
         np.fmin.at(first, records.visits.subject, time)
         late = after(cohort.known_since, first[kept], within)
         since = np.where(late, cohort.known_since, -np.inf)
-        return replace(cohort, known_since=since, rounded=rounded, doubts=course.doubts)
+        return replace(
+            cohort, known_since=since, rounded=rounded, doubts=course.doubts, status_labels=labels
+        )
 
 
 def _still_in(records: Records) -> Mask:

@@ -12,6 +12,7 @@ from torchfjm.data.arrays import Floats, Ids, Indices, Mask
 from torchfjm.data.cells.labels import listing, position_of
 from torchfjm.data.cells.numbers import resembles_numbers
 from torchfjm.data.changes import Changes, combine
+from torchfjm.data.expansion import find_knots, spline_terms, with_products
 from torchfjm.data.options import MAX_LEVELS, Layout
 from torchfjm.data.records import Records, Rows
 from torchfjm.data.schema import Schema
@@ -98,6 +99,15 @@ def find_levels(covariates: list[Covariate], options: Layout) -> dict[str, list[
     return found
 
 
+def knots_of(covariates: list[Covariate], options: Layout) -> dict[str, list[float]]:
+    """By covariate in `data.splines`."""
+    found = {}
+    for each in (each for each in covariates if each.name in options.splines):
+        later = np.empty(0) if each.changes is None else each.changes.covariates
+        found[each.name] = find_knots(each.name, np.append(each.values, later), options)
+    return found
+
+
 def encode(covariates: list[Covariate], schema: Schema, ids: Ids) -> tuple[Floats, Indices | None]:
     """The (subject, term) matrix, with an indicator for each level but the first; the strata."""
     blocks, stratum = [np.empty((len(ids), 0))], None
@@ -107,7 +117,7 @@ def encode(covariates: list[Covariate], schema: Schema, ids: Ids) -> tuple[Float
             stratum = _position_among(names, each.name, each.values, each.labels or [], ids)
         else:
             blocks.append(_terms(each.name, each.values, each.labels, schema, ids))
-    return np.hstack(blocks), stratum
+    return with_products(np.hstack(blocks), schema), stratum
 
 
 def all_changes(
@@ -119,7 +129,16 @@ def all_changes(
         for each in covariates
         if each.changes is not None
     ]
-    return combine(initial, parts, within) if parts else None
+    return combined(initial, parts, within, schema) if parts else None
+
+
+def combined(
+    initial: Floats, parts: list[tuple[list[int], Changes]], within: float, schema: Schema
+) -> Changes:
+    """As `combine`, with the interactions following the covariates that change."""
+    changes = combine(initial, parts, within)
+    changes = changes._replace(covariates=with_products(changes.covariates, schema))
+    return changes.without_repeats(initial)
 
 
 def encode_changes(
@@ -135,7 +154,7 @@ def _terms(name: str, values: Floats, labels: list[str] | None, schema: Schema, 
     if levels := schema.levels.get(name):
         level = _position_among(levels, name, values, labels or [], ids)
         return (level[:, None] == np.arange(1, len(levels))).astype(np.float64)
-    return transformed(values, name, schema, ids, np.arange(len(ids)))[:, None]
+    return spline_terms(transformed(values, name, schema, ids, np.arange(len(ids))), name, schema)
 
 
 def _position_among(
@@ -158,8 +177,8 @@ def _is_categorical(records: Records, name: str, schema: Schema | None) -> bool:
         return True
     if schema:
         return name in schema.levels
-    if name in (*options.categorical, *options.levels, *options.transforms):
-        return name not in options.transforms
+    if name in (*options.categorical, *options.levels, *options.transforms, *options.splines):
+        return name not in (*options.transforms, *options.splines)
     return all(_holds_labels(records, rows, name) for rows in records.having(name))
 
 

@@ -1,5 +1,6 @@
 """Each subject's entry, duration and cause, as given or as derived from diagnoses or episodes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from torchfjm.data.cells.labels import (
 from torchfjm.data.clock import Clock
 from torchfjm.data.episodes import EpisodeRows
 from torchfjm.data.exclusions import describe
+from torchfjm.data.layouts.start_stop import last_periods
 from torchfjm.data.options import Value
 from torchfjm.data.records import Records, Rows
 from torchfjm.data.ties import tie
@@ -82,6 +84,11 @@ def _read_ends(
     if options.diagnosis:
         duration, cause, clear = _derive(records, options.diagnosis, time)
         ends = {"duration": duration} | ({"after": clear} if options.interval_censored else {})
+    elif options.start_stop:
+        by_row = event_causes(records, records.visits, options.event or "")
+        duration, events = last_periods(records, clock, time, by_row)
+        records.drop_subjects(np.isnan(duration), f"missing {options.duration}")
+        ends = {"duration": duration}
     elif options.duration:
         ends = {"duration": column(options.duration)}
     elif rows is not None:
@@ -90,7 +97,8 @@ def _read_ends(
         ends = {"duration": _last(records, records.visits.subject, time)}
         records.drop_subjects(np.isnan(ends["duration"]), f"missing {options.time}")
     if name := options.event:
-        events = records.per_subject(name, lambda rows: _events(records, rows, name))
+        if not options.start_stop:
+            events = records.per_subject(name, lambda rows: event_causes(records, rows, name))
         records.drop_subjects(np.isnan(events), f"missing {name}")
         cause = np.nan_to_num(events).astype(np.int64)
     if options.entry:
@@ -98,6 +106,17 @@ def _read_ends(
     if options.event_after:
         ends["after"] = column(options.event_after, required=False)
     return ends, cause
+
+
+def with_implied_entry(records: Records, clock: Clock) -> Records:
+    """Under start and stop rows, a subject is at risk only from their first start."""
+    options = records.options
+    if not options.start_stop or options.entry:
+        return records
+    time = clock.elapsed(records.visits, options.time)
+    if not np.nan_to_num(_first_visit(records, time, ~np.isnan(time))).any():
+        return records
+    return replace(records, options=options.model_copy(update={"entry": options.time}))
 
 
 def drop_unfollowed(records: Records, follow_up: FollowUp) -> None:
@@ -121,7 +140,7 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices,
     The duration is the first visit with the diagnosis, or else the last with a known status.
     """
     visits = records.visits
-    status = _events(records, visits, name)
+    status = event_causes(records, visits, name)
     diagnosed, known = status == 1, ~np.isnan(status)
     if (undated := diagnosed & np.isnan(time) & records.ledger.kept[visits.subject]).any():
         raise InputError(
@@ -149,7 +168,7 @@ def read_onset(records: Records, time: Floats) -> Floats:
     name = records.options.diagnosis
     if not name or name not in records.visits.table:
         return np.full(len(records.ids), np.nan)
-    return _first_visit(records, time, _events(records, records.visits, name) == 1)
+    return _first_visit(records, time, event_causes(records, records.visits, name) == 1)
 
 
 def _first_visit(records: Records, time: Floats, chosen: Mask) -> Floats:
@@ -159,7 +178,7 @@ def _first_visit(records: Records, time: Floats, chosen: Mask) -> Floats:
     return first
 
 
-def _events(records: Records, rows: Rows, name: str) -> Floats:
+def event_causes(records: Records, rows: Rows, name: str) -> Floats:
     """The number of the event's cause, 0 for any other known status and NaN for a missing one."""
     options, column = records.options, rows.table[name]
     # "Unknown" is a cause of death like any other, once the user lists it.

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Indices
 from torchfjm.data.cells.labels import listing
-from torchfjm.data.changes import Changes, combine
+from torchfjm.data.changes import Changes
 from torchfjm.data.clock import Clock
-from torchfjm.data.covariates import cell_reader, encode_changes
+from torchfjm.data.covariates import cell_reader, combined, encode_changes
 from torchfjm.data.formats.files import Data
 from torchfjm.data.panel import Panel
 from torchfjm.data.records import Records, read_future_records
@@ -47,7 +47,9 @@ def with_future(panel: P, future: Data, landmarks: ArrayLike, **keys: Any) -> P:
     subjects = _match(records, panel.ids)
 
     parts = [(list(range(len(schema.terms))), panel.changes)]
-    for name in (name for name in schema.covariates if name in records.visits.table):
+    for name in schema.covariates:
+        if name not in records.visits.table or name in schema.first_visit:
+            continue
         read, labels = cell_reader(records, name, schema)
         given = dated_values(records, name, read(records.visits), time, True, within)
         terms, given = encode_changes(name, given, labels(), schema, records.ids)
@@ -57,7 +59,8 @@ def with_future(panel: P, future: Data, landmarks: ArrayLike, **keys: Any) -> P:
             parts.append((terms, _from_landmarks(given, landmarks, panel.ids, within)))
         else:
             _require_unchanged(name, given, panel.covariates[:, terms], panel.ids)
-    return replace(panel, changes=combine(panel.covariates, parts, within), tolerance=within)
+    changes = combined(panel.covariates, parts, within, schema)
+    return replace(panel, changes=changes, tolerance=within)
 
 
 def _read_times(records: Records) -> tuple[Floats, float]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torchfjm.data.arrays import Floats, Ids, Mask
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.clock import Clock
+from torchfjm.data.codes import doubt_labelled_codes
 from torchfjm.data.course import steps_so_far
 from torchfjm.data.covariates import read_covariates
 from torchfjm.data.episodes import EpisodeRows
@@ -18,8 +19,9 @@ from torchfjm.data.follow_up import read_onset
 from torchfjm.data.formats.files import Data
 from torchfjm.data.outcomes import OutcomeCells
 from torchfjm.data.panel import BY_SUBJECT, Panel
-from torchfjm.data.records import Records, Tables, read_records
+from torchfjm.data.records import Records, read_records
 from torchfjm.data.schema import Schema
+from torchfjm.data.tables import Tables
 from torchfjm.data.ties import tie
 from torchfjm.data.varying import Span
 from torchfjm.data.visits import read_visits
@@ -65,19 +67,20 @@ def read_history(
     *,
     transitions: Data | None = None,
     recurrences: Data | None = None,
+    baseline: Data | None = None,
     **keys: Any,
 ) -> History:
     """Read new subjects as the training data were read. A subject who cannot be is an error.
 
     `keys` are `data` keys that describe the new file, such as `sheet` or `decimal`.
     """
-    tables = Tables(visits, subjects, transitions, recurrences)
+    tables = Tables(visits, subjects, transitions, recurrences, baseline)
     if tables.episodes_key:
         schema.require_table(tables.episodes_key)
     records = read_records(schema.options(**keys), tables, follow_up=False)
-    # A table of episodes may hold everybody, while the visits say whom to forecast for.
+    # The other tables may hold everybody, while these say whom to forecast for.
     described = np.concatenate(
-        [rows.subject for rows in records.parts[: 1 + (subjects is not None)]]
+        [rows.subject for rows in records.parts if rows.table.role in ("visits", "subjects")]
     )
     records.ledger.kept &= np.isin(np.arange(len(records.ids)), described)
     clock = Clock(records)
@@ -106,8 +109,8 @@ def read_history(
         np.fmax.at(last_visit, rows.subject, rows.stop)
     start = np.nan_to_num(first_visit) * bool(schema.entry)
     steps, doubt = steps_so_far(records, rows, schema, start)
-    if doubt:
-        warnings.warn(doubt, DataWarning, stacklevel=2)
+    for text in filter(None, [doubt, *doubt_labelled_codes(records, schema)]):
+        warnings.warn(text, DataWarning, stacklevel=2)
     measured = read_visits(
         records, OutcomeCells(records, schema), time, never, within, complete=False
     )

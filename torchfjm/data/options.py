@@ -1,5 +1,6 @@
 """The `data` block of a config. It imports neither pandas nor numpy, to keep `--help` quick."""
 
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -27,6 +28,7 @@ EPISODE_COLUMNS = {
     "recurrences": {"start": "start", "stop": "stop", "status": "status"},
 }
 """The default names, by kind of table. Those of the transitions are mstate's."""
+FILE_KEYS = ("path", "subjects", "baseline", *EPISODE_COLUMNS)
 
 
 def _as_list(value: Any) -> Any:
@@ -49,10 +51,33 @@ def _as_labels(values: Any) -> Any:
     ]
 
 
+def _as_filter(values: Any) -> Any:
+    return [None] if values is None else _as_list(values)
+
+
+def _as_products(values: Any) -> Any:
+    """Take drug*sex, drug:sex or [drug, sex]."""
+    return [
+        "*".join(name.strip() for name in (re.split("[*:]", x) if isinstance(x, str) else x))
+        if isinstance(x, str | list | tuple)
+        else x
+        for x in _as_list(values)
+    ]
+
+
+def table_and_column(name: str) -> tuple[str, str]:
+    """Split a name such as `subjects.AVAL`. The table is empty for a plain name."""
+    table, _, column = name.partition(".")
+    return (table, column) if column and table in ("visits", "subjects", "baseline") else ("", name)
+
+
 Value = bool | int | float | str
 Values = Annotated[list[Value], BeforeValidator(_as_list)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]
 Levels = Annotated[list[str], BeforeValidator(_as_labels)]
+Spline = (
+    Annotated[int, Field(ge=2, le=9)] | Annotated[list[float], Field(min_length=3, max_length=10)]
+)
 Unit = Literal["days", "weeks", "months", "years"]
 Transform = Literal["log", "log2", "log10", "log1p", "sqrt", "asinh", "logit", "negate"]
 
@@ -60,26 +85,34 @@ Transform = Literal["log", "log2", "log10", "log1p", "sqrt", "asinh", "logit", "
 class Source(Section):
     """Which rows to read, and from where. A saved model holds none of this."""
 
-    path: Path | None = None
-    """The file of visits: CSV, TSV, Excel, Parquet, SAS, SPSS or Stata."""
+    path: Path | list[Path] | dict[str, Path] | None = None
+    """The file of visits: CSV, Excel, Parquet, Feather, R, SAS, SPSS, Stata, or a zip of one.
+    It may be a list of files, or a file for each outcome, as in {bili: bili.csv}."""
+    value_column: str | None = None
+    """With a file for each outcome: the column of values, if it is not named for the outcome."""
     dataset: Literal["pbc"] | None = None
     """A bundled cohort, in place of a path."""
     subjects: Path | None = None
     """A second file with one row a subject, for the duration, event, origin and covariates."""
+    baseline: Path | None = None
+    """A further file with one row a subject, such as ADaM's ADSL. It may hold other subjects."""
     transitions: Path | None = None
     """For several states: a file with the id, from, to, Tstart, Tstop and status, as in mstate."""
     recurrences: Path | None = None
     """For an event that repeats: a file of times at risk, with the id, start, stop and status."""
     sheet: str | None = None
-    """The sheet of visits, if several sheets of the workbook have the columns."""
+    """The sheet, R data frame or zipped file with the visits, if several have the columns."""
     subjects_sheet: str | None = None
-    """The sheet of subjects, if several sheets of the workbook have the columns."""
+    """The sheet, R data frame or zipped file with the subjects, if several have the columns."""
+    baseline_sheet: str | None = None
+    """The sheet, R data frame or zipped file for data.baseline, if several have the columns."""
     episodes_sheet: str | None = None
     """The sheet of transitions or recurrences, if several sheets have the columns."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, if the numbers leave it open, as 1,234 does."""
-    where: dict[str, Values] = Field(default={})
-    """Keep only the rows with one of the listed values in each column, as in {site: [A, B]}."""
+    where: dict[str, Annotated[list[Value | None], BeforeValidator(_as_filter)]] = Field(default={})
+    """Keep only the rows with one of the listed values in each column, as in {site: [A, B]}.
+    null keeps blank cells, and a name such as subjects.PARAMCD filters only that table."""
 
 
 class Layout(Section):
@@ -119,6 +152,12 @@ class Layout(Section):
     """The covariates of the hazard, numeric or categorical."""
     time_varying: Names = Field(default=[])
     """The covariates that change: a row's value holds after its time, until the next row's."""
+    first_visit: Names = Field(default=[])
+    """The covariates, or the entry or origin, to take from each subject's first visit."""
+    splines: dict[str, Spline] = Field(default={})
+    """A curved effect of a covariate: its number of terms, as in {age: 3}, or a list of knots."""
+    interactions: Annotated[list[str], BeforeValidator(_as_products)] = Field(default=[])
+    """Products of covariates that also enter the hazard, as in [drug*sex]."""
     categorical: Names = Field(default=[])
     """The covariates to treat as categories although they hold numbers."""
     levels: dict[str, Levels] = Field(default={})
@@ -133,6 +172,12 @@ class Layout(Section):
     """For one row a measurement: the column that names the outcome."""
     outcome_value: str | None = None
     """For one row a measurement: the column that holds its value."""
+    wide: bool | str = False
+    """For one row a subject: true for columns such as mmse_12, or a form like v{visit}_{name}."""
+    start_stop: bool = False
+    """Whether each row covers a period, from its time to its own duration and event."""
+    visit_times: dict[str, float | None] = Field(default={})
+    """The time of each visit's label, as in {bl: 0, m06: 6}, or null to leave the visit out."""
     origin: str | None = None
     """The column with each subject's time zero, taken off the time and the duration."""
     time_unit: Unit | None = None
@@ -142,7 +187,7 @@ class Layout(Section):
     date_order: Literal["dmy", "mdy"] | None = None
     """Whether the day or the month comes first, if the dates leave it open."""
     encoding: str | None = None
-    """The code page of a text file that is not Unicode, such as cp1250."""
+    """The code page of a file that is not Unicode, such as cp1250."""
 
     @property
     def measurement_columns(self) -> list[str]:
@@ -161,6 +206,13 @@ class Layout(Section):
     def baseline_columns(self) -> list[str]:
         """The covariates and the strata."""
         return self.covariates + _given(self.strata)
+
+    def columns_of_episodes(self, key: str | None) -> dict[str, str]:
+        """By role, the columns of the table of transitions or of recurrences."""
+        renamed = {str(role): name for role, name in self.episode_columns.items()}
+        return {
+            role: renamed.get(role, x) for role, x in EPISODE_COLUMNS.get(key or "", {}).items()
+        }
 
     def missing_codes(self, name: str) -> list[Value]:
         """The user's codes for a missing value in one column or outcome."""
@@ -200,9 +252,64 @@ class Layout(Section):
         # The origin and the entry may double as a covariate, and the diagnosis as an outcome.
         roles = _given(self.id, self.time, self.duration, self.event, self.event_after)
         roles += self.outcomes
-        for name, count in Counter(roles + self.baseline_columns).items():
-            if count > 1 or (name == self.entry and name in roles):
-                raise ValueError(f"The column {name!r} is named twice in data. Give it one role.")
+        by_subject = [
+            x for x in self.baseline_columns if x != self.time or x not in self.first_visit
+        ]
+        for name, count in Counter(roles + by_subject).items():
+            if count > 1 or (name == self.entry != self.time and name in roles):
+                raise ValueError(
+                    f"The column {name!r} is named twice in data. {self._untangle(name)}"
+                )
+        if self.outcome_value in (self.duration or "", self.event or ""):
+            name = self.outcome_value
+            raise ValueError(f"The column {name!r} is named twice in data. {self._untangle(name)}")
+        return self
+
+    def _untangle(self, name: str) -> str:
+        if name == self.time and name in self.covariates:
+            return "To take the covariate at the first visit, list it in data.first_visit."
+        other = f" For a column of that name in the table of subjects, write subjects.{name}."
+        return "Give it one role." + other * (name in (self.duration, self.event))
+
+    @model_validator(mode="after")
+    def _check_layout(self) -> Self:
+        if isinstance(self.wide, str) and [self.wide.count(x) for x in ("{name}", "{visit}")] != [
+            1,
+            1,
+        ]:
+            raise ValueError(
+                "data.wide is true, or the form of a column's heading, with {name} and {visit} in "
+                'it once each. In YAML, put the form in quotes: "{name}_m{visit}".'
+            )
+        if self.wide and (self.outcome_name or self.start_stop):
+            other = "start_stop" if self.start_stop else "outcome_name"
+            raise ValueError(f"data.wide and data.{other} are two layouts. Keep one.")
+        if self.start_stop and not (self.duration and self.event and not self.event_after):
+            raise ValueError(
+                "With data.start_stop, name each row's start in data.time, its stop in "
+                "data.duration and how it ended in data.event. Leave data.event_after out."
+            )
+        for name in set(self.first_visit) & set(self.time_varying):
+            raise ValueError(f"{name!r} is in data.first_visit and data.time_varying. Keep one.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_interactions(self) -> Self:
+        seen = set()
+        for product in self.interactions:
+            names = product.split("*")
+            for name in (name for name in names if name not in self.covariates):
+                advice = suggest(name, self.covariates) if self.covariates else ""
+                raise ValueError(
+                    f"data.interactions names {name!r}, which is not in data.covariates. Add it "
+                    f"there. {advice}".strip()
+                )
+            if len(set(names)) < max(2, len(names)) or frozenset(names) in seen:
+                raise ValueError(
+                    f"data.interactions has {product!r}. List each product of different covariates "
+                    "once, as in drug*sex. For a curved effect, use data.splines."
+                )
+            seen.add(frozenset(names))
         return self
 
     @model_validator(mode="after")
@@ -262,11 +369,14 @@ class Layout(Section):
     @model_validator(mode="after")
     def _check_references(self) -> Self:
         numeric = self.outcomes + [name for name in self.covariates if name not in self.categorical]
+        once = self.baseline_columns + _given(self.entry, self.origin)
         coded = self.missing_values if isinstance(self.missing_values, dict) else {}
         for key, names, choices, kind in (
             ("categorical", self.categorical, self.baseline_columns, "a covariate"),
             ("transforms", self.transforms, numeric, "an outcome or a numeric covariate"),
             ("levels", self.levels, self.outcomes + self.covariates, "an outcome or a covariate"),
+            ("splines", self.splines, numeric[len(self.outcomes) :], "a numeric covariate"),
+            ("first_visit", self.first_visit, once, "a covariate, the strata, entry or origin"),
             ("bounds", self.bounds, self.outcomes, "an outcome"),
             ("missing_values", coded, self.columns[1:] + self.outcomes, "a data column in use"),
         ):
@@ -281,7 +391,7 @@ class Layout(Section):
         for name, levels in self.levels.items():
             if len(set(levels)) < len(levels):
                 raise ValueError(f"data.levels lists a level of {name!r} twice. List each once.")
-            for key in ("transforms", "bounds"):
+            for key in ("transforms", "bounds", "splines"):
                 if name in getattr(self, key):
                     raise ValueError(f"{name!r} has levels, so take it out of data.{key}.")
         for name, (low, high) in self.bounds.items():
@@ -298,18 +408,23 @@ class DataOptions(Layout, Source):
 
     def relative_to(self, folder: Path) -> Self:
         """The same options, with their files looked up from `folder` and made absolute."""
-        paths = {key: getattr(self, key) for key in ("path", "subjects", *EPISODE_COLUMNS)}
-        return self.model_copy(
-            update={
-                key: (folder / path.expanduser()).resolve() for key, path in paths.items() if path
-            }
-        )
+        found = {key: resolved(getattr(self, key), folder) for key in FILE_KEYS}
+        return self.model_copy(update=found)
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
         if self.path and self.dataset:
             raise ValueError("data.path and data.dataset are both given. Keep one.")
         return self
+
+
+def resolved(paths: Any, folder: Path) -> Any:
+    """A path, or a list or mapping of them, looked up from `folder`. None stays as it is."""
+    if isinstance(paths, list):
+        return [resolved(path, folder) for path in paths]
+    if isinstance(paths, dict):
+        return {key: resolved(path, folder) for key, path in paths.items()}
+    return paths and (folder / Path(str(paths)).expanduser()).resolve()
 
 
 def _given(*names: str | None) -> list[str]:

@@ -42,7 +42,7 @@ class OutcomeCells:
         """
         options, table = self.records.options, rows.table
         codes = options.missing_codes(name) + options.missing_codes(column)
-        codes += _codes_named_missing(table, column, codes, self.levels.get(name, []))
+        codes += codes_named_missing(table, column, codes, self.levels.get(name, []))
         cells, side = table[column], np.zeros(len(table), np.int8)
         if not self.trained:
             self._learn(table, column, name, codes)
@@ -148,7 +148,7 @@ def _is_blank(label: str) -> bool:
     return label.lower() != "none" and bool(re.fullmatch(NO_NUMBER, label.lower()))
 
 
-def _codes_named_missing(
+def codes_named_missing(
     table: Table, column: str, codes: list[Value], levels: list[str]
 ) -> list[Value]:
     """Those that SPSS or Stata labels as unknown, or with one of the user's own `codes`."""

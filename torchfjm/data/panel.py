@@ -21,7 +21,7 @@ from torchfjm.times import after, by
 
 BY_SUBJECT = {"axis": "subject"}
 _WRITING = ("recorded_unit", "date_order", "decimal", "encoding")
-_NOT_FITTED = ("ids", "known_since", "known_last")
+_NOT_FITTED = ("ids", "known_since", "known_last", "status")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

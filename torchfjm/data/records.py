@@ -2,19 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
-from torchfjm.data.cells.labels import listing, point_to, to_text
-from torchfjm.data.cells.numbers import decimal_mark, to_numbers
+from torchfjm.data.cells.labels import listing, place_of, point_to, to_text
+from torchfjm.data.cells.numbers import to_numbers
 from torchfjm.data.exclusions import Ledger
 from torchfjm.data.formats.files import Data, read_table
-from torchfjm.data.formats.header import Request, absent_column
 from torchfjm.data.formats.table import Table
 from torchfjm.data.ids import index_subjects
-from torchfjm.data.options import EPISODE_COLUMNS, DataOptions, Value
+from torchfjm.data.layouts.visit_labels import with_visit_times
+from torchfjm.data.options import DataOptions, Value, table_and_column
+from torchfjm.data.tables import Tables, read_tables, request_for
 from torchfjm.data.ties import distinct
 from torchfjm.errors import InputError
 from torchfjm.times import same, tolerance
@@ -31,37 +32,20 @@ class Rows:
         return Rows(self.table.take(rows), self.subject[rows])
 
 
-class Tables(NamedTuple):
-    """The frames or files that describe some subjects."""
-
-    visits: Data
-    subjects: Data | None = None
-    transitions: Data | None = None
-    recurrences: Data | None = None
-
-    @property
-    def episodes_key(self) -> str | None:
-        """Which table of episodes is given, if any."""
-        given = [key for key in EPISODE_COLUMNS if getattr(self, key) is not None]
-        if len(given) > 1:
-            raise InputError("data.transitions and data.recurrences are both given. Keep one.")
-        return given[0] if given else None
-
-
 @dataclass(frozen=True)
 class Records:
     """All that the user's tables say, with the ledger of what has been left out so far."""
 
     options: DataOptions
     parts: list[Rows]
-    """The visits, then any table of subjects, then any of their columns that only episodes have."""
+    """The visits, then the tables of subjects, then any columns that only the episodes have."""
     ledger: Ledger
     episodes: Rows | None = None
     episodes_key: str | None = None
 
     @property
     def episode_columns(self) -> dict[str, str]:
-        return _episode_columns(self.options, self.episodes_key)
+        return self.options.columns_of_episodes(self.episodes_key)
 
     @property
     def ids(self) -> Ids:
@@ -70,6 +54,15 @@ class Records:
     @property
     def visits(self) -> Rows:
         return self.parts[0]
+
+    @cached_property
+    def is_later_visit(self) -> Mask:
+        """(row) Whether the subject has a row of the visits at an earlier time."""
+        (table, subject), name = (self.visits.table, self.visits.subject), self.options.time
+        time = table.moments(name, self.options, table.holds_dates(name, self.options))
+        first = np.full(len(self.ids), np.nan)
+        np.fmin.at(first, subject, time)
+        return time > first[subject]
 
     def having(self, name: str) -> list[Rows]:
         return [rows for rows in self.parts if name in rows.table]
@@ -85,10 +78,13 @@ class Records:
     ) -> Floats:
         """Each subject's one value of a column, from whichever of their rows give it.
 
-        With `is_time`, values that differ only by rounding are one.
+        For a column in `data.first_visit`, or the time itself, later visits are not read. With
+        `is_time`, values that differ only by rounding are one.
         """
         parts = self.having(name)
         values = np.concatenate([read(rows) for rows in parts])
+        if name in self.visits.table and name in (*self.options.first_visit, self.options.time):
+            values[: len(self.visits.table)][self.is_later_visit] = np.nan
         subject = np.concatenate([rows.subject for rows in parts])
         known = ~np.isnan(values)
         result = np.full(len(self.ids), np.nan)
@@ -106,36 +102,53 @@ class Records:
             raise InputError(
                 f"Subject {self.ids[subject[at]]} has two values of {name!r}: {first} and "
                 f"{second}. A subject has only one: correct the rows, or use a column that "
-                f"holds one value a subject, such as the value at baseline.{self._offer(name)}"
+                f"holds one value a subject, such as the value at baseline."
+                + self._offer(name, parts)
             )
         return result
 
-    def _offer(self, name: str) -> str:
-        options = self.options
+    def _offer(self, name: str, parts: list[Rows]) -> str:
+        options, offers = self.options, []
+        if len(parts) > 1 and (role := parts[-1].table.role) in ("subjects", "baseline"):
+            offers.append(f"If the tables mean different things by it, write {role}.{name}.")
+        if any(len(x.subject) > len(set(x.subject)) for x in parts if x is not self.visits):
+            offers.append("If a table has rows for several endpoints, choose one in data.where.")
+        elif name in (options.duration, options.event) and name in self.visits.table:
+            offers.append("If each row has its own start and stop, set data.start_stop: true.")
+        if name in self.visits.table and name not in (options.duration, options.event):
+            offers.append("To take its value at the first visit, list it in data.first_visit.")
         fixed = [options.origin, options.entry, *options.time_varying]
-        if name in fixed or name not in options.covariates:
-            return ""
-        where = "" if name in self.visits.table else "give it on rows of the visits, and "
-        return f" If it does change in time, {where}fit the model with it in data.time_varying."
+        if name in options.covariates and name not in fixed:
+            where = "" if name in self.visits.table else "give it on rows of the visits, and "
+            offers.append(
+                f"If it does change in time, {where}fit the model with it in data.time_varying."
+            )
+        return "".join(f" {offer}" for offer in offers)
 
 
 def read_records(options: DataOptions, given: Tables, follow_up: bool) -> Records:
     """Read, join and filter the tables. Without `follow_up`, the event's columns are not read."""
-    tables, episodes = _read_tables(options, given, follow_up)
+    tables, episodes = read_tables(options, given, follow_up)
     return replace(_join(options, tables, not follow_up, episodes), episodes_key=given.episodes_key)
 
 
 def read_future_records(options: DataOptions, future: Data) -> Records:
     """Read a table of covariates by subject and time, which needs no outcomes."""
     required = [options.id, options.time, *options.where, *filter(None, [options.origin])]
-    request = Request(required, options.covariates, options.sheet, encoding=options.encoding)
-    table = read_table(future, request, "future covariates")
+    if options.origin in (options.time, *options.first_visit):
+        raise InputError(
+            f"The origin is {options.origin!r} at the first visit, which a future path does not "
+            "show. Fit the model with a column that has the origin on every row."
+        )
+    optional = [name for name in options.covariates if name not in options.first_visit]
+    request = request_for(options, "visits", required, optional)
+    table = with_visit_times(read_table(future, request, "future covariates"), options)
     if not any(name in table for name in options.time_varying):
         raise InputError(
             f"There is no time-varying covariate in {table.name}. Add a column for one or more of "
             f"{listing(options.time_varying)}."
         )
-    return _join(options, [_with_decimal_mark(table, options)], strict=True)
+    return _join(options, [table.with_decimal_mark(options)], strict=True)
 
 
 def _join(
@@ -156,64 +169,6 @@ def _join(
     return Records(options, parts, ledger, periods)
 
 
-def _read_tables(
-    options: DataOptions, given: Tables, follow_up: bool
-) -> tuple[list[Table], Table | None]:
-    """The tables that describe visits and subjects, and that of the episodes."""
-    by_visit = [options.id, options.time, *options.measurement_columns]
-    by_subject = [*options.baseline_columns, *options.where, *filter(None, [options.origin])]
-    if follow_up:
-        by_visit += filter(None, [options.diagnosis])
-        by_subject += filter(
-            None, [options.duration, options.event, options.event_after, options.entry]
-        )
-
-    # New subjects need no entry, but it says by when a time-varying covariate must be known.
-    wanted = [*by_subject, *filter(None, [options.entry if options.time_varying else None])]
-    optional = [*wanted, *filter(None, [None if follow_up else options.diagnosis])]
-    request = Request(by_visit, optional, options.sheet, encoding=options.encoding)
-    tables = [read_table(given.visits, request, "visits")]
-    if given.subjects is not None:
-        request = Request(
-            [options.id],
-            wanted,
-            options.subjects_sheet,
-            "data.subjects_sheet",
-            options.encoding,
-        )
-        tables.append(read_table(given.subjects, request, "subjects"))
-    episodes = None
-    if key := given.episodes_key:
-        own = list(_episode_columns(options, key).values())
-        # mstate copies the covariates there. A name that the other tables have means their column.
-        lacking = [x for x in by_subject if x not in own and not any(x in t for t in tables)]
-        sheet = options.episodes_sheet, "data.episodes_sheet"
-        request = Request([options.id, *own], lacking, *sheet, options.encoding)
-        episodes = _with_decimal_mark(read_table(getattr(given, key), request, key), options, own)
-        if any(name in episodes for name in lacking):
-            tables.append(replace(episodes, frame=episodes.frame.drop(columns=own)))
-    for name in by_subject:
-        if not any(name in table for table in tables):
-            choices = [cell for table in tables for cell in table.header]
-            raise absent_column(name, [table.name for table in tables], choices, options.columns)
-    return [_with_decimal_mark(table, options) for table in tables], episodes
-
-
-def _episode_columns(options: DataOptions, key: str | None) -> dict[str, str]:
-    renamed = {str(role): name for role, name in options.episode_columns.items()}
-    return {role: renamed.get(role, x) for role, x in EPISODE_COLUMNS.get(key or "", {}).items()}
-
-
-def _with_decimal_mark(table: Table, options: DataOptions, more: Sequence[str] = ()) -> Table:
-    """One mark holds for a whole table, so a plain column can settle an ambiguous one."""
-    labels = [options.id, options.outcome_name, options.strata, *options.categorical]
-    labels += options.levels
-    columns = [
-        table[name] for name in (*options.columns, *more) if name in table and name not in labels
-    ]
-    return replace(table, decimal=options.decimal or decimal_mark(columns, table.decimal))
-
-
 def _identified(rows: Rows, ledger: Ledger, strict: bool) -> Rows:
     """The rows that have an id. Blank rows go unremarked; others count, or are an error."""
     anonymous = rows.subject < 0
@@ -222,17 +177,19 @@ def _identified(rows: Rows, ledger: Ledger, strict: bool) -> Rows:
     frame = rows.table.frame[anonymous]
     filled = np.any([to_text(frame[name]).notna() for name in frame], axis=0)
     if strict and filled.any():
-        place = f"{frame.index.name} {frame.index[filled.argmax()]}"
+        place = place_of(frame.index, filled.argmax())
         raise InputError(f"A row has no id ({place}). Fill it in, or delete the row.")
     ledger.note_rows(rows.subject[anonymous][filled], "no id", "the row is left out")
     return rows.take(~anonymous)
 
 
-def _filter(parts: list[Rows], name: str, values: list[Value], ledger: Ledger) -> list[Rows]:
+def _filter(parts: list[Rows], name: str, values: list[Value | None], ledger: Ledger) -> list[Rows]:
     """Keep the rows that pass, and the subjects who have such a row."""
     reason = f"{name} is not among the values in data.where"
     # A column that both tables have is the subjects' own, and holds for those with no visit too.
     decisive = [rows for rows in parts if name in rows.table][-1]
+    # A filter that names the visits leaves a subject whom another table describes.
+    of_rows = table_and_column(name)[0] == "visits" and len(parts) > 1
     passes = []
     for rows in parts:
         passed = np.ones(len(rows.table), dtype=bool)
@@ -241,9 +198,10 @@ def _filter(parts: list[Rows], name: str, values: list[Value], ledger: Ledger) -
             if not passed.any():
                 raise InputError(
                     f"No row passes data.where: {name!r} is never {listing(values)}. Choose from "
-                    f"its values: {listing(sorted(rows.table.labels(name).categories))}."
+                    f"its values: {listing(sorted(rows.table.labels(name).categories))}, or null "
+                    "for a blank cell."
                 )
-        if rows is decisive:
+        if rows is decisive and not of_rows:
             n_passed = np.bincount(rows.subject[passed], minlength=len(ledger.ids))
             ledger.drop_subjects(n_passed == 0, parts[0].subject, reason)
         passes.append(passed)

@@ -1,5 +1,6 @@
 """What a model remembers of its training data: enough to read new subjects the same way."""
 
+from itertools import product
 from typing import Any, Self
 
 from pydantic import Field, model_validator
@@ -11,6 +12,7 @@ RECURRENCE = "recurrence"
 _FIXED = {
     *("outcomes", "covariates", "categorical", "transforms", "causes", "strata", "time_unit"),
     *("time_varying", "levels", "bounds", "path", "dataset", "states", "allowed_transitions"),
+    *("splines", "interactions"),
 }
 _MEANINGS = {
     "outcomes": "outcomes",
@@ -19,6 +21,7 @@ _MEANINGS = {
     "transforms": "transforms",
     "levels": "levels",
     "bounds": "bounds",
+    "knots": "knots",
     "stratum_names": "strata",
     "cause_names": "causes",
     "state_names": "states",
@@ -34,6 +37,10 @@ class Schema(Layout):
 
     value_labels: dict[str, dict[str, float]] = Field(default={})
     """For an outcome whose numbers the file named, the number of each name."""
+    knots: dict[str, list[float]] = Field(default={})
+    """Of each covariate's spline, in its recorded units."""
+    file_orders: dict[str, list[str]] = Field(default={})
+    """A covariate's levels as its file ordered them, where that had another reference."""
     censored: list[str] = Field(default=[])
     """The outcomes that have bounds, or had cells such as <0.5."""
     dense: list[str] = Field(default=[])
@@ -145,20 +152,38 @@ class Schema(Layout):
         return len(self.stratum_names) or 1
 
     @property
+    def predictors(self) -> list[str]:
+        """The covariates, and then their interactions. Each makes one term or more."""
+        return self.covariates + self.interactions
+
+    @property
+    def varying_predictors(self) -> list[str]:
+        """Those that can change in time."""
+        varying = set(self.time_varying)
+        return self.time_varying + [x for x in self.interactions if varying & set(x.split("*"))]
+
+    @property
     def terms(self) -> list[str]:
         """The columns of the covariate matrix, such as `age` and `sex_m`."""
-        return [term for name in self.covariates for term in self.terms_of(name)]
+        return [term for name in self.predictors for term in self.terms_of(name)]
 
     @property
     def time_varying_terms(self) -> list[str]:
         """Those of `terms` that can change, in the same order."""
-        varying = {term for name in self.time_varying for term in self.terms_of(name)}
+        varying = {term for name in self.varying_predictors for term in self.terms_of(name)}
         return [term for term in self.terms if term in varying]
 
     def terms_of(self, covariate: str) -> list[str]:
         if covariate in self.levels:
             return [f"{covariate}_{level}" for level in self.levels[covariate][1:]]
-        return [covariate]
+        if covariate in self.interactions:
+            return ["*".join(terms) for terms in self.factor_terms(covariate)]
+        curved = range(1, len(self.knots.get(covariate, ())) - 1)
+        return [covariate, *(f"{covariate}_spline_{number}" for number in curved)]
+
+    def factor_terms(self, interaction: str) -> list[tuple[str, ...]]:
+        """For each term of an interaction, the terms that it is the product of."""
+        return list(product(*map(self.terms_of, interaction.split("*"))))
 
     def label(self, name: str) -> str:
         """An outcome or a term as axes and tables should show it, such as `log(bili)`."""
@@ -166,6 +191,8 @@ class Schema(Layout):
         column = name.removeprefix(cause)
         if column in self.transforms:
             return f"{cause}{self.transforms[column]}({column})"
+        if self.interactions and "*" in column and column not in self.covariates + self.outcomes:
+            return cause + "*".join(map(self.label, column.split("*")))
         outcome, _, feature = column.rpartition("_")
         on_curve = outcome in self.outcomes and feature in ("value", "slope", "average")
         if on_curve and outcome in self.transforms and column not in self.terms + self.outcomes:
@@ -198,7 +225,7 @@ class Schema(Layout):
         if self.cause_names.count(RECURRENCE) > 1:
             raise ValueError(f"The terminal event cannot be called {RECURRENCE!r}. Rename it.")
         owners: dict[str, str] = {}
-        for name in self.covariates:
+        for name in self.predictors:
             for term in self.terms_of(name):
                 if owners.setdefault(term, name) != name:
                     raise ValueError(

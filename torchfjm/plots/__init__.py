@@ -3,7 +3,7 @@
 from torchfjm.plots.checks import convergence, log_likelihood, observed_against_fitted, residuals
 from torchfjm.plots.courses import recurrences, states
 from torchfjm.plots.curves import eigenfunctions, mean_curve, mean_effect
-from torchfjm.plots.effects import marker_effect
+from torchfjm.plots.effects import covariate_effect, marker_effect
 from torchfjm.plots.events import survival
 from torchfjm.plots.hazard import baseline_hazard, forest, time_effect
 from torchfjm.plots.reliability import calibration
@@ -19,6 +19,7 @@ __all__ = [
     "baseline_hazard",
     "calibration",
     "convergence",
+    "covariate_effect",
     "decomposition",
     "eigenfunctions",
     "forest",

@@ -1,9 +1,11 @@
-"""What a marker does to the risk."""
+"""What a marker or a covariate does to the risk."""
 
+import numpy as np
 from matplotlib.axes import Axes
 
-from torchfjm.plots.canvas import canvas, curve, note
+from torchfjm.plots.canvas import GREY, canvas, curve, note
 from torchfjm.plots.choices import choose
+from torchfjm.plots.hazard import FURTHEST, ratio_axis
 from torchfjm.plots.scales import link_label
 from torchfjm.results.fit import Fit
 
@@ -38,4 +40,30 @@ def marker_effect(
     curve(ax, table.assign(time=table.value), "risk")
     note(ax, "average covariates and other markers")
     ax.set_ylim(bottom=0)
+    return ax
+
+
+def covariate_effect(
+    fit: Fit, name: str | None = None, *, cause: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The hazard ratio of a covariate that has a spline, against its middle knot, with a 95% band.
+
+    Args:
+        fit: A fit with `data.splines`.
+        name: The covariate, by default the first of those.
+        cause: The event, as for `Fit.covariate_effect`, which gives the numbers.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    name = name or next(iter(fit.schema.knots), "a covariate")
+    table = fit.covariate_effect(name, cause=cause)
+    ratio = f"hazard ratio{f' of {cause}' if cause else ''} against {table.reference[0]:g}"
+    ax = canvas(ax, name, ratio, fit.converged)
+    logs = table[["estimate", "lower", "upper"]].clip(-np.log(FURTHEST), np.log(FURTHEST))
+    curve(ax, logs.apply(np.exp).assign(time=table.value))
+    ax.axhline(1, color=GREY, lw=0.8, zorder=0)
+    ax.set_yscale("log")
+    ratio_axis(ax.yaxis)
     return ax

@@ -60,7 +60,7 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
         keys += [(points, name) for name in fit.schema.cause_names[at : at + 1]]
     ax.axvline(1, color=GREY, lw=0.8, zorder=0)
     ax.set_xscale("log")
-    _ratio_axis(ax.xaxis)
+    ratio_axis(ax.xaxis)
     name_rows(ax, [term_label(fit.record, name) for name in names])
     if len(keys) > 1:
         # Rows of their own keep the legend off the intervals.
@@ -119,7 +119,7 @@ def time_effect(fit: Fit, term: str | None = None, *, ax: Axes | None = None) ->
     ax.axhline(fit.coefficients.hazard_ratio[term], color=GREY, linestyle="--", lw=1)
     note(ax, term_label(fit.record, term))
     ax.set_yscale("log")
-    _ratio_axis(ax.yaxis)
+    ratio_axis(ax.yaxis)
     return ax
 
 
@@ -129,7 +129,7 @@ def hazard_terms(fit: Fit) -> list[str]:
     return fill([terms.names[at] for at in sorted({at for _, at in terms.places})], fit.schema)
 
 
-def _ratio_axis(axis: Axis) -> None:
+def ratio_axis(axis: Axis) -> None:
     low, high = axis.get_view_interval()
     steps = (1.0,) if high / low > 100 else (1.0, 2.0, 5.0)
     narrow = high / low < 6

@@ -1,6 +1,7 @@
 """The report's figures, each with how to read it."""
 
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 
@@ -78,6 +79,23 @@ def time_effects(fit: Fit) -> Html:
         f"The first {MOST_MARKS} of {len(terms)} terms are drawn." * (len(terms) > MOST_MARKS),
     ]
     return figure("Effects that change with time", sentences, panels[:MOST_MARKS])
+
+
+def covariate_effects(fit: Fit) -> Html:
+    schema, terms = fit.schema, fit.model.terms
+    panels = [
+        Panel(f"effect of {name}/{event}", partial(plots.covariate_effect, fit, name, cause=cause))
+        for name in schema.knots
+        for at, (event, cause) in enumerate(zip_longest(schema.event_names, schema.cause_names))
+        if (at, schema.terms.index(name)) in set(terms.places) - set(terms.over_time)
+    ]
+    sentences = [
+        "Each line is the hazard ratio of one value of a covariate against the value at which the "
+        "band pinches. A straight line would mean that the spline is not needed.",
+        "Covariates that it interacts with are at 0, or at their first level."
+        * bool(schema.interactions),
+    ]
+    return figure("Curved effects of covariates", sentences, panels[:MOST_MARKS])
 
 
 def marker_effects(fit: Fit) -> Html:

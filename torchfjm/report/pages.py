@@ -140,7 +140,13 @@ def _risk(
     ]
     guide = tag("p", " ".join(filter(None, sentences)))
     ratios = (
-        [guide, table(hazard), figures.hazard_ratios(fit), figures.time_effects(fit)]
+        [
+            guide,
+            table(hazard),
+            figures.hazard_ratios(fit),
+            figures.covariate_effects(fit),
+            figures.time_effects(fit),
+        ]
         if hazard
         else []
     )

@@ -9,8 +9,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchfjm.data.expansion import spline_terms
 from torchfjm.data.schema import Schema
-from torchfjm.errors import DataWarning, InputError
+from torchfjm.data.transforms import transformed
+from torchfjm.errors import DataWarning, InputError, suggest
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.joint import JointModel
@@ -122,6 +124,56 @@ class Curves:
         basis = terms.basis(self._tensor(grid))
         found = curves_with_errors(model, self._covariance, basis, coefficients)
         return _band_table(names, ["term"], grid, *found)
+
+    @torch.no_grad()
+    def covariate_effect(
+        self, name: str, values: ArrayLike | None = None, cause: str | None = None
+    ) -> pd.DataFrame:
+        """The log hazard ratio of a covariate in `data.splines`, against its middle knot.
+
+        Any covariates that it interacts with are at 0, or at their first level.
+
+        Args:
+            name: The covariate.
+            values: In its recorded units, and by default 51 between its outer knots.
+            cause: The event, by default the first whose hazard has the covariate.
+
+        Returns:
+            Rows: value, reference, estimate, lower, upper.
+        """
+        model, schema, terms = self.model, self.schema, self.model.terms
+        if name not in schema.knots:
+            advice = suggest(name, schema.knots) if schema.knots else "Add it there, and refit."
+            raise InputError(f"{name!r} is not in data.splines. {advice}")
+        own = [schema.terms.index(term) for term in schema.terms_of(name)]
+        events = {
+            event: [terms.positions((at, term))[0] for term in own]
+            for at, event in enumerate(schema.event_names)
+            if (at, own[0]) in terms.places and (at, own[0]) not in terms.over_time
+        }
+        if (cause or next(iter(events), None)) not in events:
+            raise InputError(
+                f"{name!r} has no constant effect on {cause or 'any event'}."
+                + f" {suggest(cause or '', events)}" * bool(events)
+            )
+        positions, knots = events[cause or next(iter(events))], schema.knots[name]
+        grid = (
+            np.linspace(knots[0], knots[-1], 51) if values is None else as_times(values, "values")
+        )
+        points = np.append(grid, reference := knots[len(knots) // 2])
+        scaled = transformed(points, name, schema, points.astype(object), np.arange(len(points)))
+        basis = self._tensor(spline_terms(scaled, name, schema))
+
+        def coefficients(parameters: Parameters) -> Tensor:
+            return (parameters.weight / model.feature_units(parameters)).flatten()[None, positions]
+
+        effect, errors = curves_with_errors(
+            model, self._covariance, basis[:-1] - basis[-1], coefficients
+        )
+        table = _band_table(
+            [(reference,)], ["reference"], grid, effect, errors.masked_fill(effect == 0, 0)
+        )
+        return table.rename(columns={"time": "value"}).iloc[:, [1, 0, 2, 3, 4]]
 
     def grid(self, n_points: int = 51) -> np.ndarray:
         """Evenly spaced times over the curves' domain."""

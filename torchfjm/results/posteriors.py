@@ -46,6 +46,7 @@ class Posteriors(Curves):
         *,
         transitions: Data | None = None,
         recurrences: Data | None = None,
+        baseline: Data | None = None,
         **keys: Any,
     ) -> History:
         """Read new subjects from several tables, as the training data were read.
@@ -55,6 +56,7 @@ class Posteriors(Curves):
             subjects: A table of their covariates, if the visits lack those.
             transitions: Their transitions so far, for a model that has some.
             recurrences: Their periods at risk so far, for a model of recurrences.
+            baseline: A further table of covariates, which may hold other subjects too.
             **keys: The `data` keys that describe these files, such as `decimal`.
 
         Returns:
@@ -64,9 +66,8 @@ class Posteriors(Curves):
             raise InputError(
                 "These subjects have been read already, with their events. Give no table."
             )
-        return read_history(
-            self.schema, visits, subjects, transitions=transitions, recurrences=recurrences, **keys
-        )
+        keys |= {"transitions": transitions, "recurrences": recurrences, "baseline": baseline}
+        return read_history(self.schema, visits, subjects, **keys)
 
     @torch.no_grad()
     def scores(

@@ -21,6 +21,8 @@ class Counts(Section):
     n_subjects: int
     n_events: int
     events_by_cause: dict[str, int] = Field(default={})
+    event_values: dict[str, dict[str, int]] = Field(default={})
+    """The subjects with each value of the event's column, under `event` and `censored`."""
     n_intervals: int = 0
     """The events that are known only to lie between two times."""
     time_in_intervals: float = 0.0

@@ -1,12 +1,12 @@
 """A fit as text."""
 
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import Any, get_args
 
 import pandas as pd
 
+from torchfjm.data.overview import event_coding, term_notes, wrap
 from torchfjm.nn.families.discrete import Bernoulli
 from torchfjm.nn.families.measurements import FAMILIES
 from torchfjm.nn.families.serial import SerialGaussian
@@ -14,7 +14,6 @@ from torchfjm.options import CurveFeature
 from torchfjm.results.record import Record
 from torchfjm.specify.families import level_name, make_families
 
-WIDTH = 96
 TOTALS = "Total scores"
 
 
@@ -25,8 +24,8 @@ def format_summary(
     parameters: pd.DataFrame,
     totals: pd.DataFrame,
 ) -> str:
-    warnings = [_wrap(f"WARNING: {warning}") for warning in record.warnings]
-    overview = "\n".join(_wrap(f"{name:<10}{text}", 10) for name, text in facts(values, record))
+    warnings = [wrap(f"WARNING: {warning}") for warning in record.warnings]
+    overview = "\n".join(wrap(f"{name:<10}{text}", 10) for name, text in facts(values, record))
     tables = [
         f"{title}\n{_align(rows)}"
         for title, rows in readable_tables(record, coefficients, parameters, totals).items()
@@ -65,11 +64,13 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
     )
     lines = [
         ("Data", data),
+        ("Event", event_coding(schema, counts.event_values)),
         *(
             ("Rule", f"{e.reason} (rows: {e.n_rows:,}, subjects: {e.n_subjects:,}): {e.rule}")
             for e in counts.exclusions
         ),
         ("Design", "; ".join(map(str, filter(None, design)))),
+        *(("Terms", text) for text in term_notes(schema)),
         ("Model", _structure(record)),
         ("Hazards", _hazards(record)),
         ("Families", _families(record)),
@@ -268,10 +269,6 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def _interval(lower: float, upper: float) -> str:
     return "-" if math.isnan(lower) else f"{number(lower, 3)} to {number(upper, 3)}"
-
-
-def _wrap(text: str, indent: int = 2) -> str:
-    return textwrap.fill(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
 
 
 def _align(rows: Sequence[Sequence[str]]) -> str:

@@ -46,7 +46,7 @@ def event_refusals(schema: Schema, model: ModelOptions, fit: FitOptions) -> Iter
             advice = suggest(name, schema.event_names)
             yield f"model.{key} names {name!r}, which is not an event. {advice}"
     for names in model.covariates_by_event.values():
-        for name in set(names) - set(schema.covariates):
+        for name in set(names) - set(schema.predictors):
             yield f"model.covariates_by_event names {name!r}. Add it to data.covariates too."
 
 
@@ -58,7 +58,7 @@ def _without_event(schema: Schema, model: ModelOptions, fit: FitOptions) -> Iter
     remedy = "or name the event in data.duration and data.event"
     for setting in settings:
         yield f"{setting} needs an event, and these data have none. Leave it out, {remedy}."
-    for name in schema.covariates:
+    for name in schema.predictors:
         if name not in model.mean_covariates:
             yield (
                 f"With no event, the covariate {name!r} has no hazard to act on. List it in "

@@ -41,7 +41,7 @@ def make_hazards(
 
     absent: set[Place] = set()
     for cause, (event, each) in enumerate(zip(schema.event_names, own, strict=True)):
-        covariates = options.covariates_by_event.get(event, schema.covariates) * schema.has_event
+        covariates = options.covariates_by_event.get(event, schema.predictors) * schema.has_event
         present = [term for name in covariates for term in schema.terms_of(name)]
         present += fill([each.names[at] for at in each.linked], schema)
         if options.frailty == "all" or (options.frailty == "recurrence" == event):
@@ -101,7 +101,7 @@ class _Finder:
             terms = [at for at in markers if owner in (names[at], names[at].rpartition("_")[0])]
             self.groups[owner] = terms
         self.groups[EVERY_MARKER] = list(markers)
-        for name in schema.covariates:
+        for name in schema.predictors:
             self.groups[name] = [names.index(term) for term in schema.terms_of(name)]
 
     def ties(self, name: str, events: Sequence[str]) -> list[list[Place]]:

@@ -58,12 +58,12 @@ def beyond_the_paper(cohort: Cohort, model: ModelOptions) -> list[str]:
 def _unknown_names(cohort: Cohort, model: ModelOptions) -> Iterator[str]:
     schema = cohort.schema
     for name in model.mean_covariates:
-        if name not in schema.covariates:
+        if name not in schema.predictors:
             yield (
                 f"model.mean_covariates names {name!r}, which is not in data.covariates. Add it "
-                f"there. {suggest(name, schema.covariates) if schema.covariates else ''}".strip()
+                f"there. {suggest(name, schema.predictors) if schema.predictors else ''}".strip()
             )
-        if name in schema.time_varying:
+        if name in schema.varying_predictors:
             yield (
                 f"model.mean_covariates names {name!r}, which changes in time, and a mean "
                 "covariate cannot. Give its first value a column of its own, and name that."

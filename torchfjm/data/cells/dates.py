@@ -1,6 +1,7 @@
 """Dates from cells, as days since 1970."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,33 @@ _SAMPLE = 1000
 _PLAIN_FORMATS = ["%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d%b%Y"]
 _ORDERED_FORMATS = {"dmy": "%d %m %Y", "mdy": "%m %d %Y"}
 _TIMES_OF_DAY = ["", " %H %M", " %H %M %S", " %I %M %p", " %I %M %S %p"]
+
+
+_IN_A_DAY = {"days": 1, "seconds": 86_400, "milliseconds": 86_400_000}
+_MONTHS_IN = {"months": 1, "quarters": 3, "half years": 6}
+
+
+class Count(NamedTuple):
+    """How SAS, SPSS or Stata stores a date: as a number of units since an epoch."""
+
+    unit: str
+    epoch: str = "1960-01-01"
+
+    def days(self, numbers: Floats) -> Floats:
+        """Since 1970. A week, a month or a longer period is dated at its first day."""
+        epoch = np.datetime64(self.epoch)
+        if self.unit in _IN_A_DAY:
+            return numbers / _IN_A_DAY[self.unit] + epoch.astype(np.int64)
+        whole, rest = np.nan_to_num(numbers).astype(np.int64), 0
+        if self.unit == "weeks":  # Stata has 52 in every year
+            months, rest = whole // 52 * 12, whole % 52 * 7  # type: ignore[assignment]
+        else:
+            months = whole * _MONTHS_IN[self.unit]
+        first = (epoch.astype("datetime64[M]") + months).astype("datetime64[D]")
+        return np.where(np.isnan(numbers), np.nan, first.astype(np.int64) + rest)
+
+    def dates(self, column: pd.Series) -> pd.DatetimeIndex:
+        return pd.to_datetime(self.days(column.to_numpy(float)), unit="D").round("ms")
 
 
 def holds_dates(column: pd.Series, missing_codes: Sequence[Value] = ()) -> bool:

@@ -89,7 +89,12 @@ def matches(text: pd.Series, pattern: str) -> Mask:
 def point_to(column: pd.Series, cells: Mask | int) -> str:
     """The first of the cells and its place, such as `'>1700' (visits.csv, row 12)`."""
     at = int(np.argmax(cells)) if isinstance(cells, np.ndarray) else cells
-    return f"{str(column.iloc[at]).strip()[:40]!r} ({column.index.name} {column.index[at]})"
+    return f"{str(column.iloc[at]).strip()[:40]!r} ({place_of(column.index, at)})"
+
+
+def place_of(index: pd.Index, at: int) -> str:
+    """Such as `visits.csv, row 12`. The index of stacked tables also has each row's table."""
+    return " ".join(map(str, index[at] if index.nlevels > 1 else (index.name, index[at])))
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

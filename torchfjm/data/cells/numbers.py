@@ -85,6 +85,16 @@ def decimal_mark(columns: Iterable[pd.Series], usual: str | None) -> str:
     return mark
 
 
+def with_points(column: pd.Series) -> pd.Series:
+    """A column that has decimal commas, with points in their place."""
+    if is_numeric_dtype(column):
+        return column
+    text = column.astype(TEXT).str.strip()
+    is_number = matches(text.str.replace(SIGN, "", regex=True), _NUMBER[","]) & _is_written(column)
+    plain = text.str.replace(_GROUPING[","], "", regex=True).str.replace(",", ".")
+    return column.astype(object).mask(is_number, plain.astype(object))
+
+
 def _may_hold_comma(text: pd.Series) -> bool:
     """Scans Arrow's bytes, which is many times quicker than a search of each cell."""
     buffers = (chunk.buffers()[-1] for chunk in pa.table({"text": text})["text"].chunks)

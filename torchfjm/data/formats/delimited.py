@@ -46,11 +46,11 @@ def read_delimited(path: Path, request: Request) -> Table:
     columns = _split_fast(content, header, positions)
     if columns is None:
         columns = _split_carefully(content, header, positions, path.name)
-    frame = columns.to_pandas(types_mapper=lambda _: TEXT).set_axis(list(found), axis=1)
+    frame = columns.rename_columns(list(found)).to_pandas(types_mapper=lambda _: TEXT)
     first = header.row + 1
     frame.index = pd.RangeIndex(first, first + len(frame), name=f"{path.name}, row")
     if assumed_encoding:
-        _warn_of_spelling(frame, assumed_encoding)
+        warn_of_spelling(frame, assumed_encoding)
     # Other separators are the habit of countries where 1.234 is over a thousand.
     decimal = "." if header.separator == "," else None
     return Table(path.name, frame, header.cells, typed=False, decimal=decimal)
@@ -96,7 +96,7 @@ def _wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def _warn_of_spelling(frame: pd.DataFrame, assumed: str) -> None:
+def warn_of_spelling(frame: pd.DataFrame, assumed: str) -> None:
     """Digits are the same in every code page, so only a label can have come out wrong."""
     doubtful = ".*\ufffd.*" if assumed == "utf-8" else r".*[^\x00-\x7f].*"
     for name in frame:
@@ -155,13 +155,14 @@ def _split_fast(content: bytes, header: _Header, positions: list[int]) -> pa.Tab
     if separator == " " or f'{separator} "'.encode() in content:
         return None
     used = [str(at) for at in positions]
+    distinct = list(dict.fromkeys(used))
     try:
         columns = arrow_csv.read_csv(
             pa.py_buffer(content).slice(header.end),
             arrow_csv.ReadOptions(column_names=[str(at) for at in range(len(header.cells))]),
             arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(
-                include_columns=used,
+                include_columns=distinct,
                 column_types=dict.fromkeys(used, pa.large_string()),
                 null_values=["", "NA"],
                 strings_can_be_null=True,
@@ -172,7 +173,7 @@ def _split_fast(content: bytes, header: _Header, positions: list[int]) -> pa.Tab
         return None
     # Arrow lets an unclosed quote swallow the rows that follow it, and says nothing.
     n_lines = content.count(b"\n", header.end) + (not content.endswith(b"\n"))
-    return columns if len(columns) == n_lines else None
+    return columns.select(used) if len(columns) == n_lines else None
 
 
 def _split_carefully(content: bytes, header: _Header, positions: list[int], name: str) -> pa.Table:

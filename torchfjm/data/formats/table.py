@@ -1,14 +1,17 @@
 """One table of the user's cells, under the config's column names."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import pandas as pd
 
-from torchfjm.data.arrays import Mask
+from torchfjm.data.arrays import Floats, Mask
+from torchfjm.data.cells.dates import Count, holds_dates, to_days
 from torchfjm.data.cells.labels import is_among, to_labels
-from torchfjm.data.options import Value
+from torchfjm.data.cells.numbers import decimal_mark, to_numbers
+from torchfjm.data.options import DataOptions, Value
+from torchfjm.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,14 @@ class Table:
     """The decimal mark of numbers written as text. None while only the cells can tell."""
     value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)
     """SPSS's and Stata's names for a column's codes."""
+    counts: Mapping[str, Count] = field(default_factory=dict)
+    """The columns of numbers that the file's formats show to be dates."""
+    role: str = ""
+    """What it holds, such as visits."""
+    has_mark: bool = False
+    """Whether `decimal` is settled."""
+    is_timed: bool = False
+    """Whether its visits' labels have been given their times already."""
 
     def __contains__(self, name: str) -> bool:
         return name in self.frame
@@ -47,7 +58,44 @@ class Table:
         named = self[name].astype(object).map(lambda code: names.get(code, code))
         return to_labels(named.mask(labels.codes < 0), codes)
 
-    def holds(self, name: str, values: list[Value]) -> Mask:
-        """Which rows have one of the values, as a code or as the code's name."""
-        found = is_among(to_labels(self[name]), values)
-        return found | is_among(self.labels(name), values) if name in self.value_labels else found
+    def holds(self, name: str, values: Sequence[Value | None]) -> Mask:
+        """Which rows have one of the values, as a code or as the code's name. None is a blank."""
+        labels, given = to_labels(self[name]), [value for value in values if value is not None]
+        found = is_among(labels, given) | ((labels.codes < 0) & (len(given) < len(values)))
+        return found | is_among(self.labels(name), given) if name in self.value_labels else found
+
+    def holds_dates(self, name: str, options: DataOptions) -> bool:
+        if self[name].dtype.kind == "m":
+            raise InputError(
+                f"The column {name!r} holds time spans. Make them numbers first, by dividing "
+                "by pd.Timedelta(days=1) for instance."
+            )
+        return name in self.counts or holds_dates(self[name], options.missing_codes(name))
+
+    def moments(self, name: str, options: DataOptions, as_dates: bool) -> Floats:
+        """A column of times as numbers, or of dates as days since 1970."""
+        codes = options.missing_codes(name)
+        if as_dates and name not in self.counts:
+            return to_days(self[name], options.date_order, codes)
+        remedy = (
+            "Correct the cell, or list it in data.missing_values. If the visits have labels, give "
+            "each one's time in data.visit_times."
+        )
+        numbers = to_numbers(self[name], self.decimal, codes, remedy * (name == options.time))
+        return self.counts[name].days(numbers) if as_dates else numbers
+
+    def number_columns(self, options: DataOptions, more: Sequence[str] = ()) -> list[str]:
+        """Those that may hold numbers."""
+        labels = [options.id, options.outcome_name, options.strata, *options.categorical]
+        labels += options.levels
+        return [
+            x for x in dict.fromkeys([*options.columns, *more]) if x in self and x not in labels
+        ]
+
+    def with_decimal_mark(self, options: DataOptions, more: Sequence[str] = ()) -> Self:
+        """One mark holds for a whole table, so a plain column can settle an ambiguous one."""
+        if self.has_mark:
+            return self
+        columns = [self[name] for name in self.number_columns(options, more)]
+        mark = options.decimal or decimal_mark(columns, self.decimal)
+        return replace(self, decimal=mark, has_mark=True)

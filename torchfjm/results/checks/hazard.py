@@ -138,7 +138,7 @@ def _option_name(model: JointModel, cohort: Cohort, place: tuple[int, int]) -> s
     schema, pattern = cohort.schema, model.terms.names[place[1]]
     is_score = pattern in model.mfmm.score_names
     prefix, name = fill([model.cause_prefixes[place[0]], pattern], schema)
-    owners = (covariate for covariate in schema.covariates if name in schema.terms_of(covariate))
+    owners = (covariate for covariate in schema.predictors if name in schema.terms_of(covariate))
     return prefix + next(owners, name.rpartition("_")[0] if is_score else name)
 
 
@@ -183,8 +183,8 @@ def _by_risk(bins: Bins, name: str) -> Check:
         not 1 / LEAST_RATIO < ratio < LEAST_RATIO,
         f"In the {fifth} fifth of risk, the one that fits worst, there are {ratio:.2g} times as "
         "many events as the model expects.",
-        "An effect may be curved. Try data.transforms for a covariate or a marker, or another "
-        "model.association.",
+        "An effect may be curved. Try data.splines for a covariate, data.transforms for a marker, "
+        "or another model.association.",
     )
 
 

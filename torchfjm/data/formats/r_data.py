@@ -1,0 +1,105 @@
+"""R's own files: `.rds` holds one object, and `.RData` several."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchfjm.data.formats.frames import by_columns
+from torchfjm.data.formats.header import Request, choose_part, locate
+from torchfjm.data.formats.table import Table
+from torchfjm.errors import InputError
+
+SUFFIXES = (".rds", ".rda", ".rdata")
+
+
+class _Frame(NamedTuple):
+    """Its columns as they came, since one that is not wanted may be a list or a matrix."""
+
+    columns: dict[str, Any]
+
+
+class _Labelled(NamedTuple):
+    """A column that haven read from SPSS or Stata."""
+
+    values: Any
+    names: dict[object, str]
+
+
+def read_r_data(path: Path, request: Request) -> Table:
+    """The requested columns, from the data frame that has them."""
+    frames = _frames(_convert(path, request.encoding), path.stem)
+    if not frames:
+        raise InputError(f"{path.name} holds no data frame. In R, save one with saveRDS().")
+
+    def merit(name: str) -> int:
+        return request.score(list(frames[name]))[0]
+
+    columns = frames[choose_part(list(frames), merit, request, path.name, "data frame")]
+    header = list(columns)
+    table = by_columns(
+        header,
+        lambda names: pd.DataFrame({x: _cells(columns[x], x) for x in names}),
+        request,
+        path.name,
+    )
+    used = {name: columns[header[at]] for name, at in locate(header, request, path.name).items()}
+    named = {name: x.names for name, x in used.items() if isinstance(x, _Labelled)}
+    return replace(table, value_labels=named)
+
+
+def _convert(path: Path, encoding: str | None) -> Any:
+    import rdata
+
+    constructors = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "data.frame": lambda columns, _: _Frame({str(k): x for k, x in dict(columns).items()}),
+        "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
+        "POSIXct": lambda seconds, _: pd.to_datetime(_floats(seconds), unit="s"),
+        "haven_labelled": _labelled,
+    }
+    with warnings.catch_warnings(action="ignore"):  # of each class that it reads as its parent
+        parsed = rdata.parser.parse_data(path.read_bytes(), extension=path.suffix.lower())
+        return rdata.conversion.convert(
+            parsed, constructor_dict=constructors, default_encoding=encoding or "utf-8"
+        )
+
+
+def _frames(value: Any, name: str) -> dict[str, dict[str, Any]]:
+    """By name, with those inside lists."""
+    if isinstance(value, _Frame):
+        return {name: value.columns}
+    inside = value.items() if isinstance(value, Mapping) else ()
+    return {key: x for own, part in inside for key, x in _frames(part, str(own)).items()}
+
+
+def _labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
+    labels: Any = attributes.get("labels")
+    if not hasattr(labels, "coords"):
+        return values
+    (names,) = labels.coords.values()
+    return _Labelled(values, dict(zip(labels.values.tolist(), names.values.tolist(), strict=True)))
+
+
+def _floats(values: Any) -> np.ndarray:
+    numbers = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    return np.where(np.isnan(numbers), np.nan, numbers)  # R's own NaN would signal
+
+
+def _cells(column: Any, name: str) -> Any:
+    column = column.values if isinstance(column, _Labelled) else column
+    if isinstance(column, pd.Categorical | pd.DatetimeIndex):
+        return column
+    if not hasattr(column, "shape") or column.size != len(column):
+        raise InputError(
+            f"The column {name!r} is a list or a matrix, such as a Surv object. Give each of its "
+            "parts a column of its own."
+        )
+    values = np.ma.asarray(column).ravel()
+    if values.dtype.kind in "if":
+        return _floats(values)
+    return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))  # type: ignore[call-overload]

@@ -1,0 +1,1 @@
+"""Tables that are laid out otherwise than with one row a visit, put into that form."""

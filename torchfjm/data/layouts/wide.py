@@ -1,0 +1,115 @@
+"""One row a subject, with a column for each marker at each visit, such as `mmse_12`."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchfjm.data.cells.dates import Count
+from torchfjm.data.cells.labels import listing, to_text
+from torchfjm.data.formats.files import Data, read_table
+from torchfjm.data.formats.header import Request, absent_column, loose
+from torchfjm.data.formats.table import Table
+from torchfjm.data.layouts.visit_labels import time_of
+from torchfjm.data.options import DataOptions
+from torchfjm.errors import InputError
+
+
+class _Headings:
+    """Splits a heading into the name of something that is recorded at each visit, and the visit."""
+
+    def __init__(self, options: DataOptions) -> None:
+        repeated = [options.time, *options.outcomes, *options.time_varying, *options.first_visit]
+        self.names = sorted({*repeated, *filter(None, [options.diagnosis])}, key=len, reverse=True)
+        form = r"{name}(?:[_. ]|(?=\d)){visit}"
+        if isinstance(options.wide, str):
+            form = re.escape(options.wide).replace(r"\{", "{").replace(r"\}", "}")
+        form = form.replace("{visit}", "(?P<visit>.+)")
+        self.patterns = [
+            re.compile(form.replace("{name}", re.escape(name)), re.IGNORECASE)
+            for name in self.names
+        ]
+
+    def split(self, heading: str) -> tuple[str, str] | None:
+        for name, pattern in zip(self.names, self.patterns, strict=True):
+            if found := pattern.fullmatch(heading):
+                return name, found["visit"].lower()
+        return None
+
+
+def read_wide(data: Data, request: Request, options: DataOptions) -> list[Table]:
+    """A table of visits, and one of the subjects. A table with a row a visit is left as it is."""
+    headings = _Headings(options)
+    wanted = replace(request, required=[options.id], optional=request.names, also=headings.split)
+    table = read_table(data, wanted, "visits")
+    if all(name in table for name in request.required):
+        return [table]
+    visits = _columns_by_visit(table, headings, options)
+    found = {name for columns in visits.values() for name in columns}
+    for name in request.required:
+        if name not in (*found, options.id, options.time):
+            example = options.wide if isinstance(options.wide, str) else "{name}_{visit}"
+            heading = example.replace("{name}", name).replace("{visit}", "<visit>")
+            raise absent_column(heading, [table.name], table.header, request.names)
+
+    frames = []
+    for visit, columns in visits.items():
+        cells = {name: table[column] for name, column in columns.items()}
+        attended = np.any([to_text(x).notna() for x in cells.values()], axis=0)
+        times = {} if options.time in found else {options.time: time_of(visit, options)}
+        frames.append(pd.DataFrame({options.id: table[options.id], **times, **cells})[attended])
+    source = {name: column for columns in visits.values() for name, column in columns.items()}
+    long = replace(
+        table,
+        frame=pd.concat(frames),
+        value_labels={
+            x: table.value_labels[y] for x, y in source.items() if y in table.value_labels
+        },
+        counts=_counts(table, visits),
+        is_timed=True,
+    )
+    own = [name for name in request.names if name in table and name not in found]
+    return [long, replace(table, frame=table.frame[own])]
+
+
+def _columns_by_visit(
+    table: Table, headings: _Headings, options: DataOptions
+) -> dict[str, dict[str, str]]:
+    """For each visit that is used, the column of each name."""
+    parts = {x: found for x in table.frame.columns if (found := headings.split(x))}
+    has_role = {loose(name) for name in options.columns}
+    # A heading such as time_to_event is not the time of a visit.
+    measured = {visit for name, visit in parts.values() if name != options.time}
+    timed = {visit for name, visit in parts.values() if name == options.time} & measured
+    visits: dict[str, dict[str, str]] = {}
+    for column, (name, visit) in parts.items():
+        time = time_of(visit, options)
+        if visit not in measured or (time is not None and np.isnan(time)):
+            continue
+        if visit in timed if timed else time is not None:
+            other = visits.setdefault(visit, {}).setdefault(name, column)
+            if loose(other) != loose(column):
+                raise InputError(
+                    f"{other!r} and {column!r} are both {name!r} at the visit {visit!r}. Keep one."
+                )
+        elif loose(column) not in has_role:
+            lack = f"no column of {options.time!r}" if timed else "no time"
+            known = f" Those with one are {listing(sorted(timed))}." if timed else ""
+            raise InputError(
+                f"The column {column!r} of {table.name} seems to be {name!r} at the visit "
+                f"{visit!r}, which has {lack}.{known} List {visit!r} in data.visit_times, with "
+                f"{'' if timed else 'its time, or with '}null to ignore it."
+            )
+    return visits
+
+
+def _counts(table: Table, visits: dict[str, dict[str, str]]) -> dict[str, Count]:
+    """Of the names whose columns are all dates of one kind."""
+    kinds: dict[str, set[Count | None]] = {}
+    for columns in visits.values():
+        for name, column in columns.items():
+            kinds.setdefault(name, set()).add(table.counts.get(column))
+    for name in (name for name, found in kinds.items() if len(found) > 1):
+        raise InputError(f"The columns of {name!r} have different formats. Give them all one.")
+    return {name: kind for name, (kind,) in kinds.items() if kind}

@@ -1,0 +1,103 @@
+"""Which tables describe some subjects, and which columns are read from each."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from torchfjm.data.formats.files import Data, read_table
+from torchfjm.data.formats.header import Request, absent_column
+from torchfjm.data.formats.table import Table
+from torchfjm.data.layouts.stacked import read_stacked
+from torchfjm.data.layouts.visit_labels import with_visit_times
+from torchfjm.data.layouts.wide import read_wide
+from torchfjm.data.options import EPISODE_COLUMNS, DataOptions, table_and_column
+from torchfjm.errors import InputError
+
+
+class Tables(NamedTuple):
+    """The frames or files that describe some subjects."""
+
+    visits: Data | Sequence[Data] | Mapping[str, Data]
+    """Several are stacked. A mapping has a table for each outcome."""
+    subjects: Data | None = None
+    transitions: Data | None = None
+    recurrences: Data | None = None
+    baseline: Data | None = None
+
+    @property
+    def episodes_key(self) -> str | None:
+        """Which table of episodes is given, if any."""
+        given = [key for key in EPISODE_COLUMNS if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise InputError("data.transitions and data.recurrences are both given. Keep one.")
+        return given[0] if given else None
+
+
+def read_tables(
+    options: DataOptions, given: Tables, follow_up: bool
+) -> tuple[list[Table], Table | None]:
+    """The visits and then the tables with a row a subject; and the table of the episodes."""
+    by_visit = [options.id, options.time, *options.measurement_columns]
+    by_subject = [*options.baseline_columns, *options.where, *filter(None, [options.origin])]
+    if follow_up:
+        by_visit += filter(None, [options.diagnosis])
+        ends = list(filter(None, [options.duration, options.event]))
+        by_visit += ends * options.start_stop
+        by_subject += filter(None, [*ends, options.event_after, options.entry])
+
+    # New subjects need no entry, but it says by when a time-varying covariate must be known.
+    wanted = [*by_subject, *filter(None, [options.entry if options.time_varying else None])]
+    optional = [*wanted, *filter(None, [None if follow_up else options.diagnosis])]
+    tables = _read_visits(options, given.visits, request_for(options, "visits", by_visit, optional))
+    # The time and the values of a long table belong to the visits, whatever else has their names.
+    wanted = [name for name in wanted if name not in (options.time, options.outcome_value)]
+    for role in ("subjects", "baseline"):
+        if (data := getattr(given, role)) is not None:
+            table = read_table(data, request_for(options, role, [options.id], wanted), role)
+            tables.append(table.with_decimal_mark(options))
+    episodes = None
+    if key := given.episodes_key:
+        own = list(options.columns_of_episodes(key).values())
+        # mstate copies the covariates there. A name that the other tables have means their column.
+        lacking = [x for x in by_subject if x not in own and not any(x in t for t in tables)]
+        request = request_for(options, "episodes", [options.id, *own], lacking)
+        episodes = read_table(getattr(given, key), request, key).with_decimal_mark(options, own)
+        if any(name in episodes for name in lacking):
+            tables.append(replace(episodes, frame=episodes.frame.drop(columns=own)))
+    for name in by_subject:
+        if not any(name in table for table in tables):
+            raise _absent(name, tables, options)
+    return tables, episodes
+
+
+def request_for(
+    options: DataOptions, role: str, required: Sequence[str], optional: Sequence[str]
+) -> Request:
+    """For the table of visits, subjects, baseline or episodes."""
+    key = "sheet" if role == "visits" else f"{role}_sheet"
+    split = {name: table_and_column(name) for name in (*required, *optional)}
+    aliases = {name: column for name, (table, column) in split.items() if table == role}
+    sheet = getattr(options, key)
+    return Request(required, optional, sheet, f"data.{key}", options.encoding, aliases)
+
+
+def _read_visits(
+    options: DataOptions, data: Data | Sequence[Data] | Mapping[str, Data], request: Request
+) -> list[Table]:
+    """The table of visits, and for a wide one also its columns that describe the subject."""
+    if isinstance(data, list | tuple | dict):
+        tables = [read_stacked(data, request, options)]
+    elif options.wide:
+        tables = read_wide(data, request, options)  # type: ignore[arg-type]
+    else:
+        tables = [read_table(data, request, "visits")]  # type: ignore[arg-type]
+    tables[0] = with_visit_times(tables[0], options)
+    return [table.with_decimal_mark(options) for table in tables]
+
+
+def _absent(name: str, tables: list[Table], options: DataOptions) -> InputError:
+    role, column = table_and_column(name)
+    if role and not (tables := [table for table in tables if table.role == role]):
+        return InputError(f"{name!r} is a column of data.{role}, which is not given. Give it.")
+    choices, names = [x for table in tables for x in table.header], [x.name for x in tables]
+    return absent_column(column, list(dict.fromkeys(names)), choices, options.columns)
