@@ -20,6 +20,7 @@ LAYOUTS = {
     "plain": PBC.drop(columns="visit"),
     "long": PBC.melt(["id", "year", "followup", "death", "age"], ["bili", "albumin"], "test"),
     "flag": PBC.assign(CNSR=1 - PBC.death).drop(columns="death"),
+    "alive": PBC.assign(alive=1 - PBC.death).drop(columns="death"),
     "words": PBC.assign(status=np.where(PBC.death, "Dead", "Alive")).drop(columns="death"),
     "dates": PBC.assign(
         enrolled=START,
@@ -39,7 +40,7 @@ LAYOUTS = {
 @pytest.mark.filterwarnings("ignore::torchfjm.errors.ExclusionWarning")
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_guessed_config_reads_the_cohort(tmp_path, layout):
-    LAYOUTS[layout].to_csv(tmp_path / "visits.csv", index=False)
+    LAYOUTS[layout].to_csv(tmp_path / "visits.csv", index=layout == "plain")
     config = tmp_path / "configs" / "study.yaml"
     assert main(["init", str(config), "--from", str(tmp_path / "visits.csv")]) == 0
     cohort = torchfjm.Cohort.from_options(read_config(config).data)

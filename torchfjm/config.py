@@ -30,12 +30,17 @@ class Config(Section):
     """Arguments for Lightning's Trainer, such as accelerator."""
     output: Path | None = None
     """The run's folder, relative to the working directory. By default runs/<the config's name>."""
+    report: bool = True
+    """Whether a run gets its report.html, and figures in TensorBoard."""
 
     @model_validator(mode="before")
     @classmethod
     def _fill_blanks(cls, values: dict[str, Any]) -> dict[str, Any]:
         """A section whose keys are all commented out is empty, not wrong."""
-        return {key: {} if x is None and key != "output" else x for key, x in values.items()}
+        return {
+            key: {} if x is None and key not in ("output", "report") else x
+            for key, x in values.items()
+        }
 
 
 def read_config(path: Path, overrides: Mapping[str, str] | None = None) -> Config:

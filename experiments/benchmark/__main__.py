@@ -9,10 +9,17 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmark import courses, limits, peers, scale, small
+from experiments.benchmark import courses, limits, peers, release, scale, small
 from torchfjm.storage import write_text
 
-SECTIONS = {"small": small, "peers": peers, "courses": courses, "scale": scale, "limits": limits}
+SECTIONS = {
+    "small": small,
+    "peers": peers,
+    "courses": courses,
+    "release": release,
+    "scale": scale,
+    "limits": limits,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -24,6 +24,7 @@ from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.nn.integrate.trapezoid import Quadrature
 from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.parallel import sharing_cores
 
 PRODUCTS = {"mm", "bmm", "mv", "addmm", "addmm_", "baddbmm_"}
 WAITS = {"item", "tolist", "cpu", "__bool__", "__int__", "__float__", "nonzero", "unique"}
@@ -69,41 +70,21 @@ class Waits(TorchFunctionMode):
 
 
 def measure(folder: Path, quick: bool) -> Figures:
-    cohort = torchfjm.simulate.dementia(500 if quick else 100_000).cohort()
-    em = start_em(cohort)
-    for _ in range(5):
-        em.step()
-    engine: Any = em.engine
-    elapsed = seconds(lambda: engine.e_step(em.held))
-    with Tally() as tally:
-        statistics = engine.e_step(em.held).statistics
-
     square = torch.rand(*[200 if quick else 2000] * 2, dtype=torch.float64)
     source, target = torch.ones(2, 2**16 if quick else 2**26, dtype=torch.float64)
     flop_rate = 2 * len(square) ** 3 / seconds(lambda: square @ square)
     byte_rate = 2 * source.nbytes / seconds(lambda: target.copy_(source))
-    held = sum(
-        x.nbytes for chunk in engine.chunks for x in tree_leaves(chunk) if torch.is_tensor(x)
-    )
-    yield f"a pass over {cohort.n_subjects:,} subjects: seconds", elapsed
     yield "matrix multiply: GFLOP/s", flop_rate / 1e9
     yield "copy: GB/s", byte_rate / 1e9
-    yield "a pass: GFLOP", tally.totals["flops"] / 1e9
-    yield "a pass: GB of inputs", held / 1e9
-    yield "a pass: GB read and written by its operations", tally.totals["bytes"] / 1e9
-    floor = max(tally.totals["flops"] / flop_rate, held / byte_rate)
-    yield "a pass: times the floor that its arithmetic and inputs set", elapsed / floor
-    yield (
-        "a pass: times a copy of its operations' bytes",
-        elapsed * byte_rate / tally.totals["bytes"],
+
+    cohort = torchfjm.simulate.dementia(500 if quick else 100_000).cohort()
+    climbs = {"exact": start_em(cohort)}
+    climbs["general"] = start_em(
+        cohort.subset(np.arange(cohort.n_subjects // 5)), association="value"
     )
-    kinds = {kind: tally.totals[kind] for kind in ("matrix products", "exp", "the rest")}
-    for kind, spent in kinds.items():
-        yield f"share of the operations' time in {kind}", spent / sum(kinds.values())
-    yield (
-        f"MB summed over processes a pass, at {cohort.n_events:,} events",
-        sum(x.nbytes for x in tree_leaves(statistics)) / 1e6,
-    )
+    for name, climb in climbs.items():
+        for label, value in _one_pass(climb, flop_rate, byte_rate):
+            yield f"{name} engine, {climb.engine.outcomes.n_subjects:,} subjects: {label}", value
 
     yield "host waits in the median iteration, with the defaults and logging", host_waits(pbc())
     yield (
@@ -111,7 +92,30 @@ def measure(folder: Path, quick: bool) -> Figures:
         host_waits(torchfjm.simulate.dementia(3000).cohort()),
     )
     if not quick:
-        yield from _compiled(em)
+        yield from _compiled(climbs["exact"])
+
+
+def _one_pass(climb: Schedule, flop_rate: float, byte_rate: float) -> Figures:
+    for _ in range(3):
+        climb.step()
+    engine: Any = climb.engine
+    with torch.no_grad(), sharing_cores():
+        elapsed = seconds(lambda: engine.e_step(climb.held))
+    with torch.no_grad(), Tally() as tally:
+        statistics = engine.e_step(climb.held).statistics
+    chunks = getattr(engine, "chunks", None) or list(engine._chunks(engine.level))
+    held = sum(x.nbytes for x in tree_leaves(chunks) if torch.is_tensor(x))
+    yield "seconds a pass", elapsed
+    yield "GFLOP", tally.totals["flops"] / 1e9
+    yield "GB of inputs", held / 1e9
+    yield "GB read and written by its operations", tally.totals["bytes"] / 1e9
+    floor = max(tally.totals["flops"] / flop_rate, held / byte_rate)
+    yield "times the floor of its arithmetic and inputs", elapsed / floor
+    yield "times a copy of its operations' bytes", elapsed * byte_rate / tally.totals["bytes"]
+    kinds = {kind: tally.totals[kind] for kind in ("matrix products", "exp", "the rest")}
+    for kind, spent in kinds.items():
+        yield f"share of time in {kind}", spent / sum(kinds.values())
+    yield "MB summed over processes", sum(x.nbytes for x in tree_leaves(statistics)) / 1e6
 
 
 def host_waits(cohort: torchfjm.Cohort) -> float:

@@ -49,6 +49,19 @@ def test_they_are_fitted_saved_and_applied_to_new_subjects(tmp_path):
     assert torchfjm.compare({"plain": plain, "rich": fit}).lr_df["rich"] == 3
 
 
+def test_compare_tests_only_nested_splines_of_the_same_data():
+    def fit(visits=PBC, **keys):
+        return torchfjm.fit(Cohort.from_frame(visits, **KEYS, **keys), **QUICK)
+
+    many = fit(splines={"age": [30, *KNOTS, 72]})
+    assert not any("separates" in warning for warning in many.warnings)
+    table = torchfjm.compare({"many": many, "other": fit(splines={"age": [40, 50, 60]})})
+    assert table.p_value.isna().all()
+    assert torchfjm.compare({"many": many, "some": fit(splines={"age": KNOTS})}).lr_df["many"] == 2
+    with pytest.raises(InputError, match="other units"):
+        torchfjm.compare({"g/dl": many, "g/l": fit(PBC.assign(albumin=10 * PBC.albumin))})
+
+
 def test_an_interaction_follows_a_covariate_that_changes():
     visits = PBC.assign(drug=PBC.drug * (PBC.year > 1), both=lambda x: x.drug * x.age)
     made = Cohort.from_frame(visits, **KEYS, time_varying="drug", interactions=[["drug", "age"]])

@@ -132,7 +132,7 @@ def test_later_rows_the_order_of_rows_other_subjects_and_saving_change_nothing(
         alone.loc[:, :"lower"].iloc[:, :-1], among_others.loc[:, :"lower"].iloc[:, :-1], atol=1e-6
     )
     # The limits are quantiles over a grid, whose size the neediest subject sets.
-    pd.testing.assert_frame_equal(alone, among_others, atol=0.03)
+    pd.testing.assert_frame_equal(alone, among_others, atol=1e-6)
 
 
 def test_the_default_landmark_is_each_subjects_last_visit(fit):

@@ -194,3 +194,26 @@ def test_a_sas_transport_file_is_read_in_its_encoding(tmp_path, pyreadstat):
     assert Cohort.from_file(path, **KEYS, encoding="cp1250").schema.terms == ["arm_lőw"]
     with pytest.warns(DataWarning, match=r"data\.encoding"):
         Cohort.from_file(path, **KEYS)
+
+
+def test_the_classes_of_r_columns_are_heeded():
+    def read(**keys):
+        return Cohort.from_file(SAMPLES / "visits.rds", **DATED | keys, event="died")
+
+    assert read(outcomes="coded").values[:, 0].tolist() == [1, 3, 4, 6, 2]
+    assert read(outcomes="big").values[:, 0].tolist() == [1, 2, 3, 4, 6, 2]
+    assert read(time="local").digest() == read().digest()
+    with pytest.raises(InputError, match="difftime in weeks"):
+        read(duration="span", recorded_unit="days")
+    np.testing.assert_allclose(
+        read(duration="span", recorded_unit="weeks").duration, [100, 200, 300]
+    )
+
+
+def test_a_stata_column_may_have_lost_or_inherited_the_format_of_a_date(tmp_path, pyreadstat):
+    path, form = tmp_path / "visits.dta", "%tdDD/NN/CCYY"
+    pyreadstat.write_dta(dated(), str(path), variable_format={"start": form, "seen": form})
+    cohort = Cohort.from_file(path, **DATED, event="ev", recorded_unit="days")
+    assert cohort.duration.tolist() == [300, 400, 250]
+    pyreadstat.write_dta(VISITS, str(path), variable_format={"t": form, "fu": form})
+    assert Cohort.from_file(path, **KEYS).digest() == EXPECTED

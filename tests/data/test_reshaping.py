@@ -179,3 +179,37 @@ def test_a_column_is_taken_at_the_first_visit():
 
     blank = ageing.assign(age=ageing.age.mask((ageing.id == 2) & (ageing.visit == 0)))
     assert 2 not in Cohort.from_frame(blank, **KEYS, first_visit="age").ids
+
+
+def test_no_column_of_a_wide_table_is_lost_in_silence():
+    table = wide(MARKERS, lambda name, n: f"{name}_{n}".removesuffix("_0"))
+    with pytest.raises(InputError, match=r"List '' in data\.visit_times"):
+        digest(table, wide=True)
+    assert digest(table, wide=True, visit_times={"": 0}) == digest(PBC.assign(year=PBC.visit))
+    with pytest.warns(DataWarning, match="bl_bili, albuminBL"):
+        digest(table.rename(columns={"bili": "bl_bili", "albumin": "albuminBL"}), wide=True)
+
+
+def test_each_stacked_table_has_its_own_order_of_day_and_month():
+    first = pd.DataFrame({"id": 1, "year": ["13/01/2020", "14/06/2020"], "bili": [1, 2]})
+    second = pd.DataFrame({"id": 1, "year": ["02/01/2020", "06/01/2020"], "albumin": [1, 2]})
+    people = PEOPLE.assign(start="2020-01-01")
+    with pytest.raises(InputError, match=r"data\.date_order"):
+        digest([first, second], subjects=people, origin="start", time_unit="days")
+
+
+def test_a_site_that_names_a_column_otherwise_is_a_warning():
+    with pytest.warns(DataWarning, match="visits 2 has no column albumin"):
+        digest([PBC[PBC.id < 9], PBC[PBC.id >= 9].rename(columns={"albumin": "alb"})])
+
+
+def test_a_visit_that_is_left_out_gives_no_covariate():
+    screening = PEOPLE.assign(visit="sc", age=0, bili=1)
+    visits = pd.concat([screening, PBC.assign(visit=PBC.year.astype(str))])
+    assert digest(visits, time="visit", visit_times={"sc": None}) == digest()
+
+
+def test_a_filter_that_may_cut_start_and_stop_rows_short_is_a_warning():
+    keys = {"duration": "stop", "event": "ended", "start_stop": True}
+    with pytest.warns(DataWarning, match="follow-up and events come from the rows that are left"):
+        digest(periods(), **keys, where={"visit": [0, 1, 2]})

@@ -21,7 +21,11 @@ LINEAR = {"atol": 3e-4, "chances": 7e-3, "limits": 0.03}
 their limits 0.026 from those of 25 times as many draws."""
 
 
-def assert_tables(found, path, atol=1e-9, chances=1e-9, limits=1e-9):
+LIMITS, MARKER_LIMITS = 0.02, 2e-3
+"""The release sampled a forecast's limits, with errors of up to 0.03. They may move within that."""
+
+
+def assert_tables(found, path, atol=1e-9, chances=1e-9, limits=LIMITS):
     expected = json.loads(path.read_text())
     assert found.keys() == expected.keys()
     for name, content in expected.items():
@@ -31,6 +35,8 @@ def assert_tables(found, path, atol=1e-9, chances=1e-9, limits=1e-9):
             if values.dtype.kind == "f":
                 slack = limits if column in ("lower", "upper") else chances
                 slack = slack if name in ("survival", "incidence") else atol
+                if name == "outcomes" and column.endswith(("lower", "upper")):
+                    slack = MARKER_LIMITS
                 np.testing.assert_allclose(
                     table[column], values, rtol=1e-6, atol=slack, err_msg=f"{name}: {column}"
                 )
@@ -92,9 +98,7 @@ def test_a_small_model_opens_whole(name):
         "outcomes": fit.predict_outcomes(history, 3, [6]).select_dtypes("float"),
     }
     for key, values in found.items():
-        # The release's own limits for this one forecast are 5e-4 from those in the file.
-        slack = 1e-3 if (name, key) == ("two_step", "incidence") else 0
-        least = 0
+        least, slack = 0, {"incidence": LIMITS, "outcomes": MARKER_LIMITS}.get(key, 0)
         if name == "linear" and key in ("incidence", "outcomes"):
             least, slack = LINEAR["atol"], LINEAR["limits" if key == "incidence" else "atol"]
         known = np.array(expected[key], float)
@@ -114,9 +118,9 @@ def test_a_finished_run_reports_predicts_and_resumes(tmp_path):
     assert main(["predict", *files, "--landmark", "3", "--times", "4", "6", "10"]) == 0
     tables = json.loads((VERSION_1 / "pbc_base" / "tables.json").read_text())
     survival = pd.DataFrame(**tables["survival"])
-    np.testing.assert_allclose(
-        pd.read_csv(tmp_path / "survival.csv")[survival.columns], survival, rtol=1e-6
-    )
+    written = pd.read_csv(tmp_path / "survival.csv")[survival.columns]
+    np.testing.assert_allclose(written.iloc[:, :3], survival.iloc[:, :3], rtol=1e-6)
+    np.testing.assert_allclose(written, survival, atol=LIMITS)
 
     assert main(["fit", str(run / "config.yaml"), "--output", str(run), "--resume"]) == 0
     assert_holds(json.loads((run / "summary.json").read_text()), expected)

@@ -103,7 +103,7 @@ def free_port():
         (Schedule, "step", 4, {"overwrite": True}),
         (joint_run, "make_trainer", 1, {"resume": True}),
         (joint_run, "infer", 1, {"overwrite": True}),
-        (run_folder, "write_report", 1, {}),
+        (run_folder, "report_with", 1, {}),
     ],
 )
 def test_a_requeued_job_carries_on_its_own_run_to_the_unbroken_result(

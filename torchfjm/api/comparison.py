@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import pandas as pd
-from scipy.special import chdtrc
 
 from torchfjm.errors import InputError
 from torchfjm.results.fit import Fit
+from torchfjm.results.laws import chi_square_tail
 from torchfjm.specify.naming import fill
 
 MEASURES = ("log_likelihood", "df", "aic", "bic", "cox_aic", "cox_bic", "in_sample_concordance")
@@ -32,6 +33,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         A row for each fit, with its structure, log likelihood, df, AIC and BIC. Where a test is
         valid, `tested_against` names the nested fit, beside `lr_statistic`, `lr_df` and `p_value`.
     """
+    if not isinstance(fits, Mapping):
+        raise InputError('Give the fits by name, as in compare({"full": full, "small": small}).')
     if problem := why_incomparable(list(fits.values())):
         raise InputError(problem)
     rows = [row_of(fit) | _test(fit, fits) for fit in fits.values()]
@@ -48,6 +51,11 @@ def why_incomparable(fits: list[Fit]) -> str | None:
         return (
             "Give fits of the same subjects, outcomes, events, strata and entry times. Otherwise "
             "their likelihoods cannot be compared."
+        )
+    if not all(_same_units(fits[0], fit) for fit in fits):
+        return (
+            "These fits have other values, or other units of an outcome or of time, so their "
+            "likelihoods cannot be compared. Fit them to the same data."
         )
     if len({fit.model.head.baseline.is_smooth for fit in fits}) > 1:
         return (
@@ -98,6 +106,19 @@ def _data(fit: Fit) -> tuple[object, ...]:
     return *sizes, frozenset(schema.outcome_labels), schema.n_causes, schema.strata, schema.entry
 
 
+def _same_units(*fits: Fit) -> bool:
+    """A density changes with the unit. Breslow's probabilities and discrete outcomes' do not."""
+    found = []
+    for fit in fits:
+        if not (spreads := fit.record.counts.spreads):  # the first release did not keep them
+            return True
+        continuous = [x.is_continuous for x in fit.model.mfmm.family.each]
+        found.append(dict(compress(zip(fit.schema.outcomes, spreads, strict=False), continuous)))
+        found[-1] |= {"": spreads[-1]} if fit.model.head.baseline.is_smooth else {}
+    ours, theirs = found
+    return all(math.isclose(ours[x], theirs[x], rel_tol=1e-5) for x in ours.keys() & theirs.keys())
+
+
 def _probabilities(fit: Fit) -> frozenset[object]:
     """Which measurements enter the likelihood with a probability."""
     discrete = [fit.schema.outcomes[at] for at in fit.model.mfmm.family.discrete]
@@ -115,7 +136,7 @@ def _test(fit: Fit, fits: Mapping[str, Fit]) -> dict[str, Any]:
         }
     name = min(added, key=added.__getitem__)
     statistic = max(0.0, 2 * (fit.log_likelihood - fits[name].log_likelihood))
-    p_value = chdtrc(added[name], statistic)
+    p_value = chi_square_tail(added[name], statistic)
     return {
         "tested_against": name,
         "lr_statistic": statistic,
@@ -129,6 +150,11 @@ def _added(small: Fit, large: Fit) -> int:
     pair, (ours, theirs) = (small, large), (x.record.model for x in (small, large))
     alike = all(getattr(ours, key) == getattr(theirs, key) for key in (*_SAME, *_ALSO_SAME))
     if not (alike and all(x.converged and x.record.fit.method == "joint" for x in pair)):
+        return 0
+    if any(
+        not set(x) <= set(large.schema.knots.get(name, ()))
+        for name, x in small.schema.knots.items()
+    ):
         return 0
     few, many = map(_coefficients, pair)
     new_means = dict(theirs.mean_covariates.items() - ours.mean_covariates.items())
@@ -153,8 +179,17 @@ def _coefficients(fit: Fit) -> dict[object, object]:
     terms, schema = fit.model.terms, fit.schema
     labels = map(schema.label, fill(map(fit.model.term_name, terms.places), schema))
     names = [
-        (label, term < terms.n_covariates and schema.terms[term] in schema.time_varying_terms)
+        (
+            _in_any_order(label),
+            term < terms.n_covariates and schema.terms[term] in schema.time_varying_terms,
+        )
         for label, (_, term) in zip(labels, terms.places, strict=True)
     ]
     sources, leaders = terms.reported(terms.source).tolist(), dict[int, object]()
     return {name: leaders.setdefault(at, name) for name, at in zip(names, sources, strict=True)}
+
+
+def _in_any_order(label: str) -> tuple[str, frozenset[str]]:
+    """An interaction is the same whichever factor comes first."""
+    cause, _, term = label.rpartition(":")
+    return cause, frozenset(term.split("*"))

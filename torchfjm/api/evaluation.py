@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.data.ties import distinct, snap
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.options import EvaluateOptions
+from torchfjm.parallel import in_processes, sharing_cores
 from torchfjm.results.evaluation import KEYS, Evaluation
 from torchfjm.results.fit import Fit
 from torchfjm.results.forecaster import Forecaster
@@ -22,6 +24,13 @@ from torchfjm.results.query import ById
 
 JOINT = "joint model"
 BASELINES = {"Cox on covariates": False, "Cox on last values": True}
+
+
+class _Fold(NamedTuple):
+    risks: list[pd.DataFrame]
+    measurements: list[pd.DataFrame]
+    notes: list[str]
+    converged: bool
 
 
 def evaluate_forecasts(
@@ -45,22 +54,17 @@ def evaluate_forecasts(
             cohort.subset(~out).check()
         except InputError as error:
             raise InputError(f"In a training fold: {error}") from None
-    splits = [(cohort, test)] if test else ((cohort.subset(~x), cohort.subset(x)) for x in folds)
-    parts, measurements = list[pd.DataFrame](), list[pd.DataFrame]()
-    notes, converged = list(_doubts(cohort, test)), True
-    for known, new in tqdm(splits, "Folds", len(folds) or 1, leave=False, disable=None):
-        model = train(known)
-        if isinstance(model, Fit):
-            notes, converged = notes + model.warnings, converged and model.converged
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", DataWarning)
-            for landmark in landmarks:
-                if not (some := new.subset(new.at_risk(landmark))).n_subjects:
-                    continue
-                if cohort.schema.has_event:
-                    parts += _forecasts(model, known, some, landmark, horizons, log_risk)
-                measurements.append(marker_forecasts(model, some, landmark, horizons, log_risk))
-        notes += [str(x.message) for x in caught if issubclass(x.category, DataWarning)]
+
+    def run(out: np.ndarray | None) -> _Fold:
+        known, new = (cohort, test or cohort) if out is None else map(cohort.subset, (~out, out))
+        return _fold(train(known), known, new, landmarks, horizons, log_risk)
+
+    splits: list[np.ndarray | None] = [*folds] or [None]
+    found = in_processes(run, splits, cohort.n_subjects)
+    done = list(tqdm(found, "Folds", len(folds) or 1, leave=False, disable=None))
+    parts = [part for fold in done for part in fold.risks]
+    notes = [*_doubts(cohort, test), *(note for fold in done for note in fold.notes)]
+    converged = all(fold.converged for fold in done)
 
     table, calibration, risks = (pd.DataFrame(columns=KEYS) for _ in range(3))
     if parts:
@@ -70,8 +74,31 @@ def evaluate_forecasts(
     result = Evaluation(
         table, calibration, risks, converged, cohort.schema.time_label, list(dict.fromkeys(notes))
     )
-    result.markers = score_markers(measurements)
+    result.markers = score_markers([part for fold in done for part in fold.measurements])
     return result
+
+
+def _fold(
+    model: Forecaster,
+    known: Cohort,
+    new: Cohort,
+    landmarks: np.ndarray,
+    horizons: np.ndarray,
+    log_risk: ById | None,
+) -> _Fold:
+    fold = _Fold(
+        [], [], *((list(model.warnings), model.converged) if isinstance(model, Fit) else ([], True))
+    )
+    with warnings.catch_warnings(record=True) as caught, sharing_cores():
+        warnings.simplefilter("always", DataWarning)
+        for landmark in landmarks:
+            if not (some := new.subset(new.at_risk(landmark))).n_subjects:
+                continue
+            if known.schema.has_event:
+                fold.risks.extend(_forecasts(model, known, some, landmark, horizons, log_risk))
+            fold.measurements.append(marker_forecasts(model, some, landmark, horizons, log_risk))
+    fold.notes.extend(str(x.message) for x in caught if issubclass(x.category, DataWarning))
+    return fold
 
 
 def cross_validated_brier(

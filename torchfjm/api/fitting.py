@@ -18,6 +18,7 @@ from torchfjm.memory import FOR_FIT, explaining_memory
 from torchfjm.metrics import concordance
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
+from torchfjm.parallel import sharing_cores
 from torchfjm.results.checks.all import misleading_noise
 from torchfjm.results.fit import Fit
 from torchfjm.results.record import Counts, Record
@@ -42,6 +43,7 @@ class Fitting:
 
     @explaining_memory(FOR_FIT)
     @torch.inference_mode(False)
+    @sharing_cores()
     def __init__(
         self,
         cohort: Cohort,
@@ -107,6 +109,7 @@ class Fitting:
         self.marginal = self.marginal or first_step(self.cohort, self.model_options)
         return two_step(self.cohort, self.model_options, self.marginal)
 
+    @sharing_cores()
     def _result(self, found: Findings) -> Fit:
         cohort, inference, risk = self.cohort, found.inference, found.log_risk.cpu().numpy()
         subject, start, stop, event, _ = cohort.spells(1)

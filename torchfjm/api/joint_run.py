@@ -18,6 +18,7 @@ from torchfjm.estimation.inference.score_recipe import score_std_errors
 from torchfjm.estimation.inference.standard_errors import Inference, infer
 from torchfjm.estimation.optimise.profile import profile_each
 from torchfjm.estimation.penalty import Penalty
+from torchfjm.estimation.threads import threads_for
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.results.tables import finite
 from torchfjm.review import remedies
@@ -34,7 +35,6 @@ from torchfjm.training.trainer import make_trainer, train
 
 CHECKPOINT = "checkpoint.pt"
 TENSORBOARD = "tensorboard"
-FEW_SUBJECTS = 1500
 
 
 class Findings(NamedTuple):
@@ -77,19 +77,13 @@ class JointRun:
     def run(
         self, model: ModelOptions, options: FitOptions, refusal: InputError | None = None
     ) -> Findings:
-        with side_by_side(one_thread=self._is_small()):
+        with side_by_side(), threads_for(self.module.model, options.e_step):
             identity = (self.fingerprint, options.max_iterations, len(self.module.history))
             meet(self.trainer, identity, refusal)
             data = CohortDataModule(self.cohort)
             with logging_to(self.logs):
                 train(self.trainer, self.module, data)
             return self._conclude(data.positions, model, options)
-
-    def _is_small(self) -> bool:
-        """Too little work in each operation for threads, which crawl if the machine is busy."""
-        model, exact = self.module.model, self.module.options.e_step == "quadrature"
-        plain = exact and model.n_causes == 1 and not model.is_sampled
-        return plain and self.cohort.n_subjects < FEW_SUBJECTS
 
     def _profile(
         self, engine: Engine, penalty: Penalty, errors: Tensor

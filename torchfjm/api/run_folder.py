@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -14,8 +15,9 @@ from torchfjm.config import Config, dump_yaml
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
 from torchfjm.errors import InputError
-from torchfjm.report import render_report
+from torchfjm.parallel import sharing_cores
 from torchfjm.report.images import curve_images
+from torchfjm.report.pages import render_report, report_with
 from torchfjm.results.fit import Fit
 from torchfjm.results.saving import FILE_NAME
 from torchfjm.storage import check_writable, write_text, writing
@@ -148,9 +150,9 @@ def _is_plain(value: object) -> bool:
     return all(isinstance(item, str | int | float) for item in items)
 
 
-def write_results(folder: Path, fit: Fit, cohort: Cohort) -> None:
-    """Write summary.json last, so that it marks a complete run."""
-    fit.save(folder, overwrite=True)
+@sharing_cores()
+def write_results(folder: Path, fit: Fit, cohort: Cohort, report: bool) -> None:
+    """All but the model. summary.json is last, so that it marks a complete run."""
     excluded = [(e.reason, e.rule, id_) for e in cohort.exclusions for id_ in e.ids or [None]]
     write_csv(pd.DataFrame(excluded, columns=["reason", "rule", "id"]), folder / "exclusions.csv")
     summary, curves = fit.summary(), fit.mean_bands(fit.grid())
@@ -167,8 +169,12 @@ def write_results(folder: Path, fit: Fit, cohort: Cohort) -> None:
         tables["time_effects"] = fit.time_effects()
     for name, table in tables.items():
         write_csv(table.assign(converged=fit.converged), folder / f"{name}.csv")
-    write_report(folder, fit, cohort)
-    log_images(folder / TENSORBOARD, curve_images(fit), fit.iterations, summary)
+    images: dict[str, Any] = {}
+    if report:
+        page = report_with(fit, cohort, None, tables["checks"], lambda: curve_images(fit))
+        write_text(folder / REPORT, page[0])
+        images = page[1]
+    log_images(folder / TENSORBOARD, images, fit.iterations, summary)
     write_text(folder / "summary.txt", summary + "\n")
     write_text(folder / "summary.json", json.dumps(fit.to_dict(), indent=2, allow_nan=False) + "\n")
 

@@ -16,6 +16,7 @@ from torchfjm.config import Config
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError, suggest
 from torchfjm.options import ModelOptions, SelectOptions
+from torchfjm.parallel import in_processes
 from torchfjm.results.fit import Fit
 from torchfjm.specify.families import serial_outcomes
 
@@ -37,6 +38,7 @@ class _Trial(NamedTuple):
     """None if it is not eligible."""
     value: float = math.inf
     """Of the criterion."""
+    marginal: Marginal | None = None
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -98,14 +100,29 @@ class _Search:
     def best(self, model: ModelOptions, changes: list[dict[str, Any]]) -> ModelOptions:
         """`model` with the best of these changes, or as it is if none can be fitted."""
         hidden = None if self.config.trainer.get("enable_progress_bar", True) else True
-        trials = []
-        for change in tqdm(changes, "Models", leave=False, disable=hidden if changes else True):
-            options = model.model_copy(update=change)
-            key = options.model_dump_json()
-            self.trials[key] = self.trials.get(key) or self._try(options)
-            trials.append(self.trials[key])
+        wanted = {x.model_dump_json(): x for x in (model.model_copy(update=x) for x in changes)}
+        new = [key for key in wanted if key not in self.trials]
+        self.trials |= {
+            key: _Trial(wanted[key], {}) for key in new
+        }  # which holds the table's order
+        # A pair of ranks starts from the pairs below it, so those of one total can go together.
+        totals = {key: sum(getattr(wanted[key], rank) for rank in RANKS) for key in new}
+        with tqdm(None, "Models", len(new), leave=False, disable=hidden if new else True) as bar:
+            for total in sorted(set(totals.values())):
+                keys = [key for key in new if totals[key] == total]
+                found = in_processes(self._try, [wanted[x] for x in keys], self.cohort.n_subjects)
+                for key, trial in zip(keys, found, strict=True):
+                    self._keep(key, trial)
+                    bar.update()
+        trials = [self.trials[key] for key in wanted]
         best = min((x for x in trials if x.fit), key=lambda trial: trial.rank, default=None)
         return model if best is None else best.options
+
+    def _keep(self, key: str, trial: _Trial) -> None:
+        self.trials[key], self.marginal = trial, self.marginal or trial.marginal
+        fits = [each.fit for each in self.trials.values() if each.fit]
+        if fits and self.config.select.criterion != "brier" and (problem := why_incomparable(fits)):
+            raise InputError(f"{problem} Or choose among them with select.criterion: brier.")
 
     def _try(self, options: ModelOptions) -> _Trial:
         serial = serial_outcomes(self.cohort.schema, options)
@@ -124,7 +141,7 @@ class _Search:
                 start=self._start(options),
                 marginal=self.marginal,
             )
-            fit, self.marginal = fitting.run(), fitting.marginal
+            fit = fitting.run()
             if any(getattr(fit.record.model, key) < row[key] for key in options.traits.rank_keys):
                 raise InputError("The data allow only lower ranks.")
             measures = row_of(fit) | {"note": "" if fit.converged else fit.warnings[0]}
@@ -132,11 +149,8 @@ class _Search:
                 measures["brier"] = self._brier(checked)
         except (InputError, RuntimeError) as error:
             return _Trial(options, row | {"converged": False, "note": str(error)})
-        earlier = [trial.fit for trial in self.trials.values() if trial.fit]
-        if criterion != "brier" and (problem := why_incomparable([fit, *earlier[:1]])):
-            raise InputError(f"{problem} Or choose among them with select.criterion: brier.")
         value = measures.get(f"cox_{criterion}", measures[criterion])
-        return _Trial(options, row | measures, fit, value)
+        return _Trial(options, row | measures, fit, value, fitting.marginal)
 
     def _start(self, options: ModelOptions) -> Any:
         """The fit at the nearest lower ranks, if one differs in nothing else."""

@@ -15,6 +15,7 @@ from torchfjm.metrics.accuracy import why_unscored
 from torchfjm.metrics.bootstrap import percentile_limits, resample
 from torchfjm.metrics.inputs import as_forecasts
 from torchfjm.metrics.survival import uncensored_probability
+from torchfjm.parallel import in_processes
 from torchfjm.results.evaluation import KEYS
 
 SPREAD = (np.arange(5) + 0.5) / 5
@@ -29,20 +30,32 @@ def score_windows(
     targets, of_joint = target_names(schema), dict[tuple[Any, ...], np.ndarray]()
     # A state that can be left has no time of its event to rank subjects by.
     unranked = {schema.state_names[origin] for origin, _ in schema.transition_pairs}
-    for key, part in risks.groupby(KEYS, sort=False):
+    parts = list(risks.groupby(KEYS, sort=False))
+
+    def read(key: Any, part: pd.DataFrame) -> tuple[dict[str, Any], Any, tuple[np.ndarray, ...]]:
         labels: dict[str, Any] = dict(zip(KEYS, key, strict=True))
         window = (labels["landmark"], labels["horizon"], 1 + targets.index(labels["cause"]))
+        return labels, window, _as_copies(part, window[0] + window[1], scored.tolerance)
+
+    def bootstrap(at: int) -> dict[str, np.ndarray]:
+        labels, window, data = read(*parts[at])
+        measures: dict[str, Callable[..., float]] = {
+            "auc": metrics.auc,
+            "brier": metrics.brier_score,
+        }
+        measures["concordance"] = (
+            (lambda *_: np.nan) if labels["cause"] in unranked else _concordance
+        )
+        return {name: _resampled(x, data, window, resamples, seed) for name, x in measures.items()}
+
+    each = in_processes if resamples else map
+    for (key, part), scores in zip(parts, each(bootstrap, range(len(parts))), strict=True):
+        labels, window, data = read(key, part)
         end = window[0] + window[1]
-        data = _as_copies(part, end, scored.tolerance)
         cases = (data[1] == window[2]) & (window[0] < data[0]) & (data[0] <= end)
         row = labels | {"n_at_risk": len(part), "n_cases": round(cases.mean(1).sum())}
         ranked, differences = labels["cause"] not in unranked, dict[str, float]()
-        for name, measure in (
-            ("auc", metrics.auc),
-            ("brier", metrics.brier_score),
-            ("concordance", _concordance if ranked else lambda *_: np.nan),
-        ):
-            draws = _resampled(measure, data, window, resamples, seed)
+        for name, draws in scores.items():
             row |= _with_limits(name, draws)
             # The joint model comes first, and every model has the same subjects and resamples.
             joint = of_joint.setdefault((name, *window), draws)

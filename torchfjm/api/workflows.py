@@ -1,7 +1,7 @@
 """The functions that users call: fit, select and evaluate."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -31,14 +31,17 @@ def fit(
     output: str | PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    report: bool = True,
     **options: Any,
 ) -> Fit:
     """Fit the functional joint model.
 
     `options` are any keys of a config's `model` and `fit` sections, and `trainer` holds arguments
-    for Lightning. Nothing is written unless `output` names a folder for the run.
+    for Lightning. Nothing is written unless `output` names a folder for the run, which has no
+    figures if `report` is false.
     """
-    config = _config(cohort, options, trainer, output=None if output is None else Path(output))
+    folder = None if output is None else Path(output)
+    config = _config(cohort, options, trainer, output=folder, report=report)
     result, _ = run_fit(cohort, config, resume, overwrite)
     _warn(result.warnings)
     return result
@@ -129,8 +132,17 @@ def evaluate(
 
 @requeue_on_signal()
 @taking_turns()
-def run_fit(cohort: Cohort, config: Config, resume: bool, overwrite: bool) -> tuple[Fit, bool]:
-    """The fit, and whether this is the first of the processes, which alone writes."""
+def run_fit(
+    cohort: Cohort,
+    config: Config,
+    resume: bool,
+    overwrite: bool,
+    show: Callable[[Fit], None] = lambda _: None,
+) -> tuple[Fit, bool]:
+    """The fit, and whether this is the first of the processes, which alone writes.
+
+    `show` gets the fit once its model is saved, before any figure is drawn.
+    """
     folder = config.output
     if resume and folder is None:
         raise InputError("There is nothing to resume from. Give the run's folder as output.")
@@ -151,7 +163,9 @@ def run_fit(cohort: Cohort, config: Config, resume: bool, overwrite: bool) -> tu
             refusal = error
     result = fitting.run(refusal)
     if folder and first:
-        run_folder.write_results(folder, result, fitting.cohort)
+        result.save(folder, overwrite=True)
+        show(result)
+        run_folder.write_results(folder, result, fitting.cohort, config.report)
     return result, first
 
 
@@ -168,7 +182,9 @@ def run_selection(cohort: Cohort, config: Config, overwrite: bool) -> Selection:
     chosen = config.model_copy(update={"model": config.model.model_copy(update=ranks)})
     run_folder.claim(config.output, chosen, False, overwrite, ticket)
     write_csv(table, config.output / "selection.csv")
-    run_folder.write_results(config.output, best, run_folder.training_cohort(best, cohort))
+    best.save(config.output, overwrite=True)
+    fitted = run_folder.training_cohort(best, cohort)
+    run_folder.write_results(config.output, best, fitted, config.report)
     return Selection(table, best)
 
 

@@ -8,12 +8,13 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from torchfjm import simulate as scenarios
 from torchfjm.cli.starter import guessed_config, guessed_line, starter_config
 from torchfjm.config import Config, dump_yaml, parse_yaml, read_config
 from torchfjm.data.cohort import Cohort
@@ -24,6 +25,9 @@ from torchfjm.data.schema import Schema
 from torchfjm.errors import DataWarning, ExclusionWarning, FitWarning, InputError
 from torchfjm.storage import check_writable, exists, replacing, write_text
 
+if TYPE_CHECKING:
+    from torchfjm.results.fit import Fit
+
 DONE, NOT_CONVERGED = 0, 3
 
 
@@ -31,18 +35,18 @@ def fit(config: Path, overrides: dict[str, str], resume: bool, overwrite: bool) 
     return _fit(read_config(config, overrides), resume, overwrite)
 
 
-def demo(output: Path, overwrite: bool) -> int:
+def demo(output: Path, overwrite: bool, report: bool) -> int:
     values = parse_yaml(starter_config(), "the starter config")
-    return _fit(Config.parse(values | {"output": output}), False, overwrite)
+    return _fit(Config.parse(values | {"output": output, "report": report}), False, overwrite)
 
 
-def init(path: Path, source: Path | None, overwrite: bool) -> int:
+def init(path: Path, source: Path | None, sheet: str | None, overwrite: bool) -> int:
     _refuse_existing([path], overwrite, "another name")
     if source is None:
         write_text(path, starter_config(path.stem))
         print(f"Wrote {path}. Name your file and columns in it, then run: torchfjm fit {path}")
         return DONE
-    guess = guess_layout(source)
+    guess = guess_layout(source, sheet)
     file = os.path.relpath(source.expanduser().resolve(), path.resolve().parent)
     write_text(path, guessed_config(path.stem, file, guess))
     print(f"Wrote {path}, with these guesses:\n")
@@ -187,6 +191,8 @@ def report(run: Path) -> int:
 def simulate(
     scenario: str, n_subjects: int, n_outcomes: int | None, seed: int, output: Path, overwrite: bool
 ) -> int:
+    from torchfjm import simulate as scenarios
+
     if n_outcomes is not None and scenario != "dementia":
         raise InputError(f"{scenario} always has two outcomes. Leave --n-outcomes out.")
     visits, truth, config = (output / name for name in ("visits.csv", "truth.json", "config.yaml"))
@@ -209,7 +215,7 @@ def _fit(settings: Config, resume: bool, overwrite: bool) -> int:
     from torchfjm.training.requeue import Requeue
 
     try:
-        result, first = run_fit(cohort, settings, resume, overwrite)
+        result, first = run_fit(cohort, settings, resume, overwrite, _show)
     except Requeue:
         raise
     except (KeyboardInterrupt, SystemExit):
@@ -217,8 +223,14 @@ def _fit(settings: Config, resume: bool, overwrite: bool) -> int:
         raise
     if not first:
         return DONE  # Lightning would take another process's status of 3 for a crash
-    print(f"{result.summary()}\n\nThe run is in {settings.output}. Open report.html there.")
+    print(f"\nThe run is in {settings.output}." + " Open report.html there." * settings.report)
     return DONE if result.converged else NOT_CONVERGED
+
+
+def _show(result: "Fit") -> None:
+    """The run must still be written if nobody reads on, as after `head`."""
+    with suppress(BrokenPipeError):
+        print(result.summary(), flush=True)
 
 
 def _episodes(schema: Schema, path: Path | None, name: str) -> dict[str, Path]:

@@ -1,6 +1,8 @@
 """The command line. Heavy imports wait until a command runs."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import signal
@@ -34,6 +36,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 when done, 2 for bad input and 3 if a fit did not converge."""
+    if argv is None:
+        _spare_the_collector()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     try:
@@ -43,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         name = arguments.pop("command")
         if "config" in arguments:
             output = arguments.pop("output", None)
+            overrides |= {} if arguments.pop("report", True) else {"report": "false"}
             arguments["overrides"] = overrides | ({"output": output} if output else {})
         elif name == "predict" and all(key.startswith("data.") for key in overrides):
             arguments["overrides"] = overrides
@@ -69,6 +74,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         remedy = "Get access to it, or choose another."
         print(f"torchfjm: Cannot use {place}: {error.strerror}. {remedy}", file=sys.stderr)
         return BAD_INPUT
+
+
+def _spare_the_collector() -> None:
+    """Importing torch makes a million objects that last. Searching them for garbage again and
+    again, and once more at the exit, takes a fifth of a short command's time.
+    """
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
 
 
 @contextmanager
@@ -121,6 +134,9 @@ def _make_parser() -> _Parser:
             )
         if name not in ("report", "check"):
             command.add_argument("--overwrite", action="store_true", help="replace earlier results")
+        if name in ("demo", "fit", "select"):
+            text = "draw no figures; `torchfjm report` can write them later"
+            command.add_argument("--no-report", dest="report", action="store_false", help=text)
         return command
 
     add("demo", "Fit the bundled PBC cohort.", output="runs/demo")
@@ -131,6 +147,7 @@ def _make_parser() -> _Parser:
     init.add_argument(
         "--from", dest="source", type=Path, metavar="FILE", help="guess the columns of this file"
     )
+    init.add_argument("--sheet", help="its sheet, R data frame or zipped file, if it has several")
     add("check", "Read a config's data without fitting, and say what was understood.", config=True)
     fit = add("fit", "Fit the model that a config describes.", config=True)
     fit.add_argument("--resume", action="store_true", help="carry on from the run's checkpoint")

@@ -47,8 +47,7 @@ def doubt_censoring_flag(options: Layout) -> Iterator[str]:
 def doubt_labelled_codes(records: Records, schema: Schema) -> Iterator[str]:
     """A number with a label, among others that have none, is usually a code for no answer."""
     options = records.options
-    times = [options.time, options.duration, options.entry, options.origin, options.event_after]
-    numeric = [x for x in (*options.measurement_columns[-len(options.outcomes) :], *times) if x]
+    numeric = [*options.measurement_columns, *options.clock_columns]
     for name in dict.fromkeys([*numeric, *options.covariates]):
         if name in schema.levels or name == options.outcome_name:
             continue

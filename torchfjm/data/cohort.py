@@ -38,6 +38,7 @@ from torchfjm.data.follow_up import (
     with_implied_entry,
 )
 from torchfjm.data.formats.files import Data
+from torchfjm.data.layouts.start_stop import doubt_filtered_periods
 from torchfjm.data.options import DataOptions
 from torchfjm.data.outcomes import OutcomeCells
 from torchfjm.data.overview import overview
@@ -200,6 +201,11 @@ class Cohort(Panel):
         return 0.0 if self.event_after is None else float((self.duration - self.event_after).sum())
 
     @property
+    def spreads(self) -> list[float]:
+        """The standard deviation of each outcome, and then of the durations."""
+        return [float(np.nanstd(x)) for x in (*self.values.T, self.duration)]
+
+    @property
     def start(self) -> Floats:
         """(subject) When follow-up begins."""
         return np.zeros(self.n_subjects) if self.entry is None else self.entry
@@ -291,6 +297,7 @@ class Cohort(Panel):
             doubt_two_clocks(records, follow_up, covariates) if followed else None
         )
         doubts = [*filter(None, [clocks]), *([] if trained else doubt_censoring_flag(options))]
+        doubts += doubt_filtered_periods(records)
         try:
             cohort = cls._from_parts(records, follow_up, covariates, trained, clock.single)
             doubts += [*cohort.doubts, *doubt_labelled_codes(records, cohort.schema)]

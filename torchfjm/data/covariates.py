@@ -72,6 +72,8 @@ def cell_reader(
     remedy = (
         "The model was fitted on numbers there; correct the cell."
         if schema
+        else "A spline needs numbers, so correct the cell or take it out of data.splines."
+        if name in records.options.splines
         else "Correct the cell or list it in data.missing_values; if the values are categories, "
         "add the column to data.categorical."
     )

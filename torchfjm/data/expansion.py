@@ -16,7 +16,7 @@ def find_knots(name: str, values: Floats, options: Layout) -> list[float]:
     """As given, or at evenly spaced quantiles. They are in the covariate's recorded units."""
     wanted = options.splines[name]
     if isinstance(wanted, list):
-        knots = np.array(wanted)
+        knots = np.sort(wanted)
     else:
         outer = _OUTER_QUANTILE.get(wanted + 1, 0.05)
         exact = np.quantile(values, np.linspace(outer, 1 - outer, wanted + 1))

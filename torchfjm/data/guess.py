@@ -36,7 +36,7 @@ _NAMES = {
     ],
     "event": [
         "event|ev|death|dead|died|dem|dementia|fail|failure|failed",
-        "cnsr|cens|censor|censored",
+        "cnsr|cens|censor|censored|alive|survived",
         r"status\d?|outcome|ending|delta",
     ],
     "origin": [r"trtsdt|randdt|startdt|start|origin|enroll?\w*|entry|baseline|bl|rand\w*|init"],
@@ -45,6 +45,7 @@ _NAMES = {
     "outcome_value": ["aval|lbstresn", "value|result"],
 }
 _EVENT_WORDS = r"dead|died|death|deceased|event|dement\w*|ad|fail\w*|relapse\w*|progress\w*"
+_EVENT_FREE = "alive|survived|free"
 
 
 class Guess(NamedTuple):
@@ -62,9 +63,9 @@ class _Column(NamedTuple):
     is_date: bool
 
 
-def guess_layout(path: Path) -> Guess:
+def guess_layout(path: Path, sheet: str | None = None) -> Guess:
     """From the headings, and from which columns change within a subject."""
-    table = read_table(path, Request([], also=bool), "visits")
+    table = read_table(path, Request([], sheet=sheet, sheet_key="--sheet", also=bool), "visits")
     if not len(table):
         raise InputError(f"{table.name} has no rows. Check the export.")
     guesser = _Guesser(table)
@@ -73,7 +74,7 @@ def guess_layout(path: Path) -> Guess:
     guesser.find_clock()
     guesser.find_outcomes()
     guesser.find_covariates()
-    return Guess(guesser.keys, guesser.notes)
+    return Guess(({"sheet": sheet} if sheet else {}) | guesser.keys, guesser.notes)
 
 
 class _Guesser:
@@ -190,16 +191,15 @@ class _Guesser:
     def _find_event_value(self, name: str) -> None:
         labels = sorted(self.columns[name].labels.categories)
         note = f"it holds {listing(labels)}"
-        if self._is_binary(name) and not is_named_like_censoring(name):
+        is_reversed = is_named_like_censoring(name) or re.search(_EVENT_FREE, loose(name))
+        if self._is_binary(name) and not is_reversed:
             return
-        if self._is_binary(name):
-            note += ", and 1 is censoring in CDISC data but the event in some others"
-            value = [x for x in labels if x.lower() in FALSE]
-        else:
-            value = [x for x in labels if re.fullmatch(_EVENT_WORDS, x.lower())] or labels[-1:]
-        self.keys["event_value"] = [
-            int(x) if x.isdigit() and str(int(x)) == x else x for x in value
-        ]
+        value = [x for x in labels if re.fullmatch(_EVENT_WORDS, x.lower())]
+        if is_reversed:
+            note += ", and its name suggests that 0 is the event"
+            value = value or [x for x in labels if x.lower() in FALSE]
+        note += ", so list those that mean the event" * (not value)
+        self.keys["event_value"] = [0 if x == "0" else x for x in value] or None
         self.notes["event_value"] = note
 
     def _map_labels(self, labels: Iterable[str]) -> None:

@@ -203,6 +203,11 @@ class Layout(Section):
         return [self.id, self.time, *self.measurement_columns, *follow_up, *self.baseline_columns]
 
     @property
+    def clock_columns(self) -> list[str]:
+        """Those that hold times or dates."""
+        return _given(self.time, self.duration, self.entry, self.origin, self.event_after)
+
+    @property
     def baseline_columns(self) -> list[str]:
         """The covariates and the strata."""
         return self.covariates + _given(self.strata)

@@ -13,7 +13,7 @@ from torchfjm.data.exclusions import Ledger
 from torchfjm.data.formats.files import Data, read_table
 from torchfjm.data.formats.table import Table
 from torchfjm.data.ids import index_subjects
-from torchfjm.data.layouts.visit_labels import with_visit_times
+from torchfjm.data.layouts.visit_labels import UNUSED, with_visit_times
 from torchfjm.data.options import DataOptions, Value, table_and_column
 from torchfjm.data.tables import Tables, read_tables, request_for
 from torchfjm.data.ties import distinct
@@ -42,6 +42,8 @@ class Records:
     ledger: Ledger
     episodes: Rows | None = None
     episodes_key: str | None = None
+    n_thinned: int = 0
+    """The subjects who are still in, but lost rows of their visits to a filter."""
 
     @property
     def episode_columns(self) -> dict[str, str]:
@@ -57,12 +59,12 @@ class Records:
 
     @cached_property
     def is_later_visit(self) -> Mask:
-        """(row) Whether the subject has a row of the visits at an earlier time."""
+        """(row) Whether it is not known to be at the time of the subject's first visit."""
         (table, subject), name = (self.visits.table, self.visits.subject), self.options.time
         time = table.moments(name, self.options, table.holds_dates(name, self.options))
         first = np.full(len(self.ids), np.nan)
         np.fmin.at(first, subject, time)
-        return time > first[subject]
+        return ~(time <= first[subject]) & ~np.isnan(first[subject])
 
     def having(self, name: str) -> list[Rows]:
         return [rows for rows in self.parts if name in rows.table]
@@ -164,9 +166,16 @@ def _join(
         for table, subject in zip(every, positions, strict=True)
     ]
     periods = None if episodes is None else parts.pop()
+    had = np.bincount(parts[0].subject, minlength=len(ids))
     for name, values in options.where.items():
         parts = _filter(parts, name, values, ledger)
-    return Records(options, parts, ledger, periods)
+    if UNUSED in parts[0].table:
+        unused = parts[0].table[UNUSED].to_numpy(bool)
+        reason = "a visit with no time in data.visit_times"
+        ledger.note_rows(parts[0].subject[unused], reason, "the row is left out")
+        parts[0] = parts[0].take(~unused)
+    thinned = ledger.kept & (np.bincount(parts[0].subject, minlength=len(ids)) < had)
+    return Records(options, parts, ledger, periods, n_thinned=int(thinned.sum()))
 
 
 def _identified(rows: Rows, ledger: Ledger, strict: bool) -> Rows:
@@ -175,7 +184,7 @@ def _identified(rows: Rows, ledger: Ledger, strict: bool) -> Rows:
     if not anonymous.any():
         return rows
     frame = rows.table.frame[anonymous]
-    filled = np.any([to_text(frame[name]).notna() for name in frame], axis=0)
+    filled = np.any([to_text(frame[name]).notna() for name in frame if name != UNUSED], axis=0)
     if strict and filled.any():
         place = place_of(frame.index, filled.argmax())
         raise InputError(f"A row has no id ({place}). Fill it in, or delete the row.")

@@ -13,6 +13,9 @@ from torchfjm.data.layouts.wide import read_wide
 from torchfjm.data.options import EPISODE_COLUMNS, DataOptions, table_and_column
 from torchfjm.errors import InputError
 
+LATEST_ELAPSED = 7305
+"""As a count of days this is 1980, and as a follow-up it is 20 years."""
+
 
 class Tables(NamedTuple):
     """The frames or files that describe some subjects."""
@@ -67,7 +70,7 @@ def read_tables(
     for name in by_subject:
         if not any(name in table for table in tables):
             raise _absent(name, tables, options)
-    return tables, episodes
+    return _with_implied_counts(tables, options), episodes
 
 
 def request_for(
@@ -93,6 +96,32 @@ def _read_visits(
         tables = [read_table(data, request, "visits")]  # type: ignore[arg-type]
     tables[0] = with_visit_times(tables[0], options)
     return [table.with_decimal_mark(options) for table in tables]
+
+
+def _with_implied_counts(tables: list[Table], options: DataOptions) -> list[Table]:
+    """Stata gives a new column no format, and an elapsed time can inherit that of a date.
+
+    So plain numbers that lie beyond an origin which is a count of days are dates too, and "dates"
+    that start at the epoch and have no origin are not.
+    """
+    origin = next((x for x in tables if options.origin in x.counts), None)
+    found = []
+    for table in tables:
+        counts = dict(table.counts)
+        for name in options.clock_columns:
+            if name not in table or table[name].dtype.kind not in "fi":
+                continue
+            if origin and options.origin and name not in counts:
+                if table[name].median() >= origin[options.origin].min() > LATEST_ELAPSED:
+                    counts[name] = origin.counts[options.origin]
+            elif (
+                not options.origin
+                and options.time in table.counts
+                and abs(table[options.time].min()) < 366
+            ):
+                counts.pop(name, None)
+        found.append(replace(table, counts=counts))
+    return found
 
 
 def _absent(name: str, tables: list[Table], options: DataOptions) -> InputError:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -18,6 +19,8 @@ class Information(NamedTuple):
     """How the best log jumps move with θ: (jump, entry)."""
     solve_jumps: Callable[[Tensor], Tensor]
     """Multiplies (jump, column) by the covariance of the log jumps given θ."""
+    beyond_breslow: Callable[[Tensor], Tensor] = torch.zeros_like
+    """From a gradient in the log jumps, a guess at what Newton's step adds to Breslow's."""
 
 
 def profile(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfjm.estimation.processes import Processes
 from torchfjm.nn.eigen import eigh
+from torchfjm.parallel import in_threads
 
 VALUES_AT_ONCE = 2**18
 """Of the columns that conjugate gradients solve together. More would fall out of the cache."""
@@ -33,8 +34,8 @@ def conjugate_gradients(
     The products may be sums over `processes`, so all of them must stop together.
     """
     tolerance = torch.finfo(right.dtype).eps
-    solutions = []
-    for residual in right.split(1 + VALUES_AT_ONCE // max(1, len(right)), 1):
+
+    def solve_columns(residual: Tensor) -> Tensor:
         solution, direction = torch.zeros_like(residual), residual / diagonal
         size = (residual * direction).sum(0)
         enough = tolerance * size
@@ -47,5 +48,8 @@ def conjugate_gradients(
             scaled, before = residual / diagonal, size
             size = (residual * scaled).sum(0)
             direction = scaled + torch.where(before > 0, size / before, 0) * direction
-        solutions.append(solution)
-    return torch.cat(solutions, 1)
+        return solution
+
+    each = in_threads if processes.is_alone else map
+    parts = right.split(1 + VALUES_AT_ONCE // max(1, len(right)), 1)
+    return torch.cat(list(each(solve_columns, parts)), 1)

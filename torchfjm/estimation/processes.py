@@ -13,6 +13,10 @@ from torch import Tensor
 class Processes:
     """One process, which has nobody to talk to. A group overrides `add_up` and `agree`."""
 
+    @property
+    def is_alone(self) -> bool:
+        return type(self) is Processes
+
     def add_up(self, tensors: Sequence[Tensor]) -> None:
         """Replace each tensor, in place, by its sum over the processes."""
 

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchfjm.nn.forecast import marker_moments
 from torchfjm.nn.integrate.risk import systematic_resample
+from torchfjm.nn.integrate.tilted import Z_95
 from torchfjm.nn.likelihoods.base import SCORE_DRAWS, Subjects
+from torchfjm.nn.likelihoods.draws import Draws
 
-Z_95 = 1.959963984540054
 TAILS = (0.025, 0.975)
 TIMES_AT_ONCE = 4
 Summary = Callable[[Tensor, Tensor], Tensor]
@@ -18,21 +19,28 @@ Summary = Callable[[Tensor, Tensor], Tensor]
 
 
 class MarkerForecast:
-    """At `times` (time, subject). Limits come from `draws`, likelihoods at drawn parameters.
+    """At `times` (time, subject). Limits come from the `drawn` parameters.
 
     A plain Gaussian marker needs only its mean and variance. Any other is averaged over the
     posterior's nodes, and its limits are quantiles over draws of the parameters and the scores.
     """
 
     def __init__(
-        self, likelihood: Any, draws: list[Any], subjects: Subjects, times: Tensor
+        self, likelihood: Any, drawn: Draws | None, subjects: Subjects, times: Tensor
     ) -> None:
-        self.likelihood, self.draws, self.mixed = likelihood, draws, likelihood.model.mfmm
+        self.likelihood, self.mixed, self.has_limits = (
+            likelihood,
+            likelihood.model.mfmm,
+            bool(drawn),
+        )
+        self.draws = draws = drawn.each if drawn and not drawn.together else []
         self.basis = self.mixed.basis(times).permute(1, 2, 0)
         self.posterior = likelihood(subjects, likelihood.forecast_integrator)
         self.mean = marker_moments(likelihood, self.posterior, times)[0]
         self.variance = torch.zeros_like(self.mean)
         self.curves: dict[int, list[Tensor]] = {at: [] for at in self.mixed.family.in_rows}
+        if drawn and drawn.together:
+            self.variance = drawn.together.marker_variance(subjects, times, self.mean)
         for index, draw in enumerate(draws):
             posterior = draw(
                 subjects, draw.draw_rule(index) if self.curves else draw.forecast_integrator
@@ -52,7 +60,7 @@ class MarkerForecast:
         center, spread = (x[:, None, None] for x in (outcomes.center, outcomes.spread))
         columns = [center + spread * self.mean]
         noise = family.independent_noise(self.likelihood.parameters.loadings)[:, None, None]
-        for variance in (self.variance, self.variance + noise) if self.draws else ():
+        for variance in (self.variance, self.variance + noise) if self.has_limits else ():
             columns += [columns[0] + sign * Z_95 * spread * variance.sqrt() for sign in (-1, 1)]
         table = torch.stack(columns)
         for at in self.curves:

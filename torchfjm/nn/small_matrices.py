@@ -19,7 +19,12 @@ def product(left: Tensor, right: Tensor) -> Tensor:
         return (left.unsqueeze(-2) * right.unsqueeze(-4)).sum(-3)
     total = columns[0] * rows[0]
     for column, row in zip(columns[1:], rows[1:], strict=True):
-        total = torch.addcmul(total, column, row)
+        # In place it allocates less, but autograd would then need the earlier totals.
+        total = (
+            torch.addcmul(total, column, row)
+            if total.requires_grad
+            else total.addcmul_(column, row)
+        )
     return total
 
 

@@ -1,10 +1,14 @@
 """What each page holds, and in what order."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pandas as pd
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import DataWarning, FitWarning
+from torchfjm.parallel import Result, in_processes, sharing_cores
 from torchfjm.plots.choices import check_cohort
 from torchfjm.report import figures
 from torchfjm.report.images import shown_outcomes
@@ -36,6 +40,18 @@ def render_report(
     fit: Fit, cohort: Cohort | None = None, evaluation: Evaluation | None = None
 ) -> str:
     """One offline HTML page. It holds no id, but with a cohort it draws subjects' measurements."""
+    return report_with(fit, cohort, evaluation, None, lambda: None)[0]
+
+
+@sharing_cores()
+def report_with(
+    fit: Fit,
+    cohort: Cohort | None,
+    evaluation: Evaluation | None,
+    checks: pd.DataFrame | None,
+    other_work: Callable[[], Result],
+) -> tuple[str, Result]:
+    """The page, whose sections are drawn side by side with `other_work`. `checks` may be known."""
     if cohort is not None:
         check_cohort(fit, cohort)
     tables = readable_tables(fit.record, fit.coefficients, fit.parameters, fit.total_effects)
@@ -45,21 +61,26 @@ def render_report(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", FitWarning)  # The page lists the fit's own.
         warnings.simplefilter("always", DataWarning)
-        sections = [
-            Html() if cohort is None else _findings(fit, cohort),
-            _overview(fit, cohort),
-            _risk(fit, hazard, totals, baseline) if fit.schema.has_event else Html(),
-            _biomarkers(fit, cohort, tables),
-            _checks(fit, cohort),
-            Html() if evaluation is None else validation(evaluation),
+        # The slowest first, so that the processes finish together.
+        tasks: list[Callable[[], Any]] = [
+            lambda: _checks(fit, cohort),
+            lambda: _risk(fit, hazard, totals, baseline) if fit.schema.has_event else Html(),
+            lambda: _biomarkers(fit, cohort, tables),
+            other_work,
+            lambda: Html() if evaluation is None else validation(evaluation),
         ]
+        residuals, risk, markers, other, scores = in_processes(lambda task: task(), tasks)
+        found = (
+            Html() if cohort is None else _findings(fit.check(cohort) if checks is None else checks)
+        )
+        sections = [found, _overview(fit, cohort), risk, markers, residuals, scores]
     notes = fit.warnings
     notes += [str(each.message) for each in caught if issubclass(each.category, DataWarning)]
     if evaluation is not None:
         notes += [UNSETTLED_FOLD] * (not evaluation.converged)
         notes += [f"In the evaluation: {warning}" for warning in evaluation.warnings]
     name = f"{'Joint' if fit.schema.has_event else 'Mixed'} model report"
-    return page(_title(name, fit.converged), notes, *sections)
+    return page(_title(name, fit.converged), list(dict.fromkeys(notes)), *sections), other
 
 
 def render_evaluation(evaluation: Evaluation) -> str:
@@ -73,8 +94,7 @@ def _title(name: str, converged: bool) -> str:
     return name if converged else f"NOT CONVERGED: {name}"
 
 
-def _findings(fit: Fit, cohort: Cohort) -> Html:
-    checks = fit.check(cohort)
+def _findings(checks: pd.DataFrame) -> Html:
     found = checks.loc[checks.flagged, ["check", "finding", "remedy"]].to_numpy().tolist()
     kinds = ", ".join(sorted(set(checks.check)))
     verdict = f"{len(found)} found something" if found else "none found anything"

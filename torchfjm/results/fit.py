@@ -143,11 +143,17 @@ class Fit(Forecaster):
                 raise InputError(f"This model has no {name!r}. {suggest(name, names)}")
         if landmark is None:
             landmark = float(np.median(self.record.visit_quantiles or self.grid()))
-        horizon = float(np.ptp(self.grid())) / 4 if horizon is None else horizon
-        if not as_times([landmark, horizon], "landmark and horizon")[1] > 0:
+        if horizon is None:
+            left = self.model.known_until()[0].item() - as_times(landmark, "landmark")[0]
+            horizon = min(float(np.ptp(self.grid())) / 4, left if left > 0 else np.inf)
+        landmark, horizon = map(float, as_times([landmark, horizon], "landmark and horizon"))
+        if not horizon > 0:
             raise InputError("horizon counts forwards from the landmark. Give one above 0.")
         self._within_domain(
             np.array([landmark, landmark + horizon * self.model.association.reads_curves])
+        )
+        self._warn_past(
+            self.model.known_until()[:1].cpu().numpy(), np.array([landmark + horizon]), 0.0
         )
         draws = [balanced(self.model), *draw_parameters(self.model, self._covariance)]
         at = self.schema.outcomes.index(outcome)

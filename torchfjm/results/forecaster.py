@@ -17,15 +17,21 @@ from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import FUNCTIONS
 from torchfjm.errors import InputError, UnknownHazardWarning
+from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.nn.families.discrete import Ordinal
 from torchfjm.nn.hazard.breslow import Breslow
-from torchfjm.nn.likelihoods.base import Likelihood, Subjects
+from torchfjm.nn.likelihoods.base import Subjects
+from torchfjm.nn.likelihoods.draws import Draws
 from torchfjm.nn.markers import MarkerForecast
+from torchfjm.parallel import sharing_cores
 from torchfjm.results.posteriors import Landmark, Posteriors
 from torchfjm.results.query import ById, Query
-from torchfjm.results.uncertainty import draw_parameters
+from torchfjm.results.uncertainty import draw_vectors
 from torchfjm.specify.families import level_name
 from torchfjm.times import after
+
+LEAST_WITH_LIMITS = 150
+"""Subjects whose limits are worth a thread."""
 
 
 class Forecaster(Posteriors):
@@ -173,7 +179,7 @@ class Forecaster(Posteriors):
         query = self._query(history, landmark, log_risk)
         grid = self._within_domain(query.times(times, horizons))
         columns = self._markers(
-            query, grid, self._draws() if intervals else [], MarkerForecast.table
+            query, grid, self._draws() if intervals else None, MarkerForecast.table
         )
         names = ("mean", "lower", "upper", "new_lower", "new_upper")
         named = dict(zip(names, columns, strict=False))
@@ -206,7 +212,7 @@ class Forecaster(Posteriors):
         def chances(found: MarkerForecast) -> Tensor:
             return torch.cat([found.summarise(at, x.probabilities) for at, x in chosen.items()], 1)
 
-        columns = self._markers(query, grid, self._draws() if intervals else [], chances)
+        columns = self._markers(query, grid, self._draws() if intervals else None, chances)
         levels = [
             (self.schema.outcomes[at], y) for at in chosen for y in chosen[at].levels.tolist()
         ]
@@ -250,7 +256,7 @@ class Forecaster(Posteriors):
         self,
         query: Query,
         grid: np.ndarray,
-        draws: list[Likelihood],
+        draws: Draws | None,
         read: Callable[[MarkerForecast], Tensor],
     ) -> Tensor:
         likelihood = self._likelihood()
@@ -261,7 +267,7 @@ class Forecaster(Posteriors):
         # Serial noise pairs each of a subject's visits with each time.
         pairs = np.bincount(query.panel.subject).max(initial=1) * len(grid)
         most = 1 + 2**21 // int(pairs) if self.model.mfmm.family.serial else 4096
-        return self._over_chunks(query, grid, work, most)
+        return self._over_chunks(query, grid, work, most, LEAST_WITH_LIMITS if draws else most)
 
     @torch.no_grad()
     def _chances(
@@ -278,13 +284,17 @@ class Forecaster(Posteriors):
         self._warn_before_first_entry(query)
         if self.model.association.reads_curves:
             self._within_domain(grid)
-        likelihood, draws = self._likelihood(), self._draws() if intervals else []
+        likelihood, draws = self._likelihood(), self._draws() if intervals else None
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
             estimate = convert(likelihood.incidence(subjects, batch, times))
             columns = [estimate]
             if draws:
-                sample = convert(likelihood.incidence_draws(draws, subjects, batch, times))
+                sample = convert(
+                    draws.together.incidence_limits(subjects, batch, times)
+                    if draws.together
+                    else likelihood.incidence_draws(draws.each, subjects, batch, times)
+                )
                 ordered = sample.movedim(2, -1).contiguous().sort().values
                 tail = round(0.025 * ordered.shape[-1])
                 # A very skewed chance can have its mean outside its central 95%.
@@ -295,10 +305,15 @@ class Forecaster(Posteriors):
             found = torch.stack(columns).transpose(1, 2).clamp(0, most)
             return found.masked_fill(found < 1e-60, 0)  # what the floor under the rates leaves
 
-        return self._over_chunks(query, grid, work, 1 + 2048 // len(grid) if intervals else 4096)
+        most = 1 + 2048 // len(grid) if intervals else 4096
+        return self._over_chunks(query, grid, work, most, LEAST_WITH_LIMITS if draws else most)
 
-    def _draws(self, step: int = 1) -> list[Likelihood]:
-        return [self._likelihood(x) for x in draw_parameters(self.model, self._covariance)[::step]]
+    def _draws(self, step: int = 1) -> Draws:
+        centre = balanced(self.model)
+        with sharing_cores():
+            draws = Draws(self._likelihood, centre, draw_vectors(centre, self._covariance)[::step])
+            _ = draws.together or draws.each  # made once, before the threads need them
+        return draws
 
     def _require_state(self, query: Query) -> None:
         steps, n_states = query.panel.steps, len(self.schema.state_names)
@@ -322,14 +337,17 @@ class Forecaster(Posteriors):
         limit = last[
             np.zeros(grid.shape[1], int) if query.panel.stratum is None else query.panel.stratum
         ]
-        if (late := after(grid.max(0), limit, query.panel.tolerance)).any():
+        self._warn_past(limit, grid.max(0), query.panel.tolerance)
+
+    def _warn_past(self, limit: np.ndarray, ends: np.ndarray, within: float) -> None:
+        if (late := after(ends, limit, within)).any():
             end = limit[late].min()
             baseline = self.model.head.baseline
             what = "the training follow-up" if baseline.is_smooth else "the last training event"
             message = f"Some times lie past {what}, at {end:.4g}. {baseline.beyond}"
             if end == -np.inf:
                 message = f"Some times lie in a stratum with no training event. {Breslow.beyond}"
-            warnings.warn(message, UnknownHazardWarning, stacklevel=5)
+            warnings.warn(message, UnknownHazardWarning, stacklevel=6)
 
 
 def _undo_transforms(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import chdtrc
 from torch import Tensor
 
 from torchfjm.data.batch import Batch, Steps
@@ -18,6 +17,7 @@ from torchfjm.nn.hazard.layout import window
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihoods.general import GeneralLikelihood
 from torchfjm.nn.parameters import Parameters
+from torchfjm.results.laws import chi_square_tail
 from torchfjm.results.totals import Totals
 
 N_LEVELS = 21
@@ -52,7 +52,7 @@ def marker_tests(totals: Totals, covariance: Covariance) -> pd.DataFrame:
         axes, sizes, _ = torch.linalg.svd(root[chosen], full_matrices=False)
         kept = sizes > 0.02 * sizes[0] if terms.over_time else sizes > 1e-7 * sizes[0]
         statistic, df = (values[chosen] @ axes[:, kept] / sizes[kept]).square().sum(), kept.sum()
-        rows.append((statistic.item(), df.item(), chdtrc(df.item(), statistic.item())))
+        rows.append((statistic.item(), df.item(), chi_square_tail(df.item(), statistic.item())))
     index = pd.Index(totals.schema.outcomes, name="outcome")
     return pd.DataFrame(rows, index, ["statistic", "df", "p_value"])
 

@@ -21,6 +21,7 @@ from torchfjm.nn.likelihoods.base import Likelihood, Subjects
 from torchfjm.nn.likelihoods.exact import PlugInLikelihood
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.residuals import measurement_residuals
+from torchfjm.parallel import even_size, in_threads, sharing_cores
 from torchfjm.results.curves import Curves
 from torchfjm.results.query import ById, Query, make_query
 
@@ -201,9 +202,15 @@ class Posteriors(Curves):
         grid: np.ndarray,
         work: Callable[[Subjects, Batch, Tensor], Tensor],
         most: int = 4096,
+        least: int = 4096,
     ) -> Tensor:
+        """`work` on at most `most` subjects at a time. Over `least` are shared among threads."""
         size = min(most, self.model.subjects_at_once(), 1 + 100_000 // len(grid))
-        return torch.cat([work(*chunk) for chunk in query.chunks(self.model, grid, size)], -1)
+        n_subjects = query.panel.n_subjects
+        size = even_size(n_subjects, min(size, max(least, -(-n_subjects // 2))))
+        with sharing_cores(self.model.linked.is_cpu):
+            chunks = query.chunks(self.model, grid, size)
+            return torch.cat(list(in_threads(lambda chunk: work(*chunk()), chunks)), -1)
 
     def _query(
         self, history: Any, landmark: Landmark, log_risk: ById | None, whole: bool = False

@@ -1,8 +1,9 @@
 """What a forecast is asked about: subjects, their landmarks, and the times ahead."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,8 +48,8 @@ class Query(NamedTuple):
 
     def chunks(
         self, model: JointModel, times: np.ndarray, size: int
-    ) -> Iterator[tuple[Subjects, Batch, Tensor]]:
-        """Runs of subjects, each with its part of `times` (time, subject)."""
+    ) -> Iterator[Callable[[], tuple[Subjects, Batch, Tensor]]]:
+        """For each run of subjects: a function that gives them, with their part of `times`."""
         like, batch = model.covariates.center, Batch.from_cohort(self.panel)
         if self.landmark is not None:
             batch = event_free(batch, torch.from_numpy(self.landmark))
@@ -63,10 +64,13 @@ class Query(NamedTuple):
         for name in ("changes", "steps"):
             if (table := getattr(batch, name)) is not None:
                 batch = batch._replace(**{name: table._replace(time=on_jumps(table.time))})
-        for index, part in enumerate(batch.split(size)):
+
+        def run(index: int, part: Batch) -> tuple[Subjects, Batch, Tensor]:
             rows, part = slice(index * size, (index + 1) * size), part.to(like.device, like.dtype)
             offset = None if self.log_risk is None else like.new_tensor(self.log_risk[rows])
-            yield model.prepare(part, offset), part, on_jumps(times[:, rows]).to(like)
+            return model.prepare(part, offset), part, on_jumps(times[:, rows]).to(like)
+
+        return (partial(run, *numbered) for numbered in enumerate(batch.split(size)))
 
     def times(self, times: ArrayLike | None, horizons: ArrayLike | None) -> np.ndarray:
         """(time, subject)"""

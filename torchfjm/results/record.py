@@ -26,6 +26,8 @@ class Counts(Section):
     n_intervals: int = 0
     """The events that are known only to lie between two times."""
     time_in_intervals: float = 0.0
+    spreads: list[float] = Field(default=[])
+    """The standard deviation of each outcome and then of the durations, to tell data apart."""
     n_visits: int
     n_observations: int
     n_censored: dict[str, int] = Field(default={})

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import erfc, expit, logit
 
 from torchfjm.estimation.penalty import OTHER_WEIGHTS
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.joint import JointModel
+from torchfjm.results.laws import erfc
 from torchfjm.results.record import Record
 from torchfjm.specify.naming import fill, named_estimates
 
@@ -60,8 +60,8 @@ def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
         table[name] = np.where(positive, on_log_scale, table.estimate + margin)
         if "serial_share" in groups:
             share = table.estimate[["serial_share"]]
-            moved = logit(share) + margin[["serial_share"]] / (share * (1 - share))
-            table.loc[share.index, name] = expit(moved)
+            odds = share / (1 - share) * np.exp(margin[["serial_share"]] / (share * (1 - share)))
+            table.loc[share.index, name] = 1 - 1 / (1 + odds)
     return table
 
 

@@ -19,8 +19,13 @@ FURTHEST = 20.0
 def draw_parameters(model: JointModel, covariance: Covariance | None) -> list[Parameters]:
     """Antithetic draws from the estimates' normal distribution. They are the same every time."""
     parameters = balanced(model)
+    return [parameters.from_vector(vector) for vector in draw_vectors(parameters, covariance)]
+
+
+def draw_vectors(parameters: Parameters, covariance: Covariance | None) -> Tensor:
+    """The same as (draw, entry), about a model's `balanced` parameters."""
     if covariance is None:
-        return [parameters] * PARAMETER_DRAWS
+        return parameters.to_vector().expand(PARAMETER_DRAWS, -1)
     root, generator = covariance.root, torch.Generator().manual_seed(0)
     shape = (root.shape[1], PARAMETER_DRAWS // 2)
     noise = torch.randn(shape, generator=generator, dtype=root.dtype, device="cpu")
@@ -34,7 +39,7 @@ def draw_parameters(model: JointModel, covariance: Covariance | None) -> list[Pa
     # Centre each group's hazard, not its log. Otherwise their sum is too high in every draw.
     own = root[n_theta:, root.shape[1] - (len(root) - n_theta) :].to(vector)
     moves[n_theta:] -= own.square().sum(1, keepdim=True).clamp(max=2) / 2
-    return [parameters.from_vector(vector + move[rows]) for move in moves.T]
+    return moves.T[:, rows].add_(vector)
 
 
 def curves_with_errors(

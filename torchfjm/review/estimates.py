@@ -47,9 +47,11 @@ def separation(model: JointModel, schema: Schema, inference: Inference) -> Itera
     # If most errors are missing, the fault lies with the fit as a whole and not with one term.
     alone = torch.cat(list(inference.std_errors.values())).isnan().double().mean() < 0.5
     unsure = (errors >= RUNAWAY) | (errors.isnan() & alone)
-    for term in compress(
-        schema.terms, ((effects > RUNAWAY) | (effects > 0.5) & unsure).any(0).tolist()
-    ):
+    # A spline's terms nearly repeat one another by design, and so may each be large.
+    splines = [x for x in schema.predictors if schema.knots.keys() & {x, *x.split("*")}]
+    curved = {term for name in splines for term in schema.terms_of(name)}
+    large = ((effects > RUNAWAY) | (effects > 0.5) & unsure).any(0).tolist()
+    for term in (term for term in compress(schema.terms, large) if term not in curved):
         yield (
             f"The covariate {term!r} separates the events, or nearly repeats another, so its "
             "coefficient has no finite estimate. Merge its levels, or leave it out."

@@ -11,6 +11,7 @@ from torchfjm.errors import InputError, suggest
 from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.estimation.optimise.optimisers import make_optimiser
 from torchfjm.estimation.optimise.schedule import Schedule
+from torchfjm.estimation.threads import threads_for
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.training.distributed import processes_of
@@ -71,6 +72,10 @@ class EMModule(LightningModule):
 
     @torch.inference_mode(False)
     def training_step(self, batch: Batch, batch_idx: int) -> None:
+        with threads_for(self.model, self.options.e_step):
+            self._iterate(batch)
+
+    def _iterate(self, batch: Batch) -> None:
         if self.schedule is None:
             self._provenance.check_batch(self, batch)
             processes = processes_of(self.trainer.world_size)

@@ -11,7 +11,7 @@ import re
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -57,14 +57,10 @@ def taking_turns() -> Iterator[None]:
 
 
 @contextmanager
-def side_by_side(one_thread: bool) -> Iterator[None]:
-    """Let other fits run meanwhile. With `one_thread`, torch uses no more for this one."""
-    with taking_turns(), ExitStack() as undo:
-        if one_thread and (before := torch.get_num_threads()) > 1:
-            undo.callback(_set_own_threads, before)
-            _set_own_threads(1)
-        with _holding_turn(False):
-            yield
+def side_by_side() -> Iterator[None]:
+    """Let other fits run meanwhile."""
+    with taking_turns(), _holding_turn(False):
+        yield
 
 
 @contextmanager
@@ -149,18 +145,3 @@ def _set_variable(name: str, value: str | None) -> None:
 def _set_determinism(mode: int) -> None:
     if mode != torch.get_deterministic_debug_mode():
         torch.set_deterministic_debug_mode(mode)
-
-
-def _set_own_threads(count: int) -> None:
-    """Torch keeps a count for each thread, but also starts new threads at the last one set."""
-    usual = _in_new_thread(torch.get_num_threads)
-    torch.set_num_threads(count)
-    _in_new_thread(lambda: torch.set_num_threads(usual))
-
-
-def _in_new_thread(work: Callable[[], Any]) -> Any:
-    results = []
-    thread = threading.Thread(target=lambda: results.append(work()))
-    thread.start()
-    thread.join()
-    return results[0]

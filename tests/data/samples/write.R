@@ -12,6 +12,13 @@ visits <- data.frame(
 visits$score <- structure(
   c(1, -9, 3, 4, 6, 2), labels = c(Refused = -9), class = c("haven_labelled", "vctrs_vctr", "double")
 )
+visits$coded <- structure(
+  c(1, -9, 3, 4, 6, 2), labels = c(Refused = -9), na_values = -9,
+  class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
+)
+visits$big <- structure(c(1, 2, 3, 4, 6, 2) * 2^-1074, class = "integer64")
+visits$local <- as.POSIXct(format(visits$seen), tz = "Australia/Sydney")
+visits$span <- difftime(visits$end, visits$start, units = "weeks")
 visits$nested <- as.list(1:6)
 visits$pair <- matrix(1:12, 6)
 class(visits) <- c("tbl_df", "tbl", "data.frame")

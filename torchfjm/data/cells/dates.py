@@ -49,9 +49,6 @@ class Count(NamedTuple):
         first = (epoch.astype("datetime64[M]") + months).astype("datetime64[D]")
         return np.where(np.isnan(numbers), np.nan, first.astype(np.int64) + rest)
 
-    def dates(self, column: pd.Series) -> pd.DatetimeIndex:
-        return pd.to_datetime(self.days(column.to_numpy(float)), unit="D").round("ms")
-
 
 def holds_dates(column: pd.Series, missing_codes: Sequence[Value] = ()) -> bool:
     """Whether most cells are dates. The odd one out is reported when the column is read."""

@@ -154,7 +154,9 @@ def _read_archive(path: Path, request: Request) -> Table:
                 table = read(name, replace(request, required=(), optional=request.names))
             except InputError:
                 return -1
-            return request.score(table.header)[0]
+            # Any file with all that is required is a rival, whatever else it lacks.
+            has_all = len(request.required) > 1 and all(x in table for x in request.required)
+            return len(request.names) if has_all else request.score(table.header)[0]
 
         if len(members) == 1 and request.sheet not in members:
             return read(members[0], request)

@@ -42,7 +42,14 @@ def loose(name: object) -> str:
 
 def find_header(rows: Sequence[Sequence[object]], request: Request) -> int:
     """The position of the header. Title rows come before it."""
-    return max(range(len(rows)), key=lambda at: request.score(rows[at]))
+    scores = [request.score(row) for row in rows]
+    if not request.names:  # R and pandas leave the heading of the row names blank
+        return next(
+            at
+            for at, x in enumerate(scores)
+            if x[1] >= max(max(scores)[1] - 1, min(2, max(scores)[1]))
+        )
+    return scores.index(max(scores))
 
 
 def locate(header: Sequence[object], request: Request, table: str) -> dict[str, int]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from dateutil.tz import tzlocal
 
 from torchfjm.data.formats.frames import by_columns
 from torchfjm.data.formats.header import Request, choose_part, locate
@@ -30,6 +31,13 @@ class _Labelled(NamedTuple):
     names: dict[object, str]
 
 
+class _Spans(NamedTuple):
+    """A difftime."""
+
+    values: Any
+    unit: str
+
+
 def read_r_data(path: Path, request: Request) -> Table:
     """The requested columns, from the data frame that has them."""
     frames = _frames(_convert(path, request.encoding), path.stem)
@@ -49,7 +57,8 @@ def read_r_data(path: Path, request: Request) -> Table:
     )
     used = {name: columns[header[at]] for name, at in locate(header, request, path.name).items()}
     named = {name: x.names for name, x in used.items() if isinstance(x, _Labelled)}
-    return replace(table, value_labels=named)
+    units = {name: x.unit for name, x in used.items() if isinstance(x, _Spans)}
+    return replace(table, value_labels=named, units=units)
 
 
 def _convert(path: Path, encoding: str | None) -> Any:
@@ -59,7 +68,9 @@ def _convert(path: Path, encoding: str | None) -> Any:
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "data.frame": lambda columns, _: _Frame({str(k): x for k, x in dict(columns).items()}),
         "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
-        "POSIXct": lambda seconds, _: pd.to_datetime(_floats(seconds), unit="s"),
+        "POSIXct": _wall_clock,
+        "integer64": _integers,
+        "difftime": lambda spans, attributes: _Spans(spans, str(attributes["units"][0])),
         "haven_labelled": _labelled,
     }
     with warnings.catch_warnings(action="ignore"):  # of each class that it reads as its parent
@@ -79,10 +90,27 @@ def _frames(value: Any, name: str) -> dict[str, dict[str, Any]]:
 
 def _labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
     labels: Any = attributes.get("labels")
+    if "na_values" in attributes or "na_range" in attributes:  # SPSS's own codes for missing
+        values, (low, high) = np.asarray(values), attributes.get("na_range", (None, None))
+        missing = np.isin(values, np.asarray(attributes.get("na_values", [])))
+        missing |= False if low is None else (low <= values) & (values <= high)
+        values = np.ma.masked_array(values, missing)
     if not hasattr(labels, "coords"):
         return values
     (names,) = labels.coords.values()
     return _Labelled(values, dict(zip(labels.values.tolist(), names.values.tolist(), strict=True)))
+
+
+def _wall_clock(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
+    """As R shows it: in the column's own time zone, or else in this machine's."""
+    zone = str(attributes.get("tzone", [""])[0]) or tzlocal()
+    return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone).tz_localize(None)
+
+
+def _integers(doubles: Any, _: Any) -> Any:
+    """bit64 keeps each in the bits of a double."""
+    values = np.ascontiguousarray(doubles, np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
 
 
 def _floats(values: Any) -> np.ndarray:
@@ -91,13 +119,13 @@ def _floats(values: Any) -> np.ndarray:
 
 
 def _cells(column: Any, name: str) -> Any:
-    column = column.values if isinstance(column, _Labelled) else column
-    if isinstance(column, pd.Categorical | pd.DatetimeIndex):
+    column = column.values if isinstance(column, _Labelled | _Spans) else column
+    if isinstance(column, pd.Categorical | pd.DatetimeIndex | pd.arrays.IntegerArray):
         return column
     if not hasattr(column, "shape") or column.size != len(column):
         raise InputError(
-            f"The column {name!r} is a list or a matrix, such as a Surv object. Give each of its "
-            "parts a column of its own."
+            f"The column {name!r} is a list or a matrix, as a Surv object or a POSIXlt is. Make "
+            "plain columns of it."
         )
     values = np.ma.asarray(column).ravel()
     if values.dtype.kind in "if":

@@ -30,6 +30,8 @@ class Table:
     """SPSS's and Stata's names for a column's codes."""
     counts: Mapping[str, Count] = field(default_factory=dict)
     """The columns of numbers that the file's formats show to be dates."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """Of the columns that are R's time spans."""
     role: str = ""
     """What it holds, such as visits."""
     has_mark: bool = False
@@ -69,6 +71,11 @@ class Table:
             raise InputError(
                 f"The column {name!r} holds time spans. Make them numbers first, by dividing "
                 "by pd.Timedelta(days=1) for instance."
+            )
+        if (unit := self.units.get(name)) and unit != options.recorded_unit:
+            raise InputError(
+                f"The column {name!r} is a difftime in {unit}. If all the times are in that unit, "
+                "say so in data.recorded_unit. Otherwise make them numbers of one unit in R."
             )
         return name in self.counts or holds_dates(self[name], options.missing_codes(name))
 

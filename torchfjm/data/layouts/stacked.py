@@ -1,17 +1,20 @@
 """Visits that are spread over several tables, such as one for each marker."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
+from torchfjm.data.cells.labels import listing
 from torchfjm.data.cells.numbers import with_points
 from torchfjm.data.formats.files import Data, read_table
 from torchfjm.data.formats.header import Request, absent_column
 from torchfjm.data.formats.table import Table
 from torchfjm.data.ids import index_subjects
 from torchfjm.data.options import DataOptions
-from torchfjm.errors import InputError, suggest
+from torchfjm.errors import DataWarning, InputError, suggest
 
 
 def read_stacked(
@@ -35,8 +38,8 @@ def read_stacked(
         tables = []
         for name, data in sources.items():
             aliases = {**request.aliases, name: options.value_column or name}
-            own = replace(request, required=[*shared, name], optional=others, aliases=aliases)
-            tables.append(read_table(data, own, name))
+            wanted = replace(request, required=[*shared, name], optional=others, aliases=aliases)
+            tables.append(read_table(data, wanted, name))
     else:
         each = replace(request, required=shared, optional=optional)
         tables = [read_table(data, each, f"visits {at}") for at, data in enumerate(sources, 1)]
@@ -48,16 +51,39 @@ def read_stacked(
         if not any(name in table for name in request.required if name not in shared):
             name = options.measurement_columns[-1]
             raise absent_column(name, [table.name], table.header, request.names)
-    index_subjects(tables, options.id)  # which refuses an id that they spell in two ways
+    _, subjects = index_subjects(tables, options.id)  # which refuses an id spelt in two ways
+    for table, own in zip(tables, subjects, strict=True):
+        lacking = [
+            name for name in optional if name not in table and any(name in x for x in tables)
+        ]
+        elsewhere = np.concatenate([own[:0], *(x for x in subjects if x is not own)])
+        if lacking and not isinstance(sources, Mapping) and not np.isin(own, elsewhere).any():
+            warnings.warn(
+                f"{table.name} has no column {listing(lacking)}, so that is missing for all its "
+                "subjects. If it has another name there, rename it.",
+                DataWarning,
+                stacklevel=2,
+            )
+    for name in (x for x in options.where if 0 < sum(x in t for t in tables) < len(tables)):
+        if None not in options.where[name]:
+            raise InputError(
+                f"data.where names {name!r}, which only some tables of visits have, so the others' "
+                "rows would all be left out. To keep those, list null for it too."
+            )
     return stack([table.with_decimal_mark(options) for table in tables], options)
 
 
 def stack(tables: list[Table], options: DataOptions) -> Table:
-    """Their rows end to end, with decimal points and with dates that are no longer counts."""
+    """Their rows end to end, with decimal points and with their dates read."""
     frames, labels = [], dict[str, Mapping[object, str]]()
     for table in tables:
+        # Each table has its own order of the day and the month.
+        dates = [x for x in options.clock_columns if x in table and table.holds_dates(x, options)]
         frame = table.frame.assign(
-            **{name: count.dates(table[name]) for name, count in table.counts.items()}
+            **{
+                x: pd.to_datetime(table.moments(x, options, True), unit="D").round("ms")
+                for x in dates
+            }
         )
         for name in table.number_columns(options) * (table.decimal == ","):
             frame[name] = with_points(frame[name])

@@ -1,5 +1,7 @@
 """Rows that each cover a period, from the visit's time to the row's own duration."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices
@@ -48,6 +50,16 @@ def last_periods(
     return _of_each(records, subject[is_last], stop[is_last]), _of_each(
         records, subject[is_last], cause[is_last]
     )
+
+
+def doubt_filtered_periods(records: Records) -> Iterator[str]:
+    """Losing a subject's last row would turn their event into an earlier censoring."""
+    if records.options.start_stop and records.n_thinned:
+        yield (
+            f"data.where leaves out some of the rows of {records.n_thinned:,} subjects, and their "
+            "follow-up and events come from the rows that are left. If it is meant to drop only "
+            "measurements, leave those cells blank instead."
+        )
 
 
 def _of_each(records: Records, subject: Indices, values: Floats) -> Floats:

@@ -10,6 +10,8 @@ from torchfjm.data.formats.table import Table
 from torchfjm.data.options import Layout
 from torchfjm.errors import InputError
 
+UNUSED = "\0unused"
+"""The column that marks the visits to leave out."""
 NUMBER = r"-?\d+(?:\.\d+)?"
 
 
@@ -31,7 +33,8 @@ def with_visit_times(table: Table, options: Layout) -> Table:
     if not options.visit_times or table.is_timed:
         return table
     times, codes = np.full(len(table), np.nan), options.missing_codes(name)
-    unknown = table.labels(name, codes).codes >= 0
+    given = table.labels(name, codes).codes >= 0
+    unknown = given.copy()
     for labels in (table.labels(name, codes), replace(table, value_labels={}).labels(name, codes)):
         found = [time_of(label, options) for label in labels.categories]
         times = np.where(unknown, np.array([*found, None], float)[labels.codes], times)
@@ -43,4 +46,5 @@ def with_visit_times(table: Table, options: Layout) -> Table:
             "there, or null to leave its rows out."
         )
     others = {column: x for column, x in table.value_labels.items() if column != name}
-    return replace(table, frame=table.frame.assign(**{name: times}), value_labels=others)
+    frame = table.frame.assign(**{name: times, UNUSED: given & np.isnan(times)})
+    return replace(table, frame=frame, value_labels=others)

@@ -1,6 +1,7 @@
 """One row a subject, with a column for each marker at each visit, such as `mmse_12`."""
 
 import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from torchfjm.data.formats.header import Request, absent_column, loose
 from torchfjm.data.formats.table import Table
 from torchfjm.data.layouts.visit_labels import time_of
 from torchfjm.data.options import DataOptions
-from torchfjm.errors import InputError
+from torchfjm.errors import DataWarning, InputError
 
 
 class _Headings:
@@ -26,12 +27,15 @@ class _Headings:
         if isinstance(options.wide, str):
             form = re.escape(options.wide).replace(r"\{", "{").replace(r"\}", "}")
         form = form.replace("{visit}", "(?P<visit>.+)")
+        self.outcomes = {loose(name): name for name in options.outcomes}
         self.patterns = [
             re.compile(form.replace("{name}", re.escape(name)), re.IGNORECASE)
             for name in self.names
         ]
 
     def split(self, heading: str) -> tuple[str, str] | None:
+        if loose(heading) in self.outcomes:
+            return self.outcomes[loose(heading)], ""
         for name, pattern in zip(self.names, self.patterns, strict=True):
             if found := pattern.fullmatch(heading):
                 return name, found["visit"].lower()
@@ -53,6 +57,7 @@ def read_wide(data: Data, request: Request, options: DataOptions) -> list[Table]
             heading = example.replace("{name}", name).replace("{visit}", "<visit>")
             raise absent_column(heading, [table.name], table.header, request.names)
 
+    _doubt_strays(table, visits, options)
     frames = []
     for visit, columns in visits.items():
         cells = {name: table[column] for name, column in columns.items()}
@@ -93,7 +98,7 @@ def _columns_by_visit(
                 raise InputError(
                     f"{other!r} and {column!r} are both {name!r} at the visit {visit!r}. Keep one."
                 )
-        elif loose(column) not in has_role:
+        elif not visit or loose(column) not in has_role:
             lack = f"no column of {options.time!r}" if timed else "no time"
             known = f" Those with one are {listing(sorted(timed))}." if timed else ""
             raise InputError(
@@ -102,6 +107,36 @@ def _columns_by_visit(
                 f"{'' if timed else 'its time, or with '}null to ignore it."
             )
     return visits
+
+
+def _doubt_strays(table: Table, visits: dict[str, dict[str, str]], options: DataOptions) -> None:
+    """Warn of a column that is named after an outcome, in a form that is not read as a visit."""
+    used = [*options.columns, *(x for columns in visits.values() for x in columns.values())]
+    known, headings = {*map(loose, [*used, *options.visit_times])}, _Headings(options)
+    words = "|".join(re.escape(loose(name)) for name in options.outcomes)
+    form = rf"(.*[^a-z])?({words})([^a-z].*|bl|base.*|[a-z]\d+)?"
+    strays = [
+        heading
+        for heading in table.header
+        if re.fullmatch(form, loose(heading))
+        and loose(heading) not in known
+        and not headings.split(heading.strip())
+    ]
+    # R renames a second mmse_12 to mmse_12.1.
+    fractions = [visit for visit in visits if "." in visit]
+    twins = [x for x in fractions if x.removesuffix(".1") in visits.keys() - {x}]
+    if twins == fractions != [] and len(visits) > 2:
+        message = (
+            f"The visit {twins[0]!r} was read as a time. If it is a repeated heading, rename it."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    if strays:
+        warnings.warn(
+            f"{listing(strays)} in {table.name} is named after an outcome, but was not read as a "
+            "visit. Rename it like the others, or list the heading in data.visit_times with null.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def _counts(table: Table, visits: dict[str, dict[str, str]]) -> dict[str, Count]:

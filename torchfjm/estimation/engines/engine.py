@@ -27,6 +27,12 @@ class Pass(NamedTuple):
     """Of this process's subjects, for the first cause, given the outcomes alone."""
 
 
+def add_into(total: Any, part: Any) -> None:
+    """Add each tensor of a tuple, or of tuples within it, to its like in `total`."""
+    for whole, own in zip(total, part, strict=True):
+        add_into(whole, own) if isinstance(own, tuple) else whole.add_(own)
+
+
 class Engine(ABC):
     """A model's structure together with its data, which are held on the model's device.
 
@@ -40,6 +46,8 @@ class Engine(ABC):
     """How many different starts it makes from the same loadings."""
     is_sampled = False
     """Whether the likelihood and its derivatives carry a sampling error."""
+    sample: "Engine | None" = None
+    """Of some subjects of a large cohort, on which a fit gets near its maximum cheaply."""
 
     def __init__(self, model: JointModel, processes: Processes | None) -> None:
         self.model, self.processes = model, processes or Processes()
@@ -64,6 +72,10 @@ class Engine(ABC):
     def rough_information(self, parameters: Parameters) -> Information:
         """One that is good enough to aim a step or to choose the smoothing, if that is cheaper."""
         return self.information(parameters)
+
+    def from_sample(self, parameters: Parameters) -> Parameters:
+        """The whole cohort's parameters that match these of its `sample`."""
+        return parameters
 
     @abstractmethod
     def start(self, loadings: Loadings, variant: int = 0) -> Parameters:

@@ -129,7 +129,8 @@ class NewtonAscent(Ascent):
             self.root @ (self._in_theta(gradient) @ self.root),
             gradient[len(self.root) :],
         )
-        return torch.cat([step, self.jump_slope @ step + in_jumps / self.engine.events])
+        own = in_jumps / self.engine.events + self.curvature.information.beyond_breslow(in_jumps)
+        return torch.cat([step, self.jump_slope @ step + own])
 
     def _in_theta(self, gradient: Tensor) -> Tensor:
         """The gradient once the jumps are profiled out."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from itertools import accumulate
-from typing import Any
+from typing import Any, cast
 
 from torchfjm.data.batch import Batch
 from torchfjm.estimation.engines.engine import Engine
@@ -41,6 +41,17 @@ class Optimiser(ABC):
     def begin(self, parameters: Parameters, penalty: Penalty) -> Ascent:
         """A new climb, from a new start."""
 
+    def begin_near(self, parameters: Parameters, penalty: Penalty) -> Ascent:
+        """A new climb, from the maximum of the engine's sample."""
+        return self.begin(parameters, penalty)
+
+    def on_sample(self) -> "Optimiser | None":
+        """Its like for the engine's sample, if there is one."""
+        sample, kind = self.engine.sample, cast(Any, type(self))
+        return (
+            kind(sample, self.options) if sample and self.options.e_step == "quadrature" else None
+        )
+
     @abstractmethod
     def resume(self, parameters: Parameters, penalty: Penalty, state: dict[str, Any]) -> Ascent:
         """The climb whose `state_dict` is `state`."""
@@ -63,17 +74,20 @@ class Optimiser(ABC):
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
+    def _trusts_sample(self) -> bool:
+        return True
+
     def _newton(self, penalty: Penalty, known: Curvature | None = None) -> NewtonAscent:
         """From the model's parameters, or from where the information is already `known`."""
         at = () if known is None else (known.parameters, known.information)
-        curvature = measure_curvature(self.engine, penalty, *at)
+        curvature = measure_curvature(self.engine, penalty, *at, rough=self._trusts_sample())
         return NewtonAscent(self.engine, curvature.parameters, penalty, curvature, self.reach)
 
     def _resume_newton(
         self, parameters: Parameters, penalty: Penalty, state: dict[str, Any]
     ) -> NewtonAscent:
         origin = parameters.from_vector(state["origin"].to(penalty.weights))
-        curvature = measure_curvature(self.engine, penalty, origin)
+        curvature = measure_curvature(self.engine, penalty, origin, rough=self._trusts_sample())
         return NewtonAscent(self.engine, parameters, penalty, curvature, self.reach, state)
 
 
@@ -90,6 +104,11 @@ class EMThenNewton(Optimiser):
     def begin(self, parameters: Parameters, penalty: Penalty) -> Ascent:
         self.handovers = 0
         return self._em(parameters, penalty)
+
+    def begin_near(self, parameters: Parameters, penalty: Penalty) -> Ascent:
+        self.handovers = 1
+        self.engine.model.assign(parameters)
+        return self._newton(penalty)
 
     def resume(self, parameters: Parameters, penalty: Penalty, state: dict[str, Any]) -> Ascent:
         method = self._resume_newton if "origin" in state else self._em
@@ -115,6 +134,10 @@ class EMThenNewton(Optimiser):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.handovers = state["handovers"]
+
+    def _trusts_sample(self) -> bool:
+        """Until steps that it aimed have failed."""
+        return self.handovers < 2
 
     def _em(
         self, parameters: Parameters, penalty: Penalty, state: dict[str, Any] | None = None

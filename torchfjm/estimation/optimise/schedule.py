@@ -1,19 +1,25 @@
 """The order of a fit: try the starts, settle the smoothing, and finish the climb."""
 
+import math
 from typing import Any, Literal
 
 import torch
+from torch import Tensor
 
 from torchfjm.estimation.inference.curvature import measure_curvature
-from torchfjm.estimation.optimise.ascent import Ascent
+from torchfjm.estimation.optimise.ascent import RUNAWAY, Ascent
 from torchfjm.estimation.optimise.criteria import Changes, Criteria
 from torchfjm.estimation.optimise.optimisers import Optimiser
 from torchfjm.estimation.optimise.smoothing import Smoothing
 from torchfjm.estimation.optimise.starts import Starts
+from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.parameters import Parameters
+from torchfjm.parallel import MOST_FORKED_SUBJECTS, in_processes
 
 ROUGH_TOLERANCE = 1e-2
 """Enough to compare starts, or to measure the curvature that sets the smoothing."""
+SAMPLE_TOLERANCE, MOST_SAMPLE_ITERATIONS = 0.5, 40
+"""A sample's maximum is off by far more than this anyway."""
 
 
 class Schedule:
@@ -38,6 +44,8 @@ class Schedule:
         """The iterations that count against the limit of the present start."""
         if state:
             self._follow(self._restore(state))
+        elif start is None and (near := self._maximum_of_sample(smoothing)):
+            self._follow(optimiser.begin_near(self.starts.first(near), self.smoothing.first))
         else:
             self._follow(optimiser.begin(self.starts.first(start), self.smoothing.first))
 
@@ -48,11 +56,7 @@ class Schedule:
     @torch.no_grad()
     def step(self) -> tuple[float, Changes]:
         """One iteration. Returns the log likelihood that it reached, and how far it moved."""
-        ascent = self.ascent
-        ascent.step()
-        with torch.inference_mode():  # a small fit's time is mostly the overhead of each call
-            self.held = self.engine.model.assign(ascent.point.parameters)
-            changes = self.criteria.update(self.held, ascent.point.log_likelihood)
+        ascent, changes = self.ascent, self._advance()
         self.iteration += 1
         self.spent += 1
         if (following := self._next_ascent(ascent, changes)) is not ascent:
@@ -72,11 +76,27 @@ class Schedule:
             "ascent": self.ascent.state_dict(),
         }
 
+    def _maximum_of_sample(self, smoothing: float | Literal["auto"]) -> Parameters | None:
+        """Roughly, if the cohort is large enough to have a sample and that has a maximum."""
+        if (optimiser := self.optimiser.on_sample()) is None:
+            return None
+        optimiser.options = self.options.model_copy(update={"starts": 1})
+        trial = Schedule(optimiser, smoothing)
+        trial.smoothing.rounds_left, trial.tolerance = 0, SAMPLE_TOLERANCE
+        while not trial.finished and trial.spent < MOST_SAMPLE_ITERATIONS:
+            trial.step()
+        point = trial.ascent.point
+        if not (math.isfinite(point.objective) and point.parameters.weight.abs().max() < RUNAWAY):
+            return None
+        return self.engine.from_sample(point.parameters)
+
     def _next_ascent(self, ascent: Ascent, changes: Changes) -> Ascent:
         rough = self.starts.searching or self.smoothing.rounds_left
         settled = ascent.has_settled(changes, ROUGH_TOLERANCE if rough else self.tolerance)
         if self.starts.searching and (settled or self.finished):
-            parameters, self.spent = self.starts.next(ascent.point, self.spent)
+            self.starts.note(ascent.point.parameters, ascent.point.objective, self.spent)
+            self._try_random_starts(ascent.penalty)
+            parameters, self.spent = self.starts.next()
             return self.optimiser.begin(parameters, ascent.penalty)
         if not settled:
             return self.optimiser.after_step(ascent)
@@ -87,6 +107,34 @@ class Schedule:
         following = self.optimiser.after_settling(ascent)
         self.converged = following is ascent
         return following
+
+    def _try_random_starts(self, penalty: Penalty) -> None:
+        """All that are left, side by side, if the cohort is so small that they can be one step."""
+        starts, n_subjects = self.starts, self.engine.outcomes.n_subjects
+        is_quick = n_subjects <= MOST_FORKED_SUBJECTS and self.engine.processes.is_alone
+        if not is_quick or starts.done < self.engine.n_variants:
+            return
+        state = self.optimiser.state_dict()
+
+        def climb(number: int) -> tuple[Tensor, float, int]:
+            self.optimiser.load_state_dict(state)
+            self._follow(self.optimiser.begin(starts.numbered(number), penalty))
+            for spent in range(1, 1 + self.options.max_iterations):  # noqa: B007
+                if self.ascent.has_settled(self._advance(), ROUGH_TOLERANCE):
+                    break
+                if (following := self.optimiser.after_step(self.ascent)) is not self.ascent:
+                    self._follow(following)
+            return self.ascent.point.parameters.to_vector(), self.ascent.point.objective, spent
+
+        for vector, *reached in in_processes(climb, range(starts.done, starts.count)):
+            starts.note(self.held.from_vector(vector), *reached)  # type: ignore[arg-type]
+        self.optimiser.load_state_dict(state)
+
+    def _advance(self) -> Changes:
+        self.ascent.step()
+        with torch.inference_mode():  # a small fit's time is mostly the overhead of each call
+            self.held = self.engine.model.assign(self.ascent.point.parameters)
+            return self.criteria.update(self.held, self.ascent.point.log_likelihood)
 
     def _follow(self, ascent: Ascent) -> None:
         model, offset = self.engine.model, self.options.monte_carlo.offset

@@ -11,7 +11,6 @@ from torchfjm.estimation.engines.outcomes.start import (
     random_loadings,
     resized_loadings,
 )
-from torchfjm.estimation.optimise.ascent import Point
 from torchfjm.nn.parameters import Parameters
 from torchfjm.options import FitOptions
 
@@ -46,22 +45,24 @@ class Starts:
         self.best = start.to_vector()
         return start
 
-    def next(self, reached: Point, spent: int) -> tuple[Parameters, int]:
-        """Where to go on from once a start has `reached` its top, and the iterations spent there.
-
-        After the last start, that is the best of them.
-        """
-        if reached.objective > self.best_objective:
-            self.best = reached.parameters.to_vector()
-            self.best_objective, self.best_spent = reached.objective, spent
+    def note(self, reached: Parameters, objective: float, spent: int) -> None:
+        """The present start has `reached` its top, after this many iterations."""
+        if objective > self.best_objective:
+            self.best, self.best_objective, self.best_spent = reached.to_vector(), objective, spent
         self.done += 1
-        if not self.searching:
-            return reached.parameters.from_vector(self.best), self.best_spent
-        if self.done < self.engine.n_variants:
-            return self.engine.start(self.rough, self.done), 0
-        generator = torch.Generator().manual_seed(self.seed + self.done)
+
+    def next(self) -> tuple[Parameters, int]:
+        """The next start, or after the last the best of them; and the iterations spent there."""
+        if self.searching:
+            return self.numbered(self.done), 0
+        return self.engine.model.working_parameters().from_vector(self.best), self.best_spent
+
+    def numbered(self, number: int) -> Parameters:
+        if number < self.engine.n_variants:
+            return self.engine.start(self.rough, number)
+        generator = torch.Generator().manual_seed(self.seed + number)
         legendre = self.engine.model.mfmm.basis.legendre
-        return self.engine.start(random_loadings(self.rough, legendre, generator)), 0
+        return self.engine.start(random_loadings(self.rough, legendre, generator))
 
     def progress(self) -> dict[str, Any]:
         names = ("starts_done", "best_objective", "best_spent")

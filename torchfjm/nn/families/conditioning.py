@@ -90,34 +90,47 @@ class Conditioner:
         self.pairs = torch.einsum("jda,pab,jbe->jdep", self.weighted, band_to_gram, curves)
 
     def __call__(self, sums: VisitSums) -> GaussianScores:
-        """The specific scores are independent given the shared ones, so the precision matrix is
-        an arrow: eliminate each outcome's block, solve for the shared scores, substitute back.
-        """
         fixed, shared, specific = self.columns
         quadratic = (self.pairs.flatten(1, 2) @ sums.gram).unflatten(1, self.pairs.shape[1:3])
         projected, known = (self.weighted @ sums.cross)[:, :, None], sums.fixed[:, None]
         linear = projected - product(quadratic[:, :, fixed], known)
         fitted = ((projected[:, fixed] + linear[:, fixed]) * known).sum((0, 1, 2))
-
-        own, own_log_det = inverse_factor(quadratic[:, specific, specific])
-        coupling = product(transpose(own), quadratic[:, specific, shared])
-        own_pull = product(transpose(own), linear[:, specific])
-
-        left = quadratic[:, shared, shared] - product(transpose(coupling), coupling)
-        right = linear[:, shared] - product(transpose(coupling), own_pull)
-        common, common_log_det = inverse_factor(left.sum(0))
-        common_pull = product(transpose(common), right.sum(0))
-
-        factor = torch.cat([common, product(own, product(coupling, -common)).flatten(0, 1)])
-        own_mean = _after_zeros(product(own, own_pull).flatten(0, 2), len(common))
-        fitted = fitted + own_pull.square().sum((0, 1, 2)) + common_pull.square().sum((0, 1))
         misfit = self.precision @ sums.square - fitted + self.normaliser @ sums.size
-        return GaussianScores(
-            mean=product(factor, common_pull)[:, 0] + own_mean,
-            shared_factor=factor,
-            specific_factor=own,
-            log_density=own_log_det.sum(0) + common_log_det - misfit / 2,
+        own = quadratic[:, specific]
+        scores = eliminate(
+            quadratic[:, shared, shared],
+            own[:, :, shared],
+            own[:, :, specific],
+            linear[:, fixed.stop :],
         )
+        return scores._replace(log_density=scores.log_density - misfit / 2)
+
+
+def eliminate(shared: Tensor, between: Tensor, specific: Tensor, linear: Tensor) -> GaussianScores:
+    """From each outcome's blocks of the precision, and its `linear` (outcome, rank, 1, subject).
+
+    The specific scores are independent given the shared ones, so the precision matrix is an arrow:
+    eliminate each outcome's block, solve for the shared scores, and substitute back. The result's
+    `log_density` is only the part that the scores bring.
+    """
+    on_shared, on_specific = linear.tensor_split([shared.shape[1]], 1)
+    own, own_log_det = inverse_factor(specific)
+    coupling, own_pull = product(transpose(own), between), product(transpose(own), on_specific)
+
+    left = shared - product(transpose(coupling), coupling)
+    right = on_shared - product(transpose(coupling), own_pull)
+    common, common_log_det = inverse_factor(left.sum(0))
+    common_pull = product(transpose(common), right.sum(0))
+
+    factor = torch.cat([common, product(own, product(coupling, -common)).flatten(0, 1)])
+    own_mean = _after_zeros(product(own, own_pull).flatten(0, 2), len(common))
+    fitted = own_pull.square().sum((0, 1, 2)) + common_pull.square().sum((0, 1))
+    return GaussianScores(
+        mean=product(factor, common_pull)[:, 0] + own_mean,
+        shared_factor=factor,
+        specific_factor=own,
+        log_density=own_log_det.sum(0) + common_log_det + fitted / 2,
+    )
 
 
 def _after_zeros(tensor: Tensor, count: int, axis: int = 0) -> Tensor:

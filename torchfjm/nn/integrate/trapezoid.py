@@ -34,10 +34,11 @@ class Quadrature:
     step. Region and step keep a subject's relative error near `tolerance` with one cause, and near
     its power 3/4 with more. Unlike Gauss-Hermite, this does not mind the skew that a large variance
     brings. `phase` slides the grid by a fraction of a step, which costs no accuracy.
+    With `steps`, each axis of several causes has that many, whoever else is in the batch.
     """
 
-    def __init__(self, tolerance: float = 1e-9, phase: float = 0.0) -> None:
-        self.depth, self.phase = -math.log(tolerance), phase
+    def __init__(self, tolerance: float = 1e-9, phase: float = 0.0, steps: int = 0) -> None:
+        self.depth, self.phase, self.steps = -math.log(tolerance), phase, steps
 
     def subjects_at_once(self, n_causes: int) -> int:
         return max(4, NODES_AT_ONCE // 50**n_causes)
@@ -56,7 +57,7 @@ class Quadrature:
         # The Cox step also weighs by eˢ, which is the same integrand with one more event.
         depth, variance = self.depth, spread.square()
         events = torch.stack([event, event + 1])
-        hazard = _hazard_at_mode(offset + events * variance, variance)
+        hazard = hazard_at_mode(offset + events * variance, variance)
         mode, curvature = spread * (events - hazard), 1 + hazard[1] * variance
 
         # At a distance t from its mode, the log integrand has dropped by
@@ -80,14 +81,16 @@ class Quadrature:
         for cause in [*range(len(offset))] * 4:
             hazard[cause] = 0
             exponent = offset[cause] + (covariance[cause] * (event - hazard)).sum(0)
-            hazard[cause] = _hazard_at_mode(exponent, covariance[cause, cause])
+            hazard[cause] = hazard_at_mode(exponent, covariance[cause, cause])
         mode = (factor * (event - hazard)[:, None]).sum(0)
 
         squares = factor.square()
         curvature = 1 + (squares * hazard[:, None]).sum(0)
         radius = math.sqrt(2 * depth) + squares.sum(1).amax(0).sqrt() / 4
         most = round(250_000 ** (1 / len(offset)))
-        counts = count_steps(2 * radius, curvature, squares.amax(0), depth, most)
+        counts = [self.steps] * len(offset) * bool(self.steps) or count_steps(
+            2 * radius, curvature, squares.amax(0), depth, most
+        )
         axes = [
             (
                 torch.arange(count + 1, dtype=mode.dtype, device=mode.device)
@@ -133,7 +136,7 @@ def count_steps(
     return needed.amax(-1).ceil().long().tolist()
 
 
-def _hazard_at_mode(exponent: Tensor, variance: Tensor) -> Tensor:
+def hazard_at_mode(exponent: Tensor, variance: Tensor) -> Tensor:
     """The λ = exp(exponent - variance λ), by Winitzki's Lambert function and a Newton step."""
     exponent = (exponent + variance.log()).clamp(min=-60)
     soft = torch.nn.functional.softplus(exponent)

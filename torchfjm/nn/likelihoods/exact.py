@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from torchfjm.nn.joint import JointModel
 
 FORECAST_TOLERANCE = 1e-8
+DRAW_NODES = 2000
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -52,6 +53,9 @@ ExactPosterior = Posterior[Positions, RiskPosterior]
 
 class ExactLikelihood(Likelihood[Positions, RiskPosterior, Integrator]):
     """The paper's equation 5, with the log risk s = z'γ_z + η'γ_η."""
+
+    heeds_survival = True
+    """Whether the time survived informs the scores."""
 
     def __init__(self, model: "JointModel", parameters: Parameters) -> None:
         super().__init__(model, parameters)
@@ -108,9 +112,9 @@ class ExactLikelihood(Likelihood[Positions, RiskPosterior, Integrator]):
         draws: list["ExactLikelihood"], subjects: Subjects[Positions], batch: Batch, times: Tensor
     ) -> Tensor:
         """Each draw slides the grid, so the nodes fill the posterior with no random number."""
-        parts = []
+        parts, steps = [], round(DRAW_NODES ** (1 / len(subjects.event)))
         for index, draw in enumerate(draws):
-            risk = draw(subjects, Quadrature(1e-6, phase=index * GOLDEN % 1)).risk
+            risk = draw(subjects, Quadrature(1e-6, index * GOLDEN % 1, steps)).risk
             risk = risk.resampled(SCORE_DRAWS, (index + 0.5) / len(draws))
             parts.append(draw._chances(risk, batch, times))
         return torch.cat(parts, 2)
@@ -133,6 +137,8 @@ class ExactLikelihood(Likelihood[Positions, RiskPosterior, Integrator]):
 
 class PlugInLikelihood(ExactLikelihood):
     """A two-step fit's view: the scores come from the outcomes alone, and count as known."""
+
+    heeds_survival = False
 
     def survival(
         self, subjects: Subjects[Positions], scores: GaussianScores, integrator: Integrator

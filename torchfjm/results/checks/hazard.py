@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import chdtrc
 from torch import Tensor
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.nn.joint import JointModel
 from torchfjm.results.checks.finding import Check, two_sided
+from torchfjm.results.laws import chi_square_tail
 from torchfjm.specify.naming import fill
 
 N_BINS, N_PERIODS, N_GROUPS = 24, 4, 5
@@ -192,5 +192,9 @@ def _worst_ratio(observed: np.ndarray, expected: np.ndarray) -> tuple[int, float
     """The group furthest from its expectation, its ratio, and Pearson's test of all the groups."""
     expected = expected * observed.sum() / expected.sum()
     terms = np.square(observed - expected) / expected.clip(min=1)
-    worst, df = int(terms.argmax()), max(1, np.count_nonzero(expected) - 1)
-    return worst, observed[worst] / max(expected[worst], 1e-9), float(chdtrc(df, terms.sum()))
+    worst, df = int(terms.argmax()), max(1, int(np.count_nonzero(expected)) - 1)
+    return (
+        worst,
+        observed[worst] / max(expected[worst], 1e-9),
+        float(chi_square_tail(df, terms.sum())),
+    )

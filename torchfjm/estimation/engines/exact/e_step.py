@@ -12,6 +12,9 @@ from torchfjm.estimation.engines.outcomes.data import OutcomeData, OutcomeStatis
 from torchfjm.nn.likelihoods.exact import ExactLikelihood, ExactPosterior
 from torchfjm.nn.parameters import Parameters
 
+ByPosition = tuple[Tensor, Tensor]
+"""Some subjects' positions (subject), and what they add to a table there (row, subject)."""
+
 
 class Statistics(NamedTuple):
     """Posterior expectations summed over subjects, so that chunks and processes just add up."""
@@ -42,19 +45,19 @@ class Statistics(NamedTuple):
 
 def add_hazards(
     total: Statistics, likelihood: ExactLikelihood, posterior: ExactPosterior, mean: Tensor
-) -> None:
-    """Add the sums that the Cox step needs."""
+) -> list[ByPosition]:
+    """Add the sums that the Cox step needs. Those for the long table of `risk` are returned."""
     subjects, scores = posterior.subjects, posterior.scores
     total.event_features.addmm_(subjects.event, torch.cat([subjects.follow_up.covariates, mean]).T)
     blocks, n_terms = scores.specific_blocks(), len(subjects.follow_up.covariates)
-    by_position = total.risk.flatten(0, 1)
+    risks = []
     for cause, position in enumerate(subjects.follow_up.position):
         hazard, risk, features, change = _weighted_by_hazard(likelihood, posterior, cause)
-        by_position.index_add_(1, position, risk.repeat(len(total.risk), 1))
+        risks.append((position, risk.repeat(len(total.risk), 1)))
         if posterior.entry is not None:
             entry = posterior.entry.subjects.follow_up.position[cause]
             at_entry = _weighted_by_hazard(likelihood, posterior.entry, cause)[1]
-            by_position.index_add_(1, entry, -torch.cat([at_entry, risk]))
+            risks.append((entry, -torch.cat([at_entry, risk])))
             hazard = hazard - risk[0] * likelihood.log_hazard[entry].exp()
 
         moments = total.risk_moments[cause].addmm_(features * hazard, features.T)
@@ -62,6 +65,7 @@ def add_hazards(
         right = torch.cat([posterior.directions, scores.shared_factor], 1)
         own = scores.embed(blocks @ hazard)
         moments[n_terms:, n_terms:] += own.addmm_(left.flatten(1), right.flatten(1).T)
+    return risks
 
 
 def _weighted_by_hazard(

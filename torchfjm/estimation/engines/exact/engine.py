@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
-from torchfjm.estimation.engines.engine import Engine, Pass
-from torchfjm.estimation.engines.exact.e_step import Statistics, add_hazards
+from torchfjm.estimation.engines.engine import Engine, Pass, add_into
+from torchfjm.estimation.engines.exact.e_step import ByPosition, Statistics, add_hazards
 from torchfjm.estimation.engines.exact.information import observed_information
 from torchfjm.estimation.engines.exact.m_step import follow_expansion, update_hazard
+from torchfjm.estimation.engines.exact.sample import draw_sample, nearest_jumps
 from torchfjm.estimation.engines.outcomes.data import OutcomeData
 from torchfjm.estimation.engines.outcomes.expansion import expand
 from torchfjm.estimation.engines.outcomes.m_step import expected_log_density, update_outcomes
@@ -18,9 +19,11 @@ from torchfjm.estimation.noise_prior import NoisePrior
 from torchfjm.estimation.processes import Processes
 from torchfjm.nn.integrate.trapezoid import Integrator, Quadrature
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood, ExactPosterior
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.parallel import even_size, in_threads
 
 CHUNK = 5000
 """Subjects at a time. It bounds the memory of a pass and keeps the work in cache."""
@@ -29,12 +32,15 @@ CHUNK = 5000
 class ExactEngine(Engine):
     """The subjects of `batch` are reduced once, and held in chunks."""
 
+    sample: "ExactEngine | None"
+
     @torch.no_grad()
     def __init__(self, model: JointModel, batch: Batch, processes: Processes | None = None) -> None:
         super().__init__(model, processes)
         self.timeline = model.timeline
         size = self.factor * min(CHUNK, max(64, 10 * CHUNK // model.mfmm.n_outcomes))
-        self.chunks = [model.prepare(part.to(model.linked.device)) for part in batch.split(size)]
+        parts = batch.split(size)
+        self.chunks = list(in_threads(lambda x: model.prepare(x.to(model.linked.device)), parts))
         self.outcomes = OutcomeData(model.mfmm, [x.sums for x in self.chunks], self.processes)
         counts = self.outcomes.totals.size.new_zeros(1 + sum(self.timeline.sizes), 2)
         for chunk in self.chunks:
@@ -46,27 +52,47 @@ class ExactEngine(Engine):
         self.processes.add_up([counts])
         self.events, self.n_at_risk = counts[1:, 0], self.timeline.at_risk(counts[1:, 1])
         self.has_entry = batch.entry is not None
+        if (drawn := draw_sample(self, parts)) is not None:
+            self.sample = ExactEngine(*drawn)
+            self._nearest = nearest_jumps(self.timeline, self.sample.timeline)
+
+    def runs(self, most: int, integrator: Integrator | None = None) -> Iterator[Subjects]:
+        """The subjects, at most `most` at a time."""
+        most = self.factor * min(
+            most, (integrator or Quadrature()).subjects_at_once(self.model.n_causes)
+        )
+        for chunk in self.chunks:
+            # The draws that each subject gets depend on the runs, which therefore stay as released.
+            yield from chunk.split(most if integrator else even_size(len(chunk.constant), most))
 
     def posteriors(
         self, likelihood: ExactLikelihood, integrator: Integrator | None = None, most: int = CHUNK
     ) -> Iterator[ExactPosterior]:
         """For runs of at most `most` subjects. The default rule is exact."""
-        integrator = integrator or Quadrature()
-        size = self.factor * min(most, integrator.subjects_at_once(self.model.n_causes))
-        for chunk in self.chunks:
-            for subjects in chunk.split(size):
-                yield likelihood(subjects, integrator)
+        return (likelihood(subjects, integrator) for subjects in self.runs(most, integrator))
 
     def e_step(self, parameters: Parameters, integrator: Integrator | None = None) -> Pass:
         likelihood, log_risks = ExactLikelihood(self.model, parameters), []
-        total = Statistics.zeros(parameters, self.outcomes, 1 + self.has_entry)
+        n_tables, no_jumps = 1 + self.has_entry, parameters._replace(log_jumps=self.events[:0])
+
+        def work(subjects: Subjects) -> tuple[Tensor, Statistics, list[ByPosition], Tensor]:
+            posterior = likelihood(subjects, integrator)
+            (mean, change), own = (
+                posterior.moments(),
+                Statistics.zeros(no_jumps, self.outcomes, n_tables),
+            )
+            own.outcomes.add_posterior(posterior, mean, change)
+            risks = add_hazards(own, likelihood, posterior, mean)
+            return posterior.log_likelihood.sum(), own, risks, likelihood.log_risk(posterior)
+
+        total = Statistics.zeros(parameters, self.outcomes, n_tables)
         log_likelihood = parameters.weight.new_zeros(())
-        for posterior in self.posteriors(likelihood, integrator):
-            mean, change = posterior.moments()
-            log_likelihood += posterior.log_likelihood.sum()
-            total.outcomes.add_posterior(posterior, mean, change)
-            add_hazards(total, likelihood, posterior, mean)
-            log_risks.append(likelihood.log_risk(posterior))
+        for part, own, risks, log_risk in in_threads(work, self.runs(CHUNK, integrator)):
+            log_likelihood += part
+            add_into(total._replace(risk=own.risk), own)
+            for position, risk in risks:
+                total.risk.flatten(0, 1).index_add_(1, position, risk)
+            log_risks.append(log_risk)
         self.processes.add_up([log_likelihood, *total.outcomes, *total[1:]])
         return Pass(log_likelihood, total, torch.cat(log_risks))
 
@@ -103,10 +129,42 @@ class ExactEngine(Engine):
     def information(self, parameters: Parameters) -> Information:
         return observed_information(self, parameters)
 
+    @torch.no_grad()
+    def rough_information(self, parameters: Parameters) -> Information:
+        if (sample := self.sample) is None:
+            return self.information(parameters)
+        shift = (parameters.log_jumps - self._nelson_aalen())[
+            nearest_jumps(sample.timeline, self.timeline)
+        ]
+        found = sample.information(parameters._replace(log_jumps=sample._nelson_aalen() + shift))
+        scale = self.outcomes.n_subjects / sample.outcomes.n_subjects
+
+        def beyond_breslow(gradient: Tensor) -> Tensor:
+            """That part of the step is smooth in time, so the sample's few jumps can find it."""
+            coarse = torch.zeros_like(sample.events).index_add_(0, self._nearest, gradient / scale)
+            return (found.solve_jumps(coarse[:, None])[:, 0] - coarse / sample.events)[
+                self._nearest
+            ]
+
+        return found._replace(
+            matrix=found.matrix * scale,
+            jump_slope=found.jump_slope[self._nearest],
+            beyond_breslow=beyond_breslow,
+        )
+
+    def from_sample(self, parameters: Parameters) -> Parameters:
+        """A jump over Nelson and Aalen's is one over the average risk, which the two share."""
+        assert self.sample is not None
+        shift = (parameters.log_jumps - self.sample._nelson_aalen())[self._nearest]
+        return parameters._replace(log_jumps=self._nelson_aalen() + shift)
+
+    def _nelson_aalen(self) -> Tensor:
+        return (self.events / self.n_at_risk).log()
+
     def start(self, loadings: Loadings, variant: int = 0) -> Parameters:
         """With the Nelson-Aalen hazard."""
         like = self.model.working_parameters()
-        log_jumps = (self.events / self.n_at_risk).log()
+        log_jumps = self._nelson_aalen()
         return Parameters(
             loadings, torch.zeros_like(like.weight), like.baseline.detach(), log_jumps
         )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.derivatives import gradient, hessian, jacobian
+from torchfjm.estimation.engines.engine import add_into
 from torchfjm.estimation.engines.exact.missing_information import (
     MissingInformation,
     add_missing_information,
@@ -17,8 +18,10 @@ from torchfjm.estimation.engines.exact.missing_information import (
 )
 from torchfjm.estimation.information import Information, profile
 from torchfjm.estimation.linear_algebra import conjugate_gradients
+from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
 from torchfjm.nn.parameters import Parameters
+from torchfjm.parallel import in_threads
 
 if TYPE_CHECKING:
     from torchfjm.estimation.engines.exact.engine import ExactEngine
@@ -62,22 +65,28 @@ def _missing_information(
         parameters.to_theta(),
     )
     to_theta = chain.flatten(0, 1).T.to_sparse()
-    total = MissingInformation.zeros(chain, len(parameters.log_jumps))
-    own, crossed = chain.new_zeros(total.mixed.shape[1]), []
-    for posterior in engine.posteriors(
-        likelihood, most=max(64, ENTRIES_AT_ONCE // to_theta.shape[1])
-    ):
-        for part, sign in posterior.signed():
-            second = add_missing_information(
-                total, likelihood, part, model.mfmm.basis.band_to_gram, to_theta, sign
-            )
-            position = part.subjects.follow_up.position
+    band_to_gram, crossed = model.mfmm.basis.band_to_gram, []
+
+    def work(subjects: Subjects) -> tuple[MissingInformation, list[tuple[Tensor, Tensor, Tensor]]]:
+        sums, listed = MissingInformation.zeros(chain), []
+        for part, sign in likelihood(subjects).signed():
+            found = add_missing_information(sums, likelihood, part, band_to_gram, to_theta, sign)
+            listed.append((part.subjects.follow_up.position, *found))
+        return sums, listed
+
+    total, own = MissingInformation.zeros(chain), chain.new_zeros(1 + len(parameters.log_jumps))
+    mixed = chain.new_zeros(chain.shape[2], len(own))
+    runs = engine.runs(max(64, ENTRIES_AT_ONCE // to_theta.shape[1]))
+    for sums, listed in in_threads(work, runs):
+        add_into(total, sums)
+        for position, with_theta, second in listed:
+            mixed.index_add_(1, position.flatten(), with_theta)
             own.index_add_(0, position.flatten(), second.diagonal().T.flatten())
             if model.n_causes > 1:
                 second.diagonal().zero_()
                 crossed.append((position, second))
     curvature = total.direct + torch.sparse.mm(to_theta, (total.local @ chain).flatten(0, 1))
-    engine.processes.add_up([curvature, total.mixed, own])
+    engine.processes.add_up([curvature, mixed, own])
 
     def pairs(cumulative: Tensor) -> Tensor:
         result = own[1:, None] * cumulative
@@ -91,4 +100,4 @@ def _missing_information(
             result += between[1:]
         return result
 
-    return curvature, total.mixed.T[1:], pairs
+    return curvature, mixed.T[1:], pairs

@@ -26,13 +26,11 @@ class MissingInformation(NamedTuple):
     """Within each outcome: (outcome, local, local)."""
     direct: Tensor
     """In θ: (entry, entry)."""
-    mixed: Tensor
-    """In H₀ and θ, by position: (entry, 1 + jump)."""
 
     @classmethod
-    def zeros(cls, chain: Tensor, n_jumps: int) -> Self:
+    def zeros(cls, chain: Tensor) -> Self:
         n_outcomes, n_local, n_entries = chain.shape
-        shapes = [(n_outcomes, n_local, n_local), (n_entries, n_entries), (n_entries, 1 + n_jumps)]
+        shapes = [(n_outcomes, n_local, n_local), (n_entries, n_entries)]
         return cls(*map(chain.new_zeros, shapes))
 
 
@@ -54,10 +52,11 @@ def add_missing_information(
     band_to_gram: Tensor,
     to_theta: Tensor,
     sign: int,
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """Add `sign` times some subjects' terms. `to_theta` is sparse: (entry, outcome × local).
 
-    Returns the second derivatives in each subject's H₀: (cause, cause, subject).
+    Returns the second derivatives in θ and each subject's H₀ (entry, cause × subject), and in that
+    H₀ twice (cause, cause, subject).
     """
     subjects, n_causes = posterior.subjects, len(posterior.subjects.event)
     expected, covariance, curvature = _risk_curvature(posterior.risk)
@@ -69,17 +68,17 @@ def add_missing_information(
             1, block.shape[2:]
         )
 
-    for right in range(1 + n_causes, rows.n_vectors):
-        # A factor of one outcome's specific scores touches that outcome alone.
-        is_shared = right <= n_causes + posterior.scores.shared_rank
-        target = total.direct[None] if is_shared else total.local
+    first_specific = risks.stop + posterior.scores.shared_rank
+    for right in range(risks.stop, first_specific):
         for left in (risks, *(slice(at, at + 1) for at in (0, *range(risks.stop, right + 1)))):
-            block = rows(left, right)
-            weighted = block = in_theta(block)[None] if is_shared else block
+            weighted = block = in_theta(rows(left, right))
             if left == risks:
                 weighted = product(block, curvature[:n_causes, :n_causes])
             share = sign / 2 if left.start == right else sign
-            target.baddbmm_(weighted.flatten(2), block.flatten(2).mT, alpha=share)
+            total.direct.addmm_(weighted.flatten(1), block.flatten(1).T, alpha=share)
+    if first_specific < rows.n_vectors:
+        own = rows.specific_products(first_specific, curvature[:n_causes, :n_causes])
+        total.local.add_(own, alpha=sign)
 
     # The remaining rows are the changes p in μ + Σ∇g, and q in Σ/2.
     by_risk = [in_theta(rows(slice(risks.stop), cause)) for cause in range(1, risks.stop)]
@@ -96,8 +95,8 @@ def add_missing_information(
     # A change in log H₀ is a change in μ.
     position = subjects.follow_up.position
     per_hazard = torch.where(position > 0, (-likelihood.log_hazard[position]).exp(), 0)
-    total.mixed.index_add_(1, position.flatten(), (weighted[:, :n_causes] * per_hazard).flatten(1))
-    return sign * covariance * per_hazard * per_hazard[:, None]
+    with_theta = (weighted[:, :n_causes] * per_hazard).flatten(1)
+    return with_theta, sign * covariance * per_hazard * per_hazard[:, None]
 
 
 def _risk_curvature(risk: RiskPosterior) -> tuple[Tensor, Tensor, Tensor]:
@@ -172,3 +171,52 @@ class _Rows:
         torch.mul(residual[:, :, None, left], vectors[:, None, :, right, None], out=curves)
         curves.addcmul_(residual[:, :, None, right, None], vectors[:, None, :, left])
         return rows
+
+    def specific_products(self, first: int, curvature: Tensor) -> Tensor:
+        """The sum of the outer products (outcome, local, local) with y a specific scores' factor.
+
+        Those vectors start at `first`, and touch their own outcome alone. A row is
+        r_x ⊗ v_y + r_y ⊗ v_x, so the sum falls into Kronecker products of small matrices, which
+        take a fifth of the arithmetic. `curvature` weighs the x that belong to the risks.
+        """
+        own, risks = slice(first, None), slice(1, 1 + len(curvature))
+
+        def weighted(vectors: Tensor) -> Tensor:
+            """Along the last axis but one. A pair of specific factors is met in both orders."""
+            result = vectors.clone()
+            result[..., risks, :] = product(vectors[..., risks, :], curvature)
+            result[..., own, :] /= 2
+            return result
+
+        def kronecker(left: Tensor, right: Tensor, small: Tensor) -> Tensor:
+            """Σ left[a, x] right[b, x] small[d, e], as (outcome, a, d, b, e). It is symmetric."""
+            size = small.shape[1]
+            d, e = torch.triu_indices(size, size, device=small.device)
+            terms = (left[:, :, None] * small[:, d, e][:, None, :, None]).flatten(3)
+            sums = (terms.flatten(1, 2) @ right.flatten(2).mT).unflatten(1, terms.shape[1:3])
+            full = sums.new_empty(*sums.shape[:2], size, size, sums.shape[3])
+            full[:, :, d, e] = full[:, :, e, d] = sums
+            return full.transpose(3, 4)
+
+        r, v, n = self.residual, self.vectors, transpose(self.noise[:, :, own])
+        r_w, v_w, n_w = weighted(r), weighted(v), weighted(n)
+        last = slice(v.shape[1] - n.shape[1], None)
+        r_y, v_y = r[:, :, own].contiguous(), v[:, last, own]
+
+        curves = kronecker(r_y, r_y, product(v_w, transpose(v)))
+        curves[:, :, last, :, last] += kronecker(r_w, r, product(v_y, transpose(v_y)))
+        of_x, of_y = product(r_w, transpose(v)), product(r_y, transpose(v_y))
+        crossed = (of_y.flatten(1, 2) @ of_x.flatten(1, 2).mT).view(
+            *of_y.shape[:3], *of_x.shape[1:3]
+        )
+        curves[:, :, :, :, last] += crossed.permute(0, 1, 4, 3, 2)
+        curves[:, :, last] += crossed.permute(0, 3, 2, 1, 4)
+
+        with_noise = r_y.flatten(2) @ product(v, transpose(n_w)).flatten(2).mT
+        with_noise[..., last] += r.flatten(2) @ product(v_y, n_w).flatten(2).mT
+        size = with_noise.shape[1:].numel()
+        total = curves.new_empty(len(curves), size + 1, size + 1)
+        total[:, :-1, :-1] = curves.reshape(-1, size, size)
+        total[:, -1, :-1] = total[:, :-1, -1] = with_noise.flatten(1)
+        total[:, -1, -1] = (n * n_w).sum((1, 2, 3))
+        return total

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.estimation import derivatives
-from torchfjm.estimation.engines.engine import Engine, Pass
+from torchfjm.estimation.engines.engine import Engine, Pass, add_into
 from torchfjm.estimation.engines.general.louis import Louis
 from torchfjm.estimation.engines.general.statistics import Statistics
 from torchfjm.estimation.engines.outcomes.alone import fit_outcomes_alone
@@ -23,12 +24,15 @@ from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.general import GeneralLikelihood, RowPosterior
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.parallel import even_size, in_threads
 
 FINEST = len(ORDERS) - 1
 GOOD_ENOUGH = 0.05
 """The error that is left in the log likelihood, unless the finest rule cannot reach it."""
 SAMPLE = 4000
-"""Of a cohort over twice this size, this many subjects give the `rough_information`."""
+"""Of a cohort over twice this size, this many subjects are its `sample`."""
+LEAST_SHARES = 4
+"""Of a pass, if it has as many runs, so that several threads have work."""
 STRAIGHT = 1e4
 """A weight of the roughness penalty that leaves the curves all but straight."""
 MOST_HELD = 2**26
@@ -37,6 +41,8 @@ MOST_HELD = 2**26
 
 class GeneralEngine(Engine):
     """`level` says how fine the quadrature over time and over the scores is."""
+
+    sample: "GeneralEngine | None"
 
     @torch.no_grad()
     def __init__(self, model: JointModel, batch: Batch, processes: Processes | None = None) -> None:
@@ -72,15 +78,36 @@ class GeneralEngine(Engine):
         self.outcomes = OutcomeData(model.mfmm, sums, self.processes)
         observed = torch.cat(self._counts, 1)[0]
         self.events = observed[len(observed) - sum(model.timeline.sizes) :]
+        # A sample would miss most of Breslow's jumps.
+        if not len(self.events) and (n_subjects := self.outcomes.n_subjects) >= 2 * SAMPLE:
+            masks = [in_sample(sums, SAMPLE / n_subjects) for sums in self.outcomes.chunks]
+            masks[0][0] |= ~torch.cat(masks).any()  # every process needs somebody
+            count = torch.cat(masks).sum(0, True).to(observed)
+            self.processes.add_up([count])
+            if self.processes.decide(count)[0] < 2 * SAMPLE:
+                chosen = [part.take(mask) for part, mask in zip(self.parts, masks, strict=True)]
+                self.sample = type(self)(model, Batch.join(chosen), self.processes)
 
     def posteriors(
         self, likelihood: GeneralLikelihood, level: int, most: int = 2**30
     ) -> Iterator[RowPosterior]:
         """For runs of at most `most` subjects."""
-        rule = likelihood.rule(level)
-        for chunk in map(likelihood.ready, self._chunks(level)):
+        return chain.from_iterable(self.shares(likelihood, level, most))
+
+    def shares(
+        self, likelihood: GeneralLikelihood, level: int, most: int = 2**30
+    ) -> Iterator[Iterator[RowPosterior]]:
+        """The same in groups, each of which is computed only when a thread reads it."""
+        rule, fair = likelihood.rule(level), sum(x.n_subjects for x in self.parts) / LEAST_SHARES
+
+        def of(chunk: Subjects) -> Iterator[RowPosterior]:
+            chunk = likelihood.ready(chunk)
             for subjects in chunk.split(self.factor * min(most, likelihood.runs(chunk, rule))):
                 yield likelihood(subjects, rule)
+
+        for chunk in self._chunks(level):
+            size = max(self.factor * min(most, likelihood.runs(chunk, rule)), round(fair))
+            yield from map(of, chunk.split(even_size(len(chunk.constant), size)))
 
     def e_step(self, parameters: Parameters) -> Pass:
         return self._sum_up(parameters, None)
@@ -126,16 +153,11 @@ class GeneralEngine(Engine):
         )
 
     def rough_information(self, parameters: Parameters) -> Information:
-        n_subjects = self.outcomes.n_subjects
-        if len(self.events) or n_subjects < 2 * SAMPLE:  # a sample would miss most of the jumps
+        if (sample := self.sample) is None:
             return self.information(parameters)
-        masks = [in_sample(sums, SAMPLE / n_subjects) for sums in self.outcomes.chunks]
-        masks[0][0] |= ~torch.cat(masks).any()  # every process needs somebody
-        batch = Batch.join([part.take(mask) for part, mask in zip(self.parts, masks, strict=True)])
-        sample = type(self)(self.model, batch, self.processes)
         sample.level = self.level
         found = sample.information(parameters)
-        matrix = found.matrix * n_subjects / sample.outcomes.n_subjects
+        matrix = found.matrix * self.outcomes.n_subjects / sample.outcomes.n_subjects
         return found._replace(matrix=matrix)
 
     def start(self, loadings: Loadings, variant: int = 0) -> Parameters:
@@ -162,7 +184,7 @@ class GeneralEngine(Engine):
         """By ever finer rules. The error is the change that the last of them made."""
         likelihood = GeneralLikelihood(self.model, parameters)
         for level in range(self.level + 1, FINEST + 1):
-            total = sum(x.log_likelihood.sum(0, True) for x in self.posteriors(likelihood, level))
+            total = sum(in_threads(_log_likelihood, self.shares(likelihood, level)))
             assert isinstance(total, Tensor)
             self.processes.add_up([total])
             (finer,) = self.processes.decide(total)
@@ -188,14 +210,26 @@ class GeneralEngine(Engine):
 
     def _sum_up(self, parameters: Parameters, louis: Louis | None) -> Pass:
         likelihood, log_risks = GeneralLikelihood(self.model, parameters), []
-        total = Statistics.zeros(likelihood, self.outcomes)
-        log_likelihood = parameters.weight.new_zeros(())
-        for posterior in self.posteriors(likelihood, self.level, louis.most if louis else 2**30):
-            log_likelihood += posterior.log_likelihood.sum()
-            total.add(likelihood, posterior)
-            log_risks.append(likelihood.log_risk(posterior))
-            if louis:
-                louis.add(posterior)
+
+        def work(share: Iterator[RowPosterior]) -> tuple[tuple[Any, ...], list[Tensor]]:
+            own, terms = Statistics.zeros(likelihood, self.outcomes), louis and louis.emptied()
+            part, risks = parameters.weight.new_zeros(()), []
+            for posterior in share:
+                part += posterior.log_likelihood.sum()
+                own.add(likelihood, posterior)
+                risks.append(likelihood.log_risk(posterior))
+                if terms:
+                    terms.add(posterior)
+            return (part, own, terms.sums if terms else ()), risks
+
+        log_likelihood, total = (
+            parameters.weight.new_zeros(()),
+            Statistics.zeros(likelihood, self.outcomes),
+        )
+        shares = self.shares(likelihood, self.level, louis.most if louis else 2**30)
+        for sums, risks in in_threads(work, shares):
+            add_into((log_likelihood, total, louis.sums if louis else ()), sums)
+            log_risks += risks
         self.processes.add_up([log_likelihood, *total.outcomes, *total[1:]])
         return Pass(log_likelihood, total, torch.cat(log_risks))
 
@@ -220,15 +254,23 @@ class GeneralEngine(Engine):
 
     def _chunks(self, level: int) -> Iterator[Subjects]:
         level, usual = self._time_level(level), self._time_level(self.level)
-        for index, part in enumerate(self.parts):
-            chunk = self._held.get((level, index))
-            if chunk is None:
-                with torch.inference_mode(False), torch.no_grad():
-                    chunk = self.model.prepare(part, level=level)
-                size = (
-                    2 * chunk.follow_up.functions.numel() + 4 * chunk.follow_up.log_exposure.numel()
-                )
-                size += chunk.listed.numel() + chunk.follow_up.in_time.numel()
-                if level == usual and size <= self._room:
-                    self._held[level, index], self._room = chunk, self._room - size
+
+        @torch.inference_mode(False)
+        @torch.no_grad()
+        def prepared(index: int) -> Subjects:
+            return self._held.get((level, index)) or self.model.prepare(
+                self.parts[index], level=level
+            )
+
+        each = map if (level, len(self.parts) - 1) in self._held else in_threads
+        for index, chunk in enumerate(each(prepared, range(len(self.parts)))):
+            rows = chunk.follow_up
+            size = 2 * rows.functions.numel() + 4 * rows.log_exposure.numel()
+            size += chunk.listed.numel() + rows.in_time.numel()
+            if (level, index) not in self._held and level == usual and size <= self._room:
+                self._held[level, index], self._room = chunk, self._room - size
             yield chunk
+
+
+def _log_likelihood(share: Iterator[RowPosterior]) -> Tensor:
+    return torch.stack([posterior.log_likelihood.sum() for posterior in share]).sum(0, True)

@@ -10,6 +10,9 @@ nodes. That over e comes from Isserlis's theorem, with no error. Sampling it wou
 cancels the first term wherever EM is slow. The outcomes' expected Hessian is left to autograd.
 """
 
+from copy import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -60,6 +63,16 @@ class Louis:
         largest = max(self.scaled.shape[:2].numel() ** 2, 64 * (n_entries + self.n_baseline))
         self.most = max(1, ENTRIES_AT_ONCE // largest)
         """How many subjects to `add` at once."""
+
+    @property
+    def sums(self) -> tuple[Tensor, Tensor]:
+        return self.local, self.direct
+
+    def emptied(self) -> Self:
+        """One with sums of its own, for another thread."""
+        other = copy(self)
+        other.local, other.direct = map(torch.zeros_like, self.sums)
+        return other
 
     def total(self) -> Tensor:
         """(entry + jump, entry + jump). The blocks below the diagonal are filled in here."""

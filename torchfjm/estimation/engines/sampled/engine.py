@@ -1,21 +1,24 @@
 """Passes over the subjects when the scores are sampled."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.engines.engine import Pass
+from torchfjm.estimation.engines.engine import Pass, add_into
 from torchfjm.estimation.engines.general.engine import GeneralEngine
 from torchfjm.estimation.engines.general.serial import serial_gradient
 from torchfjm.estimation.engines.sampled.pathwise import Pathwise, all_curves
 from torchfjm.estimation.information import Information
 from torchfjm.nn.integrate.sampling import ImportanceSampling
 from torchfjm.nn.likelihoods.base import Subjects
+from torchfjm.nn.likelihoods.general import RowPosterior
 from torchfjm.nn.likelihoods.sampled import SampledLikelihood
 from torchfjm.nn.parameters import Parameters
+from torchfjm.parallel import in_threads
 
 FINAL_COUNTS = (2048, 8192)
 GOOD_ENOUGH = 0.3
@@ -70,7 +73,8 @@ class SampledEngine(GeneralEngine):
         for count in FINAL_COUNTS:
             totals = parameters.weight.new_zeros(2)
             for subjects in map(likelihood.ready, self._chunks(self.level)):
-                values = torch.stack([_one_set(likelihood, subjects, count, x) for x in (1, 2)])
+                sets = in_threads(partial(_one_set, likelihood, subjects, count), (1, 2))
+                values = torch.stack(list(sets))
                 pooled = values.logsumexp(0) - math.log(2)
                 totals += torch.stack([pooled, (values - pooled).exp().var(0) / 2]).sum(1)
             self.processes.add_up([totals])
@@ -86,11 +90,19 @@ class SampledEngine(GeneralEngine):
         parameters = parameters.from_vector(parameters.to_vector())
         likelihood, log_risks = SampledLikelihood(self.model, parameters), []
         total, log_likelihood = Pathwise(likelihood, twice), parameters.weight.new_zeros(())
-        for posterior in self.posteriors(likelihood, self.level, total.most):
-            log_likelihood += posterior.log_likelihood.sum()
-            total.add(posterior)
-            total.in_direct[total.places.loadings.shape] += serial_gradient(likelihood, posterior)
-            log_risks.append(likelihood.log_risk(posterior))
+
+        def work(share: Iterator[RowPosterior]) -> tuple[tuple[Any, ...], list[Tensor]]:
+            own, part, risks = total.emptied(), parameters.weight.new_zeros(()), []
+            for posterior in share:
+                part += posterior.log_likelihood.sum()
+                own.add(posterior)
+                own.in_direct[own.places.loadings.shape] += serial_gradient(likelihood, posterior)
+                risks.append(likelihood.log_risk(posterior))
+            return (part, own.sums), risks
+
+        for sums, risks in in_threads(work, self.shares(likelihood, self.level, total.most)):
+            add_into((log_likelihood, total.sums), sums)
+            log_risks += risks
         gradient = Gradient(total.in_curves, total.in_direct)
         self.processes.add_up([log_likelihood, *gradient])
         return Pass(log_likelihood, gradient, torch.cat(log_risks)), total.hessian

@@ -7,6 +7,9 @@ which sampling error swamps. So when the curves' coefficients Ω change by Δ, t
 the same for any R, and the identities are applied after that change of variables.
 """
 
+from copy import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -49,6 +52,16 @@ class Pathwise:
             )
             """dΩ/dθ: (function, column, entry)."""
             self.most = max(1, ENTRIES_AT_ONCE // max(self.chain.numel(), 256 * len(vector)))
+
+    @property
+    def sums(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.in_curves, self.in_direct, self.hessian
+
+    def emptied(self) -> Self:
+        """One with sums of its own, for another thread."""
+        other = copy(self)
+        other.in_curves, other.in_direct, other.hessian = map(torch.zeros_like, self.sums)
+        return other
 
     def add(self, posterior: RowPosterior) -> None:
         for part, sign in posterior.signed():

@@ -1,0 +1,65 @@
+"""Times jobs in a process of its own. It uses only what the first release has, so it can time that.
+
+Run as a script, with the jobs' names as arguments. It prints a line of JSON for each.
+"""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torchfjm
+from torchfjm.simulate import dementia
+
+
+def pbc(**keys: Any) -> torchfjm.Cohort:
+    columns = {"id": "id", "time": "year", "duration": "followup", "event": "death"}
+    return torchfjm.Cohort.from_frame(
+        torchfjm.datasets.load_pbc(),
+        outcomes=["bili", "albumin", "protime"],
+        transforms={"bili": "log", "protime": "log"},
+        covariates=["age", "sex", "drug"],
+        **columns | keys,
+    )
+
+
+def prepare(name: str) -> Callable[[], Any]:
+    """Such as `fit:10000`, where the number is of simulated subjects."""
+    kind, _, count = name.partition(":")
+    if kind == "causes":
+        return partial(torchfjm.fit, pbc(event="ending", causes=["death", "transplant"]))
+    if kind == "evaluate":
+        return partial(torchfjm.evaluate, pbc(), [1, 3, 5], [3])
+    cohort = dementia(int(count)).cohort()
+    if kind in ("limits", "forecast"):
+        forecast = torchfjm.fit(dementia(803, seed=1).cohort()).predict_survival
+        return partial(forecast, cohort, 24, [36, 60], intervals=kind == "limits")
+    options: dict[str, Any] = {"unpenalised": {"smoothing": 0}, "values": {"association": "value"}}
+    return partial(torchfjm.fit, cohort, **options.get(kind, {}))
+
+
+def main(names: list[str]) -> None:
+    warnings.simplefilter("ignore")
+    torchfjm.fit(dementia(100).cohort(), max_iterations=2)  # the imports are not part of a job
+    for name in names:
+        work, times = prepare(name), list[float]()
+        while len(times) < 5 and sum(times) < 1:
+            start, result = time.perf_counter(), work()
+            times.append(time.perf_counter() - start)
+        status = Path("/proc/self/status").read_text()
+        found: dict[str, Any] = {"seconds": sorted(times)[len(times) // 2]}
+        found["gigabytes"] = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+        if isinstance(result, torchfjm.Fit):
+            tables = (result.coefficients, result.parameters)
+            found |= {
+                x: [y for table in tables for y in table[x]] for x in ("estimate", "std_error")
+            }
+        print(json.dumps(found), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,132 @@
+"""Against the first release, which comes from git; and beside busy processes, or on one core."""
+
+import compileall
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import torchfjm
+from experiments.benchmark.cohorts import Figures, seconds
+
+RELEASE = "f1c8c7f"
+ROOT = Path(__file__).parents[2]
+JOBS = Path(__file__).with_name("jobs.py")
+SHARED = ["fit:10000", "causes", "limits:5000", "evaluate", "values:3000"]
+
+
+def run(code: Path, *arguments: Any, cores: int = 2) -> str:
+    """Python, with the package from the folder `code`."""
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=code,
+        env=os.environ | {"PYTHONPATH": str(code), "OMP_NUM_THREADS": str(cores)},
+        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+        check=True,
+        capture_output=True,
+        text=True,
+    ).stdout
+
+
+def jobs(code: Path, *names: str, cores: int = 2) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in run(code, JOBS, *names, cores=cores).splitlines()]
+
+
+@contextmanager
+def both_versions() -> Iterator[tuple[Path, Path | None]]:
+    """Compiled copies, as pip leaves them. The release is None without the git history."""
+    with tempfile.TemporaryDirectory() as place:
+        ours, theirs = Path(place, "ours"), Path(place, "release")
+        shutil.copytree(ROOT / "torchfjm", ours / "torchfjm")
+        archive = Path(place, "release.tar")
+        command = ["git", "-C", ROOT, "archive", "-o", archive, RELEASE, "torchfjm"]
+        if found := bool(shutil.which("git")) and not subprocess.call(list(map(str, command))):
+            shutil.unpack_archive(archive, theirs)
+        compileall.compile_dir(place, quiet=1)
+        yield ours, theirs if found else None
+
+
+@contextmanager
+def busy_cores() -> Iterator[None]:
+    """Two processes that compute without end, on the two cores that the jobs get."""
+    loops = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(2)]
+    try:
+        for loop in loops:
+            os.sched_setaffinity(loop.pid, sorted(os.sched_getaffinity(0))[:2])
+        yield
+    finally:
+        for loop in loops:
+            loop.kill()
+            loop.wait()
+
+
+def large_cohorts(ours: Path, theirs: Path, names: list[str]) -> Figures:
+    for name in names:
+        (new,), (old,) = jobs(ours, name), jobs(theirs, name)
+        free = np.array(old["std_error"]) > 0
+        (a, a_error), (b, b_error) = (
+            np.array([x["estimate"], x["std_error"]])[:, free] for x in (new, old)
+        )
+        yield f"{name}: seconds", new["seconds"]
+        yield f"{name}: times faster than the release", old["seconds"] / new["seconds"]
+        yield f"{name}: peak GB", new["gigabytes"]
+        yield f"{name}: times the release's memory", new["gigabytes"] / old["gigabytes"]
+        yield f"{name}: most standard errors moved", float(np.max(np.abs(a - b) / b_error))
+        yield (
+            f"{name}: largest change in a standard error",
+            float(np.max(np.abs(a_error / b_error - 1))),
+        )
+
+
+def shared_machine(ours: Path) -> Figures:
+    *quiet, plain, large = jobs(ours, *SHARED, "forecast:5000", "fit:100000")
+    with busy_cores():
+        loaded = jobs(ours, *SHARED)
+    *alone, large_alone = jobs(ours, *SHARED, "fit:100000", cores=1)
+    for name, *found in zip(SHARED, quiet, loaded, alone, strict=True):
+        usual, slow, single = (x["seconds"] for x in found)
+        yield f"{name}: seconds", usual
+        yield f"{name}: times as long beside two busy processes", slow / usual
+        yield f"{name}: times as long on one core", single / usual
+    yield "fit:100000: times as long on one core", large_alone["seconds"] / large["seconds"]
+    yield "limits:5000: times the forecast without them", quiet[2]["seconds"] / plain["seconds"]
+
+
+def command_line(ours: Path, theirs: Path) -> Figures:
+    def timed(code: Path, *arguments: str) -> float:
+        return seconds(lambda: run(code, *arguments), 3)
+
+    imports = timed(ours, "-c", "import torch, pytorch_lightning")
+    new, old = (timed(code, "-m", "torchfjm", "demo", "--overwrite") for code in (ours, theirs))
+    yield "demo: seconds", new
+    yield "demo: seconds of importing torch and Lightning", imports
+    yield "demo: the rest, as a share of the release's", (new - imports) / (old - imports)
+    torchfjm.datasets.load_pbc().query("id == 2").to_csv(ours / "one.csv")
+    predict = timed(ours, "-m", "torchfjm", "predict", "runs/demo", "one.csv", "--overwrite")
+    yield (
+        "predict: times importing torch and pandas",
+        predict / timed(ours, "-c", "import torch, pandas"),
+    )
+
+
+def measure(folder: Path, quick: bool) -> Figures:
+    if sys.platform != "linux":
+        return
+    with both_versions() as (ours, theirs):
+        if quick:
+            yield "unpenalised:100: seconds", jobs(ours, "unpenalised:100", cores=1)[0]["seconds"]
+            return
+        yield from shared_machine(ours)
+        if theirs:
+            yield from command_line(ours, theirs)
+            sizes = [f"{kind}:{n}" for n in (100_000, 1_000_000) for kind in ("unpenalised", "fit")]
+            yield from large_cohorts(ours, theirs, sizes)

@@ -1,0 +1,122 @@
+"""Work that is shared among threads or processes gives what it gives in turn."""
+
+import os
+import threading
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchfjm
+from tests.cohorts import courses
+from torchfjm import parallel, simulate
+from torchfjm.estimation.engines.exact import engine, sample
+from torchfjm.estimation.engines.general import engine as general
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchfjm.FitWarning", "ignore::torchfjm.DataWarning"),
+    pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="only Linux forks"),
+]
+SMALL = {"n_basis": 4, "smoothing": 0, "shared_rank": 1, "specific_rank": 1}
+
+
+@pytest.fixture
+def on_two_cores(monkeypatch):
+    """Runs a function as if on one core, and then as if on two."""
+
+    def run(work):
+        first, own = work(), os.getpid()
+        with monkeypatch.context() as patch:
+            patch.setattr(parallel, "allowed_cores", lambda: 2 if os.getpid() == own else 1)
+            return first, work()
+
+    return run
+
+
+def test_threads_keep_the_order_and_the_callers_settings(on_two_cores):
+    def work():
+        with torch.no_grad(), parallel.sharing_cores():
+            found = parallel.in_threads(
+                lambda x: (x, torch.is_grad_enabled(), threading.get_ident()), range(20)
+            )
+            return list(zip(*found, strict=True))
+
+    for (numbers, tracking, threads), shared in zip(on_two_cores(work), (False, True), strict=True):
+        assert (numbers, any(tracking)) == (tuple(range(20)), False)
+        assert (threading.get_ident() not in threads) == shared
+
+
+def test_the_cores_are_no_more_than_the_process_may_use(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3})
+    assert parallel.allowed_cores() == 1
+
+
+def test_processes_pass_on_warnings_errors_and_their_own_death(monkeypatch):
+    monkeypatch.setattr(parallel, "allowed_cores", lambda: 2)
+
+    def work(number):
+        warnings.warn(f"from {number}", torchfjm.FitWarning, stacklevel=1)
+        if number == 3:
+            raise torchfjm.InputError("three")
+        return os._exit(1) if number == 4 else os.getpid()
+
+    with pytest.warns(torchfjm.FitWarning, match="from [01]"):
+        assert os.getpid() not in list(parallel.in_processes(work, [0, 1]))
+    with pytest.raises(torchfjm.InputError, match="three"):
+        list(parallel.in_processes(work, [0, 3]))
+    with pytest.raises(MemoryError, match="killed"):
+        list(parallel.in_processes(work, [4, 4]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [SMALL | {"starts": 3}, courses.LINES, courses.LINES | {"families": {"bili": "student"}}],
+    ids=["exact", "general", "sampled"],
+)
+def test_a_fit_and_its_forecasts_do_not_depend_on_the_cores(on_two_cores, monkeypatch, options):
+    monkeypatch.setattr(engine, "CHUNK", 100)
+    cohort = courses.cohort(**courses.DEATH)
+
+    def work():
+        fit = torchfjm.fit(cohort, **options)
+        return fit.to_dict(), fit.predict_survival(cohort, 2, [5], intervals="kind" not in options)
+
+    (first, forecast), (second, other) = on_two_cores(work)
+    assert first == second
+    pd.testing.assert_frame_equal(forecast, other, check_exact=True)
+
+
+def test_folds_resamples_and_grid_cells_do_not_depend_on_the_cores(on_two_cores):
+    cohort = courses.cohort(**courses.DEATH)
+
+    def work():
+        scores = torchfjm.evaluate(cohort, [2], [3], folds=2, resamples=20, **SMALL)
+        table, best = torchfjm.select(cohort, [1, 2], [1, 2], n_basis=4, smoothing=0)
+        return scores.table, scores.markers, table, best.coefficients
+
+    for first, second in zip(*on_two_cores(work), strict=True):
+        pd.testing.assert_frame_equal(first, second, check_exact=True)
+
+
+@pytest.mark.parametrize("feature", ["causes", "strata", "entry", "lines"])
+def test_a_start_from_a_sample_ends_at_the_same_maximum(monkeypatch, feature):
+    simulation = simulate.extended(feature, 900 if feature == "causes" else 2000)
+    options = simulation.model_options if feature == "lines" else SMALL
+    cohort = simulation.cohort()
+    whole = torchfjm.fit(cohort, **options)
+    for name, value in {
+        "LEAST_COHORT": 800,
+        "SAMPLE_SIZES": (400, 400),
+        "EVENTS_A_TERM": 5,
+    }.items():
+        monkeypatch.setattr(sample, name, value)
+    monkeypatch.setattr(general, "SAMPLE", 400)
+    sampled = torchfjm.fit(cohort, **options)
+    assert sampled.converged
+    assert sampled.history.log_likelihood.iloc[0] > whole.history.log_likelihood.iloc[0]
+    moved = (sampled.coefficients.estimate - whole.coefficients.estimate).abs()
+    assert (moved < 0.01 * whole.coefficients.std_error).all()
+    np.testing.assert_allclose(sampled.coefficients.std_error, whole.coefficients.std_error, 2e-3)

@@ -1,0 +1,154 @@
+"""Draws of the parameters, from which a forecast's limits come."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfjm.data.batch import Batch
+from torchfjm.nn.families.conditioning import Conditioner, GaussianScores, eliminate
+from torchfjm.nn.integrate.tilted import Z_95, Tilted, mixture_quantile
+from torchfjm.nn.likelihoods.base import Likelihood, Subjects
+from torchfjm.nn.likelihoods.exact import ExactLikelihood
+from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.small_matrices import product
+
+PAIRS_AT_ONCE = 2**16
+"""Of a draw, a subject and an outcome."""
+
+
+class Draws:
+    """`vectors` (draw, entry) are of parameters like `centre`. `make` gives a likelihood."""
+
+    def __init__(
+        self, make: Callable[[Parameters], Likelihood], centre: Parameters, vectors: Tensor
+    ) -> None:
+        self.make, self.centre, self.vectors = make, centre, vectors
+
+    @cached_property
+    def each(self) -> list[Any]:
+        return [self.make(self.centre.from_vector(vector)) for vector in self.vectors]
+
+    @cached_property
+    def together(self) -> "StackedDraws | None":
+        """For the paper's model with one cause, which has a far quicker way to its limits."""
+        likelihood = self.make(self.centre)
+        is_plain = isinstance(likelihood, ExactLikelihood) and len(self.centre.weight) == 1
+        return StackedDraws(likelihood, self.vectors) if is_plain else None  # type: ignore[arg-type]
+
+
+class _Given(NamedTuple):
+    """With every pair of a draw and a subject on the subjects' axis."""
+
+    scores: GaussianScores
+    along_shared: Tensor
+    """γ'R: (1, shared rank, pair)."""
+    along_specific: Tensor
+    """γ_j'S_j: (outcome, 1, specific rank, pair)."""
+    risk: Tilted
+    """Of the log risk: (draw, subject)."""
+
+
+class StackedDraws:
+    """The scores are conditioned under every draw at once, and nothing else is sampled.
+
+    Each draw's log risk has a posterior that is nearly normal in each tail. So a
+    limit is a quantile of a mixture of normals, and does not depend on who else is in the batch.
+    """
+
+    def __init__(self, likelihood: ExactLikelihood, vectors: Tensor) -> None:
+        self.likelihood, model, centre = likelihood, likelihood.model, likelihood.parameters
+        self.mixed = model.mfmm
+
+        def parts(vector: Tensor) -> tuple[Tensor, ...]:
+            drawn = centre.from_vector(vector)
+            condition = Conditioner(drawn.loadings, self.mixed.basis.band_to_gram)
+            return condition.pairs, condition.weighted, drawn.loadings.curves(), drawn.weight[0]
+
+        pairs, weighted, self.curves, weight = torch.vmap(parts)(vectors)
+        self.columns = fixed, shared, specific = centre.loadings.columns
+        random = slice(fixed.stop, None)
+        blocks = [(random, fixed), (shared, shared), (specific, shared), (specific, specific)]
+        self.blocks = [
+            pairs[:, :, rows, columns].movedim(0, 3).contiguous() for rows, columns in blocks
+        ]
+        self.weighted = weighted[:, :, random].movedim(0, 2).contiguous()
+        self.on_covariates, self.on_scores = weight.tensor_split([model.n_terms], 1)
+        log_jumps = vectors[:, vectors.shape[1] - len(centre.log_jumps) :]
+        self.hazard = torch.nn.functional.pad(
+            likelihood.timeline.cumulative(log_jumps.T.exp()).T, (1, 0)
+        )
+
+    def incidence_limits(self, subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
+        """The 95% limits of the chance of the event: (time, 1, 2, subject)."""
+        timeline = self.likelihood.timeline
+        ends = timeline.locate(times.maximum(batch.duration), batch.stratum)[0]
+        starts, parts = subjects.follow_up.position[0], []
+        for some, given in self._runs(subjects):
+            added = self.hazard[:, ends[:, some]] - self.hazard[:, None, starts[some]]
+            shift = added.clamp(min=1e-300).log()
+            limits = []
+            for side, (middle, scale) in zip((-Z_95, Z_95), given.risk.tails(), strict=True):
+                limits.append(mixture_quantile(middle[:, None] + shift, scale[:, None], side))
+            parts.append(torch.stack(limits, 1))
+        return -torch.expm1(-torch.cat(parts, 2).exp())[:, None]
+
+    def marker_variance(self, subjects: Subjects, times: Tensor, mean: Tensor) -> Tensor:
+        """The standardised markers' mean squared distance (outcome, time, subject) from `mean`."""
+        basis, n_draws, parts = self.mixed.basis(times), len(self.hazard), []
+        fixed, shared, specific = self.columns
+        curves = self.curves.permute(1, 3, 0, 2).contiguous()
+        for some, (scores, on_shared, on_specific, risk) in self._runs(subjects):
+            shift, change = (x.flatten() for x in risk.moments())
+            random = scores.by_outcome(torch.cat([scores.mean[:, None], scores.shared_factor], 1))
+            known = subjects.sums.fixed[:, None, some].repeat(1, 1, n_draws)
+            rows = []
+            for functions, centre in zip(basis[:, some], mean[..., some].unbind(1), strict=True):
+                design = (curves @ functions.T).flatten(2)[:, None]
+                moved = product(design[:, :, shared.start :], random)
+                own = product(design[:, :, specific], scores.specific_factor)
+                with_risk = (moved[:, :, 1:] * on_shared).sum((1, 2)) + (own * on_specific).sum(
+                    (1, 2)
+                )
+                level = product(design[:, :, fixed], known)[:, 0, 0] + moved[:, 0, 0]
+                level += with_risk * shift - centre.repeat(1, n_draws)
+                total = moved[:, 0, 1:].square().sum(1) + own[:, 0].square().sum(1) + level.square()
+                total += with_risk.square() * change
+                rows.append(total.unflatten(1, (n_draws, -1)).mean(1))
+            parts.append(torch.stack(rows, 1))
+        return torch.cat(parts, 2).clamp(min=0)
+
+    def _runs(self, subjects: Subjects) -> Iterator[tuple[slice, _Given]]:
+        size = math.ceil(PAIRS_AT_ONCE / (len(self.hazard) * self.mixed.n_outcomes))
+        for start in range(0, len(subjects.constant), size):
+            some = slice(start, start + size)
+            yield some, self._condition(subjects.take(some))
+
+    def _condition(self, subjects: Subjects) -> _Given:
+        sums, (covariates, position, _) = subjects.sums, subjects.follow_up
+        n_draws, n_subjects = len(self.hazard), len(subjects.constant)
+
+        def times(matrices: Tensor, columns: Tensor) -> Tensor:
+            return (matrices.flatten(1, -2) @ columns).view(
+                *matrices.shape[:-2], n_draws * n_subjects
+            )
+
+        with_fixed, *blocks = (times(block, sums.gram) for block in self.blocks)
+        known = sums.fixed[:, None].repeat(1, 1, n_draws)
+        linear = times(self.weighted, sums.cross)[:, :, None] - product(with_fixed, known)
+        scores = eliminate(blocks[0], blocks[1], blocks[2], linear)
+
+        forms = self.on_scores.T.repeat_interleave(n_subjects, 1)
+        own = forms[scores.shared_rank :].view(len(linear), 1, -1, forms.shape[1])
+        on_shared = (forms[:, None] * scores.shared_factor).sum(0, True)
+        on_specific = product(own, scores.specific_factor)
+        variance = on_shared.square().sum((0, 1)) + on_specific.square().sum((0, 1, 2))
+        mean = (forms * scores.mean).sum(0).view(n_draws, -1)
+        mean += torch.addmm(subjects.offset, self.on_covariates, covariates)
+        survived = self.hazard[:, position[0]] * self.likelihood.heeds_survival
+        return _Given(
+            scores, on_shared, on_specific, Tilted(mean, variance.view_as(mean), survived)
+        )
