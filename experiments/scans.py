@@ -1,6 +1,7 @@
-"""Train a small CNN on simulated scans, together with simulated biomarkers.
+"""Train a small CNN on simulated scans, together with a simulated biomarker.
 
-A hidden covariate, atrophy, raises the hazard. It shows in the scans and in no biomarker.
+Atrophy grows with time and raises the hazard. It shows in the scan that is taken at each visit. The
+network's term comes either from the first scan alone, or from the latest.
 """
 
 import argparse
@@ -13,16 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from pytorch_lightning import Trainer
-from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
-from torch.utils.tensorboard import SummaryWriter
 
 import torchfjm
+from experiments.lightning import train_with_early_stopping
 from torchfjm import training
 from torchfjm.config import read_yaml
-from torchfjm.nn import CoxHead, SubjectDataset, collate
+from torchfjm.nn import SubjectDataset
 
 PIXELS = 16
 FEATURES = 16
@@ -30,26 +28,33 @@ FEATURES = 16
 
 class Sample(NamedTuple):
     cohort: torchfjm.Cohort
+    taken: pd.DataFrame
+    """The id and the time of each scan, in order."""
     scans: Tensor
-    """(subject, 1, row, column), in the order of `cohort.ids`."""
-    true_log_risk: np.ndarray
+    """(scan, 1, row, column)"""
 
-    def loader(self, batch_size: int) -> DataLoader[Any]:
-        dataset = SubjectDataset(self.cohort, self.scans)
-        return DataLoader(dataset, batch_size, shuffle=True, collate_fn=collate)
+    def dataset(self, changing: bool) -> SubjectDataset:
+        if changing:
+            return SubjectDataset(self.cohort, self.scans, at=self.taken)
+        first = np.searchsorted(self.taken.id, self.cohort.ids)
+        return SubjectDataset(self.cohort, self.scans[first])
+
+    def log_risk(self, module: training.GradientModule, changing: bool) -> pd.Series:
+        """By id and time, or by id for the first scan."""
+        values = module.predict_log_risk(self.scans)[:, 0].numpy()
+        term = pd.Series(values, pd.MultiIndex.from_frame(self.taken))[self.cohort.ids]
+        return term if changing else term.groupby("id").first()
 
 
 def simulate(n_subjects: int, config: dict[str, Any], seed: int) -> Sample:
-    truth = torchfjm.simulate.dementia(1, config["outcomes"]).truth
-    simulation = replace(
-        truth,
-        covariates=lambda rng, stratum: {"atrophy": rng.normal(size=len(stratum))},
-        coefficients=truth.coefficients | {"atrophy": config["atrophy_effect"]},
-    ).draw(n_subjects, seed)
-    visits = simulation.visits
-    cohort = torchfjm.Cohort.from_frame(visits, **simulation.columns | {"covariates": []})
-    atrophy = torch.tensor(visits.groupby("id").atrophy.first()[cohort.ids].to_numpy())
-    return Sample(cohort, draw_scans(atrophy.float()), simulation.log_risk[cohort.ids - 1])
+    truth = torchfjm.simulate.extended("lines", 1).truth
+    truth = replace(truth, coefficients=config["coefficients"], final_hazard=8.0)
+    simulation = truth.draw(n_subjects, seed)
+    visits = simulation.visits.dropna(subset="y2").sort_values(["id", "year"])
+    keys = {"outcomes": ["y1"], "covariates": []}
+    cohort = torchfjm.Cohort.from_frame(visits, **simulation.columns | keys)
+    atrophy = torch.tensor((4.5 - visits.y2.to_numpy()) / 2, dtype=torch.float32)
+    return Sample(cohort, visits[["id", "year"]], draw_scans(atrophy))
 
 
 def draw_scans(atrophy: Tensor) -> Tensor:
@@ -70,100 +75,63 @@ def small_cnn() -> nn.Module:
         nn.GELU(),
         nn.Flatten(),
         nn.Linear(FEATURES * (PIXELS // 4) ** 2, FEATURES),
+        nn.Linear(FEATURES, 1, bias=False),
     )
 
 
-def train_on_scans(known: Sample, config: dict[str, Any], folder: Path) -> nn.Module:
-    """The CNN under a Cox head, in a plain loop."""
-    cnn, head = small_cnn(), CoxHead(FEATURES)
-    network, loader = nn.Sequential(cnn, head), known.loader(config["batch_size"])
-    optimizer = torch.optim.AdamW(network.parameters(), config["network_learning_rate"])
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, config["epochs"])
-    with SummaryWriter(folder) as log:
-        for epoch in range(1, config["epochs"] + 1):
-            total = 0.0
-            for batch, scans in loader:
-                optimizer.zero_grad()
-                loss = head.loss(cnn(scans), batch.duration, batch.event)
-                loss.backward()
-                optimizer.step()
-                total += loss.item()
-            schedule.step()
-            log.add_scalar("loss", total / len(loader), epoch)
-    return network.eval()
-
-
-def train_on_both(
-    fit: torchfjm.Fit, known: Sample, validation: Sample, config: dict[str, Any], folder: Path
+def train(
+    fit: torchfjm.Fit,
+    samples: tuple[Sample, Sample],
+    changing: bool,
+    config: dict[str, Any],
+    folder: Path,
 ) -> training.GradientModule:
-    """The CNN inside the joint model, from an EM fit. The model of the biomarkers is frozen."""
-    model = copy.deepcopy(fit.model)
-    model.mfmm.requires_grad_(False)
+    """The CNN inside the joint model. `samples` are for training and for stopping."""
+    rate = config["network_learning_rate"]
     module = training.GradientModule(
-        model,
-        fit.schema,
-        nn.Sequential(small_cnn(), nn.Linear(FEATURES, 1, bias=False)),
-        learning_rate=config["learning_rate"],
-        network_learning_rate=config["network_learning_rate"],
+        copy.deepcopy(fit.model), fit.schema, small_cnn(), network_learning_rate=rate, exact_steps=3
     )
-    trainer = Trainer(
-        devices=1,
-        max_epochs=config["epochs"],
-        logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
-        callbacks=[
-            training.LogConvergence(),
-            training.LogConcordance(validation.cohort, config["landmarks"][0], validation.scans),
-            training.LogParameters(),
-            training.IterationBar(),
-        ],
-        log_every_n_steps=1,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )
-    trainer.fit(module, known.loader(config["batch_size"]))
+    known, validation = (sample.dataset(changing) for sample in samples)
+    train_with_early_stopping(module, known, validation, config, folder)
     return module
 
 
-def compare(config: dict[str, Any], seed: int, folder: Path) -> pd.DataFrame:
-    """The test subjects' AUC: a row a source of risk, and a column a landmark."""
+def refit_out_of_fold(
+    fit: torchfjm.Fit, known: Sample, validation: Sample, config: dict[str, Any], folder: Path
+) -> torchfjm.Fit:
+    """With each subject's term from a network that never saw them, for honest standard errors."""
+    terms, folds = [], np.arange(known.cohort.n_subjects) % config["folds"]
+    for fold in range(config["folds"]):
+        rest, own = (
+            known._replace(cohort=known.cohort.subset(x)) for x in (folds != fold, folds == fold)
+        )
+        term = own.log_risk(train(fit, (rest, validation), True, config, folder / str(fold)), True)
+        terms.append(term - term.mean())  # each network has a level of its own
+    return torchfjm.fit(known.cohort, log_risk=pd.concat(terms), **config["model"])
+
+
+def compare(config: dict[str, Any], seed: int, folder: Path) -> tuple[pd.DataFrame, torchfjm.Fit]:
+    """The test subjects' scores, averaged over the landmarks; and the out-of-fold fit."""
     torch.manual_seed(seed)
     known, validation, test = (
         simulate(config["subjects"][part], config, 3 * seed + index)
         for index, part in enumerate(["training", "validation", "test"])
     )
-    network = train_on_scans(known, config, folder / "scans_alone")
     fit = torchfjm.fit(known.cohort, **config["model"])
-    module = train_on_both(fit, known, validation, config, folder / "both")
-    landmarks, horizon, new = config["landmarks"], config["horizon"], test.cohort
 
-    def of_fixed_risk(log_risk: np.ndarray) -> list[float]:
-        return [
-            torchfjm.metrics.auc(new.duration, new.event, log_risk, landmark, horizon)
-            for landmark in landmarks
-        ]
-
-    def of_forecasts(model: torchfjm.Forecaster, log_risk: pd.Series | None = None) -> list[float]:
+    def scores(model: torchfjm.Forecaster, log_risk: pd.Series | None = None) -> pd.Series:
+        windows = config["landmarks"], [config["horizon"]]
         table = torchfjm.evaluate(
-            known.cohort,
-            landmarks,
-            [horizon],
-            test=new,
-            model=model,
-            log_risk=log_risk,
-            resamples=0,
+            known.cohort, *windows, test=test.cohort, model=model, log_risk=log_risk, resamples=0
         ).table
-        return table.auc[table.model == "joint model"].tolist()
+        return table.loc[table.model == "joint model", ["auc", "brier"]].mean()
 
-    from_scans = pd.Series(module.predict_log_risk(test.scans)[:, 0].numpy(), new.ids)
-    rows = {
-        "scans alone": of_fixed_risk(network(test.scans).detach().numpy()),
-        "biomarkers alone": of_forecasts(fit),
-        "both": of_forecasts(torchfjm.Forecaster(module.model, fit.schema), from_scans),
-        "true risk": of_fixed_risk(test.true_log_risk),
-    }
-    table = pd.DataFrame(rows, [f"month {landmark}" for landmark in landmarks]).T
-    return table.assign(mean=table.mean(axis=1))
+    rows = {"biomarker alone": scores(fit)}
+    for name, changing in {"first scan": False, "latest scan": True}.items():
+        module = train(fit, (known, validation), changing, config, folder / name.split()[0])
+        forecaster = torchfjm.Forecaster(module.model, fit.schema)
+        rows[name] = scores(forecaster, test.log_risk(module, changing))
+    return pd.DataFrame(rows).T, refit_out_of_fold(fit, known, validation, config, folder / "folds")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -176,10 +144,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     config, folder = read_yaml(arguments.config), arguments.output / f"seed_{arguments.seed}"
     if arguments.quick:
         config, folder = config | config["quick"], folder.with_name(f"{folder.name}_quick")
-    table = compare(config, arguments.seed, folder)
-    table.to_csv(folder / "auc.csv")
-    print(f"Held-out AUC over the next {config['horizon']} months, on simulated subjects")
+    table, refitted = compare(config, arguments.seed, folder)
+    table.to_csv(folder / "scores.csv")
+    print(f"Held-out scores over the next {config['horizon']} years, on simulated subjects")
     print(table.to_string(float_format="{:.3f}".format))
+    print(f"\nRefitted with an out-of-fold term:\n{refitted.coefficients.iloc[:, :2].to_string()}")
 
 
 if __name__ == "__main__":

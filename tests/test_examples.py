@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from experiments import encoder, scans
+from experiments import encoder, neural, scans
 from tests.cohorts import ROOT
 from tests.training.test_lightning import scalars
 
@@ -9,14 +9,20 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
 CONFIGS = ROOT / "configs" / "examples"
 
 
-def test_scans_and_biomarkers_together_beat_either_alone(tmp_path):
+def test_the_latest_scan_beats_the_first_and_the_biomarker_alone(tmp_path):
     scans.main([str(CONFIGS / "scans.yaml"), "--quick", "--output", str(tmp_path)])
     folder = tmp_path / "seed_0_quick"
-    auc = pd.read_csv(folder / "auc.csv", index_col=0)["mean"]
-    alone = auc[["scans alone", "biomarkers alone"]]
-    assert 0.5 < alone.min() <= alone.max() < auc["both"] < auc["true risk"]
-    assert "concordance_held_out" in scalars(folder / "both")
-    assert "loss" in scalars(folder / "scans_alone")
+    scores = pd.read_csv(folder / "scores.csv", index_col=0)
+    assert (scores.auc.idxmax(), scores.brier.idxmin()) == ("latest scan", "latest scan")
+    assert "validation_loss" in scalars(folder / "latest")
+
+
+def test_a_neural_association_finds_a_curved_effect(tmp_path):
+    neural.main([str(CONFIGS / "neural.yaml"), "--quick", "--output", str(tmp_path)])
+    (scores,) = pd.read_csv(tmp_path / "scores.csv").itertuples()
+    assert scores.neural_auc > scores.linear_auc + 0.05
+    assert scores.neural_loss < scores.linear_loss
+    assert scores.shape_explained > 0.7
 
 
 def test_the_encoder_ranks_held_out_patients(tmp_path, capsys):

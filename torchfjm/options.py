@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 from pydantic import BeforeValidator, Field, model_validator
 
 from torchfjm.errors import InputError, suggest
+from torchfjm.parts import HOW_TO_ADD, OWN_FAMILIES, OWN_FEATURES
 from torchfjm.section import Section
 
 MOST_BASIS_FUNCTIONS = 50
@@ -22,20 +23,48 @@ def _switch_or_names(value: Any) -> Any:
     return [value] if isinstance(value, str) else value or False
 
 
-FamilyName = Literal["gaussian", "student", "bernoulli", "ordinal", "poisson", "negative_binomial"]
-Noise = Literal[FamilyName, "serial"]
-CurveFeature = Literal["value", "slope", "average"]
+FAMILY_NAMES = ("gaussian", "student", "bernoulli", "ordinal", "poisson", "negative_binomial")
+
+
+def feature_names() -> tuple[str, ...]:
+    """What a hazard can see of a curve."""
+    return ("value", "slope", "average", *OWN_FEATURES)
+
+
+def _family(key: str, *others: str) -> Any:
+    def check(name: Any) -> Any:
+        if name not in (choices := (*FAMILY_NAMES, *OWN_FAMILIES, *others)):
+            advice = suggest(str(name), choices)
+            own = f" {HOW_TO_ADD}" * advice.startswith("Choose")
+            raise ValueError(f"{key} cannot be {name!r:.60}. {advice}{own}")
+        return name
+
+    return BeforeValidator(check)
+
+
+def _searched_families(value: Any) -> Any:
+    """Check the names here, since an error from a union of types would name the wrong one."""
+    value, check = _as_names(value), _family("select.families", "serial").func
+    for names in value.values() if isinstance(value, dict) else [value]:
+        list(map(check, _as_names(names)))
+    return value
+
+
+FamilyName = Annotated[str, _family("model.families")]
+CurveFeature = str
 ScoreSet = Literal["full", "shared", "specific", "none"]
 
 
 def _association(value: Any) -> Any:
     """Check the words here, since an error from a union of types would name the wrong one."""
 
-    def features(given: Any, choices: tuple[str, ...] = get_args(CurveFeature)) -> list[str]:
+    def features(given: Any, others: tuple[str, ...] = ()) -> list[str]:
+        choices = others + feature_names()
         words = list(given) if isinstance(given, list | tuple) else [given]
         for word in words:
             if word not in choices:
                 advice = suggest(str(word), choices)
+                advice += f" {HOW_TO_ADD}" * advice.startswith("Choose")
                 raise ValueError(f"model.association cannot have {word!r:.60} there. {advice}")
         return list(dict.fromkeys(words))
 
@@ -44,7 +73,7 @@ def _association(value: Any) -> Any:
         return by_outcome if any(by_outcome.values()) else "none"
     if isinstance(value, list | tuple):
         return features(value) or "none"
-    return features(value, get_args(ScoreSet) + get_args(CurveFeature))[0]
+    return features(value, get_args(ScoreSet))[0]
 
 
 AssociationChoice = Annotated[
@@ -249,8 +278,8 @@ class SelectOptions(Section):
     """The specific ranks to try."""
     associations: Annotated[list[AssociationChoice], BeforeValidator(_as_names)] = Field(default=[])
     """The values of model.association to try, such as [full, value, [value, slope]]."""
-    families: Annotated[list[Noise] | dict[str, list[Noise]], BeforeValidator(_as_names)] = Field(
-        default=[]
+    families: Annotated[list[str] | dict[str, list[str]], BeforeValidator(_searched_families)] = (
+        Field(default=[])
     )
     """The families to try, or serial: a list for all continuous outcomes, or lists by outcome."""
     criterion: Literal["bic", "aic", "brier"] = "bic"

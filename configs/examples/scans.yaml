@@ -1,17 +1,16 @@
-# A CNN on simulated scans, trained together with simulated biomarkers. Times are in months.
+# A CNN on simulated scans, trained together with a simulated biomarker. Times are in years.
 subjects: {training: 1500, validation: 500, test: 3000}
-outcomes: 3
-atrophy_effect: 2.0  # the log hazard ratio for one standard deviation
-model: {shared_rank: 2, specific_rank: 2, n_basis: 6}
+coefficients: {age: 0, drug: 0, y1_value: 0.5, y2_value: -0.8}  # y2 shows only in the scans
+model: {kind: linear, association: value}
 epochs: 30
-batch_size: 128
-learning_rate: 0.02
-network_learning_rate: 0.003
-landmarks: [12, 24, 36]
-horizon: 24
+patience: 3
+batch_size: 64
+network_learning_rate: 0.002
+folds: 2  # of the out-of-fold term that is refitted for standard errors
+landmarks: [2, 4, 6]
+horizon: 2
 quick:
-  subjects: {training: 400, validation: 100, test: 600}
-  model: {shared_rank: 1, specific_rank: 1, n_basis: 4}
-  epochs: 12
-  batch_size: 64
-  landmarks: [24]
+  subjects: {training: 300, validation: 100, test: 500}
+  epochs: 3
+  batch_size: 32
+  landmarks: [4]

@@ -19,16 +19,21 @@ from tests import cohorts
 from torchfjm.nn import (
     MFMM,
     Batch,
+    Bernoulli,
     Changes,
     CoxHead,
     JointModel,
+    NegativeBinomial,
+    NeuralAssociation,
+    Ordinal,
+    Poisson,
+    RandomLines,
+    SerialGaussian,
     SplineBasis,
+    Student,
     SubjectDataset,
     collate,
 )
-from torchfjm.nn.families.continuous import Student
-from torchfjm.nn.families.discrete import Ordinal
-from torchfjm.nn.families.serial import SerialGaussian
 
 ON_BATCHES = ["MFMM", "JointModel", "extended JointModel", "value JointModel"]
 every_module = pytest.mark.parametrize("name", ["SplineBasis", "CoxHead", *ON_BATCHES])
@@ -294,18 +299,31 @@ def test_inputs_that_may_not_line_up_with_the_subjects_are_refused(inputs):
         SubjectDataset(cohort(), inputs)
 
 
-def test_a_model_of_mixed_families_is_at_home_in_a_network_too():
-    def make():
-        mixed = MFMM(
-            SplineBasis(4, (0, 96)), 3, 1, 1, families=[Student(), SerialGaussian(), Ordinal()]
-        )
+def of_parts(kind):
+    families = {
+        "scales": lambda: [Student(), SerialGaussian(), Ordinal()],
+        "counts": lambda: [Poisson(), NegativeBinomial(), Bernoulli()],
+    }
+    if kind in families:
+        mixed = MFMM(SplineBasis(4, (0, 96)), 3, 1, 1, families=families[kind]())
         return JointModel(mixed, 2, "value", baseline="weibull")
+    model = JointModel(RandomLines(3, (0, 96)), 2, "value", baseline="weibull")
+    network = torch.nn.Sequential(torch.nn.Linear(8, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1))
+    return model.with_association(NeuralAssociation(network))
 
-    model, other, batch = make(), make(), batch_for("JointModel")
+
+@pytest.mark.parametrize("kind", ["scales", "counts", "neural"])
+def test_a_model_of_any_parts_is_at_home_in_a_network_too(kind):
+    torch.manual_seed(0)
+    model, other, batch = of_parts(kind), of_parts(kind), batch_for("JointModel")
     batch.values[:, 2] = batch.values[:, 2].round() % 4
+    if kind == "counts":
+        batch.values.copy_(batch.values.round() % torch.tensor([9, 9, 2]))
     model.adapt(batch)
     expected, gradients = with_gradients(model, batch)
-    assert all(x.isfinite().all() and x.any() for x in gradients)
+    assert all(x.isfinite().all() for x in gradients)
+    still = [name for name, x in zip(trainable(model), gradients, strict=True) if not x.any()]
+    assert still == ["mfmm.family.log_noise"] * (kind == "counts")
     other.load_state_dict(through_a_file(model.state_dict()))
     with torch.device("meta"):
         assert_close(by_row(other(batch)), expected)

@@ -134,8 +134,11 @@ def test_a_frozen_part_stays_as_it_was_and_the_rest_moves(ragged, frozen):
     module.get_submodule(frozen).requires_grad_(False)
     before = copy.deepcopy(module.state_dict())
     train(module, loader, 1)
-    for name, parameter in module.named_parameters():
-        assert torch.equal(parameter, before[name]) == name.startswith(frozen), name
+    for name, _ in module.named_parameters():
+        # The fit's own iterations set an orthogonal matrix through its base.
+        parts = {name, name.replace("original", "0.base")}
+        is_same = all(torch.equal(module.state_dict()[x], before[x]) for x in parts)
+        assert is_same == name.startswith(frozen), name
 
 
 def test_data_that_do_not_suit_the_module_are_refused(ragged):

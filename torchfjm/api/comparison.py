@@ -156,6 +156,8 @@ def _added(small: Fit, large: Fit) -> int:
         for name, x in small.schema.knots.items()
     ):
         return 0
+    if any(x.record.has_log_risk for x in pair) and len({x.record.data_digest for x in pair}) > 1:
+        return 0
     few, many = map(_coefficients, pair)
     new_means = dict(theirs.mean_covariates.items() - ours.mean_covariates.items())
     if not (

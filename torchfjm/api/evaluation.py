@@ -13,6 +13,7 @@ from torchfjm.api.marker_scores import marker_forecasts, score_markers
 from torchfjm.api.window_scores import score_windows
 from torchfjm.comparators.landmark import landmark_risks
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.outside import ById
 from torchfjm.data.ties import distinct, snap
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.options import EvaluateOptions
@@ -20,7 +21,6 @@ from torchfjm.parallel import in_processes, sharing_cores
 from torchfjm.results.evaluation import KEYS, Evaluation
 from torchfjm.results.fit import Fit
 from torchfjm.results.forecaster import Forecaster
-from torchfjm.results.query import ById
 
 JOINT = "joint model"
 BASELINES = {"Cox on covariates": False, "Cox on last values": True}

@@ -126,6 +126,7 @@ class Fitting:
             fit=self.options,
             counts=Counts.of(cohort),
             data_digest=self.digest,
+            has_log_risk=cohort.has_log_risk,
             log_likelihood=inference.log_likelihood,
             df=inference.df,
             converged=found.failure is None,

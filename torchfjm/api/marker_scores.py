@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.outside import ById
 from torchfjm.results.forecaster import Forecaster
-from torchfjm.results.query import ById
 from torchfjm.times import after, by
 
 MOST_VISITS = 6

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.outside import ById
 from torchfjm.data.schema import Schema
 from torchfjm.results.forecaster import Forecaster
-from torchfjm.results.query import ById
 from torchfjm.times import after, by
 
 Columns = dict[str, np.ndarray]

@@ -13,12 +13,12 @@ from torchfjm.api.selection import SEARCHED, Selection, select_model
 from torchfjm.config import Config
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
+from torchfjm.data.outside import ById
 from torchfjm.errors import FitWarning, InputError
 from torchfjm.options import EvaluateOptions, SelectOptions, split_options
 from torchfjm.results.curves import as_times
 from torchfjm.results.fit import Fit
 from torchfjm.results.forecaster import Forecaster
-from torchfjm.results.query import ById
 from torchfjm.training.process_state import taking_turns
 from torchfjm.training.requeue import requeue_on_signal
 from torchfjm.training.trainer import uses_several_processes
@@ -32,16 +32,19 @@ def fit(
     resume: bool = False,
     overwrite: bool = False,
     report: bool = True,
+    log_risk: ById | None = None,
     **options: Any,
 ) -> Fit:
     """Fit the functional joint model.
 
     `options` are any keys of a config's `model` and `fit` sections, and `trainer` holds arguments
     for Lightning. Nothing is written unless `output` names a folder for the run, which has no
-    figures if `report` is false.
+    figures if `report` is false. `log_risk` is a term of the log hazard to hold fixed, such as a
+    network's, as `Cohort.with_log_risk` takes it.
     """
     folder = None if output is None else Path(output)
     config = _config(cohort, options, trainer, output=folder, report=report)
+    cohort = cohort if log_risk is None else cohort.with_log_risk(log_risk)
     result, _ = run_fit(cohort, config, resume, overwrite)
     _warn(result.warnings)
     return result

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 SUBJECTS_AT_ONCE = 5000
 _BY_VISIT = ("subject", "time", "values", "censored")
-_BY_SUBJECT = ("covariates", "duration", "event", "entry", "stratum", "event_after")
+_BY_SUBJECT = ("covariates", "duration", "event", "entry", "stratum", "event_after", "log_risk")
 _IN_COHORT = {"event": "cause"}
 
 
@@ -43,7 +43,7 @@ class Steps(NamedTuple):
     """When the gap until the next recurrence began, or inf if it has yet to."""
 
 
-_TABLES: dict[str, Any] = {"changes": Changes, "steps": Steps}
+_TABLES: dict[str, Any] = {"changes": Changes, "steps": Steps, "risk_changes": Changes}
 
 
 class Batch(NamedTuple):
@@ -73,6 +73,10 @@ class Batch(NamedTuple):
     """For several states, or for recurrences. `event` is then that which ends the follow-up."""
     event_after: Tensor | None = None
     """(subject): the event came after this time and by the duration. Equal to it if exact."""
+    log_risk: Tensor | None = None
+    """(subject, 1 or cause): a term of the log hazard from outside the model."""
+    risk_changes: Changes | None = None
+    """Such a term that changes, as `covariates` (change, 1 or cause). Before them it is 0."""
 
     @classmethod
     def from_cohort(cls, cohort: "Panel") -> Self:
@@ -173,6 +177,20 @@ class Batch(NamedTuple):
             fields[name] = x if (x := getattr(self, name)) is None else x[chosen]
         fields |= {name: table._make(listed(*table)) for name, table in self._tables().items()}
         return type(self)(**fields)
+
+    def with_log_risk(self, log_risk: Tensor) -> Self:
+        """With a term of the log hazard, of shape (row), (row, 1) or (row, cause).
+
+        It has a row for each of the batch's `risk_changes` if it has those, or else each subject.
+        """
+        changes = self.risk_changes
+        count = self.n_subjects if changes is None else len(changes.time)
+        if log_risk.ndim not in (1, 2) or len(log_risk) != count:
+            raise ValueError(f"log_risk has shape {tuple(log_risk.shape)}; it needs {(count,)}.")
+        columns = log_risk[:, None] if log_risk.ndim == 1 else log_risk
+        if changes is None:
+            return self._replace(log_risk=columns)
+        return self._replace(risk_changes=changes._replace(covariates=columns))
 
     def all_covariates(self) -> Tensor:
         """Every value that the covariates take: (subject + change, term)."""

@@ -1,11 +1,14 @@
 """A cohort for an ordinary DataLoader."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
+import torch
+from torch import Tensor
 from torch.utils.data import Dataset, default_collate
 
-from torchfjm.data.batch import Batch
+from torchfjm.data.batch import Batch, Changes
 from torchfjm.errors import InputError
 
 if TYPE_CHECKING:
@@ -13,32 +16,61 @@ if TYPE_CHECKING:
 
 
 class SubjectDataset(Dataset[Any]):
-    """One subject an item. With `inputs`, in the order of `cohort.ids`, an item is a pair."""
+    """One subject an item, for a DataLoader with `collate`. With `inputs`, an item is a pair.
 
-    def __init__(self, cohort: "Panel", inputs: Any = None) -> None:
+    Args:
+        cohort: The subjects.
+        inputs: For a network: a tensor, an array, a list or a Dataset, taken by position. It has
+            one entry for each of `cohort.ids`, or with `at`, one for each row of that.
+        at: For inputs that change, such as a scan at each visit: a frame whose two columns are the
+            id and the time of each input, on the model's clock. It may hold other subjects too.
+    """
+
+    def __init__(self, cohort: "Panel", inputs: Any = None, at: Any = None) -> None:
         if isinstance(inputs, Mapping) or hasattr(inputs, "iloc"):
             raise InputError(
                 f"Inputs are taken by position, but a {type(inputs).__name__} goes by label. Give "
                 "a tensor, an array, a list or a Dataset, in the order of cohort.ids."
             )
-        if inputs is not None and len(inputs) != cohort.n_subjects:
+        if at is not None and (inputs is None or len(inputs) != len(at)):
+            raise InputError(f"`at` has {len(at)} rows. Give an input for each, in that order.")
+        if at is None and inputs is not None and len(inputs) != cohort.n_subjects:
             raise InputError(
                 f"There are {len(inputs)} inputs for {cohort.n_subjects} subjects. Give one for "
                 "each of cohort.ids, in that order."
             )
-        self.subjects, self.inputs = Batch.from_cohort(cohort).split(1), inputs
+        if inputs is not None and cohort.has_log_risk:
+            raise InputError("These subjects have a fixed log_risk already. Give them without it.")
+        batch, self.inputs = Batch.from_cohort(cohort), inputs
+        self.rows: Sequence[Tensor] | None = None
+        """Each subject's positions among inputs that change."""
+        if at is not None:
+            subject, time, rows = map(torch.from_numpy, cohort.dated_rows(at, "`at`"))
+            changes = Changes(subject, time, time.new_zeros(len(time), 0))
+            batch, self.rows = (
+                batch._replace(risk_changes=changes),
+                rows.split(subject.bincount().tolist()),
+            )
+        self.subjects = batch.split(1)
 
     def __len__(self) -> int:
         return len(self.subjects)
 
     def __getitem__(self, index: int) -> Batch | tuple[Batch, Any]:
         subject = self.subjects[index]
+        if self.rows is not None:
+            return subject, [self.inputs[row] for row in self.rows[index].tolist()]
         return subject if self.inputs is None else (subject, self.inputs[index])
 
 
 def collate(items: Sequence[Any]) -> Batch | tuple[Batch, Any]:
-    """The `collate_fn` for a `SubjectDataset`: a batch, or a batch and its stacked inputs."""
+    """The `collate_fn` for a `SubjectDataset`: a batch, or a batch and its stacked inputs.
+
+    Inputs that change have a row for each of the batch's `risk_changes`.
+    """
     if isinstance(items[0], Batch):
         return Batch.join(items)
     subjects, inputs = zip(*items, strict=True)
-    return Batch.join(subjects), default_collate(list(inputs))
+    batch = Batch.join(subjects)
+    rows = inputs if batch.risk_changes is None else chain.from_iterable(inputs)
+    return batch, default_collate(list(rows))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask, Sides
@@ -12,6 +13,7 @@ from torchfjm.data.cells.labels import listing
 from torchfjm.data.changes import Changes
 from torchfjm.data.covariates import Covariate, all_changes, encode
 from torchfjm.data.exclusions import Exclusion
+from torchfjm.data.outside import ById, dated_rows, with_log_risk
 from torchfjm.data.records import Records
 from torchfjm.data.schema import Schema
 from torchfjm.data.steps import Steps
@@ -53,6 +55,10 @@ class Panel:
     """When the covariates change, which may be before entry. None without `time_varying`."""
     steps: Steps | None = field(default=None, kw_only=True)
     """The transitions or the recurrences. None for a follow-up that has neither."""
+    log_risk: Floats | None = field(default=None, kw_only=True, metadata=BY_SUBJECT)
+    """(subject, 1 or cause) A term of the log hazard from outside the model."""
+    risk_changes: Changes | None = field(default=None, kw_only=True)
+    """Such a term that changes in time. It is 0 before a subject's first row."""
     censored: Sides | None = field(default=None, kw_only=True)
     """(visit, outcome) -1 where a value says only "at most", 1 for "at least", and otherwise 0."""
     written_as: tuple[tuple[str, Any], ...] = field(default=(), kw_only=True)
@@ -77,6 +83,26 @@ class Panel:
         counts = [] if self.censored is None else np.count_nonzero(self.censored, axis=0)
         return {name: int(n) for name, n in zip(self.schema.outcomes, counts, strict=False) if n}
 
+    @property
+    def has_log_risk(self) -> bool:
+        return self.log_risk is not None or self.risk_changes is not None
+
+    def with_log_risk(self, log_risk: ById) -> Self:
+        """The same subjects, with a fixed term of the log hazard, such as a network's.
+
+        A fit, its checks, its plots and its forecasts then all take the term from the subjects.
+
+        Args:
+            log_risk: A Series by id, or a frame with a column for each cause. For a term that
+                changes, its index is (id, time), with the time on the model's clock. A row then
+                holds after its time, and before a subject's first row the term is 0.
+        """
+        return with_log_risk(self, log_risk)
+
+    def dated_rows(self, table: pd.DataFrame, name: str) -> tuple[Indices, Floats, Indices]:
+        """Of a frame of ids and times: these subjects' rows in order, with subjects and times."""
+        return dated_rows(pd.MultiIndex.from_frame(pd.DataFrame(table)), self, name)
+
     def digest(self) -> str:
         """A hash of the numbers that a fit reads, to tell later whether they have changed."""
         digest = hashlib.sha256()
@@ -84,7 +110,7 @@ class Panel:
             array = getattr(self, each.name)
             if each.name not in _NOT_FITTED and isinstance(array, np.ndarray):
                 digest.update(np.ascontiguousarray(array).data)
-        for array in (*(self.changes or ()), *(self.steps or ())):
+        for array in (*(self.changes or ()), *(self.steps or ()), *(self.risk_changes or ())):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
@@ -136,7 +162,11 @@ class Panel:
         )
 
     def _tables(self) -> dict[str, Any]:
-        return {name: x for name in ("changes", "steps") if (x := getattr(self, name)) is not None}
+        return {
+            name: x
+            for name in ("changes", "steps", "risk_changes")
+            if (x := getattr(self, name)) is not None
+        }
 
     def _visits(self, chosen: Indices | Mask) -> dict[str, Any]:
         censored = None if self.censored is None else self.censored[chosen]
@@ -179,6 +209,7 @@ class Panel:
             known_since=since[kept],
             known_last=last[kept],
             changes=all_changes(in_use, terms, schema, ids, tolerance),
+            risk_changes=None,
             steps=steps and steps.of_subjects(kept),
             censored=transformed_sides(visits.censored, schema),
             written_as=tuple((key, getattr(records.options, key)) for key in _WRITING),

@@ -1,8 +1,9 @@
 """The functional joint model."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,12 +16,14 @@ from torchfjm.nn.hazard.checks import check_follow_up
 from torchfjm.nn.hazard.cox import CoxHead
 from torchfjm.nn.hazard.events import CompetingRisks, EventModel
 from torchfjm.nn.hazard.follow_up import Events, longest_gap_of, padded_events
+from torchfjm.nn.hazard.neural import NeuralAssociation
 from torchfjm.nn.hazard.smooth import SplineBaseline, WeibullBaseline
 from torchfjm.nn.hazard.terms import Design, Place, Terms
 from torchfjm.nn.hazard.time_effects import TimeBasis
 from torchfjm.nn.likelihoods.base import Likelihood, Posterior, Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
 from torchfjm.nn.likelihoods.general import GeneralLikelihood
+from torchfjm.nn.likelihoods.neural import NeuralLikelihood
 from torchfjm.nn.likelihoods.sampled import SampledLikelihood, own_rotations
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.precision import full_precision
@@ -59,6 +62,10 @@ class JointModel(nn.Module):
     """Where the heads' features stand among all the features."""
     last_time: Tensor
     """The end of the training follow-up. It is kept only for a baseline that runs on gap time."""
+    smoothing: float | Literal["auto"] = 0.0
+    """The `smoothing` that it was built with, which training by gradient follows."""
+    smoothing_weights: Sequence[float] = ()
+    """Those that a fit chose."""
 
     def __init__(
         self,
@@ -103,6 +110,22 @@ class JointModel(nn.Module):
         self.is_sampled = bool(mfmm.family.in_rows)
         general = SampledLikelihood if self.is_sampled else GeneralLikelihood
         self._likelihood: Any = ExactLikelihood if self.has_closed_form else general
+        self.neural: NeuralAssociation | None = None
+
+    def with_association(self, neural: NeuralAssociation) -> Self:
+        """A copy whose log hazard also has a network's function of the markers' curves.
+
+        Args:
+            neural: It becomes part of the copy, and of its `state_dict`.
+
+        Returns:
+            A model for `GradientModule` to train, and for a `Forecaster`.
+        """
+        if not self.head.baseline.is_smooth or self.events.gap_causes:
+            raise ValueError('A neural association needs baseline="spline", and calendar time.')
+        model = copy.deepcopy(self)
+        model.neural, model.is_sampled, model._likelihood = neural, True, NeuralLikelihood
+        return model
 
     def adapt(self, batch: Batch) -> None:
         """Standardise by these training data, and shape the baselines to their events."""
@@ -139,7 +162,8 @@ class JointModel(nn.Module):
     def forward(self, batch: Batch, log_risk: Tensor | None = None) -> Tensor:
         """The marginal log likelihood of each subject (subject), in the user's units.
 
-        `log_risk`, (subject) or (subject, cause), is added to the log hazard. Under Breslow's
+        `log_risk`, (subject) or (subject, cause), is added to the log hazard. If the batch has
+        `risk_changes`, it has a row for each of those instead. Under Breslow's
         baseline, an event at a time with no jump has likelihood 0, so it gives -inf.
         """
         return self.posterior(batch, log_risk).log_likelihood
@@ -233,6 +257,7 @@ class JointModel(nn.Module):
 
     def prepare(self, batch: Batch, log_risk: Tensor | None = None, **how: Any) -> Subjects:
         """Do, once, all the work on `batch` that does not depend on the parameters."""
+        batch = batch if log_risk is None else batch.with_log_risk(log_risk)
         sums, listed = self.mfmm.read(batch)
         check_follow_up(self, batch)
         event = padded_events(batch, self.n_causes)[1].sum(2).T
@@ -242,7 +267,7 @@ class JointModel(nn.Module):
         return Subjects(
             sums=sums,
             follow_up=follow_up,
-            offset=zeros if log_risk is None else _by_cause(log_risk, zeros),
+            offset=zeros if batch.log_risk is None else zeros + batch.log_risk.T.to(zeros.dtype),
             event=event.to(zeros.dtype),
             constant=constant.masked_fill(((event > 0) & ~possible).any(0), -math.inf),
             listed=listed,
@@ -286,11 +311,3 @@ class JointModel(nn.Module):
 
     def extra_repr(self) -> str:
         return f"n_terms={self.n_terms}"
-
-
-def _by_cause(log_risk: Tensor, like: Tensor) -> Tensor:
-    n_causes, n_subjects = like.shape
-    allowed: Sequence[tuple[int, ...]] = [(n_subjects,), (n_subjects, 1), (n_subjects, n_causes)]
-    if log_risk.shape not in allowed:
-        raise ValueError(f"log_risk has shape {tuple(log_risk.shape)}; it needs {allowed[0]}.")
-    return log_risk.reshape(n_subjects, -1).T.to(like.dtype).expand_as(like)

@@ -41,6 +41,10 @@ class Fit(Forecaster):
         super().__init__(model, record.data)
         self.record = record
         self._covariance: Covariance = Covariance(*(part.cpu() for part in covariance))
+        self._needs_log_risk, model.smoothing_weights = (
+            record.has_log_risk,
+            record.smoothing_weights,
+        )
         self._plug_in = record.fit.method == "two_step"
 
     @property

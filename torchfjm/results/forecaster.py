@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.formats.files import Data
+from torchfjm.data.outside import ById
 from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import FUNCTIONS
@@ -25,7 +26,7 @@ from torchfjm.nn.likelihoods.draws import Draws
 from torchfjm.nn.markers import MarkerForecast
 from torchfjm.parallel import sharing_cores
 from torchfjm.results.posteriors import Landmark, Posteriors
-from torchfjm.results.query import ById, Query
+from torchfjm.results.query import Query
 from torchfjm.results.uncertainty import draw_vectors
 from torchfjm.specify.families import level_name
 from torchfjm.times import after

@@ -13,6 +13,7 @@ from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.files import Data
 from torchfjm.data.history import History, read_history
+from torchfjm.data.outside import ById
 from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
 from torchfjm.memory import FOR_FORECASTS, explaining_memory
@@ -23,7 +24,7 @@ from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.residuals import measurement_residuals
 from torchfjm.parallel import even_size, in_threads, sharing_cores
 from torchfjm.results.curves import Curves
-from torchfjm.results.query import ById, Query, make_query
+from torchfjm.results.query import Query, make_query
 
 Landmark = float | ById | None
 
@@ -38,7 +39,7 @@ class SubjectScores(NamedTuple):
 class Posteriors(Curves):
     """Arguments are as for a `Forecaster`."""
 
-    _plug_in = False
+    _plug_in = _needs_log_risk = False
 
     def read_history(
         self,
@@ -217,6 +218,11 @@ class Posteriors(Curves):
     ) -> Query:
         self._caution()
         query = make_query(self.model, self.schema, history, landmark, log_risk, whole)
+        if self._needs_log_risk and not query.panel.has_log_risk:
+            raise InputError(
+                "This model was fitted with a log_risk, so it needs one for these subjects too. "
+                "Pass log_risk=, or attach it with cohort.with_log_risk. For none, give zeros."
+            )
         self._within_domain(query.panel.time, "visits")
         return query
 

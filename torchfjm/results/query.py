@@ -17,6 +17,7 @@ from torchfjm.data.cells.labels import listing
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.future import with_future
 from torchfjm.data.history import read_history
+from torchfjm.data.outside import ById, by_id
 from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Schema
 from torchfjm.data.ties import distinct, snap
@@ -28,7 +29,6 @@ from torchfjm.results.curves import as_times
 from torchfjm.specify.families import check_values
 from torchfjm.times import after, by
 
-ById = Mapping[Any, Any] | pd.Series | pd.DataFrame
 MOST_ROWS = 100_000_000
 
 
@@ -37,7 +37,6 @@ class Query(NamedTuple):
     """With no visit after the landmark."""
     landmark: np.ndarray | None
     """(subject), or None to use a cohort's own durations and events."""
-    log_risk: np.ndarray | None
 
     def assuming(self, future: Any) -> "Query":
         """With the covariates on the path that `future` gives, if it is not None."""
@@ -61,14 +60,13 @@ class Query(NamedTuple):
 
         entry = None if batch.entry is None else on_jumps(batch.entry)
         batch = batch._replace(duration=on_jumps(batch.duration), entry=entry)
-        for name in ("changes", "steps"):
+        for name in ("changes", "steps", "risk_changes"):
             if (table := getattr(batch, name)) is not None:
                 batch = batch._replace(**{name: table._replace(time=on_jumps(table.time))})
 
         def run(index: int, part: Batch) -> tuple[Subjects, Batch, Tensor]:
             rows, part = slice(index * size, (index + 1) * size), part.to(like.device, like.dtype)
-            offset = None if self.log_risk is None else like.new_tensor(self.log_risk[rows])
-            return model.prepare(part, offset), part, on_jumps(times[:, rows]).to(like)
+            return model.prepare(part), part, on_jumps(times[:, rows]).to(like)
 
         return (partial(run, *numbered) for numbered in enumerate(batch.split(size)))
 
@@ -115,14 +113,16 @@ def make_query(
     """With `whole_follow_up`, a cohort with no landmark is taken with its durations and events."""
     panel = on_model_clock(model, schema, history)
     within = panel.tolerance
-    offset = None if log_risk is None else _by_id(log_risk, panel, "log_risk")
+    panel = panel if log_risk is None else panel.with_log_risk(log_risk)
+    if panel.risk_changes is not None and model.has_closed_form:
+        raise InputError("A log_risk that changes needs a model with a smooth baseline. Fit one.")
     if landmark is None and whole_follow_up and isinstance(panel, Cohort):
         check_values(panel, model.mfmm.family.each)
-        return Query(panel, None, offset)
+        return Query(panel, None)
     if landmark is None:
         landmarks = last_visits(model, panel)
     elif isinstance(landmark, Mapping | pd.Series | pd.DataFrame):
-        landmarks = _by_id(landmark, panel, "landmark").reshape(panel.n_subjects)
+        landmarks = by_id(landmark, panel.ids, "landmark").reshape(panel.n_subjects)
     elif len(single := as_times(landmark, "landmark")) == 1:
         landmarks = np.repeat(single, panel.n_subjects)
     else:
@@ -138,7 +138,7 @@ def make_query(
         _warn(f"{problem} A cohort's covariates count as known at baseline, so it is used")
     panel = panel.until(landmarks)
     check_values(panel, model.mfmm.family.each)
-    return Query(panel, landmarks, offset)
+    return Query(panel, landmarks)
 
 
 def on_model_clock(model: JointModel, schema: Schema, history: Any) -> Panel:
@@ -162,19 +162,3 @@ def last_visits(model: JointModel, panel: Panel) -> np.ndarray:
 
 def _warn(message: str) -> None:
     warnings.warn(f"{message}.", DataWarning, stacklevel=5)
-
-
-def _by_id(values: ById, panel: Panel, name: str) -> np.ndarray:
-    """Going by id, never by position, since the subjects are sorted as they are read."""
-    if not isinstance(values, Mapping | pd.Series | pd.DataFrame):
-        raise InputError(f"{name} must be keyed by id. Pass pandas.Series(values, index=ids).")
-    table = pd.Series(dict(values)) if isinstance(values, Mapping) else values
-    if not table.index.is_unique:
-        raise InputError(f"{name} lists an id twice. Give one value a subject.")
-    if any(dtype.kind in "mM" for dtype in pd.DataFrame(table).dtypes):
-        raise InputError(f"{name} holds dates. Give numbers on the model's clock.")
-    array = table.reindex(panel.ids).to_numpy(dtype=float, copy=True)
-    lacking = ~np.isfinite(array.reshape(len(array), -1)).all(1)
-    if lacking.any():
-        raise InputError(f"{name} has no value for subject {panel.ids[lacking][0]}. Add one.")
-    return array

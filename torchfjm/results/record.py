@@ -46,6 +46,8 @@ class Record(Section):
     fit: FitOptions
     counts: Counts
     data_digest: str
+    has_log_risk: bool = False
+    """Whether it was fitted with a fixed term of the log hazard."""
     log_likelihood: float
     integration_error: float | None = None
     """Of the log likelihood, where its integrals are not exact."""

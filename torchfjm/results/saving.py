@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from pathlib import Path
 
 import torch
@@ -10,6 +11,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from torchfjm.errors import InputError
+from torchfjm.parts import HOW_TO_ADD
 from torchfjm.results.migrations import FORMAT_VERSION, migrate
 from torchfjm.results.record import Record
 from torchfjm.storage import replacing
@@ -59,6 +61,10 @@ def read_model(place: Path) -> tuple[Record, dict[str, Tensor]]:
         migrate(version, record, tensors)
         return Record.model_validate(record), tensors
     except (ValueError, KeyError) as error:
+        if unknown := re.search(
+            r"model\.(families cannot be|association cannot have) ('\w+')", str(error)
+        ):
+            raise InputError(f"{path} uses the part {unknown[2]}. {HOW_TO_ADD}") from None
         raise damaged(path, "its description is not valid") from error
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Any
 
 import pandas as pd
 
@@ -10,7 +10,7 @@ from torchfjm.data.overview import event_coding, term_notes, wrap
 from torchfjm.nn.families.discrete import Bernoulli
 from torchfjm.nn.families.measurements import FAMILIES
 from torchfjm.nn.families.serial import SerialGaussian
-from torchfjm.options import CurveFeature
+from torchfjm.options import feature_names
 from torchfjm.results.record import Record
 from torchfjm.specify.families import level_name, make_families
 
@@ -51,6 +51,7 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         schema.has_intervals
         and f"{counts.n_intervals:,} events within an interval, and "
         f"{counts.n_events - counts.n_intervals:,} at an exact time",
+        record.has_log_risk and "a fixed term in the log hazard, whose own error is not counted",
         schema.entry and f"delayed entry at {schema.entry}",
         schema.time_varying and f"changing in time: {', '.join(schema.time_varying)}",
         schema.strata and f"a baseline for each {schema.strata}",
@@ -254,7 +255,7 @@ def term_label(record: Record, term: str) -> str:
     """With the transform or the link whose unit a marker's hazard ratio is for."""
     outcome, _, feature = term.rpartition(":")[2].rpartition("_")
     link = FAMILIES[record.model.families.get(outcome, "gaussian")].link
-    on_link = link != "identity" and feature in get_args(CurveFeature)
+    on_link = link != "identity" and feature in feature_names()
     return f"{term} ({link})" if on_link else record.data.label(term)
 
 

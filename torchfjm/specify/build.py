@@ -45,6 +45,7 @@ def assemble(schema: Schema, options: ModelOptions, cohort: Cohort | None = None
             events=make_events(schema, options),
             design=design,
         )
+        model.smoothing = options.smoothing
         if cohort is not None:
             model.adapt_in_parts(InParts(cohort))
             check_values(cohort, trajectories.family.each)

@@ -28,6 +28,14 @@ def resolve(
         fit = fit.model_copy(update={"method": "two_step"})
     for problem in event_refusals(cohort.schema, model, fit):
         raise InputError(problem)
+    if cohort.has_log_risk and (
+        not cohort.schema.has_event or "two_step" in (fit.method, fit.start)
+    ):
+        raise InputError("log_risk needs an event, and the joint method with no two-step start.")
+    if cohort.risk_changes is not None and model.baseline == "breslow":
+        raise InputError("A log_risk that changes needs a smooth baseline. Set baseline: spline.")
+    if cohort.risk_changes is not None and model.baseline == "auto":
+        model = model.model_copy(update={"baseline": "spline"})
     model = model.model_copy(update={"baseline": _baseline(cohort, model)})
     if not cohort.schema.has_event:
         model = model.model_copy(update={"association": "none"})

@@ -1,6 +1,7 @@
 """Mini-batch training of the joint model, alone or with a network's log risk."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -11,19 +12,34 @@ from torch import Tensor, nn
 from torchfjm.data.batch import Batch
 from torchfjm.data.schema import Schema
 from torchfjm.estimation.optimise.criteria import Criteria
+from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.joint import JointModel
 from torchfjm.training.distributed import processes_of
+from torchfjm.training.exact_steps import ExactSteps
 from torchfjm.training.iteration import Iteration
 
 
 class GradientModule(LightningModule):
     """Maximises the marginal likelihood with AdamW, on batches from `torchfjm.nn.collate`.
 
-    `network` maps a subject's inputs to one more term of the log hazard. Freeze any part with
-    `requires_grad_(False)`. Weight decay touches the network alone. If the Trainer has a
-    `max_epochs`, the rates fall to 0 over it along a cosine. The fit is finished once an epoch
-    changes the log likelihood by less than the fraction `tolerance`. For the first epoch, which
-    has none before it, that change is NaN.
+    On a loader of a `SubjectDataset`, only the network takes gradient steps. After each epoch its
+    term is held fixed, and the model takes the fit's own iterations on the whole cohort.
+    If any of the model is frozen with `requires_grad_(False)`, or it has a neural association, it
+    takes gradient steps too. Either way the model's smoothing penalty applies.
+
+    If the Trainer has a `max_epochs`, the rates fall to 0 over it along a cosine. With a smooth
+    baseline and a validation loader, it logs `validation_loss`, minus the mean log likelihood.
+
+    Args:
+        model: From `build_model`, or a copy of a fit's. It is trained in place.
+        schema: The cohort's, which names the parameters in the logs.
+        network: From a batch of inputs to one more term of the log hazard.
+        learning_rate: Of the model's own gradient steps. At 0, the model takes no step at all.
+        network_learning_rate: Of the network, and of a neural association.
+        weight_decay: It touches those two alone.
+        tolerance: The fit is finished once an epoch changes the log likelihood by less than this
+            fraction. For the first epoch that change is NaN.
+        exact_steps: The most iterations after an epoch, or 0 for gradient steps alone.
     """
 
     def __init__(
@@ -36,6 +52,7 @@ class GradientModule(LightningModule):
         network_learning_rate: float = 1e-3,
         weight_decay: float = 1e-2,
         tolerance: float = 1e-9,
+        exact_steps: int = 10,
     ) -> None:
         super().__init__()
         self.model, self.schema, self.network = model, schema, network
@@ -46,14 +63,20 @@ class GradientModule(LightningModule):
         """The log likelihood, summed as the batches went by, and the criteria of every epoch."""
         self._seen: list[Tensor] = []
         self._criteria: Criteria
+        self._penalty: Penalty | None = None
+        """While the model takes gradient steps."""
+        self.exact_steps, self._exact = exact_steps, ExactSteps(model, model.smoothing)
+        # Validating is optional, and Lightning asks before any hook of ours could tell it so.
+        warnings.filterwarnings("ignore", "You defined a `validation_step` but have no")
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        own = [x for name, x in self.model.named_parameters() if not name.startswith("neural.")]
         groups: list[dict[str, Any]] = [
-            {"params": self.model.parameters(), "lr": self.learning_rate, "weight_decay": 0.0}
+            {"params": own, "lr": self.learning_rate, "weight_decay": 0.0}
         ]
-        if self.network is not None:
-            rates = {"lr": self.network_learning_rate, "weight_decay": self.weight_decay}
-            groups.append({"params": self.network.parameters(), **rates})
+        rates = {"lr": self.network_learning_rate, "weight_decay": self.weight_decay}
+        networks = (x for x in (self.network, self.model.neural) if x is not None)
+        groups += [{"params": network.parameters(), **rates} for network in networks]
         return torch.optim.AdamW([group | {"peak_lr": group["lr"]} for group in groups])
 
     @torch.no_grad()
@@ -75,11 +98,17 @@ class GradientModule(LightningModule):
                 processes_of(self.trainer.world_size),
             )
             self._criteria = Criteria(self.model, parameters, before, 1e-3, processes)
+            is_exact = (
+                self.exact_steps and self.learning_rate and self._exact.applies_to(self._dataset())
+            )
+            self._penalty = None if is_exact else _fixed_penalty(self.model)
 
     def on_train_epoch_start(self) -> None:
         self._seen = []
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self._penalty is None:
+            self.model.zero_grad()
         # A scheduler would restore its old length, and a rate of 0, when a run is extended.
         progress = max(0, self.current_epoch / (self.trainer.max_epochs or -1))
         for group in optimizer.param_groups:
@@ -87,10 +116,7 @@ class GradientModule(LightningModule):
                 group["lr"] = group["peak_lr"] * (1 + math.cos(math.pi * progress)) / 2
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        subjects, inputs = (batch, None) if isinstance(batch, Batch) else batch
-        if (self.network is None) != (inputs is None):
-            raise ValueError("Give both a network and the SubjectDataset's inputs, or neither.")
-        log_risk = None if self.network is None else self.network(inputs)
+        subjects, log_risk = self._with_term(batch)
         posterior, ranking = self.model.posterior_and_ranking(subjects, log_risk)
         if posterior.subjects.constant.isinf().any():
             raise ValueError(
@@ -100,20 +126,54 @@ class GradientModule(LightningModule):
         rows = [posterior.log_likelihood, ranking]
         rows += [subjects.duration, subjects.event == 1]
         self._seen.append(torch.stack([row.detach().to(rows[0].dtype) for row in rows]))
-        return -posterior.log_likelihood.mean()
+        loss, batches = -posterior.log_likelihood.mean(), self.trainer.num_training_batches
+        if self._penalty is None:
+            return loss
+        with torch.autocast(self.device.type, enabled=False):
+            penalty = self._penalty(self.model.working_parameters())
+        return loss + penalty / (batches * subjects.n_subjects * self.trainer.world_size)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        if not self.model.head.baseline.is_smooth:
+            raise ValueError(
+                "Breslow's baseline gives a held-out event no likelihood. To validate by the loss, "
+                'build the model with baseline="spline".'
+            )
+        subjects, log_risk = self._with_term(batch)
+        loss = -self.model(subjects, log_risk).mean()
+        self.log("validation_loss", loss, batch_size=subjects.n_subjects, sync_dist=True)
 
     def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(epoch, batch_idx, *args, **kwargs)
         # Callbacks and checkpoints get every later hook before the module does.
         if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
+            if self._penalty is None:
+                share = slice(self.global_rank, None, self.trainer.world_size)
+                how = self._fixed_term, self._criteria.processes, share
+                with torch.autocast(self.device.type, enabled=False):
+                    self._exact.take(self.exact_steps, self._dataset(), *how)
             self._sum_up_epoch(whole=len(self._seen) > batch_idx)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"] = self.history
+        checkpoint["history"], checkpoint["exact_steps"] = self.history, self._exact.state
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history, self._seen = checkpoint["history"], []
+        self._exact = ExactSteps(self.model, self.model.smoothing)
+        self._exact.state = checkpoint.get("exact_steps")
         _follow_moved_noise(checkpoint, self.model)
+
+    def _with_term(self, batch: Any) -> tuple[Batch, Tensor | None]:
+        subjects, inputs = (batch, None) if isinstance(batch, Batch) else batch
+        if (self.network is None) != (inputs is None):
+            raise ValueError("Give both a network and the SubjectDataset's inputs, or neither.")
+        return subjects, None if self.network is None else self.network(inputs)
+
+    def _fixed_term(self, inputs: Any) -> Tensor:
+        return self.predict_log_risk(self.trainer.precision_plugin.convert_input(inputs))
+
+    def _dataset(self) -> Any:
+        return getattr(self.trainer.train_dataloader, "dataset", None)
 
     @torch.no_grad()
     def _sum_up_epoch(self, whole: bool) -> None:
@@ -135,6 +195,17 @@ class GradientModule(LightningModule):
             *(column.cpu() for column in columns),
         )
         self.trainer.callback_metrics["log_likelihood"] = total
+
+
+def _fixed_penalty(model: JointModel) -> Penalty:
+    """With the weights that a fit chose. An untrained model's `auto` is a light weight of 1."""
+    penalty = Penalty.uniform(model, 1.0 if model.smoothing == "auto" else model.smoothing)
+    if len(model.smoothing_weights) != len(penalty.weights):
+        return penalty
+    weights, curves = penalty.weights.new_tensor(model.smoothing_weights), penalty.curves
+    if model.smoothing == "auto":
+        curves = curves.exempting(model.working_parameters().loadings, weights)
+    return penalty._replace(weights=weights, curves=curves)
 
 
 def _follow_moved_noise(checkpoint: dict[str, Any], model: JointModel) -> None:

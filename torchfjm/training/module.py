@@ -42,6 +42,8 @@ class EMModule(LightningModule):
         super().__init__()
         for key in options.keys() - EM_KEYS:
             raise InputError(f"EMModule has no option {key!r}. {suggest(key, EM_KEYS)}")
+        if model.neural is not None:
+            raise InputError("EM cannot train a neural association. Use GradientModule.")
         self.automatic_optimization = False
         self.model, self.schema = model, schema
         self.smoothing = ModelOptions.parse({"smoothing": smoothing}, "model").smoothing

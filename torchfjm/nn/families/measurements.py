@@ -1,5 +1,6 @@
 """The families of all the outcomes together, and the form in which each reads its visits."""
 
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -16,9 +17,10 @@ from torchfjm.nn.families.sums import VisitSums
 from torchfjm.nn.standardise import Standardise
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.parts import OWN_FAMILIES
 
 _ALL: list[Any] = [Gaussian, Student, Bernoulli, Ordinal, Poisson, NegativeBinomial]
-FAMILIES = {family.name: family for family in _ALL}
+FAMILIES: ChainMap[str, Any] = ChainMap({family.name: family for family in _ALL}, OWN_FAMILIES)
 
 
 class Listed(NamedTuple):

@@ -5,21 +5,16 @@ the scores. φ are known functions of time, and Γ depends on the coefficients a
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torchfjm.nn.hazard.features import FEATURES
 from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.nn.trajectories.mixed import MixedModel
 
 SCORE_SETS = ("full", "shared", "specific", "none")
-_MEANINGS = {
-    "value": "A value term is for the current value of that outcome's curve, free of noise.",
-    "slope": "A slope term is for the curve's current change in one unit of time.",
-    "average": "An average term is for the curve's average so far.",
-}
-CURVE_FEATURES = tuple(_MEANINGS)
 
 
 class Association(nn.Module, ABC):
@@ -122,8 +117,8 @@ class Scores(Association):
 class Curves(Association):
     """Σ α m_j(t) over chosen features of the outcomes' noise-free curves m_j, mean included.
 
-    `features` maps an outcome's position to some of `CURVE_FEATURES`: the current value m_j(t), the
-    slope m_j'(t), and the average of m_j from the start to t.
+    `features` maps an outcome's position to names of `CurveFeature`s, such as the current value
+    m_j(t), the slope m_j'(t), and the average of m_j from the start to t.
     """
 
     changes_in_time = True
@@ -136,25 +131,26 @@ class Curves(Association):
     def __init__(self, trajectories: MixedModel, features: Mapping[int, Sequence[str]]) -> None:
         super().__init__()
         pairs = [(at, kind) for at in sorted(features) for kind in features[at]]
-        self.kinds = [kind for kind in CURVE_FEATURES if any(x == kind for _, x in pairs)]
+        self.kinds = [
+            x
+            for x in (*FEATURES.maps[0], *sorted(FEATURES.maps[1]))
+            if any(x == y for _, y in pairs)
+        ]
+        self.features = [FEATURES[kind]() for kind in self.kinds]
         self.names = [f"{trajectories.outcome_names[at]}_{kind}" for at, kind in pairs]
-        self.meanings = [_MEANINGS[kind] for kind in self.kinds]
+        self.meanings = [x.meaning for x in self.features]
         self.linked, like = list(range(len(pairs))), trajectories.basis.domain
         place = [self.kinds.index(kind) * trajectories.n_outcomes + at for at, kind in pairs]
         self.register_buffer("place", like.new_tensor(place, dtype=torch.long), persistent=False)
-        self.register_buffer("origin", like.new_zeros(()), persistent="average" in self.kinds)
+        self.register_buffer(
+            "origin", like.new_zeros(()), persistent=bool(set(self.kinds) - {"value", "slope"})
+        )
 
     def adapt(self, start: Tensor) -> None:
         self.origin.copy_(start)
 
     def functions(self, trajectories: MixedModel, time: Tensor) -> Tensor:
-        basis = trajectories.basis
-        makers: dict[str, Callable[[Tensor], Tensor]] = {
-            "value": basis,
-            "slope": basis.slope,
-            "average": lambda time: basis.average(self.origin, time),
-        }
-        return torch.cat([makers[kind](time) for kind in self.kinds], -1)
+        return torch.cat([x(trajectories.basis, time, self.origin) for x in self.features], -1)
 
     def coefficients(self, loadings: Loadings, weight: Tensor) -> Tensor:
         curves, own = self._curves(loadings), loadings.columns[2].start
@@ -166,7 +162,7 @@ class Curves(Association):
 
     def units(self, trajectories: MixedModel, loadings: Loadings) -> Tensor:
         spread, length = trajectories.outcomes.spread, trajectories.basis.domain.diff()
-        return torch.cat([spread / length if x == "slope" else spread for x in self.kinds])[
+        return torch.cat([spread / length if x.per_time else spread for x in self.features])[
             self.place
         ]
 
@@ -203,6 +199,6 @@ def by_name(trajectories: MixedModel, name: str) -> Association:
     """The scores that `name` chooses, or the named feature of every outcome's curve."""
     if name in SCORE_SETS:
         return Scores(trajectories, name)
-    if name in CURVE_FEATURES:
+    if name in FEATURES:
         return Curves(trajectories, dict.fromkeys(range(trajectories.n_outcomes), (name,)))
-    raise ValueError(f"association must be one of {[*SCORE_SETS, *CURVE_FEATURES]}, not {name!r}.")
+    raise ValueError(f"association must be one of {[*SCORE_SETS, *FEATURES]}, not {name!r}.")

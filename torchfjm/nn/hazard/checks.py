@@ -26,6 +26,11 @@ def check_follow_up(model: "JointModel", batch: Batch) -> None:
         raise ValueError("A duration or an entry is NaN, or an entry comes after its duration.")
     if batch.changes is not None and not model.time_varying:
         raise ValueError("These covariates change in time. Build the model with time_varying.")
+    term = batch.log_risk if batch.risk_changes is None else batch.risk_changes.covariates
+    if term is not None and term.shape[1] not in (1, model.n_causes):
+        raise ValueError(f"log_risk has shape {tuple(term.shape)}; it needs {(len(term),)}.")
+    if batch.risk_changes is not None and model.has_closed_form:
+        raise ValueError('This log_risk changes in time. Build the model with baseline="spline".')
     if (batch.steps is not None) != events.has_steps:
         raise ValueError("A batch has steps if, and only if, its model has states or recurrences.")
     if (after := batch.event_after) is not None:

@@ -7,7 +7,8 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchfjm.nn.hazard.breslow import Breslow, tied
+from torchfjm.nn.hazard.breslow import Breslow
+from torchfjm.nn.hazard.risk_sets import by_stratum
 from torchfjm.nn.precision import full_precision
 
 
@@ -18,13 +19,13 @@ class CoxHead(nn.Module):
     over risk sets are in float64, unless the head itself has been cast down.
     """
 
-    def __init__(self, in_features: int) -> None:
+    def __init__(self, in_features: int, n_strata: int = 1) -> None:
         super().__init__()
         self.in_features = in_features
         bound = 1 / math.sqrt(max(in_features, 1))
         weight = torch.empty(in_features, dtype=torch.float64).uniform_(-bound, bound)
         self.weight = nn.Parameter(weight)
-        self.baseline = Breslow()
+        self.baseline = Breslow(n_strata)
 
     @full_precision
     def forward(self, features: Tensor) -> Tensor:
@@ -39,44 +40,70 @@ class CoxHead(nn.Module):
         event: Tensor,
         ties: Literal["breslow", "efron"] = "breslow",
         reduction: Literal["mean", "sum"] = "mean",
+        *,
+        entry: Tensor | None = None,
+        strata: Tensor | None = None,
+        weights: Tensor | None = None,
     ) -> Tensor:
-        """Minus the log partial likelihood, Σ Δ_i {log Σ_{T_k ≥ T_i} exp(x_k'γ) - x_i'γ}.
+        """Minus the log partial likelihood, Σ w_i Δ_i {log Σ_k w_k exp(x_k'γ) - x_i'γ}.
 
-        The mean is over the events. With none, the loss and its gradient are 0.
+        The inner sum is over those in the same stratum with entry_k < T_i ≤ T_k.
+
+        Args:
+            features: (subject, feature).
+            duration: The time of the event or of censoring: (subject).
+            event: 1 for an event and 0 for censoring: (subject).
+            ties: The approximation for tied events, Breslow's or Efron's.
+            reduction: The mean over the events, by their weights, or the sum.
+            entry: The time after which each subject is at risk: (subject).
+            strata: Whole numbers that name each subject's stratum: (subject).
+            weights: Case weights, which may not be negative: (subject).
+
+        Returns:
+            One number. With no event, it and its gradient are 0.
         """
         if ties not in ("breslow", "efron") or reduction not in ("mean", "sum"):
             raise ValueError(
                 f"ties is breslow or efron, and reduction mean or sum, not {ties!r}, {reduction!r}."
             )
         output = self(features)
-        log_risk, duration, event = _by_duration(self._widened(output), duration, event)
-        first, log_total = _risk_sets(log_risk, duration)
-        terms = log_total - log_risk
-        if ties == "efron":
-            # The k-th of d tied events has lost k/d of their joint share of the risk set.
-            def among_tied(values: Tensor) -> Tensor:
-                return torch.zeros_like(values).index_add(0, first, values)[first]
-
-            before = event.cumsum(0) - event
-            lost = event * (before - before[first]) / among_tied(event).clamp(min=1)
-            share = among_tied(event * (-terms).exp())
-            share = share / share.detach().clamp(min=1)  # rounding can take it past 1
-            terms = terms + torch.log1p(-lost * share)
-        count = event.sum().clamp(min=1) if reduction == "mean" else 1
-        return ((event * terms).sum() / count).to(output.dtype)
+        parts = list(by_stratum(self._widened(output), duration, event, entry, strata, weights))
+        total = sum((x.loss(ties == "efron") for _, x in parts), 0 * self._widened(output).sum())
+        count = sum(((x.event * x.weight).sum() for _, x in parts), total.new_zeros(()))
+        return (total / count.masked_fill(count == 0, 1) if reduction == "mean" else total).to(
+            output.dtype
+        )
 
     @torch.no_grad()
-    def fit_baseline(self, features: Tensor, duration: Tensor, event: Tensor) -> None:
-        """Breslow's estimate of h₀, from the training subjects once training is over."""
-        log_risk, duration, event = _by_duration(self._widened(self(features)), duration, event)
-        if not event.any():
-            raise ValueError("A baseline needs at least one event.")
-        times, counts = duration[event > 0].unique_consecutive(return_counts=True)
-        log_total = _risk_sets(log_risk, duration)[1][torch.searchsorted(duration, times)]
-        self.baseline.place(times)
-        self.baseline.log_jumps.copy_(counts.to(log_total.dtype).log() - log_total)
+    def fit_baseline(
+        self,
+        features: Tensor,
+        duration: Tensor,
+        event: Tensor,
+        *,
+        entry: Tensor | None = None,
+        strata: Tensor | None = None,
+        weights: Tensor | None = None,
+    ) -> None:
+        """Breslow's estimate of h₀, from the training subjects once training is over.
 
-    def survival(self, features: Tensor, times: Tensor | Sequence[float]) -> Tensor:
+        The arguments are those of `loss`, except that `strata` must count from 0 to `n_strata` - 1.
+        """
+        log_risk, found = self._widened(self(features)), []
+        for stratum, part in by_stratum(log_risk, duration, event, entry, strata, weights):
+            if not 0 <= stratum < len(self.baseline.sizes):
+                raise ValueError(f"There is no stratum {stratum}. Make the head with n_strata.")
+            times, log_jumps = part.jumps()
+            found.append((times, torch.full_like(times, stratum, dtype=torch.long), log_jumps))
+        if not sum(len(times) for times, *_ in found):
+            raise ValueError("A baseline needs at least one event.")
+        times, levels, log_jumps = map(torch.cat, zip(*found, strict=True))
+        self.baseline.place(times, levels)
+        self.baseline.log_jumps.copy_(log_jumps)
+
+    def survival(
+        self, features: Tensor, times: Tensor | Sequence[float], strata: Tensor | None = None
+    ) -> Tensor:
         """exp(-H₀(t) exp(x'γ)): (subject, time). It is flat after the last training event."""
         if not len(self.baseline.times):
             raise RuntimeError("This head has no baseline yet. Call fit_baseline first.")
@@ -85,7 +112,10 @@ class CoxHead(nn.Module):
             times = self.baseline.times.new_tensor(times)
         if times.isnan().any():
             raise ValueError("A time is NaN.")
-        log_hazard = log_risk[:, None] + self.baseline.log_cumulative(times.to(log_risk.device))
+        times = times.to(log_risk.device)
+        if strata is not None:
+            times, strata = times.expand(len(strata), -1), strata[:, None]
+        log_hazard = log_risk[:, None] + self.baseline.log_cumulative(times, strata)
         return (-log_hazard.clamp(max=80).exp()).exp().to(log_risk.dtype)
 
     def extra_repr(self) -> str:
@@ -93,21 +123,3 @@ class CoxHead(nn.Module):
 
     def _widened(self, log_risk: Tensor) -> Tensor:
         return log_risk.to(torch.promote_types(log_risk.dtype, self.weight.dtype))
-
-
-def _by_duration(
-    log_risk: Tensor, duration: Tensor, event: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    if not (log_risk.ndim == 1 and log_risk.shape == duration.shape == event.shape):
-        shapes = [tuple(x.shape) for x in (log_risk, duration, event)]
-        raise ValueError(f"Need one log risk, duration and event a subject, not shapes {shapes}.")
-    if (duration.isnan() | ((event != 0) & (event != 1))).any():
-        raise ValueError("A duration is NaN, or an event is neither 0 nor 1.")
-    duration, order = duration.sort()
-    return log_risk[order], tied(duration), event[order].to(log_risk.dtype)
-
-
-def _risk_sets(log_risk: Tensor, duration: Tensor) -> tuple[Tensor, Tensor]:
-    """For sorted subjects: the first one tied with each, and the log of its risk set's total."""
-    first = torch.searchsorted(duration, duration)
-    return first, log_risk.flip(0).logcumsumexp(0).flip(0)[first]

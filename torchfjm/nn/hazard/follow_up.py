@@ -30,6 +30,8 @@ class Episodes(NamedTuple):
     """(subject, episode)"""
     since: Tensor
     """When the gap between recurrences began, or inf if it has yet to: (subject, episode)."""
+    log_risk: Tensor | None = None
+    """A term from outside the model that changes: (subject, episode, 1 or cause)."""
 
     @classmethod
     def between(cls, batch: Batch, start: Tensor, stop: Tensor, cuts: Sequence[Tensor]) -> Self:
@@ -37,15 +39,24 @@ class Episodes(NamedTuple):
         changes, covariates = (x.to(stop) for x in _covariate_paths(batch))
         steps, state, since = _state_paths(batch)
         stop, steps = stop.maximum(start), steps.to(stop)
+        if (term := batch.risk_changes) is not None:
+            dates = _padded(term.subject, term.time, batch.n_subjects, math.inf).to(stop)
+            cuts = [*cuts, *dates.T]
         inner = torch.cat([changes, steps, *(cut.expand_as(stop)[:, None] for cut in cuts)], 1)
         inner = inner.clamp(start[:, None], stop[:, None]).sort().values
         starts, stops = torch.cat([start[:, None], inner], 1), torch.cat([inner, stop[:, None]], 1)
         # A value holds after its time, so an event at that very time still has the old one.
         change, step = (torch.searchsorted(x.contiguous(), stops) for x in (changes, steps))
         covariates, since = covariates.take_along_dim(change[..., None], 1), since.to(stop)
-        return cls(
+        episodes = cls(
             starts, stops, covariates, batch.stratum, state.gather(1, step), since.gather(1, step)
         )
+        if term is None:
+            return episodes
+        values = _padded(term.subject, term.covariates, batch.n_subjects, 0).to(stop)
+        latest = torch.searchsorted(dates.contiguous(), stops)[..., None]
+        values = torch.nn.functional.pad(values, (0, 0, 1, 0)).take_along_dim(latest, 1)
+        return episodes._replace(log_risk=values)
 
     def from_last_step(self, batch: Batch, time: Tensor) -> Self:
         """In the state after all of the batch's steps, and in a gap that began by `time`."""

@@ -155,6 +155,7 @@ def _rows(model: "JointModel", episodes: Episodes, parts: list[_Points], events:
         baseline.design(gap if cause in model.events.gap_causes else time, episodes.stratum)
         for cause, baseline in enumerate(model.baselines)
     )
+    term = episodes.log_risk
     exposure = exposure * torch.stack([design.has_hazard for design in designs], 1)
     return Rows(
         model.association.functions(model.mfmm, time),
@@ -164,6 +165,8 @@ def _rows(model: "JointModel", episodes: Episodes, parts: list[_Points], events:
         episode,
         model.terms.in_time(episodes.covariates, episode, time),
         events,
+        time,
+        None if term is None else term.mT.take_along_dim(episode[:, None], 2),
     )
 
 

@@ -31,6 +31,10 @@ class Rows(NamedTuple):
     """For effects that change, covariates times functions of time: (subject, row, feature)."""
     events: Tensor
     """Those at known times, as 0.0 or 1.0, in the last rows alone: (subject, cause, row)."""
+    time: Tensor
+    """(subject, row)"""
+    log_risk: Tensor | None = None
+    """A term from outside the model that changes: (subject, 1 or cause, row)."""
     before_entry: Tensor | None = None
     """(subject, row), or None without delayed entry."""
     interval: Interval | None = None
@@ -48,6 +52,7 @@ class Rows(NamedTuple):
         """Their part (subject, cause, row) of the log hazard, from γ (cause, feature)."""
         steady, changing = weight.tensor_split([self.covariates.shape[2]], 1)
         known = (steady @ self.covariates.mT).take_along_dim(self.episode[:, None], 2)
+        known = known if self.log_risk is None else known + self.log_risk
         return known + changing @ self.in_time.mT if changing.numel() else known
 
     def residuals(self, rates: Tensor) -> Tensor:
@@ -65,6 +70,8 @@ class Rows(NamedTuple):
             self.episode[subjects],
             self.in_time[subjects],
             self.events[subjects],
+            self.time[subjects],
+            None if self.log_risk is None else self.log_risk[subjects],
             None if self.before_entry is None else self.before_entry[subjects],
             self.interval and self.interval.take(subjects),
         )

@@ -126,7 +126,10 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         directions, columns = self._columns(subjects, scores)
         log_rate, at_event = self._hazard(subjects, columns)
         nodes, terms = self._nodes(subjects, columns, integrator, (log_rate, at_event), ahead)
-        rates = _rates(log_rate, nodes)
+        rows = subjects.follow_up
+        rates = _rates(log_rate, nodes, beyond := self._beyond_lines(rows, columns, nodes))
+        if beyond is not None:
+            terms = terms + (beyond[..., rows.at_events] * rows.events[:, None]).sum((2, 3))
         terms = terms + (nodes @ at_event[..., None])[..., 0]
         interval, inside = subjects.follow_up.interval, None
         if interval is None:
@@ -274,7 +277,8 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
     def chances(self, ahead: Window, offset: Tensor, columns: Tensor, nodes: Tensor) -> Tensor:
         """What the model of the events forecasts for the window: (subject, node, kind)."""
         (rows, state, cells), events = ahead, self.model.events
-        rates = _rates(_with_exposure(self._log_hazard(rows, offset, columns), rows), nodes)
+        log_rate = _with_exposure(self._log_hazard(rows, offset, columns), rows)
+        rates = _rates(log_rate, nodes, self._beyond_lines(rows, columns, nodes))
         at_jumps = not self.model.head.baseline.is_smooth
         if cells is None:
             return events.forecast(rates, state, at_jumps)
@@ -283,6 +287,10 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         risk = _rates(self._log_hazard(cells.middles, offset, columns, False)[:, -1:], nodes)
         repeats = cells.expected(rates[:, :, -1], risk[:, :, 0], self.baselines[-1])
         return events.forecast(rates, state, at_jumps, repeats)
+
+    def _beyond_lines(self, rows: Rows, columns: Tensor, nodes: Tensor) -> Tensor | None:
+        """Any part of the log hazard that is not linear in x: (subject, node, cause, row)."""
+        return None
 
     def _log_hazard(
         self, rows: Rows, offset: Tensor, columns: Tensor, with_baseline: bool = True
@@ -317,9 +325,10 @@ def _with_exposure(log_hazard: Tensor, rows: Rows) -> Tensor:
     return torch.cat([log_hazard[..., :1] + exposure, log_hazard[..., 1:]], -1)
 
 
-def _rates(log_rate: Tensor, nodes: Tensor) -> Tensor:
+def _rates(log_rate: Tensor, nodes: Tensor, beyond: Tensor | None = None) -> Tensor:
     """(subject, node, cause, row)"""
     exponents, info = nodes @ log_rate.flatten(1, 2).mT, torch.finfo(nodes.dtype)
+    exponents = exponents if beyond is None else exponents + beyond.flatten(2)
     # Below the floor, exp and all that follows would crawl through subnormal numbers.
     bounds = math.log(info.tiny) / 4, largest_exponent(nodes.dtype)
     return exponents.clamp_(*bounds).exp_().unflatten(2, log_rate.shape[1:3])

@@ -33,11 +33,13 @@ def draw_columns(fit: Posteriors, cohort: Cohort) -> Tensor:
     def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
         mean, covariance = (x.movedim(-1, 0) for x in likelihood.latent_moments(subjects))
         values, vectors = torch.linalg.eigh(covariance.nan_to_num())
-        noise = torch.randn(*mean.shape, N_PAIRS, generator=generator, device="cpu").to(mean)
-        moves = (vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT @ noise).permute(
-            2, 1, 0
-        )
-        random = mean.T + torch.cat([moves, -moves])
-        return torch.cat([subjects.sums.fixed.expand(len(random), -1, -1), random], 1)
+        root = vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT
+        random = torch.cat([mean[..., None], root], 2).permute(1, 2, 0)
+        fixed = torch.nn.functional.pad(subjects.sums.fixed[:, None], (0, 0, 0, len(random)))
+        return torch.cat([fixed, random])
 
-    return fit._over_chunks(fit._whole(cohort, None), cohort.duration[None], work).mT
+    # Drawn afterwards, since the chunks are worked on in any order.
+    lines = fit._over_chunks(fit._whole(cohort, None), cohort.duration[None], work).movedim(-1, 0)
+    shape = (cohort.n_subjects, lines.shape[2] - 1, N_PAIRS)
+    moves = lines[..., 1:] @ torch.randn(shape, generator=generator, device="cpu").to(lines)
+    return (lines[..., :1] + torch.cat([moves, -moves], 2)).movedim(2, 0)

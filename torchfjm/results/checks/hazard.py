@@ -82,6 +82,12 @@ def _bins(model: JointModel, cohort: Cohort, columns: Tensor, cause: int) -> Bin
     markers = torch.einsum("fbc,dsc->dsbf", forms, columns)
     features = torch.cat([known.expand(len(columns), -1, -1, -1), markers], 3).cpu().numpy()
     log_risk = features @ parameters.weight[cause].cpu().numpy()
+    if cohort.log_risk is not None:
+        log_risk += cohort.log_risk[:, [cause % cohort.log_risk.shape[1]]]
+    if (term := cohort.risk_changes) is not None:
+        none = np.zeros((cohort.n_subjects, term.covariates.shape[1]))
+        so_far = (term.until(np.full(len(none), x), -cohort.tolerance).final(none) for x in middles)
+        log_risk += np.stack([x[:, cause % none.shape[1]] for x in so_far], 1)
     return Bins(edges, observed, exposure * np.exp(log_risk.clip(max=50)), log_risk, features)
 
 

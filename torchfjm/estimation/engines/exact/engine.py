@@ -45,10 +45,10 @@ class ExactEngine(Engine):
         counts = self.outcomes.totals.size.new_zeros(1 + sum(self.timeline.sizes), 2)
         for chunk in self.chunks:
             _, position, entry = chunk.follow_up
-            rows = torch.stack([chunk.event, torch.ones_like(chunk.event)], -1)
+            rows = torch.stack([chunk.event, chunk.offset.exp()], -1)
             counts.index_add_(0, position.flatten(), rows.flatten(0, 1))
             if entry is not None:
-                counts[:, 1].index_add_(0, entry.flatten(), counts.new_full((entry.numel(),), -1))
+                counts[:, 1].index_add_(0, entry.flatten(), -rows[..., 1].flatten())
         self.processes.add_up([counts])
         self.events, self.n_at_risk = counts[1:, 0], self.timeline.at_risk(counts[1:, 1])
         self.has_entry = batch.entry is not None

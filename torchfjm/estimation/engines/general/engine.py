@@ -63,8 +63,13 @@ class GeneralEngine(Engine):
             rows = chunk.follow_up
             rough = model.is_sampled and mixed.summarise(mixed.family.as_gaussian(part))
             sums.append(rough or chunk.sums)
+            outside = chunk.offset.T[..., None] + (0 if rows.log_risk is None else rows.log_risk)
             for cause, design in enumerate(rows.baselines):
-                exposure = (rows.log_exposure[:, cause] + design.log_hazard(zeros[cause])).exp()
+                exposure = (
+                    rows.log_exposure[:, cause]
+                    + design.log_hazard(zeros[cause])
+                    + outside[:, cause]
+                ).exp()
                 if rows.before_entry is not None:
                     exposure = exposure * ~rows.before_entry
                 events = torch.zeros_like(exposure)

@@ -1,0 +1,40 @@
+"""Making a user's own part known by its name."""
+
+import inspect
+import re
+from typing import TypeVar
+
+from torchfjm.nn.families.family import Family
+from torchfjm.nn.families.measurements import FAMILIES
+from torchfjm.nn.hazard.association import SCORE_SETS
+from torchfjm.nn.hazard.features import FEATURES, CurveFeature
+from torchfjm.parts import OWN_FAMILIES, OWN_FEATURES
+
+Part = TypeVar("Part", bound=type[Family] | type[CurveFeature])
+
+
+def register(part: Part) -> Part:
+    """Let `families` or `association` name a class of your own. Use it as a decorator.
+
+    A saved model keeps only the name, so register the class again before loading one.
+
+    Args:
+        part: A subclass of `Family` or of `CurveFeature`, with a `name` of lower-case letters and
+            digits, that can be made with no arguments.
+
+    Returns:
+        The class itself.
+    """
+    if not (inspect.isclass(part) and issubclass(part, Family | CurveFeature)):
+        raise TypeError(f"Only a subclass of Family or CurveFeature can be registered, not {part}.")
+    if lacking := sorted(part.__abstractmethods__):
+        raise TypeError(f"{part.__name__} must also define {', '.join(lacking)}.")
+    name, is_family = getattr(part, "name", ""), issubclass(part, Family)
+    taken = [*FAMILIES.maps[0], "serial"] if is_family else [*FEATURES.maps[0], *SCORE_SETS]
+    if not re.fullmatch("[a-z][a-z0-9]*", name) or name in taken:
+        raise ValueError(
+            f"Give {part.__name__} a `name` of its own, in lower-case letters and digits, and not "
+            f"{name!r}."
+        )
+    (OWN_FAMILIES if is_family else OWN_FEATURES)[name] = part
+    return part

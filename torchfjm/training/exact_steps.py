@@ -1,0 +1,90 @@
+"""The fit's own iterations on the whole cohort, between the epochs of a network's training."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchfjm.data.batch import Batch
+from torchfjm.data.loading import SubjectDataset, collate
+from torchfjm.estimation.optimise.optimisers import make_optimiser
+from torchfjm.estimation.optimise.schedule import Schedule
+from torchfjm.estimation.processes import Processes
+from torchfjm.estimation.threads import threads_for
+from torchfjm.nn.joint import JointModel
+from torchfjm.options import FitOptions
+
+SUBJECTS_AT_ONCE = 128
+"""Whose inputs go through the network together."""
+
+
+class ExactSteps:
+    """With the network's term held fixed, they climb the penalised likelihood in all the rest.
+
+    `state` carries the smoothing and the optimiser's memory from one epoch to the next.
+    """
+
+    def __init__(self, model: JointModel, smoothing: float | Literal["auto"]) -> None:
+        self.model, self.smoothing = model, smoothing
+        self.state: dict[str, Any] | None = None
+        self._reached: Tensor | None = None
+
+    def applies_to(self, dataset: object) -> bool:
+        """Whether all of the model is to be trained, in float64, on a whole cohort."""
+        model = self.model
+        if not isinstance(dataset, SubjectDataset) or model.neural is not None:
+            return False
+        parameters = (x for x in model.parameters() if x.numel())
+        if not all(x.requires_grad and x.dtype == torch.float64 for x in parameters):
+            return False
+        if model.head.baseline.is_smooth:
+            return True
+        # Breslow's jumps must each have an event, which a part of the cohort would lack.
+        whole, timeline = Batch.join(dataset.subjects).to(model.linked.device), model.timeline
+        if whole.steps is not None:
+            return False
+        happened = whole.event > 0
+        position = timeline.locate(whole.duration, whole.stratum)[
+            whole.event - 1, torch.arange(len(happened))
+        ]
+        return len(position[happened].unique()) == sum(timeline.sizes)
+
+    @torch.no_grad()
+    def take(
+        self,
+        count: int,
+        dataset: SubjectDataset,
+        term: Callable[[Any], Tensor],
+        processes: Processes,
+        share: slice,
+    ) -> None:
+        """At most `count` iterations. `term` gives the log risk of a batch of inputs."""
+        model, here = self.model, self.model.working_parameters()
+        is_untouched = self._reached is None or torch.equal(self._reached, here.to_vector())
+        state = self.state if is_untouched else None
+        if state and dataset.inputs is None and state["progress"]["converged"]:
+            return
+        if state:
+            state = state | {"progress": state["progress"] | {"spent": 0, "converged": False}}
+        batch = self._with_term(dataset, term, share)
+        with threads_for(model, "quadrature"):
+            optimiser = make_optimiser(model, batch, FitOptions(), processes)
+            # A model that has never been trained has no better start than the fit's own.
+            schedule = Schedule(
+                optimiser, self.smoothing, here if here.weight.any() else None, state
+            )
+            while not schedule.finished and count:
+                schedule.step()
+                count -= 1
+        self.state, self._reached = schedule.state_dict(), model.working_parameters().to_vector()
+
+    @staticmethod
+    def _with_term(dataset: SubjectDataset, term: Callable[[Any], Tensor], share: slice) -> Batch:
+        own, parts = range(len(dataset))[share], []
+        for start in range(0, len(own), SUBJECTS_AT_ONCE):
+            part = collate([dataset[at] for at in own[start : start + SUBJECTS_AT_ONCE]])
+            parts.append(
+                part if isinstance(part, Batch) else part[0].with_log_risk(term(part[1]).cpu())
+            )
+        return Batch.join(parts)
