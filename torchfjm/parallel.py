@@ -11,6 +11,7 @@ import pickle
 import signal
 import sys
 import threading
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -27,6 +28,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 MOST_THREADS = 8
 """Beyond this they would mostly wait for Python's interpreter lock."""
+LEAST_SECONDS = 0.006
+"""Shorter work is mostly Python's own, and threads would lose more in passing the lock."""
 MOST_FORKED_SUBJECTS = 20_000
 """A larger fit keeps the cores busy by itself, and several at once would need much memory."""
 
@@ -35,6 +38,8 @@ class _Own(threading.local):
     cores = 0
     """That this thread may use for chunks, inside `sharing_cores`."""
     pool: ThreadPoolExecutor | None = None
+    seconds: dict[object, float]
+    """What an item of each kind of work took last."""
 
 
 _own, _setting_threads = _Own(), threading.Lock()
@@ -74,7 +79,7 @@ def sharing_cores(wanted: bool = True) -> Iterator[None]:
                 min(cores, MOST_THREADS), "torchfjm", _set_own_threads, (1,)
             )
             undo.callback(_own.pool.shutdown, cancel_futures=True)
-        _own.cores = cores
+        _own.cores, _own.seconds = cores, {}
         yield
 
 
@@ -86,18 +91,26 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
         yield from map(work, chain(first, items))
         return
     inferring, tracking = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
+    seconds, kind, spent = _own.seconds, getattr(work, "__code__", None), list[float]()
 
     def as_here(item: Item) -> Result:
         with torch.inference_mode(inferring), torch.set_grad_enabled(tracking):
-            return work(item)
+            start, result = time.thread_time(), work(item)
+        spent.append(time.thread_time() - start)
+        return result
 
     waiting: deque[Future[Result]] = deque()
+    is_short = seconds.get(kind, LEAST_SECONDS) < LEAST_SECONDS
     for item in chain(first, items):
+        if is_short:
+            yield as_here(item)
+            continue
         waiting.append(pool.submit(as_here, item))
         if len(waiting) > min(_own.cores, MOST_THREADS) + 1:
             yield waiting.popleft().result()
     while waiting:
         yield waiting.popleft().result()
+    seconds[kind] = sum(spent) / len(spent)
 
 
 def even_size(total: int, most: int) -> int:

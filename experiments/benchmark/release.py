@@ -9,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -102,20 +103,23 @@ def shared_machine(ours: Path) -> Figures:
 
 
 def command_line(ours: Path, theirs: Path) -> Figures:
-    def timed(code: Path, *arguments: str) -> float:
-        return seconds(lambda: run(code, *arguments), 3)
-
-    imports = timed(ours, "-c", "import torch, pytorch_lightning")
-    new, old = (timed(code, "-m", "torchfjm", "demo", "--overwrite") for code in (ours, theirs))
-    yield "demo: seconds", new
-    yield "demo: seconds of importing torch and Lightning", imports
-    yield "demo: the rest, as a share of the release's", (new - imports) / (old - imports)
     torchfjm.datasets.load_pbc().query("id == 2").to_csv(ours / "one.csv")
-    predict = timed(ours, "-m", "torchfjm", "predict", "runs/demo", "one.csv", "--overwrite")
-    yield (
-        "predict: times importing torch and pandas",
-        predict / timed(ours, "-c", "import torch, pandas"),
-    )
+    demo = ("-m", "torchfjm", "demo", "--overwrite")
+    commands: list[tuple[Any, ...]] = [
+        (ours, "-c", "import torch, pytorch_lightning"),
+        (ours, *demo),
+        (theirs, *demo),
+        (ours, "-m", "torchfjm", "predict", "runs/demo", "one.csv", "--overwrite"),
+        (ours, "-c", "import torch, pandas"),
+    ]
+    # In turns, since the machine's speed drifts.
+    rounds = [[seconds(partial(run, *command), 1) for command in commands] for _ in range(3)]
+    lightning, new, old, predict, pandas = np.median(rounds, 0)
+    yield "demo: seconds", new
+    yield "demo: the release's seconds", old
+    yield "demo: seconds of importing torch and Lightning", lightning
+    yield "demo: the rest, as a share of the release's", (new - lightning) / (old - lightning)
+    yield "predict: times importing torch and pandas", predict / pandas
 
 
 def measure(folder: Path, quick: bool) -> Figures:

@@ -71,3 +71,13 @@ def test_a_term_that_cannot_be_used_is_refused():
     ]:
         with pytest.raises(InputError, match=message):
             torchfjm.fit(cohort, log_risk=term, **options)
+
+
+def test_columns_go_by_cause_and_times_on_another_clock_are_a_warning():
+    cohort = Cohort.from_frame(PBC, **KEYS | {"event": "ending"}, causes=["transplant", "death"])
+    term = pd.DataFrame({"death": 2.0, "transplant": 1.0}, cohort.ids)
+    assert cohort.with_log_risk(term).log_risk[0].tolist() == [1, 2]
+    with pytest.raises(InputError, match="a column for each of transplant, death"):
+        cohort.with_log_risk(term[["death"]])
+    with pytest.warns(torchfjm.DataWarning, match="on the model's clock"):
+        cohort.with_log_risk(PBC.set_index(["id", "day"]).edema)

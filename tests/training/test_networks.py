@@ -41,6 +41,17 @@ def test_mini_batches_reach_the_maximum_of_em_with_the_default_settings(pbc, smo
     assert model(Batch.from_cohort(pbc)).sum().item() == pytest.approx(maximum, abs=0.1)
 
 
+@pytest.mark.parametrize("own", [{"sampler": range(100)}, {"collate_fn": lambda x: collate(x)}])
+def test_exact_steps_never_go_behind_a_loader_of_the_users_own(pbc, own):
+    def trained(exact_steps):
+        model = training.build_model(pbc, n_basis=4)
+        module = training.GradientModule(model, pbc.schema, exact_steps=exact_steps)
+        train(module, DataLoader(SubjectDataset(pbc), 200, **{"collate_fn": collate} | own), 1)
+        return model.coefficients
+
+    assert trained(10).equal(trained(0))
+
+
 def test_gradient_steps_feel_the_penalty(pbc):
     def roughness(smoothing):
         model = training.build_model(pbc, n_basis=6, smoothing=smoothing)
@@ -91,17 +102,20 @@ def test_a_linear_neural_association_is_the_built_in_one():
     # Half of each effect moves into the network, whose features are in another order.
     weight, network = fit.model.head.weight.detach(), nn.Linear(6, 1, bias=False).double()
     network.weight.data[0] = weight[[2, 4, 3, 5, 0, 1]] / 2
-    model = fit.model.with_association(NeuralAssociation(network))
+    model = fit.model.with_association(NeuralAssociation(nn.Sequential(network, nn.Dropout(0))))
     model.head.weight.data /= 2
     batch, some = Batch.from_cohort(cohort), cohort.subset(range(8))
     assert model(batch).sum().item() == pytest.approx(fit.log_likelihood, abs=1.5)
+    model.neural.network[1].p = 0.5  # which a forecast must switch off
     found, expected = (
         x.predict_survival(some, 2, [5], intervals=False)
         for x in (torchfjm.Forecaster(model, fit.schema), fit)
     )
     pd.testing.assert_frame_equal(found, expected, atol=0.01)
 
-    other = fit.model.with_association(NeuralAssociation(nn.Linear(6, 1, bias=False).double()))
+    model.neural.network[1].p = 0
+    fresh = nn.Sequential(nn.Linear(6, 1, bias=False).double())
+    other = fit.model.with_association(NeuralAssociation(fresh))
     other.load_state_dict(model.state_dict())
     assert other(batch).equal(copy.deepcopy(model)(batch))
     with pytest.raises(torchfjm.InputError, match="GradientModule"):

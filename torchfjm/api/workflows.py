@@ -128,6 +128,8 @@ def evaluate(
     config = _config(cohort, options, trainer, evaluate=protocol)
     if test is not None and not isinstance(test, Cohort):
         test = Cohort.from_schema(cohort.schema, test)
+    if model is None and test is not None and test.has_log_risk != cohort.has_log_risk:
+        raise InputError("Give a log_risk to both the cohort and the test subjects, or to neither.")
     evaluation = run_evaluation(cohort, config, test, model, log_risk)
     _warn(evaluation.warnings)
     return evaluation

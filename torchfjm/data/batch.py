@@ -184,6 +184,10 @@ class Batch(NamedTuple):
         It has a row for each of the batch's `risk_changes` if it has those, or else each subject.
         """
         changes = self.risk_changes
+        if self.log_risk is not None or (changes is not None and changes.covariates.shape[1]):
+            raise ValueError(
+                "This batch has a log_risk already. Make it from subjects without one."
+            )
         count = self.n_subjects if changes is None else len(changes.time)
         if log_risk.ndim not in (1, 2) or len(log_risk) != count:
             raise ValueError(f"log_risk has shape {tuple(log_risk.shape)}; it needs {(count,)}.")

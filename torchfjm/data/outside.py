@@ -1,5 +1,6 @@
 """A term of the log hazard that comes from outside the model, such as a network's."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -9,7 +10,7 @@ import pandas as pd
 
 from torchfjm.data.arrays import Floats, Ids, Indices
 from torchfjm.data.changes import Changes, opens_time
-from torchfjm.errors import InputError
+from torchfjm.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
     from torchfjm.data.panel import Panel
@@ -23,6 +24,11 @@ def with_log_risk(panel: P, log_risk: ById) -> P:
     table = _table(log_risk, "log_risk")
     if (width := pd.DataFrame(table).shape[1]) not in (1, panel.schema.n_causes):
         raise InputError(f"log_risk has {width} columns. Give one, or one for each cause.")
+    causes = panel.schema.cause_names
+    if isinstance(table, pd.DataFrame) and len(causes) > 1 and set(causes) & set(table.columns):
+        if set(causes) != set(table.columns):
+            raise InputError(f"log_risk must have a column for each of {', '.join(causes)}.")
+        table = table[causes]
     if table.index.nlevels == 1:
         values = by_id(table, panel.ids, "log_risk").reshape(panel.n_subjects, -1)
         return replace(panel, log_risk=values, risk_changes=None)
@@ -51,6 +57,15 @@ def dated_rows(index: pd.Index, panel: "Panel", name: str) -> tuple[Indices, Flo
     if (twice := ~opens_time(subject[rows], time[rows], panel.tolerance)).any():
         raise InputError(
             f"{name} has two rows at one time for subject {panel.ids[subject[rows][twice][0]]}."
+        )
+    if (
+        time[rows] > getattr(panel, "duration", np.full(panel.n_subjects, np.inf))[subject[rows]]
+    ).mean() > 0.5:
+        warnings.warn(
+            f"Most rows of {name} come after their subject's follow-up, and so have no effect. "
+            f"Check that its times are on the model's clock ({panel.schema.time_label}).",
+            DataWarning,
+            stacklevel=4,
         )
     return subject[rows].astype(np.int64), time[rows], rows
 

@@ -206,7 +206,7 @@ def _filter(parts: list[Rows], name: str, values: list[Value | None], ledger: Le
             passed = rows.table.holds(name, values)
             if not passed.any():
                 raise InputError(
-                    f"No row passes data.where: {name!r} is never {listing(values)}. Choose from "
+                    f"No row passes data.where: {name!r} is never {listing('blank' if x is None else x for x in values)}. Choose from "
                     f"its values: {listing(sorted(rows.table.labels(name).categories))}, or null "
                     "for a blank cell."
                 )

@@ -18,6 +18,7 @@ from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
 from torchfjm.memory import FOR_FORECASTS, explaining_memory
 from torchfjm.nn import forecast
+from torchfjm.nn.hazard.neural import evaluating
 from torchfjm.nn.likelihoods.base import Likelihood, Subjects
 from torchfjm.nn.likelihoods.exact import PlugInLikelihood
 from torchfjm.nn.parameters import Parameters
@@ -209,7 +210,7 @@ class Posteriors(Curves):
         size = min(most, self.model.subjects_at_once(), 1 + 100_000 // len(grid))
         n_subjects = query.panel.n_subjects
         size = even_size(n_subjects, min(size, max(least, -(-n_subjects // 2))))
-        with sharing_cores(self.model.linked.is_cpu):
+        with sharing_cores(self.model.linked.is_cpu), evaluating(self.model.neural):
             chunks = query.chunks(self.model, grid, size)
             return torch.cat(list(in_threads(lambda chunk: work(*chunk()), chunks)), -1)
 

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.utils.data import BatchSampler, DistributedSampler, RandomSampler, SequentialSampler
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.loading import SubjectDataset, collate
@@ -30,10 +31,10 @@ class ExactSteps:
         self.state: dict[str, Any] | None = None
         self._reached: Tensor | None = None
 
-    def applies_to(self, dataset: object) -> bool:
+    def applies_to(self, loader: Any) -> bool:
         """Whether all of the model is to be trained, in float64, on a whole cohort."""
         model = self.model
-        if not isinstance(dataset, SubjectDataset) or model.neural is not None:
+        if not _gives_its_whole_dataset(loader) or model.neural is not None:
             return False
         parameters = (x for x in model.parameters() if x.numel())
         if not all(x.requires_grad and x.dtype == torch.float64 for x in parameters):
@@ -41,7 +42,10 @@ class ExactSteps:
         if model.head.baseline.is_smooth:
             return True
         # Breslow's jumps must each have an event, which a part of the cohort would lack.
-        whole, timeline = Batch.join(dataset.subjects).to(model.linked.device), model.timeline
+        whole, timeline = (
+            Batch.join(loader.dataset.subjects).to(model.linked.device),
+            model.timeline,
+        )
         if whole.steps is not None:
             return False
         happened = whole.event > 0
@@ -77,6 +81,7 @@ class ExactSteps:
             while not schedule.finished and count:
                 schedule.step()
                 count -= 1
+        model.smoothing_weights = schedule.ascent.penalty.weights.tolist()
         self.state, self._reached = schedule.state_dict(), model.working_parameters().to_vector()
 
     @staticmethod
@@ -88,3 +93,20 @@ class ExactSteps:
                 part if isinstance(part, Batch) else part[0].with_log_risk(term(part[1]).cpu())
             )
         return Batch.join(parts)
+
+
+def _gives_its_whole_dataset(loader: Any) -> bool:
+    """The steps read the dataset itself, so the loader may neither choose subjects nor alter them."""
+    if not isinstance(getattr(loader, "dataset", None), SubjectDataset):
+        return False
+    if loader.collate_fn is not collate or type(loader.batch_sampler) is not BatchSampler:
+        return False
+    sampler = loader.batch_sampler.sampler
+    if type(sampler) is DistributedSampler:
+        return sampler.dataset is loader.dataset
+    is_plain = type(sampler) in (SequentialSampler, RandomSampler)
+    return (
+        is_plain
+        and len(sampler) == len(loader.dataset)
+        and not getattr(sampler, "replacement", False)
+    )

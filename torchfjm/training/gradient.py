@@ -13,6 +13,7 @@ from torchfjm.data.batch import Batch
 from torchfjm.data.schema import Schema
 from torchfjm.estimation.optimise.criteria import Criteria
 from torchfjm.estimation.penalty import Penalty
+from torchfjm.nn.hazard.neural import evaluating
 from torchfjm.nn.joint import JointModel
 from torchfjm.training.distributed import processes_of
 from torchfjm.training.exact_steps import ExactSteps
@@ -22,8 +23,8 @@ from torchfjm.training.iteration import Iteration
 class GradientModule(LightningModule):
     """Maximises the marginal likelihood with AdamW, on batches from `torchfjm.nn.collate`.
 
-    On a loader of a `SubjectDataset`, only the network takes gradient steps. After each epoch its
-    term is held fixed, and the model takes the fit's own iterations on the whole cohort.
+    On a plain loader of a `SubjectDataset`, only the network takes gradient steps. After each epoch
+    its term is fixed, and the model takes the fit's own iterations on the whole cohort.
     If any of the model is frozen with `requires_grad_(False)`, or it has a neural association, it
     takes gradient steps too. Either way the model's smoothing penalty applies.
 
@@ -84,11 +85,8 @@ class GradientModule(LightningModule):
         """The network's term for a batch of inputs, in evaluation mode."""
         if self.network is None:
             raise ValueError("This module has no network to take inputs.")
-        modes = {part: part.training for part in self.network.modules()}
-        log_risk = self.network.eval()(move_data_to_device(inputs, self.device))
-        for part, mode in modes.items():
-            part.training = mode
-        return log_risk
+        with evaluating(self.network):
+            return self.network(move_data_to_device(inputs, self.device))
 
     def on_train_start(self) -> None:
         with torch.no_grad():
@@ -98,9 +96,7 @@ class GradientModule(LightningModule):
                 processes_of(self.trainer.world_size),
             )
             self._criteria = Criteria(self.model, parameters, before, 1e-3, processes)
-            is_exact = (
-                self.exact_steps and self.learning_rate and self._exact.applies_to(self._dataset())
-            )
+            is_exact = self._takes_exact_steps()
             self._penalty = None if is_exact else _fixed_penalty(self.model)
 
     def on_train_epoch_start(self) -> None:
@@ -148,10 +144,11 @@ class GradientModule(LightningModule):
         # Callbacks and checkpoints get every later hook before the module does.
         if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
             if self._penalty is None:
+                dataset = self._loader().dataset
                 share = slice(self.global_rank, None, self.trainer.world_size)
                 how = self._fixed_term, self._criteria.processes, share
                 with torch.autocast(self.device.type, enabled=False):
-                    self._exact.take(self.exact_steps, self._dataset(), *how)
+                    self._exact.take(self.exact_steps, dataset, *how)
             self._sum_up_epoch(whole=len(self._seen) > batch_idx)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -172,8 +169,15 @@ class GradientModule(LightningModule):
     def _fixed_term(self, inputs: Any) -> Tensor:
         return self.predict_log_risk(self.trainer.precision_plugin.convert_input(inputs))
 
-    def _dataset(self) -> Any:
-        return getattr(self.trainer.train_dataloader, "dataset", None)
+    def _loader(self) -> Any:
+        return self.trainer.train_dataloader
+
+    def _takes_exact_steps(self) -> bool:
+        """Not if a subclass changes the batches or the loss, which those steps would not see."""
+        hooks = ("training_step", "on_before_batch_transfer", "on_after_batch_transfer")
+        is_plain = all(getattr(type(self), x) is getattr(GradientModule, x) for x in hooks)
+        wanted = is_plain and self.exact_steps and self.learning_rate
+        return bool(wanted) and self._exact.applies_to(self._loader())
 
     @torch.no_grad()
     def _sum_up_epoch(self, whole: bool) -> None:

@@ -122,7 +122,7 @@ def _parse(text: pd.Series, decimal: str, codes: list[str]) -> tuple[Floats, Mas
         with suppress(pa.ArrowInvalid):  # a clean column needs none of the work below
             return _cast(text), np.zeros(len(text), bool)
     text = to_text(text)
-    readable = matches(text, _NUMBER[decimal])
+    readable = matches(text, _NUMBER[decimal].replace(r"\d", "[0-9]"))
     rest = text[~readable].str.lower()
     unreadable = ~readable
     unreadable[~readable] = ~(

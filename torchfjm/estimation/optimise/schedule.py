@@ -45,7 +45,8 @@ class Schedule:
         if state:
             self._follow(self._restore(state))
         elif start is None and (near := self._maximum_of_sample(smoothing)):
-            self._follow(optimiser.begin_near(self.starts.first(near), self.smoothing.first))
+            self.starts.best = near.to_vector()
+            self._follow(optimiser.begin_near(near, self.smoothing.first))
         else:
             self._follow(optimiser.begin(self.starts.first(start), self.smoothing.first))
 

@@ -12,6 +12,7 @@ from torchfjm.estimation.engines.outcomes.start import (
     resized_loadings,
 )
 from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.options import FitOptions
 
 
@@ -26,9 +27,14 @@ class Starts:
             options.starts + engine.n_variants - 1,
             options.seed,
         )
-        self.rough = moment_loadings(engine.outcomes)
+        self._rough: Loadings | None = None
         self.done, self.best_objective, self.best_spent = int(self.count == 1), -math.inf, 0
         self.best = engine.model.working_parameters().to_vector()
+
+    @property
+    def rough(self) -> Loadings:
+        self._rough = self._rough or moment_loadings(self.engine.outcomes)
+        return self._rough
 
     @property
     def searching(self) -> bool:

@@ -89,10 +89,9 @@ class CoxHead(nn.Module):
 
         The arguments are those of `loss`, except that `strata` must count from 0 to `n_strata` - 1.
         """
+        self._check(strata)
         log_risk, found = self._widened(self(features)), []
         for stratum, part in by_stratum(log_risk, duration, event, entry, strata, weights):
-            if not 0 <= stratum < len(self.baseline.sizes):
-                raise ValueError(f"There is no stratum {stratum}. Make the head with n_strata.")
             times, log_jumps = part.jumps()
             found.append((times, torch.full_like(times, stratum, dtype=torch.long), log_jumps))
         if not sum(len(times) for times, *_ in found):
@@ -107,6 +106,7 @@ class CoxHead(nn.Module):
         """exp(-H₀(t) exp(x'γ)): (subject, time). It is flat after the last training event."""
         if not len(self.baseline.times):
             raise RuntimeError("This head has no baseline yet. Call fit_baseline first.")
+        self._check(strata)
         log_risk = self(features)
         if not isinstance(times, Tensor):
             times = self.baseline.times.new_tensor(times)
@@ -120,6 +120,13 @@ class CoxHead(nn.Module):
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}"
+
+    def _check(self, strata: Tensor | None) -> None:
+        count = len(self.baseline.sizes)
+        if count > 1 if strata is None else (strata != strata.long().clamp(0, count - 1)).any():
+            raise ValueError(
+                f"With n_strata={count}, each subject needs a stratum from 0 to {count - 1}."
+            )
 
     def _widened(self, log_risk: Tensor) -> Tensor:
         return log_risk.to(torch.promote_types(log_risk.dtype, self.weight.dtype))

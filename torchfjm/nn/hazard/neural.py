@@ -1,5 +1,8 @@
 """A network between the markers' curves and the hazard."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor, nn
 
@@ -43,3 +46,16 @@ class NeuralAssociation(nn.Module):
         markers = (nodes @ lines).unflatten(2, (rows.time.shape[1], -1))
         covariates = rows.covariates.take_along_dim(rows.episode[..., None], 1)
         return torch.cat([markers, covariates[:, None].expand(-1, nodes.shape[1], -1, -1)], 3)
+
+
+@contextmanager
+def evaluating(network: nn.Module | None) -> Iterator[None]:
+    """With no dropout or batch statistics, and then with each part back in its own mode."""
+    modes = {} if network is None else {part: part.training for part in network.modules()}
+    try:
+        for part in modes:
+            part.training = False
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode

@@ -111,6 +111,8 @@ class GeneralEngine(Engine):
                 yield likelihood(subjects, rule)
 
         for chunk in self._chunks(level):
+            # Getting ready is many small operations, so a small cohort does it once.
+            chunk = likelihood.ready(chunk) if len(self.parts) == 1 else chunk
             size = max(self.factor * min(most, likelihood.runs(chunk, rule)), round(fair))
             yield from map(of, chunk.split(even_size(len(chunk.constant), size)))
 
