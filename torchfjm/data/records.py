@@ -205,8 +205,9 @@ def _filter(parts: list[Rows], name: str, values: list[Value | None], ledger: Le
         if name in rows.table:
             passed = rows.table.holds(name, values)
             if not passed.any():
+                wanted = listing("blank" if value is None else value for value in values)
                 raise InputError(
-                    f"No row passes data.where: {name!r} is never {listing('blank' if x is None else x for x in values)}. Choose from "
+                    f"No row passes data.where: {name!r} is never {wanted}. Choose from "
                     f"its values: {listing(sorted(rows.table.labels(name).categories))}, or null "
                     "for a blank cell."
                 )

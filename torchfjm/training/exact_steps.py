@@ -96,12 +96,12 @@ class ExactSteps:
 
 
 def _gives_its_whole_dataset(loader: Any) -> bool:
-    """The steps read the dataset itself, so the loader may neither choose subjects nor alter them."""
+    """The steps read the dataset itself, so the loader may not choose or alter subjects."""
     if not isinstance(getattr(loader, "dataset", None), SubjectDataset):
         return False
     if loader.collate_fn is not collate or type(loader.batch_sampler) is not BatchSampler:
         return False
-    sampler = loader.batch_sampler.sampler
+    sampler: Any = loader.batch_sampler.sampler
     if type(sampler) is DistributedSampler:
         return sampler.dataset is loader.dataset
     is_plain = type(sampler) in (SequentialSampler, RandomSampler)
