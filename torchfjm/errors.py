@@ -5,7 +5,13 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """The data, options or saved files cannot be used. The message gives cause and remedy."""
+    """The data, options or saved files cannot be used. The message gives cause and remedy.
+
+    Examples:
+        >>> torchfjm.fit(cohort, shared_rnak=3)
+        Traceback (most recent call last):
+        torchfjm.errors.InputError: Unknown option 'shared_rnak'. Did you mean 'shared_rank'?
+    """
 
 
 class DataWarning(UserWarning):
