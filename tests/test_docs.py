@@ -44,8 +44,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         assert names["forecast"].survival.between(0, 1).all()
         assert names["restored"](names["batch"]).equal(names["model"](names["batch"]))
     for words in commands(page):
-        # The worked example shows three subjects, too few for a fit to converge.
-        assert main(words) in ((0, 3) if page.name == "own-data.md" else (0,))
+        assert main(words) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)

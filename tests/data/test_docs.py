@@ -17,14 +17,14 @@ def test_the_input_page_lists_every_key():
     assert [key for key in DataOptions.model_fields if f"`{key}`" not in table] == []
 
 
-def test_the_worked_example_gives_what_its_page_shows(tmp_path):
+def test_the_worked_example_gives_what_its_page_shows():
     page = (DOCS / "own-data.md").read_text(encoding="utf-8")
     blocks = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL))
-    (tmp_path / "clinic.csv").write_text(blocks["csv"])
-    options = DataOptions.parse(yaml.safe_load(blocks["yaml"])["data"]).relative_to(tmp_path)
+    options = DataOptions.parse(yaml.safe_load(blocks["yaml"])["data"]).relative_to(DOCS.parent)
+    assert options.path.read_text(encoding="utf-8").startswith(blocks["csv"])
     with pytest.warns(DataWarning):
         cohort = Cohort.from_options(options)
-    assert cohort.ids.tolist() == ["007", "012", "019"]
+    assert (cohort.n_subjects, cohort.ids[:3].tolist()) == (149, ["007", "012", "019"])
     assert cohort.duration[0] == pytest.approx(1040 / 365.25)
     assert "\n".join(map(str, cohort.exclusions)) in page
     with pytest.raises(InputError) as error:
