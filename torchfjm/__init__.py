@@ -11,6 +11,7 @@ from torchfjm.errors import DataWarning, FitWarning, InputError
 if TYPE_CHECKING:
     from torchfjm import datasets, metrics, nn, plots, report, simulate, training
     from torchfjm.api.comparison import compare
+    from torchfjm.api.export import to_latex, to_markdown
     from torchfjm.api.workflows import evaluate, fit, select
     from torchfjm.data.cohort import Cohort
     from torchfjm.results.fit import Fit, load
@@ -35,6 +36,8 @@ __all__ = [
     "report",
     "select",
     "simulate",
+    "to_latex",
+    "to_markdown",
     "training",
 ]
 
@@ -47,6 +50,8 @@ _HOMES = {
     "fit": "api.workflows",
     "load": "results.fit",
     "select": "api.workflows",
+    "to_latex": "api.export",
+    "to_markdown": "api.export",
 }
 
 

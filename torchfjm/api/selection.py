@@ -14,9 +14,11 @@ from torchfjm.api.fitting import Fitting, require_one_process
 from torchfjm.comparators.marginal import Marginal
 from torchfjm.config import Config
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.formats.display import Display, to_html
 from torchfjm.errors import InputError, suggest
 from torchfjm.options import ModelOptions, SelectOptions
 from torchfjm.parallel import in_processes
+from torchfjm.results.export.rounding import grid_of
 from torchfjm.results.fit import Fit
 from torchfjm.specify.families import serial_outcomes
 
@@ -29,6 +31,27 @@ class Selection(NamedTuple):
     table: pd.DataFrame
     """A row for each model that was tried. `note` says why one failed, or was not eligible."""
     best: Fit
+
+    def _display(self, digits: int = 3) -> Display:
+        table, chosen = self.table.drop(columns="note"), self._choice()
+        rows = self.table[self.table.note != ""].to_dict("records")
+        warnings = [f"Of the best model: {warning}" for warning in self.best.warnings]
+        warnings += [f"With {self._choice(x)}: {x['note']}" for x in rows if not x["best"]]
+        tables = {"The models that were tried": grid_of(table, digits)}
+        return Display("Model selection", warnings, [("Best", chosen)], tables)
+
+    def _choice(self, row: Mapping[Any, Any] | None = None) -> str:
+        """The searched keys of a row of the table, by default the best."""
+        row = row or self.table[self.table.best].to_dict("records")[0]
+        keys = (*self.best.record.model.traits.rank_keys, "association", "families")
+        return ", ".join(f"{key}={row[key]}" for key in keys if key in row)
+
+    def _repr_html_(self) -> str:
+        return to_html(self._display())
+
+    def __repr__(self) -> str:
+        state = "" if self.best.converged else ", NOT CONVERGED"
+        return f"Selection({len(self.table)} tried, best: {self._choice()}{state})"
 
 
 class _Trial(NamedTuple):

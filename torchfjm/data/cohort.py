@@ -37,11 +37,12 @@ from torchfjm.data.follow_up import (
     read_follow_up,
     with_implied_entry,
 )
+from torchfjm.data.formats.display import to_html
 from torchfjm.data.formats.files import Data
 from torchfjm.data.layouts.start_stop import doubt_filtered_periods
 from torchfjm.data.options import DataOptions
 from torchfjm.data.outcomes import OutcomeCells
-from torchfjm.data.overview import overview
+from torchfjm.data.overview import display_of, overview
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.records import Records, read_records
 from torchfjm.data.schema import Schema
@@ -265,6 +266,9 @@ class Cohort(Panel):
     def summary(self) -> str:
         """What was understood, as text: subjects, events, visits, outcomes and exclusions."""
         return overview(self)
+
+    def _repr_html_(self) -> str:
+        return to_html(display_of(self))
 
     def __repr__(self) -> str:
         return (

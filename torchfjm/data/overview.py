@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchfjm.data.formats.display import Display, Grid
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import FUNCTIONS
 
@@ -18,6 +19,14 @@ WIDTH = 96
 
 def overview(cohort: "Cohort") -> str:
     """See `Cohort.summary`."""
+    _, doubts, facts, tables = display_of(cohort)
+    blocks = [wrap(f"WARNING: {doubt}") for doubt in doubts]
+    blocks.append("\n".join(wrap(f"{name:<10}{text}", 10) for name, text in facts))
+    return "\n\n".join(blocks + [_table(grid.rows) for grid in tables.values()])
+
+
+def display_of(cohort: "Cohort") -> Display:
+    """The parts of the summary, which a notebook shows too."""
     schema, visits = cohort.schema, np.bincount(cohort.subject, minlength=cohort.n_subjects)
     by_cause = ", ".join(f"{name} {count:,}" for name, count in cohort.events_by_cause.items())
     events = f"{cohort.n_events:,}" + f" ({by_cause})" * bool(schema.cause_names)
@@ -44,9 +53,9 @@ def overview(cohort: "Cohort") -> str:
         level = columns @ np.arange(1, 1 + columns.shape[1])
         values = _values(schema, name, level if name in schema.levels else columns[:, 0])
         covariates.append([name, values + ", at the start" * (name in schema.time_varying)])
-    blocks = [wrap(f"WARNING: {doubt}") for doubt in cohort.doubts]
-    blocks.append("\n".join(wrap(f"{name:<10}{text}", 10) for name, text in facts if text))
-    return "\n\n".join(blocks + [_table(rows) for rows in (outcomes, covariates) if rows[1:]])
+    tables = {"Outcomes": Grid(outcomes, [False, True, True, False])}
+    tables |= {"Covariates": Grid(covariates, [False, False])} if schema.covariates else {}
+    return Display("Cohort", cohort.doubts, [(name, text) for name, text in facts if text], tables)
 
 
 def event_coding(schema: Schema, values: Mapping[str, Mapping[str, int]]) -> str:

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from torchfjm.data.formats.display import Display, to_html
+from torchfjm.results.export.rounding import grid_of
+
 KEYS = ["model", "cause", "landmark", "horizon"]
 
 
@@ -32,33 +35,58 @@ class Evaluation(_Fields):
 
     def summary(self) -> str:
         """The tables as text, and each model's average over the windows."""
-        tables = {} if self.table.empty else self._event_tables()
-        if not self.markers.empty:
-            tables["Markers: mean squared errors, and coverage of the 95% limits"] = self.markers
         texts = [
-            f"{title}\n{table.to_string(index=False, float_format='{:.4g}'.format)}"
-            for title, table in tables.items()
-            if len(table)
+            f"{title}\n{_as_text(table)}" for title, table in self._tables(("auc", "brier")).items()
         ]
         return "\n\n".join([*(f"WARNING: {warning}" for warning in self.warnings), *texts])
 
-    def _with_limits(self, name: str) -> list[str]:
-        rows = self.table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
-        return [f"{x:.3f} ({a:.3f} to {b:.3f})".replace(" (nan to nan)", "") for x, a, b in rows]
+    def _tables(self, scores: tuple[str, ...]) -> dict[str, pd.DataFrame]:
+        """By title, those that have rows. The first has these `scores`, with their limits."""
+        tables, table = {}, self.table
+        if not table.empty:
+            names = ["model", "cause"] if table.cause.nunique() > 1 else ["model"]
+            keys = [*names, "landmark", "horizon"]
+            gaps = table[keys + _with_limits("auc_difference", "brier_difference")]
+            averaged = ["auc", "brier", "concordance", *(x for x in FURTHER_SCORES if x in table)]
+            tables = {
+                f"Held-out forecasts ({self.time_label})": table[
+                    [*keys, "n_at_risk", "n_cases", *_with_limits(*scores)]
+                ],
+                "Each model less the first, with paired intervals": gaps[
+                    gaps.brier_difference.notna()
+                ].rename(columns=lambda name: name.replace("_difference", "")),
+                "Averages": table.groupby(names, sort=False)[averaged].mean().reset_index(),
+            }
+        tables["Markers: mean squared errors, and coverage of the 95% limits"] = self.markers
+        return {title: table for title, table in tables.items() if len(table)}
 
-    def _event_tables(self) -> dict[str, pd.DataFrame]:
-        table, gaps = self.table[[*KEYS, "n_at_risk", "n_cases"]].copy(), self.table[KEYS].copy()
-        for name in ("auc", "brier"):
-            table[name], gaps[name] = (
-                self._with_limits(name),
-                self._with_limits(f"{name}_difference"),
-            )
-        gaps = gaps[self.table.brier_difference.notna()]
-        scores = ["auc", "brier", "concordance", *(x for x in FURTHER_SCORES if x in self.table)]
-        average = self.table.groupby(["model", "cause"], sort=False)[scores].mean().reset_index()
-        hidden = ["cause"] if self.table.cause.nunique() == 1 else []
-        return {
-            f"Held-out forecasts ({self.time_label})": table.drop(columns=hidden),
-            "Each model less the first, with paired intervals": gaps.drop(columns=hidden),
-            "Averages": average.drop(columns=hidden),
-        }
+    def _display(self, digits: int = 3) -> Display:
+        tables = self._tables(("auc", "brier", "concordance"))
+        grids = {title: grid_of(table, digits) for title, table in tables.items()}
+        title = "NOT CONVERGED: " * (not self.converged) + "Evaluation of held-out forecasts"
+        return Display(title, self.warnings, [], grids)
+
+    def _repr_html_(self) -> str:
+        return to_html(self._display())
+
+    def __repr__(self) -> str:
+        scored = self.markers if self.table.empty else self.table
+        times = (sorted(set(scored.get(name, ()))) for name in ("landmark", "horizon"))
+        landmarks, horizons = (", ".join(f"{time:g}" for time in each) for each in times)
+        state = "converged" if self.converged else "NOT CONVERGED"
+        return (
+            f"Evaluation(landmarks=[{landmarks}], horizons=[{horizons}], {state}, "
+            f"warnings={len(self.warnings)})"
+        )
+
+
+def _with_limits(*names: str) -> list[str]:
+    return [name + end for name in names for end in ("", "_lower", "_upper")]
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    for name in (x for x in ("auc", "brier") if f"{x}_lower" in table):
+        rows = table[_with_limits(name)].to_numpy()
+        cells = [f"{x:.3f} ({a:.3f} to {b:.3f})".replace(" (nan to nan)", "") for x, a, b in rows]
+        table = table.assign(**{name: cells}).drop(columns=_with_limits(name)[1:])
+    return table.to_string(index=False, float_format="{:.4g}".format)

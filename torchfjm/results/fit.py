@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.formats.display import Display, Grid, to_html
 from torchfjm.errors import FitWarning, InputError, suggest
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
@@ -22,7 +23,7 @@ from torchfjm.results.forecaster import Forecaster
 from torchfjm.results.marker_effects import marker_tests, risk_by_level
 from torchfjm.results.record import Record
 from torchfjm.results.saving import FILE_NAME, damaged, read_model, write_model
-from torchfjm.results.summary import format_summary
+from torchfjm.results.summary import facts, format_summary, readable_tables, title_of
 from torchfjm.results.tables import coefficient_table, parameter_table, summary_dict
 from torchfjm.results.totals import Totals
 from torchfjm.results.uncertainty import draw_parameters
@@ -188,8 +189,7 @@ class Fit(Forecaster):
 
     def summary(self) -> str:
         """The fit as text to print."""
-        tables = self.coefficients, self.parameters, self.total_effects
-        return format_summary(self.to_dict(), self.record, *tables)
+        return format_summary(self._display())
 
     def to_dict(self) -> dict[str, Any]:
         """What summary.json holds."""
@@ -212,6 +212,17 @@ class Fit(Forecaster):
     def _caution(self) -> None:
         if not self.converged:
             warnings.warn(self.warnings[0], FitWarning, stacklevel=3)
+
+    def _display(self, digits: int = 3) -> Display:
+        record, frames = self.record, (self.coefficients, self.parameters, self.total_effects)
+        tables = {
+            title: Grid(rows, [False] + [True] * len(rows[0][1:]))
+            for title, rows in readable_tables(record, *frames, digits).items()
+        }
+        return Display(title_of(record), self.warnings, facts(self.to_dict(), record), tables)
+
+    def _repr_html_(self) -> str:
+        return to_html(self._display())
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"

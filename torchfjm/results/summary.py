@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchfjm.data.formats.display import Display
 from torchfjm.data.overview import event_coding, term_notes, wrap
 from torchfjm.nn.families.discrete import Bernoulli
 from torchfjm.nn.families.measurements import FAMILIES
@@ -17,20 +18,11 @@ from torchfjm.specify.families import level_name, make_families
 TOTALS = "Total scores"
 
 
-def format_summary(
-    values: dict[str, Any],
-    record: Record,
-    coefficients: pd.DataFrame,
-    parameters: pd.DataFrame,
-    totals: pd.DataFrame,
-) -> str:
-    warnings = [wrap(f"WARNING: {warning}") for warning in record.warnings]
-    overview = "\n".join(wrap(f"{name:<10}{text}", 10) for name, text in facts(values, record))
-    tables = [
-        f"{title}\n{_align(rows)}"
-        for title, rows in readable_tables(record, coefficients, parameters, totals).items()
-    ]
-    return "\n\n".join([title_of(record), *warnings, overview, *tables])
+def format_summary(display: Display) -> str:
+    warnings = [wrap(f"WARNING: {warning}") for warning in display.warnings]
+    overview = "\n".join(wrap(f"{name:<10}{text}", 10) for name, text in display.facts)
+    tables = [f"{title}\n{_align(grid.rows)}" for title, grid in display.tables.items()]
+    return "\n\n".join([display.title, *warnings, overview, *tables])
 
 
 def title_of(record: Record) -> str:
@@ -189,7 +181,11 @@ def _method(record: Record, iterations: int) -> str:
 
 
 def readable_tables(
-    record: Record, coefficients: pd.DataFrame, parameters: pd.DataFrame, totals: pd.DataFrame
+    record: Record,
+    coefficients: pd.DataFrame,
+    parameters: pd.DataFrame,
+    totals: pd.DataFrame,
+    digits: int = 3,
 ) -> dict[str, list[list[str]]]:
     """Tables of rounded text by title, each with a header row."""
     label, groups = record.data.label, list(parameters.index.unique("parameter"))
@@ -198,7 +194,8 @@ def readable_tables(
         if (group, name) not in parameters.index:
             return ""
         estimate, error = (parameters[key][group][name] for key in ("estimate", "std_error"))
-        return f"{number(estimate)} ({'fixed' if error == 0 else number(error, 2)})"
+        shown = "fixed" if error == 0 else number(error, digits - 1)
+        return f"{number(estimate, digits + 1)} ({shown})"
 
     by_outcome = [
         group
@@ -214,20 +211,20 @@ def readable_tables(
     shapes = [["baseline", "shape", "95% interval"]]
     thresholds = [["outcome and number", "threshold", "95% interval"]]
     for (group, name), row in zip(parameters.index, parameters.to_dict("records"), strict=True):
+        interval = _interval(row["lower"], row["upper"], digits)
         if group == "mean_effects":
-            interval = _interval(row["lower"], row["upper"])
             effects.append([name, cell(group, name), interval])
         elif group.endswith(("shape", "thresholds")):
             rows = thresholds if group == "thresholds" else shapes
-            rows.append([name, cell(group, name), _interval(row["lower"], row["upper"])])
+            rows.append([name, cell(group, name), interval])
         elif group.endswith("eigenvalues"):
             values = parameters.estimate[group]
             alike = [other.rpartition("_")[0] == name.rpartition("_")[0] for other in values.index]
             share = f"{row['estimate'] / values[alike].sum():.1%}"
             components.append([f"{group.split('_')[0]} {name}", cell(group, name), share])
     tables = {
-        "Hazard": _ratios(record, coefficients),
-        TOTALS: _ratios(record, totals),
+        "Hazard": _ratios(record, coefficients, digits),
+        TOTALS: _ratios(record, totals, digits),
         "Weibull baseline (standard error)": shapes,
         "Outcomes (standard error)": outcomes,
         "Ordinal thresholds after the first, which is 0 (standard error)": thresholds,
@@ -237,13 +234,12 @@ def readable_tables(
     return {title: rows for title, rows in tables.items() if len(rows) > 1}
 
 
-def _ratios(record: Record, coefficients: pd.DataFrame) -> list[list[str]]:
+def _ratios(record: Record, coefficients: pd.DataFrame, digits: int) -> list[list[str]]:
     rows = [["term", "estimate", "std error", "hazard ratio", "95% interval", "p"]]
     for term, (estimate, error, ratio, lower, upper, p_value) in coefficients.iterrows():
-        numbers = [number(estimate, 3), number(error, 3), number(ratio, 3)]
-        rows.append(
-            [term_label(record, str(term)), *numbers, _interval(lower, upper), p_text(p_value)]
-        )
+        numbers = [number(value, digits) for value in (estimate, error, ratio)]
+        interval = _interval(lower, upper, digits)
+        rows.append([term_label(record, str(term)), *numbers, interval, p_text(p_value)])
     return rows
 
 
@@ -268,8 +264,8 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:#.{digits}g}".rstrip(".")
 
 
-def _interval(lower: float, upper: float) -> str:
-    return "-" if math.isnan(lower) else f"{number(lower, 3)} to {number(upper, 3)}"
+def _interval(lower: float, upper: float, digits: int) -> str:
+    return "-" if math.isnan(lower) else f"{number(lower, digits)} to {number(upper, digits)}"
 
 
 def _align(rows: Sequence[Sequence[str]]) -> str:
