@@ -17,14 +17,28 @@ _IN_COHORT = {"event": "cause"}
 
 
 class Changes(NamedTuple):
-    """The times at which subjects' covariates change, sorted by subject and then by time."""
+    """The times at which subjects' covariates change, sorted by subject and then by time.
+
+    Args:
+        subject: The row of the batch's `covariates` that each change belongs to: (change).
+        time: When it happens: (change).
+        covariates: All the terms, as they are after `time` and until the subject's next change:
+            (change, term).
+
+    Examples:
+        The first subject's second covariate becomes 1 at time 2.5.
+
+        >>> changes = torchfjm.nn.Changes(
+        ...     torch.tensor([0]), torch.tensor([2.5]), torch.tensor([[58.8, 1.0]])
+        ... )
+        >>> batch = torchfjm.nn.Batch.from_cohort(cohort)._replace(changes=changes)
+        >>> batch.changes.time
+        tensor([2.5000])
+    """
 
     subject: Tensor
-    """(change): the row of the batch's `covariates` that each belongs to."""
     time: Tensor
-    """(change)"""
     covariates: Tensor
-    """(change, term): all the terms, as they are after `time` and until the next change."""
 
 
 class Steps(NamedTuple):
@@ -47,40 +61,77 @@ _TABLES: dict[str, Any] = {"changes": Changes, "steps": Steps, "risk_changes": C
 
 
 class Batch(NamedTuple):
-    """Some subjects and their visits, in the user's units. Visits are listed, never padded."""
+    """Some subjects and their visits as tensors, in the user's units.
+
+    Visits are listed, and never padded. `Batch.from_cohort` and `collate` make a batch for you.
+
+    Args:
+        subject: The row of `covariates` that each visit belongs to: (visit).
+        time: The time of each visit, the paper's t_ijk: (visit).
+        values: The measurements Y_ijk, with NaN where an outcome was not measured: (visit,
+            outcome).
+        covariates: The terms z_i, as they are until the subject's first change: (subject, term).
+        duration: T_i, the time of the event or of censoring: (subject).
+        event: Δ_i, which is 0 if censored and 1 for an event. With competing risks it is the number
+            of the cause, from 1: (subject).
+        entry: The time of delayed entry: (subject).
+        stratum: The number of the subject's stratum, from 0: (subject).
+        changes: The later values of covariates that change in time.
+        censored: -1 where a value says only "at most", 1 where it says "at least", and otherwise 0:
+            (visit, outcome).
+        steps: The transitions between states, or the recurrences. `event` is then only the event
+            that ends the follow-up.
+        event_after: For an event within an interval, the time after which it came. It equals the
+            duration for an exact or a censored time: (subject).
+        log_risk: A term of the log hazard from outside the model: (subject, 1) or (subject, cause).
+        risk_changes: Such a term that changes in time, whose `covariates` are (change, 1) or
+            (change, cause). It is 0 before a subject's first change.
+
+    Examples:
+        The first of these two subjects has two visits, and then the event.
+
+        >>> batch = torchfjm.nn.Batch(
+        ...     subject=torch.tensor([0, 0, 1]),
+        ...     time=torch.tensor([0.0, 1.0, 0.0]),
+        ...     values=torch.tensor([[0.5, 3.4], [0.9, torch.nan], [-0.2, 4.0]]),
+        ...     covariates=torch.tensor([[58.0, 0.0], [41.0, 1.0]]),
+        ...     duration=torch.tensor([1.5, 6.0]),
+        ...     event=torch.tensor([1, 0]),
+        ... )
+        >>> fit.model.mfmm(batch).mean.shape
+        torch.Size([2, 6])
+    """
 
     subject: Tensor
-    """(visit): the row of `covariates` that each visit belongs to."""
     time: Tensor
-    """(visit)"""
     values: Tensor
-    """(visit, outcome), NaN where an outcome was not measured."""
     covariates: Tensor
-    """(subject, term), until the subject's first change."""
     duration: Tensor
-    """(subject): the time of the event or of censoring."""
     event: Tensor
-    """(subject): 0 if censored and 1 for an event; with competing risks, the cause's number."""
     entry: Tensor | None = None
-    """(subject): the time of delayed entry."""
     stratum: Tensor | None = None
-    """(subject): the number of the subject's stratum, from 0."""
     changes: Changes | None = None
-    """For covariates that change in time."""
     censored: Tensor | None = None
-    """(visit, outcome): -1 where a value says only "at most", 1 for "at least", and otherwise 0."""
     steps: Steps | None = None
-    """For several states, or for recurrences. `event` is then that which ends the follow-up."""
     event_after: Tensor | None = None
-    """(subject): the event came after this time and by the duration. Equal to it if exact."""
     log_risk: Tensor | None = None
-    """(subject, 1 or cause): a term of the log hazard from outside the model."""
     risk_changes: Changes | None = None
-    """Such a term that changes, as `covariates` (change, 1 or cause). Before them it is 0."""
 
     @classmethod
     def from_cohort(cls, cohort: "Panel") -> Self:
-        """All of a cohort, in float64 on the CPU. Subjects with no follow-up yet are censored."""
+        """All of a cohort as one batch.
+
+        Args:
+            cohort: The subjects. If they have no follow-up yet, they are censored at time 0.
+
+        Returns:
+            A batch on the CPU, with its real numbers in float64 and its subjects in the order of
+            `cohort.ids`.
+
+        Examples:
+            >>> torchfjm.nn.Batch.from_cohort(cohort).values.shape
+            torch.Size([1945, 2])
+        """
         return cls._from_rows(cohort, 0, cohort.n_subjects)
 
     @classmethod
@@ -128,10 +179,30 @@ class Batch(NamedTuple):
 
     @property
     def n_subjects(self) -> int:
+        """The number of subjects, with or without visits.
+
+        Examples:
+            >>> torchfjm.nn.Batch.from_cohort(cohort).n_subjects
+            312
+        """
         return self.covariates.shape[0]
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None, **how: Any) -> Self:
-        """Move to `device`, and cast the floating-point tensors to `dtype`."""
+        """Move the tensors to a device, and cast those that hold real numbers.
+
+        Args:
+            device: Where to move them, or None to leave them. A dtype may be given here instead.
+            dtype: The new type of the floating-point tensors. Whole numbers keep their type.
+            **how: Further keywords of `Tensor.to`, such as `non_blocking`.
+
+        Returns:
+            A new batch.
+
+        Examples:
+            >>> batch = torchfjm.nn.Batch.from_cohort(cohort).to(torch.float32)
+            >>> batch.time.dtype, batch.subject.dtype
+            (torch.float32, torch.int64)
+        """
         if isinstance(device, torch.dtype):
             device, dtype = None, device
 

@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 
 class SubjectDataset(Dataset[Any]):
-    """One subject an item, for a DataLoader with `collate`. With `inputs`, an item is a pair.
+    """A cohort as a torch Dataset, for a DataLoader whose `collate_fn` is `collate`.
+
+    An item is a `Batch` of one subject. With `inputs`, it is a pair of that batch and the subject's
+    input, or with `at`, the list of their inputs.
 
     Args:
         cohort: The subjects.
@@ -24,6 +27,12 @@ class SubjectDataset(Dataset[Any]):
             one entry for each of `cohort.ids`, or with `at`, one for each row of that.
         at: For inputs that change, such as a scan at each visit: a frame whose two columns are the
             id and the time of each input, on the model's clock. It may hold other subjects too.
+
+    Examples:
+        >>> dataset = torchfjm.nn.SubjectDataset(cohort, torch.zeros(cohort.n_subjects, 8))
+        >>> subject, features = dataset[0]
+        >>> len(dataset), subject.n_subjects, features.shape
+        (312, 1, torch.Size([8]))
     """
 
     def __init__(self, cohort: "Panel", inputs: Any = None, at: Any = None) -> None:
@@ -64,9 +73,21 @@ class SubjectDataset(Dataset[Any]):
 
 
 def collate(items: Sequence[Any]) -> Batch | tuple[Batch, Any]:
-    """The `collate_fn` for a `SubjectDataset`: a batch, or a batch and its stacked inputs.
+    """Join items of a `SubjectDataset` into a batch. Give it to a DataLoader as `collate_fn`.
 
-    Inputs that change have a row for each of the batch's `risk_changes`.
+    Args:
+        items: Some items of the dataset.
+
+    Returns:
+        A `Batch`, or if the dataset has inputs, a pair of the batch and its stacked inputs. These
+        have a row for each subject or, if they change, for each of the batch's `risk_changes`.
+
+    Examples:
+        >>> from torch.utils.data import DataLoader
+        >>> dataset = torchfjm.nn.SubjectDataset(cohort, torch.zeros(cohort.n_subjects, 8))
+        >>> batch, inputs = next(iter(DataLoader(dataset, 64, collate_fn=torchfjm.nn.collate)))
+        >>> batch.n_subjects, inputs.shape
+        (64, torch.Size([64, 8]))
     """
     if isinstance(items[0], Batch):
         return Batch.join(items)

@@ -38,9 +38,31 @@ def auc(
     horizon: float,
     cause: int = 1,
 ) -> float:
-    """The chance that a case has a higher risk than a control. Equal risks count a half.
+    """The time-dependent AUC: the chance that a case has a higher risk than a control.
 
-    NaN if there is no case, no control, or follow-up ends in censoring before the window does.
+    A case has the event of `cause` in the window. A control is event-free at its end, or has a
+    competing event in it. Both are weighted by the inverse probability of censoring, from
+    Kaplan-Meier. Equal risks count a half.
+
+    Args:
+        duration: Each subject's time of the event or of censoring: (subject).
+        event: 0 for censoring, or else the number of the cause, from 1: (subject).
+        risk: Any number that is higher for a subject at greater risk in the window: (subject).
+        landmark: The start of the window. Only subjects who are followed past it are used, so the
+            others' risks may be NaN.
+        horizon: The length of the window, which is (landmark, landmark + horizon].
+        cause: The number of the cause that was forecast.
+
+    Returns:
+        The AUC, where 0.5 is a coin toss. It is NaN if there is no case or no control, or if
+        follow-up ends in censoring before the window does.
+
+    Examples:
+        Of the four pairs of a case and a control, three are in the right order.
+
+        >>> duration, event, risk = [1, 2, 6, 7], [1, 1, 0, 0], [0.9, 0.3, 0.4, 0.1]
+        >>> torchfjm.metrics.auc(duration, event, risk, landmark=0, horizon=5)
+        0.75
     """
     forecasts = as_forecasts(duration, event, risk, landmark, horizon)
     weights = _censoring_weights(forecasts, cause)
@@ -61,9 +83,26 @@ def brier_score(
     horizon: float,
     cause: int = 1,
 ) -> float:
-    """The mean squared distance of `risk` from 1 for a case, and from 0 for a control.
+    """The Brier score: the mean squared distance of the risk from 1 for a case and 0 for a control.
 
-    NaN if there is no case, no control, or follow-up ends in censoring before the window does.
+    The cases, the controls and their weights for censoring are those of `auc`.
+
+    Args:
+        duration: Each subject's time of the event or of censoring: (subject).
+        event: 0 for censoring, or else the number of the cause, from 1: (subject).
+        risk: Each subject's forecast probability of that cause within the window: (subject).
+        landmark: The start of the window. Only subjects who are followed past it are used, so the
+            others' risks may be NaN.
+        horizon: The length of the window, which is (landmark, landmark + horizon].
+        cause: The number of the cause that was forecast.
+
+    Returns:
+        The score, where lower is better. It is NaN whenever `auc` is.
+
+    Examples:
+        >>> duration, event, risk = [1, 2, 6, 7], [1, 1, 0, 0], [0.9, 0.3, 0.4, 0.1]
+        >>> round(torchfjm.metrics.brier_score(duration, event, risk, landmark=0, horizon=5), 4)
+        0.1675
     """
     forecasts = as_forecasts(duration, event, risk, landmark, horizon)
     check_probabilities(forecasts.risk)

@@ -12,6 +12,17 @@ MOST_UNDEFINED = 0.1
 
 
 class Interval(NamedTuple):
+    """The 95% limits that `bootstrap_interval` gives.
+
+    Args:
+        lower: The 2.5th percentile of the resampled statistic.
+        upper: Its 97.5th percentile.
+
+    Examples:
+        >>> torchfjm.metrics.bootstrap_interval(lambda rows: len(rows), n_subjects=10)
+        Interval(lower=10.0, upper=10.0)
+    """
+
     lower: float
     upper: float
 
@@ -19,9 +30,24 @@ class Interval(NamedTuple):
 def bootstrap_interval(
     statistic: Callable[[np.ndarray], float], n_subjects: int, resamples: int = 200, seed: int = 0
 ) -> Interval:
-    """Percentile 95% limits of `statistic(indices)`, over subjects drawn with replacement.
+    """A 95% interval for any statistic, by the percentile bootstrap over subjects.
 
-    Resamples that give NaN are ignored; if over a tenth do, both limits are NaN.
+    Args:
+        statistic: A function from the positions of the resampled subjects, which may repeat, to a
+            number.
+        n_subjects: The number of subjects to draw from, with replacement.
+        resamples: The number of resamples.
+        seed: The seed of the resampling. One seed gives the same subjects to every statistic.
+
+    Returns:
+        The `lower` and `upper` limits. Resamples that give NaN are ignored, but if over a tenth do,
+        both limits are NaN.
+
+    Examples:
+        >>> age = cohort.covariates[:, 0]
+        >>> limits = torchfjm.metrics.bootstrap_interval(lambda rows: age[rows].mean(), len(age))
+        >>> round(limits.lower), round(limits.upper)
+        (49, 51)
     """
     check_positive_integer("n_subjects", n_subjects)
     check_positive_integer("resamples", resamples)

@@ -22,11 +22,28 @@ def concordance(
     stratum: ArrayLike | None = None,
     cause: int = 1,
 ) -> float:
-    """The share of comparable pairs in which the earlier event has the higher risk.
+    """Harrell's C: the share of comparable pairs in which the earlier event has the higher risk.
 
     Equal risks count a half. At equal times an event precedes a censoring, and two events are not
-    compared. Nor is an event compared with a subject who has yet to enter, or is in another
-    stratum. An event of another `cause` censors. With no comparable pair the result is NaN.
+    compared.
+
+    Args:
+        duration: Each subject's time of the event or of censoring: (subject).
+        event: 0 for censoring, or else the number of the cause, from 1: (subject).
+        risk: Any number that is higher for a subject at greater risk: (subject).
+        entry: The times of delayed entry. An event is not compared with a subject who has yet to
+            enter: (subject).
+        stratum: Each subject's label. Pairs are compared only within a stratum: (subject).
+        cause: The number of the cause of interest. An event of another cause censors.
+
+    Returns:
+        The concordance, where 0.5 is a coin toss. With no comparable pair it is NaN.
+
+    Examples:
+        Of the five comparable pairs, four are in the right order.
+
+        >>> torchfjm.metrics.concordance([1, 2, 6, 7], [1, 1, 0, 0], [0.9, 0.3, 0.4, 0.1])
+        0.8
     """
     duration, codes = as_follow_up(duration, event)
     check_positive_integer("cause", cause)

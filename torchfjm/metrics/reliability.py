@@ -10,13 +10,27 @@ from torchfjm.metrics.survival import incidence
 
 
 class Calibration(NamedTuple):
-    """Every field is (group), from the lowest risks to the highest."""
+    """The table that `calibration` gives. Every field is (group), from the lowest risks upwards.
+
+    Args:
+        n: The number of subjects in the group.
+        predicted: Their mean forecast risk.
+        observed: Their Aalen-Johansen `incidence` at the end of the window.
+        lower: Its lower 95% limit.
+        upper: Its upper 95% limit.
+
+    Examples:
+        >>> duration, event, risk = [1, 2, 6, 7], [1, 1, 0, 0], [0.9, 0.3, 0.4, 0.1]
+        >>> table = torchfjm.metrics.calibration(duration, event, risk, 0, 5, groups=2)
+        >>> pd.DataFrame(table._asdict()).round(2)
+           n  predicted  observed  lower  upper
+        0  2       0.20       0.5   0.09   0.99
+        1  2       0.65       0.5   0.09   0.99
+    """
 
     n: np.ndarray
     predicted: np.ndarray
-    """The mean risk."""
     observed: np.ndarray
-    """The `incidence` at the end of the window, with its 95% limits in `lower` and `upper`."""
     lower: np.ndarray
     upper: np.ndarray
 
@@ -30,10 +44,28 @@ def calibration(
     cause: int = 1,
     groups: int = 5,
 ) -> Calibration:
-    """Forecast against observed risk in (landmark, landmark + horizon], by quantile of risk.
+    """The forecast risk against the observed risk in a window, in groups by quantile of risk.
 
-    It uses the subjects with duration > landmark. Equal risks stay in one group, so that the order
-    of the rows cannot matter; there may then be fewer than `groups`.
+    Args:
+        duration: Each subject's time of the event or of censoring: (subject).
+        event: 0 for censoring, or else the number of the cause, from 1: (subject).
+        risk: Each subject's forecast probability of that cause within the window: (subject).
+        landmark: The start of the window. Only subjects who are followed past it are used, so the
+            others' risks may be NaN.
+        horizon: The length of the window, which is (landmark, landmark + horizon].
+        cause: The number of the cause that was forecast.
+        groups: The number of groups. Equal risks stay in one group, so that the order of the rows
+            cannot matter, and there may then be fewer.
+
+    Returns:
+        A `Calibration`, whose fields `n`, `predicted`, `observed`, `lower` and `upper` are each
+        (group).
+
+    Examples:
+        >>> duration, event, risk = [1, 2, 6, 7], [1, 1, 0, 0], [0.9, 0.3, 0.4, 0.1]
+        >>> table = torchfjm.metrics.calibration(duration, event, risk, 0, 5, groups=2)
+        >>> table.predicted, table.observed
+        (array([0.2 , 0.65]), array([0.5, 0.5]))
     """
     check_positive_integer("cause", cause)
     check_positive_integer("groups", groups)

@@ -13,7 +13,20 @@ Z_95 = NormalDist().inv_cdf(0.975)
 
 
 class Incidence(NamedTuple):
-    """A cumulative incidence with pointwise 95% limits, each in the shape of `times`."""
+    """The cumulative incidence that `incidence` gives. Every field has the shape of its `times`.
+
+    Args:
+        estimate: The probability of the event by each time.
+        lower: Its pointwise lower 95% limit.
+        upper: Its pointwise upper 95% limit.
+
+    Examples:
+        >>> found = torchfjm.metrics.incidence(cohort.duration, cohort.event, [5, 10])
+        >>> pd.DataFrame(found._asdict(), index=[5, 10]).round(2)
+            estimate  lower  upper
+        5       0.29   0.24   0.34
+        10      0.52   0.45   0.59
+    """
 
     estimate: np.ndarray
     lower: np.ndarray
@@ -39,11 +52,26 @@ def incidence(
     cause: int | None = 1,
     entry: ArrayLike | None = None,
 ) -> Incidence:
-    """The Aalen-Johansen probability of an event of `cause` (None: of any) by each of `times`.
+    """The Aalen-Johansen estimate of the probability of an event by each time.
 
-    With one cause it is 1 - Kaplan-Meier. A subject is at risk on (entry, duration]. Past the
-    last duration it is NaN, unless nobody was left event-free. The limits are Greenwood's, on the
-    scale log(-log(1 - F)); they are NaN where the estimate is 0 or 1 and so shows no variance.
+    With one cause it is 1 minus Kaplan-Meier. The limits are Greenwood's, on the scale log(-log(1 -
+    F)).
+
+    Args:
+        duration: Each subject's time of the event or of censoring: (subject).
+        event: 0 for censoring, or else the number of the cause, from 1: (subject).
+        times: The times at which to estimate it, of any shape.
+        cause: The number of the cause, or None for an event of any cause.
+        entry: The times of delayed entry. A subject is at risk on (entry, duration]: (subject).
+
+    Returns:
+        An `Incidence`, whose fields `estimate`, `lower` and `upper` have the shape of `times`. Past
+        the last duration the estimate is NaN, unless nobody was left event-free. The limits are NaN
+        where the estimate is 0 or 1, and so shows no variance.
+
+    Examples:
+        >>> torchfjm.metrics.incidence([1, 2, 3, 4], [1, 0, 1, 0], times=[1, 3, 5]).estimate
+        array([0.25 , 0.625,   nan])
     """
     duration, event = as_follow_up(duration, event)
     if cause is not None:

@@ -40,22 +40,36 @@ MOST_EXACT_CAUSES = 3
 
 
 class JointModel(nn.Module):
-    """A mixed model whose trajectories enter a Cox model: h(t) = h₀(t) exp(z(t)'γ_z + x(t)'γ_x).
+    """The functional joint model: a mixed model whose curves enter a Cox model.
 
-    Call `adapt` on the training data first. There is a head for each cause, which holds its γ and
-    its baseline. The heads see standardised features, and `coefficients` undoes that.
+    The hazard is h(t) = h₀(t) exp{z'γ_z + F(x, t)}, the paper's equation 3, where z are the
+    covariates and F is the association with the curves x.
+
+    Call `adapt` on the training data first, or use `torchfjm.training.build_model`, which does.
+    There is one of `heads` for each cause, which holds its γ and its baseline. The heads see
+    standardised features, and `coefficients` undoes that.
 
     Args:
-        mfmm: The model of the outcomes.
+        mfmm: The model of the outcomes, such as an `MFMM` or `RandomLines`.
         n_terms: The number of columns of covariates, z.
-        association: What x is. "full", "shared", "specific" and "none" choose among the scores, as
-            in the paper's equation 4. "value", "slope" and "average" take that of every curve.
+        association: What F is. "full", "shared", "specific" and "none" choose among the scores, as
+            in the paper. "value", "slope" and "average" take that feature of every curve. It may
+            also be an `Association`.
         n_causes: The number of competing causes.
         n_strata: The number of strata, each of which has a baseline of its own.
-        baseline: "breslow", "spline" or "weibull".
+        baseline: The form of h₀: "breslow", "spline" or "weibull".
         time_varying: Whether batches may hold covariates that change.
         events: In place of `n_causes`, a model of several states or of recurrences.
         design: The terms that some causes lack or share, and those whose effects change in time.
+
+    Examples:
+        >>> from torchfjm.nn import MFMM, Batch, JointModel, SplineBasis
+        >>> model = JointModel(MFMM(SplineBasis(6, (0.0, 14.0)), n_outcomes=2), n_terms=2)
+        >>> batch = Batch.from_cohort(cohort)
+        >>> model.adapt(batch)
+        >>> model(batch).mean().neg().backward()
+        >>> model.heads[0].weight.grad.shape
+        torch.Size([8])
     """
 
     linked: Tensor
@@ -128,7 +142,20 @@ class JointModel(nn.Module):
         return model
 
     def adapt(self, batch: Batch) -> None:
-        """Standardise by these training data, and shape the baselines to their events."""
+        """Standardise by the training data, and shape the baselines to their events, in place.
+
+        Call it once, before you make an optimizer, since it changes the size of some parameters.
+
+        Args:
+            batch: All the training subjects.
+
+        Examples:
+            >>> lines = torchfjm.nn.RandomLines(n_outcomes=2, domain=(0.0, 14.0))
+            >>> model = torchfjm.nn.JointModel(lines, n_terms=2)
+            >>> model.adapt(torchfjm.nn.Batch.from_cohort(cohort))
+            >>> len(model.heads[0].baseline.times)  # the distinct times of death
+            137
+        """
         self.adapt_in_parts([batch])
 
     @torch.no_grad()
@@ -160,17 +187,47 @@ class JointModel(nn.Module):
             basis.adapt(time, start, end)
 
     def forward(self, batch: Batch, log_risk: Tensor | None = None) -> Tensor:
-        """The marginal log likelihood of each subject (subject), in the user's units.
+        """The log of each subject's marginal likelihood, which is the paper's equation 6.
 
-        `log_risk`, (subject) or (subject, cause), is added to the log hazard. If the batch has
-        `risk_changes`, it has a row for each of those instead. Under Breslow's
-        baseline, an event at a time with no jump has likelihood 0, so it gives -inf.
+        The scores are integrated out, and there is no penalty. Under Breslow's baseline, an event
+        at a time with no jump has likelihood 0, so it gives -inf.
+
+        Args:
+            batch: The subjects, with their visits and their follow-up.
+            log_risk: A term to add to the log hazard, such as a network's output: (subject),
+                (subject, 1) or (subject, cause). If the batch has `risk_changes`, it has a row for
+                each of those instead.
+
+        Returns:
+            A differentiable tensor (subject), for the measurements in the user's units.
+
+        Examples:
+            >>> log_likelihood = fit.model(torchfjm.nn.Batch.from_cohort(cohort))
+            >>> abs(log_likelihood.sum().item() - fit.log_likelihood) < 0.001
+            True
         """
         return self.posterior(batch, log_risk).log_likelihood
 
     @full_precision
     def scores(self, batch: Batch, log_risk: Tensor | None = None) -> Scores:
-        """The posterior of the scores given the visits and the survival data."""
+        """The posterior of the scores given the visits and the survival data, as in the E-step.
+
+        Args:
+            batch: The subjects, with their visits and their follow-up.
+            log_risk: A term to add to the log hazard, such as a network's output: (subject),
+                (subject, 1) or (subject, cause). If the batch has `risk_changes`, it has a row for
+                each of those instead.
+
+        Returns:
+            A named pair of the `mean` (subject, score) and the `covariance` (subject, score,
+            score). The shared scores ξ come first, and then each outcome's specific scores ζ_j.
+            They are on the scale of the eigenvalues.
+
+        Examples:
+            >>> mean, covariance = fit.model.scores(torchfjm.nn.Batch.from_cohort(cohort))
+            >>> mean.shape, covariance.shape
+            (torch.Size([312, 6]), torch.Size([312, 6, 6]))
+        """
         moments = self.posterior(batch, log_risk).mean_and_covariance()
         return self.mfmm.in_user_units(self.mfmm.loadings(), *moments)
 
@@ -199,7 +256,14 @@ class JointModel(nn.Module):
     @property
     @full_precision
     def coefficients(self) -> Tensor:
-        """γ in the user's units: for each cause, the covariates and then the association."""
+        """The log hazard ratios γ, in the user's units: (coefficient).
+
+        For each cause in turn, those of the covariates come before those of the association.
+
+        Examples:
+            >>> np.allclose(fit.model.coefficients.detach(), fit.coefficients.estimate)
+            True
+        """
         return self.estimates(self.working_parameters())["coefficients"].values
 
     @property
@@ -301,7 +365,20 @@ class JointModel(nn.Module):
         return parameters._replace(loadings=loadings, weight=weight)
 
     def normalise(self) -> None:
-        """Put the eigenfunctions back in order and sign, as gradient steps may not leave them."""
+        """Put the eigenfunctions back in their order and signs, in place.
+
+        Gradient steps keep neither. The coefficients are rotated too, so the likelihood is kept.
+
+        Examples:
+            >>> import copy
+            >>> model, batch = copy.deepcopy(fit.model), torchfjm.nn.Batch.from_cohort(cohort)
+            >>> _ = model.mfmm.shared.log_eigenvalues.data.copy_(torch.tensor([-1.0, 0.0]))
+            >>> before = model(batch)
+            >>> model.normalise()
+            >>> first, second = model.mfmm.shared_eigenvalues.tolist()
+            >>> first > second, torch.allclose(model(batch), before)
+            (True, True)
+        """
         self.assign(self.working_parameters())
 
     def rotated_weight(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:

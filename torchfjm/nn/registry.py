@@ -14,7 +14,7 @@ Part = TypeVar("Part", bound=type[Family] | type[CurveFeature])
 
 
 def register(part: Part) -> Part:
-    """Let `families` or `association` name a class of your own. Use it as a decorator.
+    """Let `families` or `association` name a class of your own. It can be used as a decorator.
 
     A saved model keeps only the name, so register the class again before loading one.
 
@@ -24,6 +24,21 @@ def register(part: Part) -> Part:
 
     Returns:
         The class itself.
+
+    Raises:
+        TypeError: If it is no such subclass, or lacks a method that it must define.
+        ValueError: If its name is malformed, or is that of a built-in part.
+
+    Examples:
+        >>> @torchfjm.nn.register
+        ... class Change(torchfjm.nn.CurveFeature):
+        ...     name = "change"
+        ...
+        ...     def __call__(self, basis, time, start):
+        ...         return basis(time) - basis((time - 1).clamp(min=start))
+        >>> model = torchfjm.training.build_model(cohort, association="change")
+        >>> model.association
+        Curves({outcomes[0]}_change, {outcomes[1]}_change)
     """
     if not (inspect.isclass(part) and issubclass(part, Family | CurveFeature)):
         raise TypeError(f"Only a subclass of Family or CurveFeature can be registered, not {part}.")

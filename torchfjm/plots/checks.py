@@ -31,7 +31,25 @@ class Residuals(NamedTuple):
 def observed_against_fitted(
     fit: Fit, cohort: Cohort, outcome: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Each measurement against its subject's curve, which was itself fitted to that measurement."""
+    """Plot each measurement against its subject's fitted curve.
+
+    The points should lie evenly about the diagonal. Each curve was fitted to these same points, so
+    forecasts will be less close.
+
+    Args:
+        fit: A fitted model.
+        cohort: The subjects whose measurements to show. Of more than 1,000, a random sample is
+            drawn.
+        outcome: The name of the outcome, by default the first.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> torchfjm.plots.observed_against_fitted(fit, cohort, "bili").get_xlabel()
+        'fitted log(bili)'
+    """
     outcome = choose("outcome", outcome, fit.schema.outcomes)
     return draw_agreement(ax, fit, sampled_residuals(fit, cohort), outcome)
 
@@ -44,14 +62,48 @@ def residuals(
     against: str = "time",
     ax: Axes | None = None,
 ) -> Axes:
-    """Standardised residuals against "time" or the "fitted" value, with their mean by tenths."""
+    """Plot an outcome's standardised residuals, with their mean in each tenth of the axis.
+
+    The means should stay near 0. An outcome that is censored or not Gaussian has randomised
+    quantile residuals.
+
+    Args:
+        fit: A fitted model.
+        cohort: The subjects whose measurements to show. Of more than 1,000, a random sample is
+            drawn.
+        outcome: The name of the outcome, by default the first.
+        against: What the horizontal axis shows: "time", or the "fitted" value.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> torchfjm.plots.residuals(fit, cohort, "albumin", against="fitted").get_ylabel()
+        'albumin residual / noise SD'
+    """
     outcome = choose("outcome", outcome, fit.schema.outcomes)
     against = choose("axis", against, ["time", "fitted"])
     return draw_residuals(ax, fit, sampled_residuals(fit, cohort), outcome, against)
 
 
 def log_likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The log likelihood by iteration. It has no penalty, so under smoothing it can fall."""
+    """Plot the log likelihood by iteration.
+
+    It should level off. It leaves out the penalty, so under smoothing it can fall.
+
+    Args:
+        fit: A joint fit. A two-step fit has no iterations.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = torchfjm.plots.log_likelihood(fit)
+        >>> len(ax.lines[0].get_xdata()) == fit.iterations
+        True
+    """
     ax = _by_iteration(ax, fit, "log likelihood")
     ax.plot(fit.history.log_likelihood, color=BLUE, marker=".", markersize=4)
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -59,7 +111,22 @@ def log_likelihood(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """How far each iteration moved, by the paper's three criteria, on a log scale."""
+    """Plot how far each iteration moved, by the three criteria of the paper's appendix E.
+
+    They are the relative and the absolute change in the parameters, and the relative change in the
+    log likelihood. The scale is logarithmic, and all should fall.
+
+    Args:
+        fit: A joint fit. A two-step fit has no iterations.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> len(torchfjm.plots.convergence(fit).lines)
+        3
+    """
     ax = _by_iteration(ax, fit, "change in one iteration")
     changes, keys = fit.history.where(lambda x: x > 0), []
     for (column, name), colour, dashes in zip(CRITERIA.items(), COLOURS, DASHES, strict=False):

@@ -20,16 +20,23 @@ N_STEPS = 300
 def states(
     fit: Fit, cohort: Cohort, *, landmark: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The chance of each state: the average forecast (dashed), against Aalen-Johansen (steps).
+    """Plot the average forecast of each state (dashed) against Aalen-Johansen (steps).
 
     Args:
         fit: A fit with `data.transitions`.
-        cohort: The subjects to compare it with.
-        landmark: Where both start, which by default is the first visit.
+        cohort: The subjects to compare it with, which need not be those that it was fitted to.
+        landmark: The time at which both curves start, for the subjects at risk then. By default it
+            is the first visit or, with delayed entry, an early time at which many are at risk.
         ax: The axes to draw on, by default those of a new figure.
 
     Returns:
         The axes.
+
+    Examples:
+        >>> simulated = torchfjm.simulate.extended("illness_death", 60).cohort()
+        >>> fitted = torchfjm.fit(simulated, kind="linear", association="none", baseline="weibull")
+        >>> torchfjm.plots.states(fitted, simulated).get_ylabel()
+        'chance of each state'
     """
     members, subjects, start, end = members_from(fit, cohort, landmark)
     times, steps = forecast_grid(fit, start, end), np.linspace(start, end, N_STEPS)
@@ -53,16 +60,25 @@ def states(
 def recurrences(
     fit: Fit, cohort: Cohort, *, landmark: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The mean number of recurrences: the average forecast (dashed), against the data (steps).
+    """Plot the average forecast number of recurrences (dashed) against the data's (steps).
+
+    The steps are Cook and Lawless's estimate of the mean number.
 
     Args:
         fit: A fit with `data.recurrences`.
-        cohort: The subjects to compare it with.
-        landmark: Where both start, which by default is the first visit.
+        cohort: The subjects to compare it with, which need not be those that it was fitted to.
+        landmark: The time at which both curves start, for the subjects at risk then. By default it
+            is the first visit or, with delayed entry, an early time at which many are at risk.
         ax: The axes to draw on, by default those of a new figure.
 
     Returns:
         The axes.
+
+    Examples:
+        >>> simulated = torchfjm.simulate.extended("gaps", 40).cohort()
+        >>> fitted = torchfjm.fit(simulated, kind="linear", association="none", baseline="weibull")
+        >>> torchfjm.plots.recurrences(fitted, simulated).get_ylabel()
+        'mean number of recurrences'
     """
     members, subjects, start, end = members_from(fit, cohort, landmark)
     times, steps = forecast_grid(fit, start, end), np.linspace(start, end, N_STEPS)

@@ -30,10 +30,25 @@ MOST_LINES = 100
 def mean_curve(
     fit: Fit, cohort: Cohort | None = None, outcome: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """An outcome's mean with its 95% band, over a grey line for each of up to 100 subjects.
+    """Plot an outcome's mean curve μ_j(t), with its pointwise 95% band.
 
-    A joint fit's mean is that of everyone had nobody left, so it departs from the grey lines when
-    the sickest leave first. For a binary or ordinal outcome, dots show the observed means instead.
+    A joint fit's mean is that of everyone had nobody left the study, so it departs from the
+    observed values when the sickest leave first.
+
+    Args:
+        fit: A fitted model.
+        cohort: Subjects to draw behind the mean, as a grey line for each of up to 100. For a binary
+            or ordinal outcome, dots show their observed means instead.
+        outcome: The name of the outcome, by default the first.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = torchfjm.plots.mean_curve(fit, cohort, "bili")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('year', 'log(bili)')
     """
     outcome = choose("outcome", outcome, fit.schema.outcomes)
     if cohort is not None:
@@ -44,7 +59,24 @@ def mean_curve(
 def mean_effect(
     fit: Fit, outcome: str | None = None, term: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The change in an outcome's mean for one unit of a mean covariate, with its 95% band."""
+    """Plot the change in an outcome's mean for one unit of a covariate, with its 95% band.
+
+    Args:
+        fit: A fit with `model.mean_covariates`.
+        outcome: The name of the outcome, by default the first.
+        term: One of those covariates' terms, as `fit.schema.terms` names it. By default it is the
+            first.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> quick = {"n_basis": 4, "specific_rank": 0, "smoothing": 0}
+        >>> fitted = torchfjm.fit(cohort, mean_covariates={"age": "smooth"}, **quick)
+        >>> torchfjm.plots.mean_effect(fitted, "albumin", "age").get_ylabel()
+        'change in albumin'
+    """
     outcome = choose("outcome", outcome, fit.schema.outcomes)
     term = choose("mean covariate", term, mean_terms(fit))
     return draw_effect(ax, fit, fit.mean_effects(domain_grid(fit)), outcome, term)
@@ -53,9 +85,24 @@ def mean_effect(
 def eigenfunctions(
     fit: Fit, process: str | None = None, outcome: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The eigenfunctions of the "shared" or "specific" process, with their shares of its variance.
+    """Plot the eigenfunctions of one process, with their shares of its variance.
 
-    `outcome` matters only where each outcome has functions of its own.
+    Each is one way in which subjects differ from the mean.
+
+    Args:
+        fit: A fit of any kind but "linear".
+        process: "shared" for the paper's φ, or "specific" for its ψ. By default it is the first
+            that the fit has.
+        outcome: The name of the outcome, by default the first. It matters only where each outcome
+            has functions of its own.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> torchfjm.plots.eigenfunctions(fit, "specific").get_ylabel()
+        'specific eigenfunction'
     """
     if not fit.model.mfmm.has_eigenfunctions:
         raise InputError("A linear model has no eigenfunctions. Plot its mean curves instead.")

@@ -19,18 +19,26 @@ def marker_effect(
     cause: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The forecast risk as one marker's curve moves through its usual range, with a 95% band.
+    """Plot the forecast risk as one marker moves through its usual range, with a 95% band.
+
+    The covariates and the other markers stay at their means. `Fit.marker_effect` gives the numbers.
 
     Args:
         fit: A fit with an event, and any association.
         outcome: The marker to move, by default the first.
-        landmark: As for `Fit.marker_effect`, which gives the numbers.
-        horizon: Likewise.
-        cause: Likewise.
+        landmark: The time at which the marker has each value, and from which the risk is forecast.
+            By default it is the median visit time.
+        horizon: How far ahead to forecast, by default a quarter of the curves' domain.
+        cause: A cause, a state, or "recurrence". By default the risk is that of any event that ends
+            the follow-up, or else of a recurrence or of the last state.
         ax: The axes to draw on, by default those of a new figure.
 
     Returns:
         The axes.
+
+    Examples:
+        >>> torchfjm.plots.marker_effect(fit, "bili", landmark=2, horizon=3).get_ylabel()
+        'risk from 2 to 5'
     """
     outcome = choose("outcome", outcome, fit.schema.outcomes)
     table = fit.marker_effect(outcome, landmark, horizon, cause)
@@ -46,16 +54,27 @@ def marker_effect(
 def covariate_effect(
     fit: Fit, name: str | None = None, *, cause: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The hazard ratio of a covariate that has a spline, against its middle knot, with a 95% band.
+    """Plot the hazard ratio of a covariate that has a spline, with a 95% band.
+
+    The reference is its middle knot. `Fit.covariate_effect` gives the numbers.
 
     Args:
         fit: A fit with `data.splines`.
         name: The covariate, by default the first of those.
-        cause: The event, as for `Fit.covariate_effect`, which gives the numbers.
+        cause: The event, by default the first whose hazard has the covariate.
         ax: The axes to draw on, by default those of a new figure.
 
     Returns:
         The axes.
+
+    Examples:
+        >>> columns = {"id": "id", "time": "year", "duration": "followup", "event": "death"}
+        >>> curved = torchfjm.Cohort.from_frame(
+        ...     visits, outcomes=["albumin"], covariates=["age"], splines={"age": 3}, **columns
+        ... )
+        >>> quick = {"n_basis": 4, "specific_rank": 0, "smoothing": 0}
+        >>> torchfjm.plots.covariate_effect(torchfjm.fit(curved, **quick), "age").get_xlabel()
+        'age'
     """
     name = name or next(iter(fit.schema.knots), "a covariate")
     table = fit.covariate_effect(name, cause=cause)

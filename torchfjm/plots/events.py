@@ -46,13 +46,29 @@ def survival(
     landmark: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The average forecast from `landmark` (dashed), against what happened (steps, 95% band).
+    """Plot the average forecast of survival (dashed) against Kaplan-Meier (steps, with a 95% band).
 
-    With events between visits, the steps are Turnbull's estimate, which has no band.
+    The dashed line should stay mostly within the band. With events between visits, the steps are
+    Turnbull's estimate, which has no band.
 
-    `by` is a covariate or the strata's column. With a `cause`, the curves are its cumulative
-    incidence. `landmark` is by default the first visit, or with delayed entry an early time at
-    which many are at risk.
+    Args:
+        fit: A fit with an event that ends the follow-up.
+        cohort: The subjects to compare it with, which need not be those that it was fitted to.
+        by: A covariate, or the strata's column, whose groups get a pair of curves each. A numeric
+            covariate with over four values is cut into thirds.
+        cause: The name of a cause. The curves are then its cumulative incidence, and the steps are
+            Aalen-Johansen's.
+        landmark: The time at which both curves start, for the subjects at risk then. By default it
+            is the first visit or, with delayed entry, an early time at which many are at risk.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = torchfjm.plots.survival(fit, cohort, by="sex")
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['f (n = 276)', 'm (n = 36)', 'Kaplan-Meier', 'model']
     """
     cause = None if cause is None else choose("cause", cause, terminal_causes(fit))
     return draw_survival(ax, fit, forecasts_from(fit, cohort, landmark), by, cause)

@@ -34,7 +34,24 @@ MOST_STEPS = 1000
 
 
 def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
-    """Hazard ratios for one unit of each term, with 95% intervals, and a colour for each cause."""
+    """Plot the hazard ratios for one unit of each term, with their 95% intervals.
+
+    Each cause has its own colour. An arrow marks an interval that runs off the axis.
+
+    Args:
+        fit: A fitted model.
+        terms: The terms to show, as `fit.coefficients` names them but without any cause's name. By
+            default all are shown.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = torchfjm.plots.forest(fit, ["age", "shared_1"])
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['age', 'shared_1']
+    """
     known = hazard_terms(fit)
     if not known:
         raise InputError("This fit's hazard has no terms. Plot its baseline instead.")
@@ -70,7 +87,20 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
 
 
 def baseline_hazard(fit: Fit, cause: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """A cause's cumulative hazard at average covariates and markers, in each stratum."""
+    """Plot the cumulative baseline hazard, at average covariates and markers, in each stratum.
+
+    Args:
+        fit: A fit with an event.
+        cause: The name of the cause or of the transition, by default the first.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> torchfjm.plots.baseline_hazard(fit).get_ylabel()
+        'cumulative baseline hazard'
+    """
     if not fit.schema.has_event:
         raise InputError("This fit has no event, and so no hazard to plot.")
     table, name = fit.baseline_hazard(), "cumulative baseline hazard"
@@ -99,7 +129,9 @@ def baseline_hazard(fit: Fit, cause: str | None = None, *, ax: Axes | None = Non
 
 
 def time_effect(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """A hazard ratio that changes with time, in its pointwise 95% band. Its average is dashed.
+    """Plot a hazard ratio that changes with time, with its pointwise 95% band.
+
+    The dashed line is its average over the events.
 
     Args:
         fit: A fit with `model.time_effects`.
@@ -108,6 +140,12 @@ def time_effect(fit: Fit, term: str | None = None, *, ax: Axes | None = None) ->
 
     Returns:
         The axes.
+
+    Examples:
+        >>> some = cohort.subset(cohort.ids <= 60)
+        >>> fitted = torchfjm.fit(some, kind="linear", association="none", time_effects=["age"])
+        >>> torchfjm.plots.time_effect(fitted, "age").get_ylabel()
+        'hazard ratio for one unit'
     """
     table = fit.time_effects()
     term = choose("effect that changes with time", term, list(table.term.unique()))

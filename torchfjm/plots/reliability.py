@@ -17,9 +17,27 @@ def calibration(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each model's forecasts by fifths, against the observed risk with its 95% interval.
+    """Plot each model's forecasts, by fifths, against the observed risk with its 95% interval.
 
-    It shows one window: the first that matches whatever is given.
+    A point above the diagonal is a risk that was understated. It shows one window, which is the
+    first that matches whatever is given.
+
+    Args:
+        evaluation: The result of `torchfjm.evaluate`.
+        landmark: One of the evaluation's landmarks.
+        horizon: One of its horizons.
+        cause: The name of one of its causes.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> quick = {"n_basis": 4, "shared_rank": 1, "specific_rank": 0, "smoothing": 0}
+        >>> known, new = cohort.subset(cohort.ids % 2 == 0), cohort.subset(cohort.ids % 2 == 1)
+        >>> evaluation = torchfjm.evaluate(known, [2], [3], test=new, resamples=0, **quick)
+        >>> torchfjm.plots.calibration(evaluation).get_title("right")
+        'event between 2 and 5'
     """
     table = evaluation.calibration
     window = {"cause": cause and str(cause), "landmark": landmark, "horizon": horizon}

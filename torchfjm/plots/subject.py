@@ -1,7 +1,4 @@
-"""One subject's curves and forecasts. No plot shows the id.
-
-`history` is a frame or file of visits, or a cohort. If it holds several subjects, `id` picks one.
-"""
+"""One subject's curves and forecasts. No plot shows the id."""
 
 from typing import Any
 
@@ -52,9 +49,26 @@ def decomposition(
     part: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A subject's curve, built up from the mean, over their measurements.
+    """Plot a subject's curve over their measurements, built up as mean + shared + specific.
 
-    `part` draws "mean", "shared" or "specific" alone, as the panels of the paper's figure 2 do.
+    These are the terms of the paper's equation 1.
+
+    Args:
+        fit: A fitted model.
+        history: The subject's visits, as a frame, the path of a file, or a cohort.
+        outcome: The name of the outcome, by default the first.
+        id: The subject to show, if `history` holds several.
+        part: "mean", "shared" or "specific", to draw that part alone, as the panels of the paper's
+            figure 2 do.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = torchfjm.plots.decomposition(fit, cohort, "bili", id=2)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['mean', 'mean + shared', 'mean + shared + specific', 'measured']
     """
     outcome, subject = choose("outcome", outcome, fit.schema.outcomes), _one(fit, history, id)
     parts = parts_of(fit, subject)
@@ -77,10 +91,27 @@ def outcome_forecast(
     landmark: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A subject's curve from the visits up to `landmark`, by default the last, with 95% bands.
+    """Plot the forecast of one of a subject's outcomes, with 95% bands.
 
-    The dark band is for the curve, and the light one for a new measurement. Later visits are drawn
-    hollow, and are not used.
+    The dark band is for the curve, and the light one for a new measurement. Visits after the
+    landmark are drawn hollow.
+
+    Args:
+        fit: A fitted model.
+        history: The subject's visits, as a frame, the path of a file, or a cohort.
+        outcome: The name of the outcome, by default the first.
+        id: The subject to show, if `history` holds several.
+        landmark: The time to forecast from, by default the subject's last visit. Later visits are
+            not used.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = torchfjm.plots.outcome_forecast(fit, cohort, "bili", id=2, landmark=3)
+        >>> ax.get_title("right")
+        'from the visits up to 3'
     """
     outcome, subject = choose("outcome", outcome, fit.schema.outcomes), _one(fit, history, id)
     landmark = _landmark(fit, subject, landmark)
@@ -110,7 +141,27 @@ def level_forecast(
     landmark: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A subject's chance of each level of a binary or ordinal outcome after `landmark`, stacked."""
+    """Plot a subject's chance of each level of a binary or ordinal outcome, stacked.
+
+    Args:
+        fit: A fit with such an outcome in `model.families`.
+        history: The subject's visits, as a frame, the path of a file, or a cohort.
+        outcome: The name of the outcome, by default the first that is binary or ordinal.
+        id: The subject to show, if `history` holds several.
+        landmark: The time to forecast from, by default the subject's last visit. Later visits are
+            not used.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> some = visits[visits.id <= 40]
+        >>> signs = torchfjm.Cohort.from_frame(some, id="id", time="year", outcomes=["hepato"])
+        >>> fitted = torchfjm.fit(signs, kind="linear", families={"hepato": "bernoulli"})
+        >>> torchfjm.plots.level_forecast(fitted, some, id=2, landmark=3).get_ylabel()
+        'chance of each level of hepato'
+    """
     subject = _one(fit, history, id)
     landmark = _landmark(fit, subject, landmark)
     table = fit.predict_levels(subject, landmark, domain_grid(fit, landmark), intervals=False)
@@ -136,7 +187,26 @@ def survival_forecast(
     cause: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A subject's chance of no event after `landmark`, or of a `cause`, with its 95% band."""
+    """Plot a subject's chance of no event after a landmark, with its 95% band.
+
+    It ends where the training data stop informing the hazard.
+
+    Args:
+        fit: A fit with an event.
+        history: The subject's visits, as a frame, the path of a file, or a cohort.
+        id: The subject to show, if `history` holds several.
+        landmark: The time to forecast from, by default the subject's last visit. Later visits are
+            not used.
+        cause: The name of a cause, to plot its cumulative incidence instead.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> torchfjm.plots.survival_forecast(fit, cohort, id=2, landmark=3).get_ylabel()
+        'chance of no event'
+    """
     subject = _one(fit, history, id)
     times = _times_ahead(fit, subject, landmark)
     landmark, end = times[0], times[-1]
@@ -157,9 +227,26 @@ def survival_forecast(
 def state_forecast(
     fit: Fit, history: Any, *, id: Id = None, landmark: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A subject's chance of being in each state after `landmark`, stacked.
+    """Plot a subject's chance of being in each state after a landmark, stacked.
 
-    `history` is a cohort, or comes from `fit.read_history`, so that it holds their transitions.
+    Args:
+        fit: A fit with `data.transitions`.
+        history: A cohort, or the result of `fit.read_history`, so that it holds the subject's
+            transitions as well as their visits.
+        id: The subject to show, if `history` holds several.
+        landmark: The time to forecast from, by default the subject's last visit. Later visits are
+            not used.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> simulated = torchfjm.simulate.extended("illness_death", 60).cohort()
+        >>> fitted = torchfjm.fit(simulated, kind="linear", association="none", baseline="weibull")
+        >>> ax = torchfjm.plots.state_forecast(fitted, simulated, id=1, landmark=0)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['well', 'ill', 'dead']
     """
     subject = _one(fit, history, id)
     times, names = _times_ahead(fit, subject, landmark), fit.schema.state_names

@@ -39,7 +39,26 @@ SCALE = (
 def render_report(
     fit: Fit, cohort: Cohort | None = None, evaluation: Evaluation | None = None
 ) -> str:
-    """One offline HTML page. It holds no id, but with a cohort it draws subjects' measurements."""
+    """A fit's warnings, checks, tables and figures as one HTML page that works offline.
+
+    The page holds no id, but with a cohort it draws individual subjects' measurements.
+
+    Args:
+        fit: A fitted model.
+        cohort: The data, for the checks and the figures that compare the fit with them. Without it,
+            the page has estimates alone.
+        evaluation: The result of `torchfjm.evaluate`, to add a section on held-out forecasts.
+
+    Returns:
+        The text of the page. Write it as UTF-8.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> page = torchfjm.report.render_report(fit)
+        >>> _ = Path("report.html").write_text(page, encoding="utf-8")
+        >>> "Hazard ratios" in page
+        True
+    """
     return report_with(fit, cohort, evaluation, None, lambda: None)[0]
 
 
@@ -84,7 +103,21 @@ def report_with(
 
 
 def render_evaluation(evaluation: Evaluation) -> str:
-    """One offline HTML page with the scores, their averages and the calibration plots."""
+    """An evaluation's scores and calibration plots as one HTML page that works offline.
+
+    Args:
+        evaluation: The result of `torchfjm.evaluate`.
+
+    Returns:
+        The text of the page. Write it as UTF-8.
+
+    Examples:
+        >>> quick = {"n_basis": 4, "shared_rank": 1, "specific_rank": 0, "smoothing": 0}
+        >>> known, new = cohort.subset(cohort.ids % 2 == 0), cohort.subset(cohort.ids % 2 == 1)
+        >>> evaluation = torchfjm.evaluate(known, [2], [3], test=new, resamples=0, **quick)
+        >>> "Brier score" in torchfjm.report.render_evaluation(evaluation)
+        True
+    """
     notes = [UNSETTLED_FOLD] * (not evaluation.converged) + evaluation.warnings
     title = _title("Joint model evaluation", evaluation.converged)
     return page(title, notes, validation(evaluation))

@@ -55,7 +55,6 @@ class Course(Truth):
         return keys
 
     def draw(self, n_subjects: int, seed: int = 0) -> Simulation:
-        """A simulated cohort. One seed gives one cohort."""
         rng = self._generator(n_subjects, seed)
         covariates = self.covariates(rng, np.zeros(n_subjects, int))
         spread = np.sqrt(list(self.score_variances.values()))

@@ -17,7 +17,9 @@ from torchfjm.simulate.truth import Simulation, Truth
 
 
 def extended(feature: str, n_subjects: int = 800, *, seed: int = 0) -> Simulation:
-    """A simulated ten-year study of three outcomes, with one feature beyond the base model.
+    """A simulated ten-year study of three outcomes, with one feature beyond the paper's model.
+
+    These are the features:
 
     - `causes`: the drug prevents dementia, and raises the hazard of death.
     - `entry`: three in four enter late, those on the drug latest, and so are selected for low risk.
@@ -37,6 +39,18 @@ def extended(feature: str, n_subjects: int = 800, *, seed: int = 0) -> Simulatio
     - `gaps`: recurrences in gap time with a frailty, each followed by a time not at risk.
     - `time_effects`: the drug's benefit wears off, and the effect of y1's value grows.
     - `five_causes`: five competing causes.
+
+    Args:
+        feature: One of the names above.
+        n_subjects: The number of subjects.
+        seed: The seed of the random numbers. One seed gives one cohort.
+
+    Returns:
+        A `Simulation`. Fit its `cohort()` with its `model_options`.
+
+    Examples:
+        >>> torchfjm.simulate.extended("causes", 50).columns["causes"]
+        ['dementia', 'death']
     """
     if feature not in FEATURES:
         raise InputError(f"There is no feature {feature!r}. {suggest(feature, list(FEATURES))}")

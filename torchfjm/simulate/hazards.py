@@ -58,7 +58,22 @@ class Hazards(Markers):
         return super().model_options | {"association": association, "baseline": "weibull"}
 
     def cumulative_hazard(self, times: ArrayLike, cause: int = 1, stratum: int = 0) -> np.ndarray:
-        """H₀. As in a `Cohort`, causes count from 1 and strata from 0."""
+        """The true cumulative baseline hazard H₀, with every term of the hazard at 0.
+
+        A fit reports its baseline for an average subject instead.
+
+        Args:
+            times: Times from 0 to the end of the study: (time).
+            cause: The number of the cause, from 1.
+            stratum: The number of the stratum, from 0.
+
+        Returns:
+            An array (time).
+
+        Examples:
+            >>> torchfjm.simulate.case_2(10).truth.cumulative_hazard([0, 0.5, 1])
+            array([0.   , 0.865, 1.73 ])
+        """
         final_hazard, shape = self._baseline(stratum, cause - 1)
         return final_hazard * (np.asarray(times) / self.end) ** shape
 

@@ -82,7 +82,18 @@ class Markers:
         return keys
 
     def mean_curves(self, times: ArrayLike) -> np.ndarray:
-        """(time, outcome) With every covariate at 0."""
+        """The true mean curves μ_j(t), with every covariate at 0.
+
+        Args:
+            times: Times from 0 to the end of the study: (time).
+
+        Returns:
+            An array (time, outcome).
+
+        Examples:
+            >>> torchfjm.simulate.case_2(10).truth.mean_curves([0.0])
+            array([[0., 5.]])
+        """
         return self.means(np.asarray(times) / self.end)
 
     def effect_curves(self, covariate: str, times: ArrayLike) -> np.ndarray:
@@ -91,11 +102,33 @@ class Markers:
         return effect(unit_times) if callable(effect) else np.tile(effect, (len(unit_times), 1))
 
     def shared_eigenfunctions(self, times: ArrayLike) -> np.ndarray:
-        """(time, rank)"""
+        """The true eigenfunctions φ_l of the shared process.
+
+        Args:
+            times: Times from 0 to the end of the study: (time).
+
+        Returns:
+            An array (time, rank).
+
+        Examples:
+            >>> torchfjm.simulate.case_2(10).truth.shared_eigenfunctions([0.0]).round(2)
+            array([[0.  , 1.41]])
+        """
         return self.shared(np.asarray(times) / self.end)
 
     def specific_eigenfunctions(self, times: ArrayLike) -> np.ndarray:
-        """(time, rank), or (outcome, time, rank) with a covariance for each outcome."""
+        """The true eigenfunctions ψ_l of the specific process.
+
+        Args:
+            times: Times from 0 to the end of the study: (time).
+
+        Returns:
+            An array (time, rank), or (outcome, time, rank) if each outcome has its own covariance.
+
+        Examples:
+            >>> torchfjm.simulate.case_2(10).truth.specific_eigenfunctions([1.0]).round(2)
+            array([[-1.41,  1.41]])
+        """
         return self.specific(np.asarray(times) / self.end)
 
     def trajectories(

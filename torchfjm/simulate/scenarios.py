@@ -38,10 +38,24 @@ def dementia(
     seed: int = 0,
     association: Literal["scores", "value"] = "scores",
 ) -> Simulation:
-    """A simulated ADNI-like cohort, in months, with four covariates and a Weibull baseline.
+    """A simulated cohort like the paper's from ADNI, in months, with a Weibull baseline.
 
-    The hazard sees the outcomes' scores or, with `association="value"`, their current values.
-    Outcomes beyond the fifth repeat the first five, and have no effect of their own on the hazard.
+    Its covariates are `age`, `female`, `education` and `apoe4`. The variances, the scales and the
+    scores' coefficients follow the paper's appendix G, and the curves are invented.
+
+    Args:
+        n_subjects: The number of subjects.
+        n_outcomes: The number of outcomes. Those beyond the fifth repeat the first five, and have
+            no effect of their own on the hazard.
+        seed: The seed of the random numbers. One seed gives one cohort.
+        association: What the hazard depends on: the "scores", or each outcome's current "value".
+
+    Returns:
+        A `Simulation`, which holds the visits and the truth behind them.
+
+    Examples:
+        >>> torchfjm.simulate.dementia(50, n_outcomes=3).columns["outcomes"]
+        ['adas13', 'ravlt_immediate', 'ravlt_learning']
     """
     if association not in ("scores", "value"):
         raise InputError(f"Cannot simulate the association {association!r}. Use scores or value.")
@@ -61,7 +75,23 @@ def dementia(
 
 
 def case_1(n_subjects: int = 803, *, seed: int = 0) -> Simulation:
-    """The paper's case 1: two ADNI-like outcomes, 65% censored and 5.5 visits a subject."""
+    """The paper's simulated case 1 (section 6.1), with two outcomes like those of ADNI.
+
+    About 65% of subjects are censored, and they have 5.5 visits on average. Time runs from 0 to 1.
+    The curves are invented, and the baseline hazard is a constant that gives those figures.
+
+    Args:
+        n_subjects: The number of subjects.
+        seed: The seed of the random numbers. One seed gives one cohort.
+
+    Returns:
+        A `Simulation`, which holds the visits and the truth behind them.
+
+    Examples:
+        >>> simulation = torchfjm.simulate.case_1(50)
+        >>> simulation.cohort().n_subjects, simulation.truth.scale.tolist()
+        (50, [1.0, -1.44])
+    """
     truth = _adni_like(
         2, {}, time="time", schedule=ADNI_MONTHS / 96, final_hazard=0.254, censoring=(0.0, 1.31)
     )
@@ -69,7 +99,22 @@ def case_1(n_subjects: int = 803, *, seed: int = 0) -> Simulation:
 
 
 def case_2(n_subjects: int = 800, *, seed: int = 0) -> Simulation:
-    """The paper's case 2: two sinusoidal outcomes, 30% censored and 5 visits a subject."""
+    """The paper's simulated case 2 (appendix H), with two sinusoidal outcomes.
+
+    About 30% of subjects are censored, and they have 5 visits on average. Time runs from 0 to 1,
+    and the baseline hazard is a constant that gives those figures.
+
+    Args:
+        n_subjects: The number of subjects.
+        seed: The seed of the random numbers. One seed gives one cohort.
+
+    Returns:
+        A `Simulation`, which holds the visits and the truth behind them.
+
+    Examples:
+        >>> list(torchfjm.simulate.case_2(50).visits.columns)
+        ['id', 'time', 'followup', 'event', 'y1', 'y2']
+    """
     own = {f"y{outcome}_{k}": value for outcome in (1, 2) for k, value in ((1, 0.2), (2, 0.1))}
     truth = Truth(
         time="time",

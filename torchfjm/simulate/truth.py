@@ -31,7 +31,26 @@ class _Subjects(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Truth(Hazards):
-    """The parameters of a joint model with Weibull baselines, and the design of the study."""
+    """A known joint model with Weibull baselines, and the design of a study to simulate from it.
+
+    Take one from a simulation's `truth`, and vary it with `dataclasses.replace`.
+
+    Attributes:
+        coefficients: The log hazard ratios by term, named as in a fit, such as `age`, `shared_1`,
+            `y1_value` or `death:age`. Nothing is centred.
+        scale: The paper's β_j: (outcome).
+        noise_variance: The paper's σ_j²: (outcome).
+        shared_eigenvalues: The variances d_0l of the shared scores: (rank).
+        specific_eigenvalues: The variances d_1l of the specific scores: (rank), or (outcome, rank)
+            if each outcome has its own covariance.
+
+    Examples:
+        >>> from dataclasses import replace
+        >>> truth = torchfjm.simulate.case_2(10).truth
+        >>> noisier = replace(truth, noise_variance=4 * truth.noise_variance)
+        >>> noisier.draw(20).truth.noise_variance
+        array([3., 3.])
+    """
 
     time: str
     """The name of the time column."""
@@ -44,7 +63,20 @@ class Truth(Hazards):
     """By site, the outcomes that it never measures."""
 
     def draw(self, n_subjects: int, seed: int = 0) -> "Simulation":
-        """A simulated cohort. One seed gives one cohort."""
+        """Simulate a cohort from this model.
+
+        Args:
+            n_subjects: The number of subjects.
+            seed: The seed of the random numbers. One seed gives one cohort.
+
+        Returns:
+            A `Simulation`, which holds the visits and the truth behind them.
+
+        Examples:
+            >>> truth = torchfjm.simulate.case_2(10).truth
+            >>> truth.draw(20, seed=1).visits.id.nunique()
+            20
+        """
         rng = self._generator(n_subjects, seed)
         if self.entry:
             table, scores, log_risk = self._draw_entrants(rng, n_subjects, self.entry)
@@ -56,7 +88,22 @@ class Truth(Hazards):
         return Simulation(visits, self._data_keys(table), self, scores, log_risk)
 
     def to_dict(self, n_points: int = 101) -> dict[str, Any]:
-        """With causes or strata, `cumulative_hazard` is by `death`, `A` or `death:A`."""
+        """The true values as plain lists and numbers, under the keys of a fit's summary.
+
+        Args:
+            n_points: The number of equally spaced times at which the curves are given.
+
+        Returns:
+            A dictionary of the `coefficients`, `scale`, `noise_variance`, both sets of eigenvalues,
+            and any further parameters of this model. It also has the grid of `times`, and on it the
+            `mean_curves`, both sets of eigenfunctions, and the `cumulative_hazard`. With causes or
+            strata, the last is a dictionary with keys such as `death`, `A` or `death:A`.
+
+        Examples:
+            >>> values = torchfjm.simulate.case_2(10).truth.to_dict(n_points=3)
+            >>> values["times"], values["scale"]
+            ([0.0, 0.5, 1.0], {'y1': 1.0, 'y2': -1.0})
+        """
         values = super().to_dict(n_points)
         times = values["times"]
         hazards = {
@@ -166,24 +213,50 @@ class Truth(Hazards):
 
 @dataclass(frozen=True)
 class Simulation:
-    """A simulated cohort."""
+    """A simulated cohort, with the truth behind it.
+
+    Attributes:
+        visits: One row for each visit, and one for the start of any treatment. Its columns are
+            `id`, which counts from 1, the time, the follow-up, the covariates and the outcomes.
+        columns: The keywords of `Cohort.from_frame` that give each column its role.
+        truth: The model that it was drawn from.
+        scores: Each subject's true scores, named and ordered as in a fit: (subject, score).
+        log_risk: The part of each true log hazard ratio that does not change in time: (subject), or
+            (subject, cause) with several hazards.
+        tables: Any table of `transitions` or of `recurrences`, under that key.
+
+    Examples:
+        >>> simulation = torchfjm.simulate.case_2(50)
+        >>> simulation.scores.shape, simulation.truth.coefficients["shared_1"]
+        ((50, 6), 1.0)
+    """
 
     visits: pd.DataFrame
-    """One row a visit, and one for the start of a treatment. Ids count from 1."""
     columns: dict[str, Any]
-    """The `data` keys that describe `visits`."""
     truth: Truth
     scores: np.ndarray
-    """(subject, score)"""
     log_risk: np.ndarray
-    """(subject), or (subject, cause) with competing causes. It has no term that changes in time."""
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    """Any table of `transitions` or of `recurrences`, under that key."""
 
     @property
     def model_options(self) -> dict[str, Any]:
-        """The `model` keys of the true model."""
+        """The keywords of `torchfjm.fit` that give a fit the form of the true model.
+
+        Examples:
+            >>> torchfjm.simulate.extended("poisson", 20).model_options
+            {'families': {'y1': 'poisson'}, 'kind': 'linear', 'association': 'value',
+             'baseline': 'weibull'}
+        """
         return self.truth.model_options
 
     def cohort(self) -> Cohort:
+        """The simulated data, read as a user's would be.
+
+        Returns:
+            A `Cohort` that is ready for `torchfjm.fit`.
+
+        Examples:
+            >>> torchfjm.simulate.case_2(50).cohort().n_subjects
+            50
+        """
         return Cohort.from_frame(self.visits, **self.columns | self.tables)

@@ -22,7 +22,20 @@ from torchfjm.specify.resolve import resolve
 
 
 def build_model(cohort: Cohort, **options: Any) -> JointModel:
-    """An unfitted model for `cohort`, on the CPU. `options` are the keys of a config's `model`."""
+    """An untrained joint model, standardised by a cohort, for `EMModule` or `GradientModule`.
+
+    Args:
+        cohort: The training subjects.
+        **options: The keys of a config's `model` section, as `torchfjm.fit` takes them.
+
+    Returns:
+        A `JointModel` in float64 on the CPU.
+
+    Examples:
+        >>> model = torchfjm.training.build_model(cohort, shared_rank=1, specific_rank=1)
+        >>> model.scores(torchfjm.nn.Batch.from_cohort(cohort)).mean.shape
+        torch.Size([312, 3])
+    """
     resolved, _, notes = resolve(cohort, ModelOptions.parse(options, "model"), FitOptions())
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=2)

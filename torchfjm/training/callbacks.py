@@ -41,7 +41,22 @@ class _LogEachIteration(Callback, ABC):
 
 
 class LogConvergence(_LogEachIteration):
-    """`log_likelihood`, and the paper's three criteria under `convergence/`."""
+    """A callback that logs the log likelihood and the stopping criteria after each iteration.
+
+    The tags are `log_likelihood`, and under `convergence/`, the `relative_change`,
+    `absolute_change` and `likelihood_change` of the paper's appendix E.
+
+    Examples:
+        >>> from pytorch_lightning import Trainer, loggers
+        >>> from torchfjm import training
+        >>> module = training.EMModule(training.build_model(cohort), cohort.schema)
+        >>> options = {"max_epochs": 2, "enable_progress_bar": False, "enable_model_summary": False}
+        >>> options |= {"accelerator": "cpu", "logger": loggers.CSVLogger("logs")}
+        >>> trainer = Trainer(callbacks=[training.LogConvergence()], **options)
+        >>> trainer.fit(module, training.CohortDataModule(cohort))
+        >>> len(pd.read_csv("logs/lightning_logs/version_0/metrics.csv").log_likelihood)
+        2
+    """
 
     def measure(self, module: Any) -> dict[str, float]:
         changes = module.latest.changes._asdict()
@@ -50,11 +65,28 @@ class LogConvergence(_LogEachIteration):
 
 
 class LogConcordance(_LogEachIteration):
-    """`concordance`, which is in-sample, and `concordance_held_out` if given other subjects.
+    """A callback that logs Harrell's concordance for the first cause after each iteration.
 
-    The in-sample risks use every visit, so they know how long each subject was followed: that
-    tracks the fit, and does not measure forecasting. The held-out ones use the visits up to
-    `landmark` of those still event-free then. `inputs` are theirs for the module's network.
+    The tag `concordance` is in-sample. Its risks use every visit, so they know how long each
+    subject was followed: it tracks the fit, and does not measure forecasting. With other subjects,
+    `concordance_held_out` does.
+
+    Args:
+        validation: Held-out subjects, or None to log the in-sample concordance alone.
+        landmark: Those still event-free at this time are ranked, from their visits up to it.
+        inputs: For a module with a network, its input for each of `validation.ids`, in that order.
+
+    Examples:
+        >>> from pytorch_lightning import Trainer, loggers
+        >>> from torchfjm import training
+        >>> module = training.EMModule(training.build_model(cohort), cohort.schema)
+        >>> options = {"max_epochs": 2, "enable_progress_bar": False, "enable_model_summary": False}
+        >>> options |= {"accelerator": "cpu", "logger": loggers.CSVLogger("logs")}
+        >>> trainer = Trainer(callbacks=[training.LogConcordance()], **options)
+        >>> trainer.fit(module, training.CohortDataModule(cohort))
+        >>> logged = pd.read_csv("logs/lightning_logs/version_0/metrics.csv")
+        >>> logged.concordance.between(0.5, 1).tolist()
+        [True, True]
     """
 
     def __init__(
@@ -90,7 +122,22 @@ class LogConcordance(_LogEachIteration):
 
 
 class LogParameters(_LogEachIteration):
-    """The hazard coefficients, scales, noise variances and eigenvalues."""
+    """A callback that logs the hazard coefficients and the other estimates after each iteration.
+
+    A tag is a group and a name, such as `coefficients/age` or `noise_variance/albumin`. The values
+    are in the user's units.
+
+    Examples:
+        >>> from pytorch_lightning import Trainer, loggers
+        >>> from torchfjm import training
+        >>> module = training.EMModule(training.build_model(cohort), cohort.schema)
+        >>> options = {"max_epochs": 2, "enable_progress_bar": False, "enable_model_summary": False}
+        >>> options |= {"accelerator": "cpu", "logger": loggers.CSVLogger("logs")}
+        >>> trainer = Trainer(callbacks=[training.LogParameters()], **options)
+        >>> trainer.fit(module, training.CohortDataModule(cohort))
+        >>> "coefficients/age" in pd.read_csv("logs/lightning_logs/version_0/metrics.csv")
+        True
+    """
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         super().on_train_start(trainer, pl_module)
@@ -119,7 +166,19 @@ class LogTogether(_LogEachIteration):
 
 
 class StopWhenFinished(Callback):
-    """Stops the Trainer once the fit has converged, or has used up `max_iterations`."""
+    """A callback that stops the Trainer once the fit has converged, or used up `max_iterations`.
+
+    Examples:
+        >>> from pytorch_lightning import Trainer
+        >>> from torchfjm import training
+        >>> model = training.build_model(cohort)
+        >>> module = training.EMModule(model, cohort.schema, max_iterations=2)
+        >>> stop = training.StopWhenFinished()
+        >>> trainer = Trainer(accelerator="cpu", barebones=True, max_epochs=100, callbacks=[stop])
+        >>> trainer.fit(module, training.CohortDataModule(cohort))
+        >>> trainer.current_epoch, module.converged
+        (2, False)
+    """
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         trainer.should_stop = trainer.should_stop or bool(

@@ -14,7 +14,23 @@ NO_FLOAT64 = "Apple's GPU (mps) has no float64, which the fit needs."
 
 
 class CohortDataModule(LightningDataModule):
-    """The whole cohort as the one batch of each epoch, or each process's share of it."""
+    """A cohort as the training data of an `EMModule`.
+
+    Each epoch has one batch, which is the whole cohort or, with several processes, each one's share
+    of it.
+
+    Args:
+        cohort: The subjects to fit.
+
+    Examples:
+        >>> from pytorch_lightning import Trainer
+        >>> from torchfjm import training
+        >>> module = training.EMModule(training.build_model(cohort), cohort.schema)
+        >>> trainer = Trainer(accelerator="cpu", barebones=True, max_epochs=1)
+        >>> trainer.fit(module, training.CohortDataModule(cohort))
+        >>> trainer.num_training_batches
+        1
+    """
 
     def __init__(self, cohort: Cohort) -> None:
         super().__init__()

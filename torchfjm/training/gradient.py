@@ -41,6 +41,18 @@ class GradientModule(LightningModule):
         tolerance: The fit is finished once an epoch changes the log likelihood by less than this
             fraction. For the first epoch that change is NaN.
         exact_steps: The most iterations after an epoch, or 0 for gradient steps alone.
+
+    Examples:
+        >>> from pytorch_lightning import Trainer
+        >>> from torch.utils.data import DataLoader
+        >>> from torchfjm import nn, training
+        >>> model, network = training.build_model(cohort), torch.nn.Linear(3, 1, bias=False)
+        >>> module = training.GradientModule(model, cohort.schema, network, exact_steps=2)
+        >>> dataset = nn.SubjectDataset(cohort, inputs=torch.randn(cohort.n_subjects, 3))
+        >>> loader = DataLoader(dataset, 128, shuffle=True, collate_fn=nn.collate)
+        >>> Trainer(accelerator="cpu", barebones=True, max_epochs=2).fit(module, loader)
+        >>> module.history[1][0] > module.history[0][0]  # the log likelihood has risen
+        True
     """
 
     def __init__(
@@ -82,7 +94,23 @@ class GradientModule(LightningModule):
 
     @torch.no_grad()
     def predict_log_risk(self, inputs: Any) -> Tensor:
-        """The network's term for a batch of inputs, in evaluation mode."""
+        """The network's term of the log hazard, in evaluation mode and without gradients.
+
+        Args:
+            inputs: A batch of the network's inputs. They are moved to the module's device.
+
+        Returns:
+            The network's output: (subject), (subject, 1) or (subject, cause).
+
+        Raises:
+            ValueError: If the module has no network.
+
+        Examples:
+            >>> model, network = torchfjm.training.build_model(cohort), torch.nn.Linear(3, 1)
+            >>> module = torchfjm.training.GradientModule(model, cohort.schema, network)
+            >>> module.predict_log_risk(torch.zeros(5, 3)).shape
+            torch.Size([5, 1])
+        """
         if self.network is None:
             raise ValueError("This module has no network to take inputs.")
         with evaluating(self.network):

@@ -22,12 +22,30 @@ EM_KEYS = ("e_step", "max_iterations", "tolerance", "starts", "seed", "monte_car
 
 
 class EMModule(LightningModule):
-    """Fits `model` in place. One iteration is one step and one epoch.
+    """The algorithm of `torchfjm.fit` as a LightningModule, for a Trainer of your own.
 
-    An iteration is one of EM for the paper's model, and one of a quasi-Newton method for any other.
+    Each step and each epoch is one iteration. That is one of EM for the paper's model, and one of a
+    quasi-Newton method for any other. Give the Trainer a `CohortDataModule`, and `StopWhenFinished`
+    among its callbacks.
 
-    `schema` names the parameters in the logs. `warm_start` is a model of the same cohort to begin
-    from, and `options` are the keys of a config's `fit` that steer EM.
+    Args:
+        model: From `build_model`. It is fitted in place.
+        schema: The cohort's, which names the parameters in the logs.
+        smoothing: The weight of the roughness penalties: "auto", a number, or 0 for none.
+        warm_start: A model of the same cohort to begin from. Its ranks may differ.
+        **options: The keys of a config's `fit` section that steer the iterations: `e_step`,
+            `max_iterations`, `tolerance`, `starts`, `seed` and `monte_carlo`.
+
+    Examples:
+        >>> from pytorch_lightning import Trainer
+        >>> from torchfjm import training
+        >>> model = training.build_model(cohort, n_basis=4, specific_rank=0)
+        >>> module = training.EMModule(model, cohort.schema, smoothing=0)
+        >>> stop = training.StopWhenFinished()
+        >>> trainer = Trainer(accelerator="cpu", barebones=True, max_epochs=-1, callbacks=[stop])
+        >>> trainer.fit(module, training.CohortDataModule(cohort))
+        >>> module.converged
+        True
     """
 
     def __init__(
@@ -61,12 +79,34 @@ class EMModule(LightningModule):
 
     @property
     def history(self) -> list[list[float]]:
-        """The log likelihood and the three criteria of every iteration."""
+        """A row of four numbers for each iteration so far.
+
+        They are the log likelihood, the largest relative and the largest absolute change in a
+        parameter, and the relative change in the log likelihood. The last three are the criteria of
+        the paper's appendix E.
+
+        Examples:
+            >>> from pytorch_lightning import Trainer
+            >>> from torchfjm import training
+            >>> module = training.EMModule(training.build_model(cohort), cohort.schema)
+            >>> trainer = Trainer(accelerator="cpu", barebones=True, max_epochs=2)
+            >>> trainer.fit(module, training.CohortDataModule(cohort))
+            >>> np.shape(module.history)
+            (2, 4)
+        """
         return self._state["history"] if self._state else []
 
     @property
     def converged(self) -> bool:
-        """Whether the stopping rule was met, as opposed to the limit on iterations."""
+        """Whether the stopping rule was met, as opposed to the limit on iterations.
+
+        `Fit.converged` asks more, since it also checks the information at the estimate.
+
+        Examples:
+            >>> model = torchfjm.training.build_model(cohort)
+            >>> torchfjm.training.EMModule(model, cohort.schema).converged
+            False
+        """
         return self.schedule is not None and self.schedule.converged
 
     def configure_optimizers(self) -> None:

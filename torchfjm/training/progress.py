@@ -7,9 +7,17 @@ from tqdm import tqdm
 
 
 class IterationBar(Callback):
-    """Shows the iteration and the log likelihood, on a terminal only.
+    """A callback that shows the iteration and the log likelihood, on a terminal only.
 
-    It takes the place of Lightning's bar, which would start again at every iteration.
+    Use it in place of Lightning's bar, which would start again at every iteration.
+
+    Examples:
+        >>> from pytorch_lightning import Trainer
+        >>> from torchfjm import training
+        >>> module = training.EMModule(training.build_model(cohort), cohort.schema)
+        >>> bar = training.IterationBar()
+        >>> trainer = Trainer(accelerator="cpu", barebones=True, max_epochs=2, callbacks=[bar])
+        >>> trainer.fit(module, training.CohortDataModule(cohort))
     """
 
     bar: Any = None

@@ -15,9 +15,23 @@ MOST_DEGREES = 200
 
 
 class Continuous(Family):
-    """With `bounds`, measurements can be censored, and forecasts stay within them.
+    """The base of the families in which y = predictor + σZ, for a symmetric noise Z.
 
-    Either bound may be infinite, as for a detection limit that is no limit on forecasts.
+    A subclass defines `log_density`, `log_below` and `moment_above`. From those, this class gives
+    the likelihood of a censored measurement, as in the Tobit model, and the mean of a bounded one.
+
+    Args:
+        bounds: The floor and the ceiling, or None. With them, measurements can be censored, and
+            forecasts stay within them. Either may be infinite, as for a detection limit that is no
+            limit on forecasts.
+        *start: The first values of `shape`, the family's parameters beyond σ.
+
+    Examples:
+        A ceiling lowers the expected measurement of a curve that is near it.
+
+        >>> family = torchfjm.nn.Gaussian(bounds=(0, 30))
+        >>> family.mean(torch.tensor([15.0, 30.0]), torch.zeros(1))
+        tensor([15.0000, 29.6011])
     """
 
     is_continuous = True
@@ -28,11 +42,35 @@ class Continuous(Family):
 
     @abstractmethod
     def log_below(self, z: Tensor, own: Tensor) -> Tensor:
-        """The log of the distribution function of Z, the noise over σ."""
+        """log P(Z ≤ z), where Z is the noise divided by σ.
+
+        Args:
+            z: The points, of any shape.
+            own: log σ, which is not used, and then the family's `shape`, along the last axis.
+
+        Returns:
+            A tensor in the shape of `z`.
+
+        Examples:
+            >>> torchfjm.nn.Gaussian().log_below(torch.tensor([0.0, 1.96]), torch.zeros(1)).exp()
+            tensor([0.5000, 0.9750])
+        """
 
     @abstractmethod
     def moment_above(self, z: Tensor, own: Tensor) -> Tensor:
-        """E[Z; Z > z]."""
+        """The partial expectation E[Z; Z > z], where Z is the noise divided by σ.
+
+        Args:
+            z: The points, of any shape.
+            own: log σ, which is not used, and then the family's `shape`, along the last axis.
+
+        Returns:
+            A tensor in the shape of `z`.
+
+        Examples:
+            >>> torchfjm.nn.Gaussian().moment_above(torch.tensor([0.0]), torch.zeros(1))
+            tensor([0.3989])
+        """
 
     def forward(self, y: Tensor, side: Tensor | None, predictor: Tensor, own: Tensor) -> Tensor:
         if side is None:
@@ -40,7 +78,6 @@ class Continuous(Family):
         return self.log_below((predictor - y) * (side * (-own[..., :1]).exp()), own)
 
     def cdf(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:
-        """Of the measurement before any censoring."""
         return self.log_below((y - predictor) * (-own[..., :1]).exp(), own).exp()
 
     def mean(self, predictor: Tensor, own: Tensor) -> Tensor:
@@ -60,7 +97,18 @@ class Continuous(Family):
 
 
 class Gaussian(Continuous):
-    """Independent normal noise of variance σ², as in the paper."""
+    """Independent normal noise of variance σ², as in the paper's equation 4.
+
+    Args:
+        bounds: The floor and the ceiling, or None. With them, measurements can be censored, and the
+            likelihood is computed by importance sampling.
+        *start: The first values of a subclass's `shape`. This family has none.
+
+    Examples:
+        >>> y, predictor, own = torch.tensor([1.0]), torch.tensor([0.0]), torch.zeros(1)
+        >>> torchfjm.nn.Gaussian().log_density(y, predictor, own).exp()
+        tensor([0.2420])
+    """
 
     name, in_sums = "gaussian", True
 
@@ -80,7 +128,23 @@ class Gaussian(Continuous):
 
 
 class Student(Continuous):
-    """σ times Student's t, with ν above 1. The normal limit is a regular point of `shape`."""
+    """Noise that is σ times Student's t, for an outcome with outliers.
+
+    The degrees of freedom ν start near 4, and lie between 1 and 200. `degrees` gives them from the
+    one parameter in `shape`.
+
+    Args:
+        bounds: The floor and the ceiling, or None. With them, measurements can be censored.
+
+    Examples:
+        A measurement 5σ from its curve is far less surprising than under normal noise.
+
+        >>> y, predictor, own = torch.tensor([5.0]), torch.zeros(1), torch.tensor([0.0, 0.57])
+        >>> torchfjm.nn.Student().log_density(y, predictor, own)
+        tensor([-5.9468])
+        >>> torchfjm.nn.Gaussian().log_density(y, predictor, own)
+        tensor([-13.4189])
+    """
 
     name, noise_share = "student", 0.5
 
@@ -89,6 +153,20 @@ class Student(Continuous):
 
     @staticmethod
     def degrees(shape: Tensor) -> Tensor:
+        """The degrees of freedom, ν = 1 + 1 / (1/199 + shape²).
+
+        The nearly normal limit is then at 0, and not at infinity, so an optimiser can reach it.
+
+        Args:
+            shape: The family's parameter, in a tensor of any shape.
+
+        Returns:
+            ν, in the same shape.
+
+        Examples:
+            >>> torchfjm.nn.Student.degrees(torch.tensor([0.0, 0.57])).round()
+            tensor([200.,   4.])
+        """
         return 1 + 1 / (1 / (MOST_DEGREES - 1) + shape.square())
 
     def log_density(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:
@@ -110,9 +188,9 @@ class Student(Continuous):
     def site(
         self, y: Tensor, side: Tensor | None, mean: Tensor, variance: Tensor, own: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The weights of its normal scale mixture, since its log density is not concave."""
         if side is not None:
             return super().site(y, side, mean, variance, own)
+        # Its log density is not concave, so take the weights of its normal scale mixture.
         nu, noise = self.degrees(own[..., 1]), (2 * own[..., 0]).exp()
         weight = (nu + 1) / (nu * noise + (y - mean).square() + variance)
         return weight * (y - mean), weight * (nu + 1) / (nu + 3)

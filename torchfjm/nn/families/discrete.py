@@ -17,9 +17,19 @@ FAR = 1e4
 
 
 class Ordinal(Family):
-    """Cumulative logit: P(Y ≤ k) = expit(c_k - predictor), with c_0 = 0 and log gaps in `shape`.
+    """Ordered levels, by the cumulative logit (proportional odds) model.
 
-    `adapt` takes the distinct training values as the `levels`, and y is a position among them.
+    P(Y ≤ k) = expit(c_k - predictor), where k is a position among the levels, from 0. The first
+    threshold c_0 is 0, and `shape` holds the logs of the gaps between the thresholds.
+
+    Args:
+        levels: The values that the outcome can have, in rising order. `adapt` replaces them with
+            the distinct training values.
+
+    Examples:
+        >>> family = torchfjm.nn.Ordinal(levels=(1, 2, 3))
+        >>> family.cdf(torch.tensor([0.0, 1.0, 2.0]), torch.zeros(3), torch.zeros(2))
+        tensor([0.5000, 0.7311, 1.0000])
     """
 
     name, link, needs = (
@@ -61,7 +71,20 @@ class Ordinal(Family):
         return (self._threshold(y, own) - predictor).sigmoid()
 
     def probabilities(self, predictor: Tensor, own: Tensor) -> Tensor:
-        """Of each level: (level, ...)."""
+        """The probability of each level, given the curve.
+
+        Args:
+            predictor: The subject's curve on the logit scale, with at least as many axes as `own`.
+            own: log σ, which is not used, and then the family's `shape`, along the last axis.
+
+        Returns:
+            A tensor (level, ...), where the later axes are those of `predictor`.
+
+        Examples:
+            >>> family = torchfjm.nn.Ordinal(levels=(1, 2, 3))
+            >>> family.probabilities(torch.zeros(1), torch.zeros(2))[:, 0]
+            tensor([0.5000, 0.2311, 0.2689])
+        """
         codes = torch.arange(len(self.levels), device=own.device).view(-1, *[1] * predictor.ndim)
         return torch.stack([self.log_density(code, predictor, own).exp() for code in codes])
 
@@ -96,12 +119,20 @@ class Ordinal(Family):
 
 
 class Bernoulli(Ordinal):
-    """The second of two `levels` has the chance expit(predictor)."""
+    """A binary outcome with a logit link: the second level has the probability expit(predictor).
+
+    Args:
+        levels: The two values that the outcome can have. `adapt` leaves them as they are.
+
+    Examples:
+        >>> torchfjm.nn.Bernoulli().mean(torch.tensor([0.0, 2.0]), torch.zeros(1))
+        tensor([0.5000, 0.8808])
+    """
 
     name, needs = "bernoulli", "0 or 1, or one of two levels in data.levels"
 
     def adapt(self, values: Tensor) -> None:
-        """Its levels are given."""
+        pass  # its levels are given
 
     def encode(self, values: Tensor) -> Tensor:
         return ((values - self.levels[1]).abs() < (values - self.levels[0]).abs()).to(values)
@@ -114,7 +145,16 @@ class Bernoulli(Ordinal):
 
 
 class Poisson(Family):
-    """A count with mean exp(predictor)."""
+    """A Poisson count with a log link, so that its mean is exp(predictor).
+
+    Args:
+        *start: The first values of a subclass's `shape`. This family has none.
+
+    Examples:
+        >>> y, predictor = torch.tensor([0.0, 1.0, 2.0]), torch.zeros(3)
+        >>> torchfjm.nn.Poisson().log_density(y, predictor, torch.zeros(1)).exp()
+        tensor([0.3679, 0.3679, 0.1839])
+    """
 
     name, link, needs = "poisson", "log", "a whole number, 0 or more"
 
@@ -135,7 +175,17 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Poisson):
-    """A count with mean μ = exp(predictor) and variance μ + αμ², where α is the dispersion."""
+    """An overdispersed count, with mean μ = exp(predictor) and variance μ + αμ².
+
+    `dispersion` gives α from the one parameter in `shape`. It starts near 0.25.
+
+    Examples:
+        With μ = 1 and α near 1, the counts are nearly geometric.
+
+        >>> y, predictor, own = torch.arange(3.0), torch.zeros(3), torch.tensor([0.0, 1.0])
+        >>> torchfjm.nn.NegativeBinomial().log_density(y, predictor, own).exp()
+        tensor([0.5000, 0.2500, 0.1250])
+    """
 
     name = "negative_binomial"
 
@@ -144,6 +194,18 @@ class NegativeBinomial(Poisson):
 
     @staticmethod
     def dispersion(shape: Tensor) -> Tensor:
+        """The dispersion, α = 0.0001 + shape², so that the Poisson limit is at a `shape` of 0.
+
+        Args:
+            shape: The family's parameter, in a tensor of any shape.
+
+        Returns:
+            α, in the same shape.
+
+        Examples:
+            >>> torchfjm.nn.NegativeBinomial.dispersion(torch.tensor([0.5]))
+            tensor([0.2501])
+        """
         return LEAST_DISPERSION + shape.square()
 
     def log_density(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:

@@ -23,10 +23,22 @@ BLOCK = 14
 
 
 class SerialGaussian(Gaussian):
-    """`shape` is arcsin √ρ, so that both ends are regular points, and then the log range.
+    """Normal noise that is correlated in time: an Ornstein-Uhlenbeck process plus white noise.
 
-    With `two_ranges`, two processes share ρ equally, and have that range divided by a ratio and
-    multiplied by it. The ratio's log is the last of `shape`, and 0 gives back the one process.
+    Two measurements at times s and t have the correlation ρ exp(-|s - t| / range). `shape` holds
+    arcsin √ρ, which lets ρ reach 0 and 1, and then the log of the range. Times are measured with
+    the curves' domain as [0, 1]. The methods that it inherits describe one measurement alone.
+
+    Args:
+        two_ranges: Whether two processes share ρ equally, which suits densely sampled markers.
+            Their ranges are the range divided by a ratio and multiplied by it. The ratio's log is
+            then the last of `shape`, and 0 gives back the one process.
+
+    Examples:
+        >>> families = [torchfjm.nn.Gaussian(), torchfjm.nn.SerialGaussian()]
+        >>> lines = torchfjm.nn.RandomLines(2, (0.0, 14.0), families=families)
+        >>> list(lines.estimates(lines.loadings()))[-2:]
+        ['serial_share', 'serial_range']
     """
 
     def __init__(self, two_ranges: bool = False) -> None:
@@ -35,16 +47,60 @@ class SerialGaussian(Gaussian):
 
     @staticmethod
     def share(shape: Tensor) -> Tensor:
-        """ρ, the part of σ² that is correlated."""
+        """ρ, the share of the noise variance σ² that is correlated in time.
+
+        Args:
+            shape: The family's parameters: (parameter).
+
+        Returns:
+            One number, from 0 to just under 1.
+
+        Examples:
+            >>> torchfjm.nn.SerialGaussian.share(torch.tensor([torch.pi / 4, 0.0]))
+            tensor(0.5000)
+        """
         return shape[0].sin().square() * (1 - LEAST_INDEPENDENT)
 
     def covariance(self, gaps: Tensor, shape: Tensor) -> Tensor:
-        """Of the processes' sum over σ, between times that are this far apart."""
+        """The covariance of the correlated part of the noise, divided by σ².
+
+        Args:
+            gaps: Differences between times, with the curves' domain as [0, 1], of any shape.
+            shape: The family's parameters: (parameter).
+
+        Returns:
+            A tensor in the shape of `gaps`. It is ρ at a gap of 0.
+
+        Examples:
+            >>> shape = torch.tensor([torch.pi / 4, 0.0])
+            >>> torchfjm.nn.SerialGaussian().covariance(torch.tensor([0.0, 1.0]), shape)
+            tensor([0.5000, 0.1839])
+        """
         rates = _rates(shape)
         return sum(_decay(gaps.abs(), rate) for rate in rates) * (self.share(shape) / len(rates))
 
     def whiten(self, series: Series, columns: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
-        """C^(-1/2) `columns` (subject, row, column), and log det C (subject). C is Corr[y]."""
+        """Remove the serial correlation from each subject's rows, by a Kalman filter.
+
+        Args:
+            series: One outcome's measurements by subject, as the model's `read` lists them.
+            columns: What to whiten: (subject, row, column).
+            shape: The family's parameters: (parameter).
+
+        Returns:
+            L⁻¹ times `columns`, in the same shape, and log det C (subject). Here C = LL' is the
+            correlation matrix of a subject's noise, and L is lower triangular.
+
+        Examples:
+            >>> family = torchfjm.nn.SerialGaussian()
+            >>> families = [torchfjm.nn.Gaussian(), family]
+            >>> lines = torchfjm.nn.RandomLines(2, (0.0, 14.0), families=families)
+            >>> _, listed = lines.read(torchfjm.nn.Batch.from_cohort(cohort))
+            >>> series = listed.serial[0]
+            >>> white, log_det = family.whiten(series, series.values[..., None], family.shape)
+            >>> white.shape, log_det.shape
+            (torch.Size([312, 16, 1]), torch.Size([312]))
+        """
         rates, share, times = _rates(shape), self.share(shape), series.time.cummax(1).values
         # The processes at the time `last`: their mean, and the covariance that the rows explain.
         mean = columns.new_zeros(len(columns), len(rates), columns.shape[2])

@@ -1,8 +1,4 @@
-"""What of a subject's trajectories enters the log hazard.
-
-Every association adds φ(t)'Γv. Here v is the subject's `columns`: 1, any mean covariates, and then
-the scores. φ are known functions of time, and Γ depends on the coefficients and on the curves.
-"""
+"""What of a subject's trajectories enters the log hazard: F(x, t) in the paper's equation 3."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -18,15 +14,33 @@ SCORE_SETS = ("full", "shared", "specific", "none")
 
 
 class Association(nn.Module, ABC):
-    """The features that each cause's Cox head gets from the trajectories, after the covariates."""
+    """The base of every association, which is the term F(x, t) of the paper's equation 3.
+
+    It gives the features that each cause's Cox head takes from the curves, after the covariates.
+    Every association adds φ(t)'Γv to the log hazard:
+
+    - v holds the subject's columns: 1, any mean covariates, and then the scores, at unit variance.
+    - φ(t) are known `functions` of time. They are not the paper's eigenfunctions.
+    - Γ, from `coefficients`, depends on the features' coefficients and on the curves.
+
+    A subclass defines those two methods and `units`, and sets the attributes below. For a new
+    feature of one curve, a `CurveFeature` is far less work. The constructor takes no arguments.
+
+    Attributes:
+        changes_in_time: Whether φ depends on the time.
+        names: A pattern for each feature's name, such as `{outcomes[0]}_value`.
+        linked: The positions of the features that have a coefficient. The others' stay 0.
+        meanings: Sentences that tell the reader of a report what the terms are.
+
+    Examples:
+        >>> fit.model.association.names[:3]
+        ['shared_1', 'shared_2', '{outcomes[0]}_1']
+    """
 
     changes_in_time: bool
     names: list[str]
-    """A pattern for each feature, such as `{outcomes[0]}_value`."""
     linked: list[int]
-    """The features that have a coefficient. The others' stay 0."""
     meanings: list[str]
-    """Sentences that tell a reader what the terms are."""
 
     n_frailties = 0
     """The columns that it adds after the scores, which are standard normal and independent."""
@@ -35,43 +49,170 @@ class Association(nn.Module, ABC):
 
     @property
     def reads_curves(self) -> bool:
-        """Whether the hazard at a time depends on the curves at that time."""
+        """Whether the hazard at a time depends on the curves at that time.
+
+        Examples:
+            >>> fit.model.association.reads_curves
+            False
+            >>> torchfjm.nn.Curves(fit.model.mfmm, {0: ["value"]}).reads_curves
+            True
+        """
         return self.changes_in_time and bool(self.linked)
 
     def adapt(self, start: Tensor) -> None:
-        """Take note of the time at which the curves start."""
+        """Take note, in place, of when the curves start. `JointModel.adapt` calls it.
+
+        Args:
+            start: The time from which an average is taken, as a tensor of one number.
+
+        Examples:
+            >>> association = torchfjm.nn.Curves(fit.model.mfmm, {0: ["average"]})
+            >>> association.adapt(torch.tensor(1.0))
+            >>> association.origin.item()
+            1.0
+        """
 
     @abstractmethod
     def functions(self, trajectories: MixedModel, time: Tensor) -> Tensor:
-        """φ: (...) -> (..., function)."""
+        """The known functions of time, φ(t).
+
+        Args:
+            trajectories: The model of the outcomes, such as an `MFMM`.
+            time: Times on the model's clock, of any shape.
+
+        Returns:
+            A tensor (..., function). `Scores` has the one function 1, and `Curves` has each kind of
+            feature of each basis function.
+
+        Examples:
+            >>> fit.model.association.functions(fit.model.mfmm, torch.tensor([0.0, 5.0])).tolist()
+            [[1.0], [1.0]]
+        """
 
     @abstractmethod
     def coefficients(self, loadings: Loadings, weight: Tensor) -> Tensor:
-        """Γ (cause, function, column), from the features' coefficients (cause, feature)."""
+        """The matrix Γ that turns a subject's columns into the coefficients of φ(t).
+
+        Args:
+            loadings: The parameters of the model of the outcomes, from its `loadings()`.
+            weight: The features' coefficients, on the working scale: (cause, feature).
+
+        Returns:
+            A tensor (cause, function, column), which is linear in `weight`.
+
+        Examples:
+            >>> loadings = fit.model.mfmm.loadings()
+            >>> fit.model.association.coefficients(loadings, torch.ones(1, 6))
+            tensor([[[0., 1., 1., 1., 1., 1., 1.]]])
+        """
 
     @abstractmethod
     def units(self, trajectories: MixedModel, loadings: Loadings) -> Tensor:
-        """The size, in the user's units, of one working unit of each feature: (feature)."""
+        """The size of one working unit of each feature, in the user's units.
+
+        A coefficient on the working scale is divided by this before it is reported.
+
+        Args:
+            trajectories: The model of the outcomes, such as an `MFMM`.
+            loadings: That model's parameters, from its `loadings()`.
+
+        Returns:
+            A tensor (feature). For `Scores`, it holds the scores' standard deviations.
+
+        Examples:
+            >>> mixed = fit.model.mfmm
+            >>> units = fit.model.association.units(mixed, mixed.loadings())
+            >>> torch.allclose(units[:2] ** 2, mixed.shared_eigenvalues)
+            True
+        """
 
     def kinks(self, trajectories: MixedModel) -> Sequence[Tensor]:
-        """The times at which φ is not smooth."""
+        """The times at which φ is not smooth, where the integral of the hazard must be split.
+
+        Args:
+            trajectories: The model of the outcomes, such as an `MFMM`.
+
+        Returns:
+            Tensors of one time each. For `Curves` on splines, they are the ends of the domain.
+
+        Examples:
+            >>> mixed = fit.model.mfmm
+            >>> kinks = torchfjm.nn.Curves(mixed, {0: ["value"]}).kinks(mixed)
+            >>> [round(time.item(), 1) for time in kinks]
+            [0.0, 14.1]
+        """
         return []
 
     def start(self, weight: Tensor) -> Tensor:
-        """The coefficients that a fit begins with, from zeros (cause, feature)."""
+        """The coefficients that a fit begins with.
+
+        Args:
+            weight: Zeros: (cause, feature).
+
+        Returns:
+            A tensor of the same shape. It is still 0, unless 0 is a stationary point, as it is for
+            a frailty.
+
+        Examples:
+            >>> fit.model.association.start(torch.zeros(1, 6))
+            tensor([[0., 0., 0., 0., 0., 0.]])
+        """
         return weight
 
     def rotated(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
-        """The coefficients that keep each hazard when the loadings are times these matrices."""
+        """The coefficients that keep each hazard as it is, when the loadings are rotated.
+
+        Args:
+            weight: The features' coefficients, on the working scale: (cause, feature).
+            shared: The matrix that the shared loadings are multiplied by: (rank, rank).
+            specific: The same for the specific loadings: (1, rank, rank) or (outcome, rank, rank).
+
+        Returns:
+            A tensor (cause, feature). Only the coefficients of scores change.
+
+        Examples:
+            >>> weight, swap = torch.arange(6.0)[None], torch.eye(2).flip(0)
+            >>> fit.model.association.rotated(weight, swap, torch.eye(2)[None])
+            tensor([[1., 0., 2., 3., 4., 5.]])
+        """
         return weight
 
     def resized(self, weight: Tensor, old: Loadings, new: Loadings) -> Tensor:
-        """The coefficients of a fit with `old` loadings, as a start at the ranks of `new`."""
+        """The coefficients of one fit, as the start of a fit with other ranks.
+
+        Args:
+            weight: The first fit's coefficients, on the working scale: (cause, feature).
+            old: The first fit's loadings.
+            new: Loadings of the ranks that are wanted.
+
+        Returns:
+            A tensor (cause, feature). A score that is added gets 0, and one that is dropped loses
+            its coefficient.
+
+        Examples:
+            >>> mixed = fit.model.mfmm
+            >>> larger = torchfjm.nn.MFMM(mixed.basis, n_outcomes=2, shared_rank=3)
+            >>> fit.model.association.resized(torch.ones(1, 6), mixed.loadings(), larger.loadings())
+            tensor([[1., 1., 0., 1., 1., 1., 1.]])
+        """
         return weight
 
 
 class Scores(Association):
-    """The paper's association, ξ'γ₀ + Σ_j ζ_j'γ_1j (equation 4). `which` is in `SCORE_SETS`."""
+    """The paper's association, F = ξ'γ₀ + Σ_j ζ_j'γ_1j in its equation 3.
+
+    The hazard depends on the shared scores ξ and on each outcome's specific scores ζ_j.
+
+    Args:
+        trajectories: The model of the outcomes, such as an `MFMM`.
+        which: The scores that have a coefficient: "full" for all, "shared" for the paper's reduced
+            model A, "specific" for its reduced model B, or "none".
+
+    Examples:
+        >>> association = torchfjm.nn.Scores(fit.model.mfmm, "shared")
+        >>> [association.names[at] for at in association.linked]
+        ['shared_1', 'shared_2']
+    """
 
     changes_in_time = False
 
@@ -115,10 +256,22 @@ class Scores(Association):
 
 
 class Curves(Association):
-    """Σ α m_j(t) over chosen features of the outcomes' noise-free curves m_j, mean included.
+    """An association with features of the noise-free curves, such as their current values.
 
-    `features` maps an outcome's position to names of `CurveFeature`s, such as the current value
-    m_j(t), the slope m_j'(t), and the average of m_j from the start to t.
+    Each feature has its own coefficient. A curve here is the whole of X_j(t) in the paper's
+    equation 1, with its mean.
+
+    Args:
+        trajectories: The model of the outcomes, such as an `MFMM`.
+        features: For the position of each outcome that enters the hazard, the names of its
+            features: "value" for X_j(t), "slope" for its derivative, "average" for its average from
+            the start to t, or the name of a registered `CurveFeature`.
+
+    Examples:
+        >>> lines = torchfjm.nn.RandomLines(n_outcomes=2, domain=(0.0, 14.0))
+        >>> association = torchfjm.nn.Curves(lines, {0: ["value", "slope"], 1: ["value"]})
+        >>> torchfjm.nn.JointModel(lines, 2, association, baseline="weibull").association.names
+        ['{outcomes[0]}_value', '{outcomes[0]}_slope', '{outcomes[1]}_value']
     """
 
     changes_in_time = True

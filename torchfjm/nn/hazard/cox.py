@@ -13,10 +13,24 @@ from torchfjm.nn.precision import full_precision
 
 
 class CoxHead(nn.Module):
-    """Proportional hazards on features x: h(t) = h₀(t) exp(x'γ).
+    """Cox's proportional hazards on any features x: h(t) = h₀(t) exp(x'γ).
 
-    Results have the dtype of the features, and float32 at least, so it follows any encoder. Sums
+    Train it with `loss`, and then call `fit_baseline` before `survival`. Its `weight` is γ, which
+    starts at random.
+
+    Results have the dtype of the features, and float32 at least, so it can follow any encoder. Sums
     over risk sets are in float64, unless the head itself has been cast down.
+
+    Args:
+        in_features: The number of features.
+        n_strata: The number of strata, each of which has a baseline of its own.
+
+    Examples:
+        >>> head = torchfjm.nn.CoxHead(in_features=2)
+        >>> batch = torchfjm.nn.Batch.from_cohort(cohort)
+        >>> head.loss(batch.covariates, batch.duration, batch.event).backward()
+        >>> head.weight.grad.shape
+        torch.Size([2])
     """
 
     def __init__(self, in_features: int, n_strata: int = 1) -> None:
@@ -29,7 +43,18 @@ class CoxHead(nn.Module):
 
     @full_precision
     def forward(self, features: Tensor) -> Tensor:
-        """The log risk x'γ: (subject, feature) -> (subject)."""
+        """The log risk, x'γ.
+
+        Args:
+            features: The features x: (subject, feature).
+
+        Returns:
+            A tensor (subject).
+
+        Examples:
+            >>> torchfjm.nn.CoxHead(in_features=3)(torch.ones(5, 3)).shape
+            torch.Size([5])
+        """
         dtype = torch.promote_types(features.dtype, torch.float32)
         return features.to(dtype) @ self.weight.to(dtype)
 
@@ -50,17 +75,24 @@ class CoxHead(nn.Module):
         The inner sum is over those in the same stratum with entry_k < T_i ≤ T_k.
 
         Args:
-            features: (subject, feature).
-            duration: The time of the event or of censoring: (subject).
-            event: 1 for an event and 0 for censoring: (subject).
-            ties: The approximation for tied events, Breslow's or Efron's.
-            reduction: The mean over the events, by their weights, or the sum.
+            features: The features x: (subject, feature).
+            duration: T, the time of the event or of censoring: (subject).
+            event: Δ, which is 1 for an event and 0 for censoring: (subject).
+            ties: The approximation for tied events, "breslow" or "efron".
+            reduction: "mean" for the mean over the events, by their weights, or "sum".
             entry: The time after which each subject is at risk: (subject).
             strata: Whole numbers that name each subject's stratum: (subject).
-            weights: Case weights, which may not be negative: (subject).
+            weights: The case weights w, which may not be negative: (subject).
 
         Returns:
             One number. With no event, it and its gradient are 0.
+
+        Examples:
+            One event among three equal risks costs log 3.
+
+            >>> duration, event = torch.tensor([1.0, 2.0, 3.0]), torch.tensor([1, 0, 0])
+            >>> torchfjm.nn.CoxHead(1).loss(torch.zeros(3, 1), duration, event).detach()
+            tensor(1.0986)
         """
         if ties not in ("breslow", "efron") or reduction not in ("mean", "sum"):
             raise ValueError(
@@ -85,9 +117,25 @@ class CoxHead(nn.Module):
         strata: Tensor | None = None,
         weights: Tensor | None = None,
     ) -> None:
-        """Breslow's estimate of h₀, from the training subjects once training is over.
+        """Set h₀ to Breslow's estimate. Call it on all the training subjects once training is over.
 
-        The arguments are those of `loss`, except that `strata` must count from 0 to `n_strata` - 1.
+        Args:
+            features: The features x: (subject, feature).
+            duration: The time of the event or of censoring: (subject).
+            event: 1 for an event and 0 for censoring: (subject).
+            entry: The time after which each subject is at risk: (subject).
+            strata: Each subject's stratum, from 0 to `n_strata` - 1: (subject).
+            weights: Case weights, which may not be negative: (subject).
+
+        Raises:
+            ValueError: If there is no event.
+
+        Examples:
+            >>> head = torchfjm.nn.CoxHead(1)
+            >>> duration, event = torch.tensor([1.0, 2.0, 3.0]), torch.tensor([1, 1, 0])
+            >>> head.fit_baseline(torch.zeros(3, 1), duration, event)
+            >>> head.baseline.times.tolist(), head.baseline.log_jumps.exp().float()
+            ([1.0, 2.0], tensor([0.3333, 0.5000]))
         """
         self._check(strata)
         log_risk, found = self._widened(self(features)), []
@@ -103,7 +151,26 @@ class CoxHead(nn.Module):
     def survival(
         self, features: Tensor, times: Tensor | Sequence[float], strata: Tensor | None = None
     ) -> Tensor:
-        """exp(-H₀(t) exp(x'γ)): (subject, time). It is flat after the last training event."""
+        """The survival function, exp(-H₀(t) exp(x'γ)). It is flat after the last training event.
+
+        Args:
+            features: The features x: (subject, feature).
+            times: The times t: (time).
+            strata: Each subject's stratum, if there are several: (subject).
+
+        Returns:
+            The probability of no event by each time: (subject, time).
+
+        Raises:
+            RuntimeError: If `fit_baseline` has not been called.
+
+        Examples:
+            >>> head = torchfjm.nn.CoxHead(1)
+            >>> duration, event = torch.tensor([1.0, 2.0, 3.0]), torch.tensor([1, 1, 0])
+            >>> head.fit_baseline(torch.zeros(3, 1), duration, event)
+            >>> head.survival(torch.zeros(1, 1), [0.5, 1.5, 2.5]).detach()
+            tensor([[1.0000, 0.7165, 0.4346]])
+        """
         if not len(self.baseline.times):
             raise RuntimeError("This head has no baseline yet. Call fit_baseline first.")
         self._check(strata)

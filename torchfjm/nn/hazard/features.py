@@ -11,17 +11,32 @@ from torchfjm.parts import OWN_FEATURES
 
 
 class CurveFeature(ABC):
-    """A linear functional of a marker's curve at each time, such as its value or its slope.
+    """The base of the features of one curve that a hazard can see, such as its value or its slope.
 
-    The curve is a sum of basis functions, so the feature need only be given for each of them.
-    Its terms are called `<outcome>_<name>`.
+    A feature must be linear in the curve. The curve is a sum of basis functions, so a subclass need
+    only define `__call__(basis, time, start)`, which gives the feature of each of them. Then
+    `register` makes it known by its name.
+
+    Attributes:
+        name: What `association` calls it. Its terms are called `<outcome>_<name>`.
+        meaning: A sentence that explains those terms in the report.
+        per_time: Whether `__call__` gives a change over the length of the whole domain, as
+            `SplineBasis.slope` does. Its coefficient is then reported for one unit of time.
+
+    Examples:
+        >>> class YearAgo(torchfjm.nn.CurveFeature):
+        ...     name = "lagged"
+        ...
+        ...     def __call__(self, basis, time, start):
+        ...         return basis((time - 1).clamp(min=start))
+        >>> basis = torchfjm.nn.SplineBasis(5, domain=(0.0, 10.0))
+        >>> YearAgo()(basis, torch.tensor([0.5, 3.0]), torch.tensor(0.0)).shape
+        torch.Size([2, 5])
     """
 
     name: ClassVar[str]
     meaning: ClassVar[str] = ""
-    """A sentence for the report."""
     per_time: ClassVar[bool] = False
-    """Whether it is a rate over the whole domain, as `SplineBasis.slope` is."""
 
     @abstractmethod
     def __call__(self, basis: SplineBasis, time: Tensor, start: Tensor) -> Tensor:

@@ -11,14 +11,23 @@ from torchfjm.nn.trajectories.mixed import MixedModel
 
 
 class NeuralAssociation(nn.Module):
-    """f(m(t), m'(t), z(t)): a log risk of any shape, which is added to the model's linear one.
+    """A network's function of the markers' values, their slopes and the covariates, as a log risk.
 
-    Add it with `JointModel.with_association`, and train it with `GradientModule`.
+    It is added to the model's linear log hazard. Add it with `JointModel.with_association`, which
+    needs a smooth baseline, and train it with `GradientModule`.
 
     Args:
         network: From features (..., 2 × outcome + term) to a log risk (..., 1), or (..., cause).
             The features are each outcome's current value, then each one's slope, and then the
             covariates. All are standardised, and a slope is the change over the whole domain.
+
+    Examples:
+        >>> from torch import nn
+        >>> network = nn.Sequential(nn.Linear(2 + 2 + 2, 16), nn.SiLU(), nn.Linear(16, 1))
+        >>> model = torchfjm.training.build_model(cohort, baseline="spline")
+        >>> model = model.with_association(torchfjm.nn.NeuralAssociation(network))
+        >>> model(torchfjm.nn.Batch.from_cohort(cohort.subset(cohort.ids <= 5))).shape
+        torch.Size([5])
     """
 
     def __init__(self, network: nn.Module) -> None:
@@ -26,7 +35,19 @@ class NeuralAssociation(nn.Module):
         self.network = network
 
     def forward(self, features: Tensor) -> Tensor:
-        """The network's log risk (..., 1 or cause), in the dtype of the features."""
+        """The network's log risk.
+
+        Args:
+            features: The values, the slopes and the covariates: (..., 2 × outcome + term).
+
+        Returns:
+            A tensor (..., 1) or (..., cause), in the dtype of the features.
+
+        Examples:
+            >>> neural = torchfjm.nn.NeuralAssociation(torch.nn.Linear(6, 1))
+            >>> neural(torch.zeros(4, 15, 6)).shape
+            torch.Size([4, 15, 1])
+        """
         like = next(self.network.parameters(), features)
         log_risk = self.network(features.to(like.dtype)).to(features.dtype)
         if log_risk.shape[:-1] != features.shape[:-1]:
@@ -40,7 +61,30 @@ class NeuralAssociation(nn.Module):
     def features(
         mixed: MixedModel, curves: Tensor, rows: Rows, columns: Tensor, nodes: Tensor
     ) -> Tensor:
-        """(subject, node, row, feature), from the `curves` (outcome, basis, column)."""
+        """The network's inputs at each sampled point of the scores and each row of the follow-up.
+
+        The likelihood calls it. A subject's columns are 1, any mean covariates and the scores, and
+        at a point they are `columns` times that point's `nodes`.
+
+        Args:
+            mixed: The model of the outcomes.
+            curves: The spline coefficients of each column: (outcome, basis, column).
+            rows: The times at which the hazard is needed, and the covariates then.
+            columns: Each subject's columns as a linear function of a node: (subject, column, axis).
+            nodes: The sampled points: (subject, node, axis).
+
+        Returns:
+            A tensor (subject, node, row, 2 × outcome + term).
+
+        Examples:
+            >>> model = torchfjm.training.build_model(cohort, baseline="spline")
+            >>> batch = torchfjm.nn.Batch.from_cohort(cohort.subset(cohort.ids <= 5))
+            >>> rows, mixed = model.prepare(batch).follow_up, model.mfmm
+            >>> curves = mixed.loadings().curves_of_all_columns()
+            >>> columns, nodes = torch.eye(7).expand(5, 7, 7).double(), torch.ones(5, 3, 7).double()
+            >>> torchfjm.nn.NeuralAssociation.features(mixed, curves, rows, columns, nodes).shape
+            torch.Size([5, 3, ..., 6])
+        """
         functions = torch.stack([mixed.basis(rows.time), mixed.basis.slope(rows.time)], 2)
         lines = torch.einsum("srkb,jbc,sca->sarkj", functions, curves, columns).flatten(2)
         markers = (nodes @ lines).unflatten(2, (rows.time.shape[1], -1))

@@ -11,9 +11,22 @@ from torchfjm.nn.precision import full_precision
 class SplineBasis(nn.Module):
     """Cubic B-splines on equally spaced knots, made orthonormal: b̃(t) = G^(-1/2) b(t).
 
-    They are orthonormal on `domain` mapped to [0, 1], so nothing depends on the unit of time.
-    Outside the domain each function keeps its value at the nearer end, unless `extrapolate`
-    continues it. Fewer than four functions give a quadratic, a line or a constant.
+    This is the basis of the paper's section 3.2.1, where G is the Gram matrix of the B-splines b.
+    The functions are orthonormal on `domain` mapped to [0, 1], so nothing depends on the unit of
+    time.
+
+    Args:
+        n_basis: The number of functions, the paper's c. Fewer than four give a quadratic, a line or
+            a constant.
+        domain: The first and the last time.
+        extrapolate: Whether each function continues outside the domain. Otherwise it keeps its
+            value at the nearer end.
+
+    Examples:
+        >>> basis = torchfjm.nn.SplineBasis(5, domain=(0.0, 10.0))
+        >>> values = basis(torch.linspace(0.005, 9.995, 1000))
+        >>> torch.allclose(values.T @ values / 1000, torch.eye(5).double(), atol=0.001)
+        True
     """
 
     domain: Tensor
@@ -62,7 +75,18 @@ class SplineBasis(nn.Module):
 
     @full_precision
     def forward(self, time: Tensor) -> Tensor:
-        """The basis at `time`: (...) -> (..., basis)."""
+        """The values of the basis functions.
+
+        Args:
+            time: Times in the units of the domain, of any shape.
+
+        Returns:
+            A tensor (..., basis).
+
+        Examples:
+            >>> torchfjm.nn.SplineBasis(5, (0.0, 10.0))(torch.tensor([0.0, 2.5, 10.0])).shape
+            torch.Size([3, 5])
+        """
         return self._b_splines(self._to_unit(time)) @ self.whitening
 
     def slope(self, time: Tensor) -> Tensor:

@@ -12,7 +12,26 @@ from torchfjm.nn.trajectories.mixed import Estimates, MixedModel
 
 
 class RandomLines(FPCA):
-    """A random intercept and slope for each outcome, with an unstructured covariance."""
+    """A random intercept and slope for each outcome, with an unstructured covariance.
+
+    This is the mixed model of the paper's comparator MJM. Its scores are the principal components
+    of all the standardised intercepts and slopes, so there are two for each outcome. Calling it on
+    a `Batch` gives their posterior. Call `adapt` on the training data first.
+
+    Args:
+        n_outcomes: The number of outcomes.
+        domain: The first and the last time of the data. The lines continue beyond them.
+        mean_terms: For the position of each covariate that moves the means, the form of its effect:
+            "shift" for a constant, or "smooth" for a line in time.
+        families: Each outcome's distribution about its line, which is Gaussian by default.
+
+    Examples:
+        >>> lines = torchfjm.nn.RandomLines(n_outcomes=2, domain=(0.0, 14.0))
+        >>> batch = torchfjm.nn.Batch.from_cohort(cohort)
+        >>> lines.adapt(batch)
+        >>> lines(batch).mean.shape
+        torch.Size([312, 4])
+    """
 
     has_eigenfunctions = False
 

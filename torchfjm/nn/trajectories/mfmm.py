@@ -15,12 +15,33 @@ from torchfjm.nn.trajectories.process import Process
 
 
 class MFMM(MixedModel):
-    """Y_j(t) = μ_j(t) + β_j {U(t) + W_j(t)} + noise: a shared process, and one for each outcome.
+    """The multivariate functional mixed model of the paper's equation 1.
 
-    `specific` says how the W_j relate: "tied" as above, "scaled" with scales of their own in place
-    of β_j, or "own" with a covariance each. Eigenfunction k has a positive inner product with the
-    Legendre polynomial of degree k - 1, so the first has a positive integral and the second rises.
-    `families` gives each outcome's distribution about its curve, which is Gaussian by default.
+    Outcome j is Y_j(t) = μ_j(t) + β_j {U(t) + W_j(t)} + noise. The process U = Σ φ_l ξ_l is shared
+    by the outcomes, and W_j = Σ ψ_l ζ_jl is specific to one. Calling the model on a `Batch` gives
+    the posterior of the scores ξ and ζ. Call `adapt` on the training data first.
+
+    Eigenfunction k has a positive inner product with the Legendre polynomial of degree k - 1, so
+    the first has a positive integral and the second rises.
+
+    Args:
+        basis: The splines of the means and the eigenfunctions.
+        n_outcomes: The number of outcomes, J.
+        shared_rank: The number of components of U, the paper's L₀.
+        specific_rank: The number of components of each W_j, the paper's L₁. It may be 0.
+        specific: How the W_j relate: "tied" as above, "scaled" with scales of their own in place of
+            β_j, or "own" with a covariance for each.
+        mean_terms: For the position of each covariate that moves the means, the form of its effect:
+            "shift" for a constant, or "smooth" for a curve in time.
+        families: Each outcome's distribution about its curve, which is Gaussian by default.
+
+    Examples:
+        >>> basis = torchfjm.nn.SplineBasis(6, domain=(0.0, 14.0))
+        >>> mixed = torchfjm.nn.MFMM(basis, n_outcomes=2, shared_rank=2, specific_rank=1)
+        >>> batch = torchfjm.nn.Batch.from_cohort(cohort)
+        >>> mixed.adapt(batch)
+        >>> mixed(batch).mean.shape
+        torch.Size([312, 4])
     """
 
     has_scales = True
@@ -56,11 +77,9 @@ class MFMM(MixedModel):
 
     @torch.no_grad()
     def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
-        """Standardise, and start each β with its sign in the subjects' first principal component.
-
-        Gradients cannot mend a wrong sign: on the way through 0, the outcome loses both processes.
-        """
         super().adapt_in_parts(parts)
+        # Each β starts with its sign in the subjects' first principal component. Gradients cannot
+        # mend a wrong sign: on the way through 0, the outcome loses both processes.
         products = self.log_noise.new_zeros(self.n_outcomes, self.n_outcomes)
         for part in parts:
             values = self.outcomes(self.family.as_gaussian(part).values).nan_to_num_()
@@ -72,27 +91,69 @@ class MFMM(MixedModel):
 
     @property
     def scale(self) -> Tensor:
-        """β (outcome). The first is 1."""
+        """The scales β_j of the paper's equation 1, in the user's units: (outcome). The first is 1.
+
+        Examples:
+            Albumin falls as bilirubin rises.
+
+            >>> fit.model.mfmm.scale.detach().numpy().round(1)
+            array([ 1. , -0.3])
+        """
         return self.estimates(self.loadings())["scale"].values
 
     @property
     def shared_eigenvalues(self) -> Tensor:
-        """D₀ (rank)."""
+        """The variances d_0l of the shared scores, in the first outcome's squared units: (rank).
+
+        Examples:
+            >>> fit.model.mfmm.shared_eigenvalues.shape
+            torch.Size([2])
+        """
         return self.estimates(self.loadings())["shared_eigenvalues"].values
 
     @property
     def specific_eigenvalues(self) -> Tensor:
-        """D₁ (rank), or (outcome × rank) if each outcome has its own."""
+        """The variances d_1l of the specific scores, in the first outcome's squared units: (rank).
+
+        With `specific="own"`, it holds each outcome's in turn, in that outcome's own units:
+        (outcome × rank).
+
+        Examples:
+            >>> fit.model.mfmm.specific_eigenvalues.shape
+            torch.Size([2])
+        """
         return self.estimates(self.loadings())["specific_eigenvalues"].values
 
     @full_precision
     def shared_eigenfunctions(self, times: Tensor) -> Tensor:
-        """φ: (time) -> (time, rank)."""
+        """The eigenfunctions φ_l of the shared process, orthonormal on the domain mapped to [0, 1].
+
+        Args:
+            times: Times on the model's clock: (time).
+
+        Returns:
+            A tensor (time, rank).
+
+        Examples:
+            >>> fit.model.mfmm.shared_eigenfunctions(torch.tensor([0.0, 5.0, 10.0])).shape
+            torch.Size([3, 2])
+        """
         return self.basis(times) @ self.shared.eigenvectors
 
     @full_precision
     def specific_eigenfunctions(self, times: Tensor) -> Tensor:
-        """ψ: (time) -> (time, rank), or (outcome, time, rank) if each outcome has its own."""
+        """The eigenfunctions ψ_l of the specific process, orthonormal as the shared ones are.
+
+        Args:
+            times: Times on the model's clock: (time).
+
+        Returns:
+            A tensor (time, rank), or with `specific="own"`, (outcome, time, rank).
+
+        Examples:
+            >>> fit.model.mfmm.specific_eigenfunctions(torch.tensor([0.0, 5.0, 10.0])).shape
+            torch.Size([3, 2])
+        """
         return self.basis(times) @ self.specific.eigenvectors
 
     def loadings(self) -> Loadings:

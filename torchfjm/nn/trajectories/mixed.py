@@ -83,29 +83,112 @@ class MixedModel(nn.Module, ABC):
 
     @abstractmethod
     def loadings(self) -> Loadings:
-        """The parameters in the form that the likelihood takes."""
+        """The parameters in the form that the likelihood takes.
+
+        They are on the working scale, where the outcomes are standardised and the scores have unit
+        variance.
+
+        Returns:
+            A named tuple of differentiable tensors. Among them are the spline coefficients `mean`
+            (outcome, basis, 1 + mean covariate), and the loadings `shared` and `specific` (1 or
+            outcome, basis, rank), which are the paper's Θ₀D₀^½ and Θ₁D₁^½.
+
+        Examples:
+            >>> torchfjm.nn.RandomLines(2, (0.0, 14.0)).loadings().shared.shape
+            torch.Size([2, 2, 4])
+        """
 
     @abstractmethod
     def assign(self, loadings: Loadings) -> tuple[Loadings, Tensor, Tensor]:
-        """Take on `loadings`. Returns them as held, and the turns that the scores took."""
+        """Set the parameters from loadings, which need not be orthogonal.
+
+        This is the eigendecomposition that ends the update of Θ in the paper's appendix D.
+
+        Args:
+            loadings: New values, in the shapes that `loadings()` gives.
+
+        Returns:
+            The loadings as they are now held, orthogonal and in order; the rotation (rank, rank)
+            that did this to the shared ones; and that of the specific ones (1 or outcome, rank,
+            rank).
+
+        Examples:
+            >>> lines = torchfjm.nn.RandomLines(n_outcomes=2, domain=(0.0, 14.0))
+            >>> loadings = lines.loadings()
+            >>> held, shared, specific = lines.assign(loadings._replace(shared=2 * loadings.shared))
+            >>> torch.allclose(lines.loadings().shared, 2 * loadings.shared @ shared)
+            True
+        """
 
     @abstractmethod
     def score_spread(self, loadings: Loadings) -> Tensor:
-        """Each score's prior standard deviation (score), from orthogonal loadings."""
+        """Each score's prior standard deviation, which is the root of its eigenvalue.
+
+        Args:
+            loadings: Orthogonal loadings, such as those from `loadings()`.
+
+        Returns:
+            A tensor (score), in the order of `score_names`.
+
+        Examples:
+            >>> mixed = fit.model.mfmm
+            >>> deviations = mixed.score_spread(mixed.loadings())
+            >>> torch.allclose(deviations[:2] ** 2, mixed.shared_eigenvalues)
+            True
+        """
 
     def adapt(self, batch: Batch) -> None:
-        """Standardise by these training data."""
+        """Standardise by the training data, in place. Call it once, before you make an optimizer.
+
+        It also finds the levels of an ordinal outcome, and the first signs of an MFMM's scales.
+
+        Args:
+            batch: All the training subjects.
+
+        Examples:
+            >>> lines = torchfjm.nn.RandomLines(n_outcomes=2, domain=(0.0, 14.0))
+            >>> lines.adapt(torchfjm.nn.Batch.from_cohort(cohort))
+            >>> lines.outcomes.center.numpy().round(2)  # the means of log bilirubin and albumin
+            array([0.6 , 3.39])
+        """
         self.adapt_in_parts([batch])
 
     def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
-        """`adapt`, holding one part at a time. It goes through them more than once."""
+        """Do what `adapt` does, holding only one part of the training data at a time.
+
+        Args:
+            parts: Batches that together hold all the training subjects. They are read more than
+                once, so a generator will not do.
+
+        Examples:
+            >>> lines = torchfjm.nn.RandomLines(n_outcomes=2, domain=(0.0, 14.0))
+            >>> lines.adapt_in_parts(torchfjm.nn.Batch.from_cohort(cohort).split(100))
+            >>> lines.outcomes.center.numpy().round(2)
+            array([0.6 , 3.39])
+        """
         self.family.adapt(parts)
         self.outcomes.adapt(self.family.as_gaussian(part).values for part in parts)
         self.mean_covariates.adapt(part.covariates[:, list(self.mean_terms)] for part in parts)
 
     @full_precision
     def forward(self, batch: Batch) -> Scores:
-        """The posterior of the scores given the visits alone."""
+        """The posterior of the scores given the visits alone, as in the paper's appendix C.
+
+        Args:
+            batch: The subjects. Their survival data are not read.
+
+        Returns:
+            A named pair of the `mean` (subject, score) and the `covariance` (subject, score,
+            score), in the order of `score_names`. Both are differentiable.
+
+        Raises:
+            ValueError: If an outcome is not Gaussian or has bounds. Use `JointModel.scores` then.
+
+        Examples:
+            >>> mean, covariance = fit.model.mfmm(torchfjm.nn.Batch.from_cohort(cohort))
+            >>> mean.shape, covariance.shape
+            (torch.Size([312, 6]), torch.Size([312, 6, 6]))
+        """
         if self.family.in_rows:
             raise ValueError("These scores are not Gaussian. Use JointModel.scores.")
         loadings, (sums, listed) = self.loadings(), self.read(batch)
@@ -116,23 +199,57 @@ class MixedModel(nn.Module, ABC):
 
     @property
     def log_noise(self) -> Tensor:
-        """log σ² (outcome), of the standardised outcomes."""
+        """The parameter log σ² of the standardised outcomes: (outcome).
+
+        Examples:
+            >>> torchfjm.nn.RandomLines(2, (0.0, 14.0)).log_noise.tolist()
+            [-1.0, -1.0]
+        """
         return self.family.log_noise
 
     @property
     def noise_variance(self) -> Tensor:
-        """σ² (outcome), which is NaN for a discrete outcome."""
+        """The paper's σ_j², in the user's units: (outcome). It is NaN for a discrete outcome.
+
+        Examples:
+            >>> fit.model.mfmm.noise_variance.detach().numpy().round(2)
+            array([0.08, 0.1 ])
+        """
         variance = self.log_noise.exp() * self.outcomes.spread.square()
         variance[self.family.discrete] = torch.nan
         return variance
 
     @full_precision
     def mean_curves(self, times: Tensor) -> Tensor:
-        """μ, at the average of any mean covariates: (...) -> (..., outcome)."""
+        """The mean curves μ_j(t), at the average of any mean covariates.
+
+        Args:
+            times: Times on the model's clock, of any shape.
+
+        Returns:
+            A tensor (..., outcome), in the user's units after any transform or link.
+
+        Examples:
+            >>> fit.model.mfmm.mean_curves(torch.tensor(0.0)).detach().numpy().round(1)
+            array([0.6, 3.5])
+        """
         return self.outcomes.undo(self.basis(times) @ self._mean()[..., 0].T)
 
     def estimates(self, loadings: Loadings) -> dict[str, Estimates]:
-        """The main parameters, as differentiable functions of orthogonal loadings."""
+        """The parameters that a fit reports, as differentiable functions of the loadings.
+
+        Args:
+            loadings: Orthogonal loadings, such as those from `loadings()`.
+
+        Returns:
+            The groups of `Fit.parameters`, by name. Each has its `values` in the user's units, and
+            a pattern for each of their `names`.
+
+        Examples:
+            >>> lines = torchfjm.nn.RandomLines(n_outcomes=2, domain=(0.0, 14.0))
+            >>> list(lines.estimates(lines.loadings()))
+            ['intercept', 'slope', 'intercept_variance', 'slope_variance', 'noise_variance']
+        """
         spread, outcomes = self.outcomes.spread, self.outcome_names
         noise = Estimates(loadings.log_noise.exp() * spread.square(), outcomes)
         if self.family.discrete:
@@ -148,26 +265,84 @@ class MixedModel(nn.Module, ABC):
 
     @property
     def outcome_names(self) -> list[str]:
+        """A pattern for each outcome's name, since a module does not know the columns' names.
+
+        Examples:
+            >>> [name.format(outcomes=["bili", "albumin"]) for name in fit.model.mfmm.outcome_names]
+            ['bili', 'albumin']
+        """
         return [f"{{outcomes[{index}]}}" for index in range(self.n_outcomes)]
 
     @property
     def score_names(self) -> list[str]:
+        """A pattern for each score's name: the shared ones, and then each outcome's specific ones.
+
+        Examples:
+            >>> [name.format(outcomes=["bili", "albumin"]) for name in fit.model.mfmm.score_names]
+            ['shared_1', 'shared_2', 'bili_1', 'bili_2', 'albumin_1', 'albumin_2']
+        """
         own = numbered(self.outcome_names, self.specific.rank)
         return numbered(["shared"], self.shared.rank) + own
 
     def summarise(self, batch: Batch) -> VisitSums:
-        """The visits as sums, as if every measurement were Gaussian, exact and independent."""
+        """The sufficient statistics, as if every measurement were Gaussian, exact and independent.
+
+        Args:
+            batch: The subjects.
+
+        Returns:
+            A named tuple, with y the standardised values and B the basis at their times. It holds
+            the band of B'B as `gram` (outcome, band, subject), B'y as `cross` (outcome, basis,
+            subject), y'y as `square` and the count as `size` (outcome, subject), and 1 and the mean
+            covariates as `fixed` (1 + mean covariate, subject).
+
+        Examples:
+            >>> sums = fit.model.mfmm.summarise(torchfjm.nn.Batch.from_cohort(cohort))
+            >>> sums.size.sum(1).tolist()
+            [1945.0, 1945.0]
+        """
         known = self.mean_covariates(batch.covariates[:, list(self.mean_terms)])
         fixed = nn.functional.pad(known, (1, 0), value=1.0)
         return sum_visits(batch, self.basis, self.outcomes, fixed)
 
     def read(self, batch: Batch) -> tuple[VisitSums, Listed]:
-        """The visits in the forms that the likelihood takes, which no parameter changes."""
+        """The visits in the forms that the likelihood takes, which no parameter changes.
+
+        Args:
+            batch: The subjects.
+
+        Returns:
+            The sums that `summarise` gives of the exact, independent Gaussian measurements, and a
+            named pair that lists the others by outcome. Its `rows` are those that are censored or
+            not Gaussian, and its `serial` those with correlated noise.
+
+        Examples:
+            >>> sums, listed = fit.model.mfmm.read(torchfjm.nn.Batch.from_cohort(cohort))
+            >>> sums.size.shape, listed.rows, listed.serial
+            (torch.Size([2, 312]), (), ())
+        """
         summed, listed = self.family.sort(batch, self.basis, self.outcomes)
         return self.summarise(summed), listed
 
     def in_user_units(self, loadings: Loadings, mean: Tensor, covariance: Tensor) -> Scores:
-        """Moments of unit-variance scores, with the subject last, as `Scores`."""
+        """Rescale the moments of unit-variance scores to the scale of the eigenvalues.
+
+        Args:
+            loadings: Orthogonal loadings, such as those from `loadings()`.
+            mean: The scores' means: (score, subject).
+            covariance: Their covariances: (score, score, subject).
+
+        Returns:
+            A named pair of the `mean` (subject, score) and the `covariance` (subject, score,
+            score).
+
+        Examples:
+            >>> mixed = fit.model.mfmm
+            >>> mean, covariance = torch.zeros(6, 1), torch.eye(6)[..., None]
+            >>> prior = mixed.in_user_units(mixed.loadings(), mean, covariance)
+            >>> torch.allclose(prior.covariance[0].diagonal()[:2], mixed.shared_eigenvalues)
+            True
+        """
         spread = self.score_spread(loadings)
         return Scores(mean.T * spread, covariance.movedim(-1, 0) * spread * spread[:, None])
 
