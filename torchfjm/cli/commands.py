@@ -82,8 +82,7 @@ def select(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
 
 def evaluate(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
     settings, folder = _read_settings(config, overrides, "evaluate")
-    names = {"evaluation": "table", "calibration": "calibration", "risks": "risks"}
-    names["markers"] = "markers"
+    names = {"evaluation": "table"} | {x: x for x in ("calibration", "risks", "markers")}
     page = folder / "evaluation.html"
     check_writable(folder)
     cohort, test = _read_cohort(settings), None
@@ -228,13 +227,13 @@ def _fit(settings: Config, resume: bool, overwrite: bool) -> int:
 
 
 def _show(result: "Fit") -> None:
-    """The run must still be written if nobody reads on, as after `head`."""
+    """Print the summary. A closed pipe, as after `head`, must not stop the run being written."""
     with suppress(BrokenPipeError):
         print(result.summary(), flush=True)
 
 
 def _episodes(schema: Schema, path: Path | None, name: str) -> dict[str, Path]:
-    """The file under the key that the model's kind of follow-up gives it."""
+    """`path` under the key that this model reads it by: transitions or recurrences."""
     if (key := schema.episodes_key) and path:
         return {key: path}
     if key or path:
@@ -244,7 +243,7 @@ def _episodes(schema: Schema, path: Path | None, name: str) -> dict[str, Path]:
 
 
 def _read_settings(config: Path, overrides: dict[str, str], name: str) -> tuple[Config, Path]:
-    """Without --output, the results go in a folder of this name inside the config's run."""
+    """The config and the folder for results: --output, or else `name` inside the config's run."""
     settings = read_config(config, overrides)
     assert settings.output is not None
     folder = settings.output if "output" in overrides else settings.output / name

@@ -37,7 +37,7 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 when done, 2 for bad input and 3 if a fit did not converge."""
     if argv is None:
-        _spare_the_collector()
+        _collect_garbage_rarely()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     try:
@@ -76,9 +76,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
 
 
-def _spare_the_collector() -> None:
-    """Importing torch makes a million objects that last. Searching them for garbage again and
-    again, and once more at the exit, takes a fifth of a short command's time.
+def _collect_garbage_rarely() -> None:
+    """Keep Python from searching torch's objects for garbage again and again.
+
+    Importing torch makes a million objects that last. Those searches, with one more at the exit,
+    would take a fifth of a short command's time.
     """
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)

@@ -58,7 +58,7 @@ def _written(value: Any) -> str:
 
 
 def _lines(section: type[Section], chosen: dict[str, Any], indent: str) -> Iterator[str]:
-    """The chosen keys come first. A nested section with none is commented out whole."""
+    """A section's lines, chosen keys first. A nested section with none is commented out whole."""
     fields = section.model_fields
     for key in sorted(fields, key=lambda key: bool(indent) and key not in (*chosen, "path")):
         if not indent:

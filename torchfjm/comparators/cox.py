@@ -13,7 +13,7 @@ MOST_ITERATIONS = 50
 
 
 class CoxFit(NamedTuple):
-    """For one cause."""
+    """The Cox model of one cause."""
 
     weight: Tensor
     """(feature)"""
@@ -21,11 +21,11 @@ class CoxFit(NamedTuple):
     """(feature, feature)"""
     baseline: Breslow
     events: Tensor
-    """(jump)"""
+    """(jump) The number of events at each jump of the baseline."""
     average: Tensor
     """The features' risk-weighted mean in each risk set: (jump, feature)."""
     log_likelihood: float
-    """The partial one."""
+    """The log partial likelihood."""
     converged: bool
 
 
@@ -60,9 +60,8 @@ def fit_cox(features: Tensor, batch: Batch, cause: int = 1, n_strata: int = 1) -
     fit = at(features.new_zeros(features.shape[1]))
     for _ in range(MOST_ITERATIONS):
         gradient = features[event].sum(0) - events @ fit.average
-        step = solve(fit.information + 1e-9 * torch.ones_like(gradient).diag(), gradient[:, None])[
-            :, 0
-        ]
+        ridge = 1e-9 * torch.ones_like(gradient).diag()
+        step = solve(fit.information + ridge, gradient[:, None])[:, 0]
         if gradient @ step < 1e-10:
             return at(fit.weight)._replace(converged=True)
         trials = (at(fit.weight + step / 2**halvings) for halvings in range(20))

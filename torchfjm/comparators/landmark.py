@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchfjm.comparators.cox import fit_cox
 from torchfjm.data.batch import Batch
+from torchfjm.data.by_subject import closes_subject
 from torchfjm.data.cohort import Cohort
 from torchfjm.nn.hazard.breslow import Timeline
 from torchfjm.nn.hazard.incidence import window_incidence
@@ -89,7 +90,7 @@ def _features(cohort: Cohort, landmark: float, last_values: bool) -> np.ndarray:
     columns = [cohort.covariates_at(landmark)]
     for values in cohort.values.T if last_values else ():
         seen = np.flatnonzero(~np.isnan(values) & by(cohort.time, landmark, cohort.tolerance))
-        latest = seen[np.diff(cohort.subject[seen], append=-1) != 0]
+        latest = seen[closes_subject(cohort.subject[seen])]
         columns.append(np.full((cohort.n_subjects, 1), np.nan))
         columns[-1][cohort.subject[latest], 0] = values[latest]
     return np.hstack(columns)

@@ -9,7 +9,10 @@ from scipy.linalg import eigh
 SMOOTHING = np.logspace(0, -8, 17)
 """The candidates for λ, smoothest first, as multiples of the mean diagonal of X'X."""
 FLATTENING, RIDGE = 1e-6, 1e-8
-"""Too weak to move what the data determine; they make the rest flat, and then small."""
+"""The weights of a penalty on the slope, and of a ridge.
+
+They are too weak to move what the data determine. They make the rest flat, and then small.
+"""
 TIE = 1e-6
 """Criteria this close, relatively, count as equal."""
 

@@ -27,7 +27,7 @@ from torchfjm.specify.build import assemble
 class TwoStep(NamedTuple):
     model: JointModel
     options: ModelOptions
-    """With the ranks that were used."""
+    """The options, with the ranks that were used."""
     inference: Inference
     """The joint log likelihood at these estimates. Standard errors are Cox's alone."""
     log_risk: Tensor
@@ -38,7 +38,7 @@ class TwoStep(NamedTuple):
 
 @torch.no_grad()
 def first_step(cohort: Cohort, options: ModelOptions) -> Marginal:
-    """The part that does not depend on the ranks, or on the kind of model."""
+    """The outcomes' smoothed means and covariances, which every rank and kind of model shares."""
     mixed = assemble(cohort.schema, options, cohort).mfmm
     values = mixed.outcomes(torch.from_numpy(cohort.values.copy())).numpy()
     with threadpool_limits(1, "blas"):  # on these small matrices, threads double the time
@@ -47,7 +47,10 @@ def first_step(cohort: Cohort, options: ModelOptions) -> Marginal:
 
 @torch.no_grad()
 def two_step(cohort: Cohort, options: ModelOptions, marginal: Marginal) -> TwoStep:
-    """On the CPU, with `options` resolved."""
+    """Make scores from the covariances of `first_step`, and fit Cox models on them, on the CPU.
+
+    `options` must have been resolved for the cohort.
+    """
     scale, shared, specific = _covariances(marginal, options.kind)
     shared, specific = _loadings(shared), _loadings(specific)
     options, notes = _choose_ranks(options, shared, specific)
@@ -109,7 +112,7 @@ def two_step(cohort: Cohort, options: ModelOptions, marginal: Marginal) -> TwoSt
 
 
 def _joint_fit(options: ModelOptions) -> str:
-    """The setting that leads to one. The other kinds are always fitted in two steps."""
+    """The setting that gives a joint fit. MFPCA and PFL are always fitted in two steps."""
     return "fit.method: joint" if options.kind == "mfmm" else "model.kind: mfmm"
 
 
@@ -137,7 +140,10 @@ def _loadings(covariance: np.ndarray) -> np.ndarray:
 def _choose_ranks(
     options: ModelOptions, shared: np.ndarray, specific: np.ndarray
 ) -> tuple[ModelOptions, list[str]]:
-    """With a covariance for each outcome, the one rank serves the outcome that needs most."""
+    """The options with ranks that the covariances allow, and a note for each rank that is lowered.
+
+    Where each outcome has its own covariance, all take the rank of the outcome that needs most.
+    """
     changes: dict[str, Any] = {}
     notes = []
     for key, loadings in (("shared_rank", shared), ("specific_rank", specific)):

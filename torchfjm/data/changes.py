@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices, Mask
+from torchfjm.data.by_subject import closes_subject, opens_subject
 from torchfjm.times import after, by
 
 
@@ -17,7 +18,7 @@ class Changes(NamedTuple):
     time: Floats
     """(change)"""
     covariates: Floats
-    """(change, term) As they are after that time."""
+    """(change, term) The values that hold after that time."""
 
     def take(self, rows: Mask | Indices) -> "Changes":
         return Changes(self.subject[rows], self.time[rows], self.covariates[rows])
@@ -28,7 +29,7 @@ class Changes(NamedTuple):
 
     def final(self, initial: Floats) -> Floats:
         """(subject, term) The values after each subject's last change."""
-        last, values = np.diff(self.subject, append=-1) != 0, initial.copy()
+        last, values = closes_subject(self.subject), initial.copy()
         values[self.subject[last]] = self.covariates[last]
         return values
 
@@ -77,17 +78,12 @@ def episodes(initial: Floats, changes: Changes, entry: Floats, duration: Floats)
     first = opens_subject(changes.subject)
     first_change = np.full(len(initial), np.inf)
     first_change[changes.subject[first]] = changes.time[first]
-    next_change = np.where(np.roll(first, -1), np.inf, np.roll(changes.time, -1))
+    next_change = np.where(closes_subject(changes.subject), np.inf, np.roll(changes.time, -1))
     subject = np.append(np.arange(len(initial)), changes.subject)
     start = np.maximum(np.append(entry, changes.time), entry[subject])
     stop = np.minimum(np.append(first_change, next_change), duration[subject])
     values, lasts = np.vstack([initial, changes.covariates]), start < stop
     return Episodes(subject[lasts], start[lasts], stop[lasts], values[lasts])
-
-
-def opens_subject(subject: Indices) -> Mask:
-    """Which of these sorted rows is the first of its subject."""
-    return np.diff(subject, prepend=-1) != 0
 
 
 def opens_time(subject: Indices, time: Floats, within: float) -> Mask:

@@ -14,7 +14,7 @@ _COLLINEAR = 1e-5  # the share of a term's standard deviation that earlier terms
 
 
 def check_events(counts: dict[str, int], n_subjects: int, schema: Schema) -> None:
-    """`counts` are of the events, by cause."""
+    """Refuse a cohort in which some cause has no event. `counts` gives the events by cause."""
     if not any(counts.values()):
         raise InputError(
             f"There are no events among these {n_subjects} subjects. The hazard needs some: "
@@ -76,7 +76,7 @@ def check_covariates(covariates: Floats, schema: Schema) -> None:
 
 
 def check_strata(covariates: Floats, stratum: Indices, event: Mask, schema: Schema) -> None:
-    """An effect shows only in contrasts within a stratum, and only in one that has an event."""
+    """Refuse terms that are constant or collinear within the strata that have an event."""
     if not schema.terms:
         return
     blocks = [covariates[stratum == each] for each in np.unique(stratum[event])]
@@ -92,9 +92,9 @@ def check_strata(covariates: Floats, stratum: Indices, event: Mask, schema: Sche
 
 
 def check_risk_sets(episodes: Episodes, event: Mask, stratum: Indices, schema: Schema) -> None:
-    """An effect shows only in contrasts among those who are at risk when an event happens.
+    """Refuse terms that are constant or collinear among those at risk at each event time.
 
-    `event` and `stratum` are by episode.
+    `event` and `stratum` have one value for each episode.
     """
     blocks = [
         _contrasts(Episodes(*(x[stratum == each] for x in episodes)), event[stratum == each])

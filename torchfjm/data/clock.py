@@ -22,7 +22,6 @@ class Clock:
 
     def __init__(self, records: Records) -> None:
         self.rounding, self.single = 0.0, False
-        self._records = records
         self._options = records.options
         self._origin = np.zeros(len(records.ids))
         self._origin_is_date = False
@@ -63,7 +62,7 @@ class Clock:
         return self._in_model_unit(times, name, is_date)
 
     def _note_rounding(self, operands: list[Floats], name: str, is_date: bool) -> None:
-        """A difference is as inexact as its operands, however small it is."""
+        """Record the operands' rounding error, which their difference keeps however small it is."""
         stored = [distinct(operand) for operand in operands]
         error = self._in_model_unit(np.array([rounding(x) for x in stored]), name, is_date)
         self.rounding = max(self.rounding, float(error.sum()))
@@ -93,9 +92,10 @@ class Clock:
 
 
 def _differences_of_counts(records: Records) -> bool:
-    """Whether all the times are dates that count one unit, in which the config takes them.
+    """Whether SAS, SPSS or Stata dates can be used as the plain numbers that store them.
 
-    They are then as good as any numbers, given an origin or an entry on the same clock.
+    They can if all the times count the same unit, the config takes them in that unit, and there is
+    an origin or an entry on the same clock.
     """
     options = records.options
     names = filter(None, [options.time, options.duration, options.origin, options.entry])

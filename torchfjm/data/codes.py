@@ -25,7 +25,7 @@ class Statuses(NamedTuple):
 
     labels: tuple[str, ...]
     position: Indices
-    """(subject) Among the labels, or -1."""
+    """(subject) The position of the subject's status in `labels`, or -1 if there is none."""
 
 
 def is_named_like_censoring(name: str) -> bool:
@@ -34,7 +34,10 @@ def is_named_like_censoring(name: str) -> bool:
 
 
 def doubt_censoring_flag(options: Layout) -> Iterator[str]:
-    """Such a column is 1 for censoring in CDISC data, and for a death in some public cohorts."""
+    """Warn if the event's column has a name like `CNSR` and no key says which value is the event.
+
+    In such a column, 1 means censored in CDISC data, but a death in some public cohorts.
+    """
     name = options.event
     if name and not (options.event_value or options.causes) and is_named_like_censoring(name):
         yield (
@@ -45,7 +48,7 @@ def doubt_censoring_flag(options: Layout) -> Iterator[str]:
 
 
 def doubt_labelled_codes(records: Records, schema: Schema) -> Iterator[str]:
-    """A number with a label, among others that have none, is usually a code for no answer."""
+    """Warn of a labelled number among unlabelled ones, which is usually a code for no answer."""
     options = records.options
     numeric = [*options.measurement_columns, *options.clock_columns]
     for name in dict.fromkeys([*numeric, *options.covariates]):
@@ -71,12 +74,12 @@ def doubt_labelled_codes(records: Records, schema: Schema) -> Iterator[str]:
 
 
 def _anchors_a_scale(present: Floats, labelled: np.ndarray) -> bool:
-    """As when only the ends of a scale from 0 to 10 have labels."""
+    """Whether the labels mark the ends of a scale, such as one from 0 to 10."""
     return bool(labelled[0] and labelled[-1] and present[0] >= 0 and (np.diff(present) == 1).all())
 
 
 def read_statuses(records: Records, time: Floats, cause: Indices) -> Statuses:
-    """From each subject's last row with a status, or their first with the diagnosis."""
+    """Each subject's status, from their last row that has one or their first with the diagnosis."""
     options, known = records.options, dict[str, int]()
     position = np.full(len(records.ids), -1)
     name = options.event or options.diagnosis or ""
@@ -92,7 +95,10 @@ def read_statuses(records: Records, time: Floats, cause: Indices) -> Statuses:
 
 
 def _deciding(records: Records, order: Indices, cause: Indices) -> Indices:
-    """Of these rows: the censored subjects' in order, and the others' diagnoses in reverse."""
+    """The rows of `order`, arranged so that each subject's last is the one that gives their status.
+
+    That is a censored subject's last visit with a status, and anybody else's first diagnosis.
+    """
     visits = records.visits
     status = event_causes(records, visits, records.options.diagnosis or "")[order]
     return np.append(
@@ -101,7 +107,7 @@ def _deciding(records: Records, order: Indices, cause: Indices) -> Indices:
 
 
 def file_orders(records: Records, levels: dict[str, list[str]]) -> dict[str, list[str]]:
-    """The order that the file stores for a covariate's levels, where it has another reference."""
+    """The file's own order of each covariate's levels, where it starts with another level."""
     found = {}
     for name in records.options.covariates:
         if name not in levels or name in records.options.levels:

@@ -21,12 +21,12 @@ class Course(NamedTuple):
     steps: Steps | None
     event_after: Floats | None
     traits: dict[str, Any]
-    """The fields of a `Schema` that it decides."""
+    """The fields of the `Schema` that follow from these data."""
     doubts: tuple[str, ...]
 
 
 def read_course(records: Records, follow_up: FollowUp, trained: Schema | None) -> Course:
-    """Of a cohort. The result still has the subjects who have been left out."""
+    """Read a cohort's intervals, transitions or recurrences. Excluded subjects are still there."""
     options, rows, after = records.options, follow_up.episodes, follow_up.event_after
     start = np.zeros(len(records.ids)) if follow_up.entry is None else follow_up.entry
     steps, doubt, traits = None, None, dict[str, Any]()
@@ -50,9 +50,10 @@ def read_course(records: Records, follow_up: FollowUp, trained: Schema | None) -
 def steps_so_far(
     records: Records, rows: EpisodeRows | None, schema: Schema, start: Floats
 ) -> tuple[Steps | None, str | None]:
-    """Of new subjects, and a warning if some have no row. `start` is when those began.
+    """New subjects' transitions or recurrences so far, and a warning if some have no row.
 
-    After their last row, a subject stays as they were.
+    `start` is when follow-up began, for the subjects with no row. After their last row, a subject
+    stays in the state that they were in.
     """
     if not schema.episodes_key:
         return None, None

@@ -29,7 +29,7 @@ class Covariate:
     name: str
     values: Floats
     since: Floats
-    """The time of the first row that gives it, as `known_from` has it."""
+    """(subject) The time from which a forecast may use the value. See `known_from`."""
     labels: list[str] | None = None
     changes: Changes | None = None
     """For a time-varying covariate, its later values as one column. `values` is then the first."""
@@ -38,6 +38,12 @@ class Covariate:
     def known_too_late(self) -> Mask:
         """Who has no first value because it is given only after follow-up has begun."""
         return np.isnan(self.values) & np.isfinite(self.since)
+
+    @property
+    def all_values(self) -> Floats:
+        """The subjects' first values, followed by any later ones."""
+        later = () if self.changes is None else self.changes.covariates
+        return np.append(self.values, later)
 
     def take(self, subjects: Mask) -> "Covariate":
         changes = self.changes
@@ -51,7 +57,10 @@ class Covariate:
 def read_covariates(
     records: Records, schema: Schema | None, time: Floats, span: Span
 ) -> list[Covariate]:
-    """The covariates, then the strata, of the kinds that `schema` or else their cells show."""
+    """Read the covariates, and then the strata.
+
+    `schema` says which are categorical. Without one, their cells decide.
+    """
     time, covariates = known_from(records, time), []
     for name in records.options.baseline_columns:
         (read, labels), changes = cell_reader(records, name, schema), None
@@ -86,8 +95,7 @@ def find_levels(covariates: list[Covariate], options: Layout) -> dict[str, list[
     for covariate in covariates:
         if covariate.labels is None:
             continue
-        later = np.empty(0) if covariate.changes is None else covariate.changes.covariates
-        levels = [covariate.labels[int(at)] for at in np.unique(np.append(covariate.values, later))]
+        levels = [covariate.labels[int(at)] for at in np.unique(covariate.all_values)]
         if len(levels) > MAX_LEVELS:
             raise InputError(
                 f"The column {covariate.name!r} has {len(levels):,} levels ({listing(levels, 3)}); "
@@ -102,16 +110,16 @@ def find_levels(covariates: list[Covariate], options: Layout) -> dict[str, list[
 
 
 def knots_of(covariates: list[Covariate], options: Layout) -> dict[str, list[float]]:
-    """By covariate in `data.splines`."""
-    found = {}
-    for each in (each for each in covariates if each.name in options.splines):
-        later = np.empty(0) if each.changes is None else each.changes.covariates
-        found[each.name] = find_knots(each.name, np.append(each.values, later), options)
-    return found
+    """The knots of each covariate in `data.splines`."""
+    curved = [each for each in covariates if each.name in options.splines]
+    return {each.name: find_knots(each.name, each.all_values, options) for each in curved}
 
 
 def encode(covariates: list[Covariate], schema: Schema, ids: Ids) -> tuple[Floats, Indices | None]:
-    """The (subject, term) matrix, with an indicator for each level but the first; the strata."""
+    """The (subject, term) matrix of the covariates, and each subject's stratum.
+
+    A categorical covariate has an indicator for each level but the first.
+    """
     blocks, stratum = [np.empty((len(ids), 0))], None
     for each in covariates:
         if each.name == schema.strata:

@@ -6,22 +6,22 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
+from torchfjm.data.by_subject import closes_subject, opens_subject
 from torchfjm.data.cells.labels import FALSE, TRUE, is_among, listing, point_to, to_labels
-from torchfjm.data.changes import opens_subject
 from torchfjm.data.clock import Clock
 from torchfjm.data.records import Records
 from torchfjm.errors import InputError
 
 
 class EpisodeRows(NamedTuple):
-    """Each field but `ids` is (row)."""
+    """The periods that the table lists. Every field but `ids` has one entry for each row."""
 
     subject: Indices
     start: Floats
     stop: Floats
     happened: Mask
     row: Indices
-    """Its position in the user's table."""
+    """The row's position in the user's table."""
     ids: Ids
 
     @classmethod
@@ -51,7 +51,7 @@ class EpisodeRows(NamedTuple):
         return type(self)._make([*(column[rows] for column in self[:-1]), self.ids])
 
     def in_order(self) -> Self:
-        """By subject and time. Each row must last, unless it has no event."""
+        """The rows sorted by subject and time. A row with an event must stop after it starts."""
         self.refuse(
             self.stop < self.start,
             lambda at: (
@@ -75,10 +75,10 @@ class EpisodeRows(NamedTuple):
 
     @property
     def is_last(self) -> Mask:
-        return np.roll(self.is_first, -1)
+        return closes_subject(self.subject)
 
     def by_subject(self, values: Floats, rows: Mask) -> Floats:
-        """(subject) From one of each subject's rows. It is NaN for a subject who has none."""
+        """(subject) The value on the row that `rows` picks for each subject, or else NaN."""
         result = np.full(len(self.ids), np.nan)
         result[self.subject[rows]] = values[rows]
         return result

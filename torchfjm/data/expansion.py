@@ -9,11 +9,11 @@ from torchfjm.data.transforms import FUNCTIONS
 from torchfjm.errors import InputError
 
 _OUTER_QUANTILE = {3: 0.1, 7: 0.025}
-"""Harrell's, by the number of knots. It is 0.05 for any other number."""
+"""Harrell's quantile for the first knot, by the number of knots. Otherwise it is 0.05."""
 
 
 def find_knots(name: str, values: Floats, options: Layout) -> list[float]:
-    """As given, or at evenly spaced quantiles. They are in the covariate's recorded units."""
+    """A spline's knots in recorded units: as given, or at evenly spaced quantiles."""
     wanted = options.splines[name]
     if isinstance(wanted, list):
         knots = np.sort(wanted)
@@ -50,7 +50,7 @@ def spline_terms(values: Floats, name: str, schema: Schema) -> Floats:
 
 
 def with_products(matrix: Floats, schema: Schema) -> Floats:
-    """(row, term) From a matrix that starts with the covariates' own terms, in their order."""
+    """(row, term) The covariates' own terms, with which `matrix` starts, and their interactions."""
     if not schema.interactions:
         return matrix
     own = [term for name in schema.covariates for term in schema.terms_of(name)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices, Mask
+from torchfjm.data.by_subject import earliest, latest
 from torchfjm.data.cells.labels import (
     FALSE,
     NOT_KNOWN,
@@ -28,23 +29,23 @@ from torchfjm.times import after, by, same
 
 
 class FollowUp(NamedTuple):
-    """Times that differ only by rounding have one value here."""
+    """Each subject's follow-up. Times that differ only by rounding have been given one value."""
 
     time: Floats
-    """(row) Of the visits."""
+    """(row) The time of each row of the visits."""
     duration: Floats
     cause: Indices
     entry: Floats | None
     tolerance: float
     rounded: bool
-    """Whether any time had to be moved for that."""
+    """Whether any time had to be moved to tie it with another."""
     event_after: Floats | None = None
-    """As the data give it, so it may be NaN."""
+    """(subject) The last time known to be free of the event, or NaN if the data give none."""
     episodes: EpisodeRows | None = None
 
 
 def read_follow_up(records: Records, clock: Clock) -> FollowUp:
-    """Subjects who lack a part of it are left out."""
+    """Read the follow-up, and leave out the subjects who lack a part of it."""
     options = records.options
     time = clock.elapsed(records.visits, options.time)
     rows = None if records.episodes is None else EpisodeRows.read(records, clock)
@@ -158,9 +159,7 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices,
 
 def _last(records: Records, subject: Indices, time: Floats) -> Floats:
     """Each subject's latest time, or NaN if it has none."""
-    last = np.full(len(records.ids), np.nan)
-    np.fmax.at(last, subject, time)
-    return last
+    return latest(subject, time, len(records.ids))
 
 
 def read_onset(records: Records, time: Floats) -> Floats:
@@ -173,9 +172,7 @@ def read_onset(records: Records, time: Floats) -> Floats:
 
 def _first_visit(records: Records, time: Floats, chosen: Mask) -> Floats:
     """Each subject's earliest time among the chosen visits, or NaN if it has none."""
-    first = np.full(len(records.ids), np.nan)
-    np.fmin.at(first, records.visits.subject[chosen], time[chosen])
-    return first
+    return earliest(records.visits.subject[chosen], time[chosen], len(records.ids))
 
 
 def event_causes(records: Records, rows: Rows, name: str) -> Floats:
@@ -215,7 +212,7 @@ def _causes(rows: Rows, name: str, causes: list[Value]) -> Indices:
 
 
 def doubt_diagnosis(records: Records, follow_up: FollowUp) -> str | None:
-    """What to say of a diagnosis that labels the subject, and so cannot date the event."""
+    """A warning for a diagnosis that labels the subject, and so cannot date the event."""
     name, event = records.options.diagnosis, follow_up.cause > 0
     if not name:
         return None
@@ -232,9 +229,9 @@ def doubt_diagnosis(records: Records, follow_up: FollowUp) -> str | None:
 
 
 def misspelt_events(records: Records, cause: Indices) -> str | None:
-    """What to say of a cohort with no events, or of a listed value that never occurs.
+    """A message for a cohort with no events, or for a listed value that never occurs.
 
-    `cause` is of all the subjects, with those who have been left out.
+    `cause` covers all the subjects, including those who have been left out.
     """
     n_events = np.count_nonzero(cause[records.ledger.kept])
     if cause.any() and not n_events:

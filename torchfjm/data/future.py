@@ -75,7 +75,7 @@ def _read_times(records: Records) -> tuple[Floats, float]:
 
 
 def _match(records: Records, ids: Ids) -> pd.DataFrame:
-    """Each subject's position in the panel, beside their `own` in the path."""
+    """A table of each subject's position in the panel (`subject`) and in the path (`own`)."""
     # As text, since one table may store as numbers the ids that the other stores as text.
     own: Indices = pd.Index(records.ids.astype(str)).get_indexer(pd.Index(ids.astype(str)))
     unknown = records.ledger.kept & ~np.isin(np.arange(len(records.ids)), own)
@@ -100,7 +100,7 @@ def _from_landmarks(given: Changes, landmarks: Floats, ids: Ids, within: float) 
 
 
 def _require_unchanged(name: str, given: Changes, fixed: Floats, ids: Ids) -> None:
-    """To ignore another value would answer a different question from the one that was asked."""
+    """Refuse a path that changes a fixed covariate, since the forecast would ignore the change."""
     differs = ~np.isclose(given.covariates, fixed[given.subject], rtol=1e-6, atol=0).all(axis=1)
     if differs.any():
         raise InputError(

@@ -50,7 +50,7 @@ _EVENT_FREE = "alive|survived|free"
 
 class Guess(NamedTuple):
     keys: dict[str, Any]
-    """Of a config's `data` block. A required key that could not be guessed is None."""
+    """The keys of a config's `data` block. A required key that could not be guessed is None."""
     notes: dict[str, str]
     """By key: what else the user might choose, or must know."""
 
@@ -59,12 +59,12 @@ class _Column(NamedTuple):
     name: str
     labels: pd.Categorical
     numbers: np.ndarray | None
-    """None if it holds text or dates."""
+    """The cells as numbers, or None if the column holds text or dates."""
     is_date: bool
 
 
 def guess_layout(path: Path, sheet: str | None = None) -> Guess:
-    """From the headings, and from which columns change within a subject."""
+    """Guess the columns' roles from their headings, and from which change within a subject."""
     table = read_table(path, Request([], sheet=sheet, sheet_key="--sheet", also=bool), "visits")
     if not len(table):
         raise InputError(f"{table.name} has no rows. Check the export.")
@@ -78,7 +78,7 @@ def guess_layout(path: Path, sheet: str | None = None) -> Guess:
 
 
 class _Guesser:
-    """Each step takes its columns out of `free`."""
+    """Guesses one role at a time. `free` lists the columns that have no role yet."""
 
     def __init__(self, table: Table) -> None:
         columns = (_describe(table, str(name)) for name in table.frame)
@@ -203,7 +203,7 @@ class _Guesser:
         self.notes["event_value"] = note
 
     def _map_labels(self, labels: Iterable[str]) -> None:
-        """By the number in each. A label for baseline is 0, and any other is left out."""
+        """Guess each visit's time from the number in its label. Baseline's is 0."""
         times: dict[str, float | None] = {}
         for label in dict.fromkeys(labels):
             number = re.search(r"\d+(\.\d+)?", label)
@@ -217,7 +217,7 @@ class _Guesser:
         self.keys[key], self.free = name, [x for x in self.free if x != name]
 
     def _named(self, key: str, names: list[str]) -> str | None:
-        """The best of these for the key. A whole heading is better than a word of one."""
+        """The name that best suits the key. Matching a whole heading beats matching one word."""
         for form in ("({})", r"(.*_)?({})(_.*)?"):
             for pattern in _NAMES[key]:
                 for name in names:
@@ -245,7 +245,7 @@ class _Guesser:
         return self.columns[name].numbers is not None and not is_clock
 
     def _share_that_change(self, name: str) -> float:
-        """Of the subjects who have it on two rows or more."""
+        """The share of subjects in whom the column changes, among those with two values or more."""
         codes = self.columns[name].labels.codes
         known = (codes >= 0) & (self.subject >= 0)
         groups = pd.Series(codes[known]).groupby(self.subject[known])

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Mask
+from torchfjm.data.by_subject import earliest, latest
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.clock import Clock
 from torchfjm.data.codes import doubt_labelled_codes
@@ -39,7 +40,7 @@ class History(Panel):
     """(subject) The first visit with the event's diagnosis, if the data show one. Otherwise NaN."""
 
     def until(self, landmark: ArrayLike) -> Self:
-        """As for any panel, with nothing left of the later rows.
+        """The same subjects, with no trace of their rows after the landmark.
 
         A last visit after the landmark gives way to the last that is kept. A covariate that only
         later rows give is an error.
@@ -70,7 +71,7 @@ def read_history(
     baseline: Data | None = None,
     **keys: Any,
 ) -> History:
-    """Read new subjects as the training data were read. A subject who cannot be is an error.
+    """Read new subjects as the training data were read. Refuse a subject who cannot be read.
 
     `keys` are `data` keys that describe the new file, such as `sheet` or `decimal`.
     """
@@ -101,10 +102,8 @@ def read_history(
             )
         _require(covariate.name, records.ids, kept & np.isnan(covariate.values))
 
-    last_visit = np.full(len(records.ids), np.nan)
-    first_visit = last_visit.copy()
-    np.fmax.at(last_visit, records.visits.subject, time)
-    np.fmin.at(first_visit, records.visits.subject, time)
+    first_visit = earliest(records.visits.subject, time, len(records.ids))
+    last_visit = latest(records.visits.subject, time, len(records.ids))
     if rows is not None:
         np.fmax.at(last_visit, rows.subject, rows.stop)
     start = np.nan_to_num(first_visit) * bool(schema.entry)

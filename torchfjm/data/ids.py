@@ -56,7 +56,7 @@ def _spell(distinct: pd.Series, name: str) -> pd.Series:
 
 
 def _check_spelling(texts: list[pd.Series], tables: Sequence[Table]) -> None:
-    """A spreadsheet that made 7 of 007 in one of two tables would split that subject in two."""
+    """Refuse an id that is 007 in one table and 7 in the other, which would make two subjects."""
     first, second = (text.dropna() for text in texts)
     strays = [first[~first.isin(second)], second[~second.isin(first)]]
     left, right = (

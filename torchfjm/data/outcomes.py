@@ -28,7 +28,7 @@ from torchfjm.errors import InputError
 
 
 class OutcomeCells:
-    """Reads them as the `trained` schema says. Without one, it learns levels and value labels."""
+    """Reads outcomes as the `trained` schema says. Without one, it learns levels and labels."""
 
     def __init__(self, records: Records, trained: Schema | None) -> None:
         self.records, self.trained, options = records, trained, records.options
@@ -63,7 +63,7 @@ class OutcomeCells:
         return values, self._at_bounds(cells, name, values, side)
 
     def _learn(self, table: Table, column: str, name: str, codes: list[Value]) -> None:
-        """What the file itself says of the column's values."""
+        """Record the value labels and the order of levels that the file stores for the column."""
         cells = table[column]
         if names := table.value_labels.get(column):
             present = to_labels(cells, codes).categories
@@ -94,7 +94,7 @@ class OutcomeCells:
     def _read_mixed(
         self, rows: Rows, column: str, name: str, codes: list[Value]
     ) -> tuple[Floats, Sides]:
-        """Cells that are not all plain numbers."""
+        """Read a column in which some cells are labels, or censored numbers such as <0.5."""
         cells, decimal = rows.table[column].astype(object), rows.table.decimal
         text = cells.astype(TEXT).str.strip()
         signed = matches(text, rf"{SIGN}[-+−]?[.,]?\d[-+\d.,eE]*")
@@ -126,7 +126,7 @@ class OutcomeCells:
         return side
 
     def _positions(self, table: Table, column: str, name: str, codes: list[Value]) -> Floats:
-        """Of each cell among the levels, by the name that a file gave it or else by its code."""
+        """Each cell's position among the levels, found by its value label or else by its code."""
         levels, found = self.levels[name], np.full(len(table), np.nan)
         names = {spellings([x])[0]: text for text, x in self.value_labels.get(name, {}).items()}
         plain = to_labels(table[column], codes)
@@ -144,14 +144,14 @@ class OutcomeCells:
 
 
 def _is_blank(label: str) -> bool:
-    """The word none is missing among numbers, but may well be a level."""
+    """Whether a label means that the value is missing. The word none may be a real level."""
     return label.lower() != "none" and bool(re.fullmatch(NO_NUMBER, label.lower()))
 
 
 def codes_named_missing(
     table: Table, column: str, codes: list[Value], levels: list[str]
 ) -> list[Value]:
-    """Those that SPSS or Stata labels as unknown, or with one of the user's own `codes`."""
+    """The codes that SPSS or Stata labels as unknown, or with one of the user's own `codes`."""
     words, names = NOT_KNOWN + MISSING + spellings(codes), table.value_labels.get(column, {})
     return [
         code

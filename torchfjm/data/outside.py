@@ -42,7 +42,10 @@ def with_log_risk(panel: P, log_risk: ById) -> P:
 
 
 def dated_rows(index: pd.Index, panel: "Panel", name: str) -> tuple[Indices, Floats, Indices]:
-    """From an index of (id, time): the panel's own rows in order, with their subjects and times."""
+    """Sort the entries of an (id, time) index that belong to the panel's subjects.
+
+    Returns their subjects, their times, and their positions in the index.
+    """
     times = index.get_level_values(-1)
     if index.nlevels != 2 or times.dtype.kind not in "fiu" or times.hasnans:
         raise InputError(f"{name} must go by id and time, with the time on the model's clock.")
@@ -71,7 +74,7 @@ def dated_rows(index: pd.Index, panel: "Panel", name: str) -> tuple[Indices, Flo
 
 
 def by_id(values: ById, ids: Ids, name: str) -> Floats:
-    """Going by id, never by position, since the subjects are sorted as they are read."""
+    """The values for `ids`. Positions would not do, since subjects are sorted as they are read."""
     table = _table(values, name)
     if not table.index.is_unique:
         raise InputError(f"{name} lists an id twice. Give one value a subject.")

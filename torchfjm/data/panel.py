@@ -46,11 +46,11 @@ class Panel:
     exclusions: tuple[Exclusion, ...]
     """What was left out when the data were read."""
     tolerance: float
-    """Times this close are the same."""
+    """Two times that differ by no more than this count as equal."""
     known_since: Floats = field(metadata=BY_SUBJECT)
     """(subject) The time by which the rows have given every covariate, and the stratum."""
     known_last: Indices = field(metadata=BY_SUBJECT)
-    """(subject) The position in `schema.baseline_columns` of the last to be given."""
+    """(subject) Which of `schema.baseline_columns` was the last to be given."""
     changes: Changes | None = field(default=None, kw_only=True)
     """When the covariates change, which may be before entry. None without `time_varying`."""
     steps: Steps | None = field(default=None, kw_only=True)
@@ -66,10 +66,12 @@ class Panel:
 
     @property
     def n_subjects(self) -> int:
+        """The number of subjects."""
         return len(self.ids)
 
     @property
     def n_visits(self) -> int:
+        """The number of visits with a measurement, over all subjects."""
         return len(self.time)
 
     @property
@@ -100,7 +102,7 @@ class Panel:
         return with_log_risk(self, log_risk)
 
     def dated_rows(self, table: pd.DataFrame, name: str) -> tuple[Indices, Floats, Indices]:
-        """Of a frame of ids and times: these subjects' rows in order, with subjects and times."""
+        """As `outside.dated_rows`, for a frame whose two columns are the ids and the times."""
         return dated_rows(pd.MultiIndex.from_frame(pd.DataFrame(table)), self, name)
 
     def digest(self) -> str:
@@ -117,7 +119,19 @@ class Panel:
     def subset(self, subjects: ArrayLike) -> Self:
         """The subjects that a mask or positions choose, in that order and under the same schema.
 
-        A position that is given twice makes two subjects, as a bootstrap needs.
+        Args:
+            subjects: A boolean mask with one entry for each subject, or positions in `ids`,
+                counted from 0. A position that is given twice makes two subjects, as a bootstrap
+                needs.
+
+        Returns:
+            A new object of the same class. This one is unchanged.
+
+        Examples:
+            >>> cohort.subset([4, 0]).ids.tolist()
+            [5, 1]
+            >>> cohort.subset(cohort.duration > 10).n_subjects
+            51
         """
         index = np.asarray(subjects)
         chosen = np.arange(self.n_subjects)[index if index.size else []]
@@ -134,7 +148,22 @@ class Panel:
         return replace(self, subject=subject, **tables, **self._visits(visits), **by_subject)
 
     def until(self, landmark: ArrayLike) -> Self:
-        """The same subjects, with only their rows up to a time, or up to a time by subject."""
+        """The same subjects, with only what was measured by a landmark.
+
+        Later visits, changes of covariates, transitions and recurrences are dropped. A cohort's
+        durations and the events that end them are kept as they are.
+
+        Args:
+            landmark: One time on the model's clock, or one for each subject. A visit at that very
+                time is kept.
+
+        Returns:
+            A new object of the same class. This one is unchanged.
+
+        Examples:
+            >>> cohort.n_visits, cohort.until(0).n_visits
+            (1945, 312)
+        """
         landmarks = np.broadcast_to(landmark, self.n_subjects)
         seen = by(self.time, landmarks[self.subject], self.tolerance)
         tables = {name: x.until(landmarks, self.tolerance) for name, x in self._tables().items()}
@@ -148,7 +177,7 @@ class Panel:
         return self.changes.until(landmarks, self.tolerance).final(self.covariates)
 
     def late_covariates(self, landmark: ArrayLike) -> str | None:
-        """What to say if a covariate or a stratum is given only after a subject's landmark."""
+        """A message if a covariate or a stratum is given only after a subject's landmark."""
         late = after(self.known_since, np.asarray(landmark), self.tolerance)
         if not late.any():
             return None

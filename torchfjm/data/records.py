@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
+from torchfjm.data.by_subject import earliest
 from torchfjm.data.cells.labels import listing, place_of, point_to, to_text
 from torchfjm.data.cells.numbers import to_numbers
 from torchfjm.data.exclusions import Ledger
@@ -43,7 +44,7 @@ class Records:
     episodes: Rows | None = None
     episodes_key: str | None = None
     n_thinned: int = 0
-    """The subjects who are still in, but lost rows of their visits to a filter."""
+    """The number of subjects who are still in, but lost rows of their visits to a filter."""
 
     @property
     def episode_columns(self) -> dict[str, str]:
@@ -59,11 +60,10 @@ class Records:
 
     @cached_property
     def is_later_visit(self) -> Mask:
-        """(row) Whether it is not known to be at the time of the subject's first visit."""
+        """(row) Whether a row is after its subject's first dated visit, or has no time itself."""
         (table, subject), name = (self.visits.table, self.visits.subject), self.options.time
         time = table.moments(name, self.options, table.holds_dates(name, self.options))
-        first = np.full(len(self.ids), np.nan)
-        np.fmin.at(first, subject, time)
+        first = earliest(subject, time, len(self.ids))
         return ~(time <= first[subject]) & ~np.isnan(first[subject])
 
     def having(self, name: str) -> list[Rows]:
@@ -110,6 +110,7 @@ class Records:
         return result
 
     def _offer(self, name: str, parts: list[Rows]) -> str:
+        """The remedies that may apply when a subject has two values of the column `name`."""
         options, offers = self.options, []
         if len(parts) > 1 and (role := parts[-1].table.role) in ("subjects", "baseline"):
             offers.append(f"If the tables mean different things by it, write {role}.{name}.")

@@ -46,7 +46,7 @@ def recurrence_steps(rows: EpisodeRows, cause: int, start: Floats, duration: Flo
 
 
 def doubt_periods(rows: EpisodeRows, n_unlisted: int) -> str | None:
-    """What to say of a table that leaves out the periods, or the subjects, with no recurrence."""
+    """A warning for a table that leaves out the periods, or the subjects, with no recurrence."""
     had_one = np.isin(rows.subject, rows.subject[rows.happened]) & rows.is_last
     if had_one.sum() >= _ENOUGH and rows.happened[had_one].all():
         return (

@@ -38,9 +38,9 @@ class Schema(Layout):
     value_labels: dict[str, dict[str, float]] = Field(default={})
     """For an outcome whose numbers the file named, the number of each name."""
     knots: dict[str, list[float]] = Field(default={})
-    """Of each covariate's spline, in its recorded units."""
+    """The knots of each covariate's spline, in its recorded units."""
     file_orders: dict[str, list[str]] = Field(default={})
-    """A covariate's levels as its file ordered them, where that had another reference."""
+    """A covariate's levels in its file's order, where that order starts with another level."""
     censored: list[str] = Field(default=[])
     """The outcomes that have bounds, or had cells such as <0.5."""
     dense: list[str] = Field(default=[])
@@ -50,7 +50,7 @@ class Schema(Layout):
     stratum_names: list[str] = Field(default=[])
     """The sorted levels of `strata`. Empty without it."""
     state_names: list[str] = Field(default=[])
-    """In order. Empty without transitions."""
+    """The states, in order. Empty without transitions."""
     transition_pairs: list[tuple[int, int]] = Field(default=[])
     """The positions in `state_names` that each transition is from and to."""
     first_start: float = 0.0
@@ -58,7 +58,7 @@ class Schema(Layout):
     recurrent: bool = False
     """Whether there are recurrences, which are then the last cause."""
     time_tolerance: float = Field(default=0.0, ge=0, allow_inf_nan=False)
-    """Of training times that were stored as float32, which the model's own no longer show."""
+    """The rounding error of training times that were stored as float32. Otherwise 0."""
 
     @classmethod
     def from_options(
@@ -68,7 +68,10 @@ class Schema(Layout):
         time_tolerance: float = 0.0,
         **others: Any,
     ) -> Self:
-        """`levels` are those of the categorical columns and of the strata. `others` are fields."""
+        """The schema of data that were read with `options`.
+
+        `levels` are those of the categorical columns and of the strata. `others` are more fields.
+        """
         named = options.covariates + options.outcomes
         found = others | {
             "levels": {name: levels[name] for name in named if name in levels},
@@ -100,7 +103,7 @@ class Schema(Layout):
             )
 
     def require_same(self, other: "Schema") -> None:
-        """Refuse subjects whose numbers would be taken for something that they are not."""
+        """Refuse subjects who were read with other columns, transforms, levels or units."""
         for key, words in _MEANINGS.items():
             if getattr(other, key) != getattr(self, key):
                 raise InputError(
@@ -158,7 +161,7 @@ class Schema(Layout):
 
     @property
     def varying_predictors(self) -> list[str]:
-        """Those that can change in time."""
+        """The predictors that can change in time."""
         varying = set(self.time_varying)
         return self.time_varying + [x for x in self.interactions if varying & set(x.split("*"))]
 
@@ -169,7 +172,7 @@ class Schema(Layout):
 
     @property
     def time_varying_terms(self) -> list[str]:
-        """Those of `terms` that can change, in the same order."""
+        """The terms that can change in time, in the order of `terms`."""
         varying = {term for name in self.varying_predictors for term in self.terms_of(name)}
         return [term for term in self.terms if term in varying]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices, Mask
-from torchfjm.data.changes import opens_subject
+from torchfjm.data.by_subject import closes_subject
 from torchfjm.times import by
 
 AT_RISK, NOT_AT_RISK = 0, 1
@@ -24,13 +24,16 @@ class Steps(NamedTuple):
     event: Indices
     """The number of the cause that happened then, or 0 if only the subject's state changed."""
     state: Indices
-    """After that time."""
+    """The subject's state after that time."""
     since: Floats
     """When the gap until the next recurrence began, or inf if it has yet to."""
 
     @classmethod
     def merged(cls, *parts: tuple[object, ...]) -> "Steps":
-        """From parts whose fields broadcast. At one time, an earlier part's step comes first."""
+        """One sorted table from several tuples of the fields, in which a scalar fills its column.
+
+        Where two steps have one time, the step from the earlier part comes first.
+        """
         columns = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)  # type: ignore[arg-type]
         steps = cls(*map(np.concatenate, columns))
         return steps.take(np.lexsort((steps.time, steps.subject)))
@@ -43,12 +46,12 @@ class Steps(NamedTuple):
         return steps._replace(subject=(np.cumsum(kept) - 1)[steps.subject])
 
     def until(self, landmarks: Floats, within: float) -> "Steps":
-        """Those at or before each subject's landmark."""
+        """The steps at or before each subject's landmark."""
         return self.take(by(self.time, landmarks[self.subject], within))
 
     def final_state(self) -> Indices:
-        """(subject)"""
-        return self.state[np.roll(opens_subject(self.subject), -1)]
+        """(subject) Each subject's state after their last step."""
+        return self.state[closes_subject(self.subject)]
 
 
 class Spells(NamedTuple):
@@ -66,8 +69,11 @@ class Spells(NamedTuple):
     def in_state(
         cls, steps: Steps, state: int, cause: int, entry: Floats, duration: Floats
     ) -> "Spells":
-        """`cause` acts in `state`, and is counted from 1. The last two arguments are (subject)."""
-        subject, is_last = steps.subject, np.roll(opens_subject(steps.subject), -1)
+        """The spells that subjects spend in `state`, which is where `cause` can happen.
+
+        `cause` is counted from 1. `entry` and `duration` have one value for each subject.
+        """
+        subject, is_last = steps.subject, closes_subject(steps.subject)
         start = np.maximum(steps.time, entry[subject])
         stop = np.where(is_last, duration[subject], np.roll(steps.time, -1))
         event, lasts = np.roll(steps.event, -1) == cause, (steps.state == state) & (start < stop)

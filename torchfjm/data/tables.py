@@ -14,14 +14,14 @@ from torchfjm.data.options import EPISODE_COLUMNS, DataOptions, table_and_column
 from torchfjm.errors import InputError
 
 LATEST_ELAPSED = 7305
-"""As a count of days this is 1980, and as a follow-up it is 20 years."""
+"""More days than this are taken as a date. It is 1980 in Stata, and 20 years of follow-up."""
 
 
 class Tables(NamedTuple):
     """The frames or files that describe some subjects."""
 
     visits: Data | Sequence[Data] | Mapping[str, Data]
-    """Several are stacked. A mapping has a table for each outcome."""
+    """One table, a list of tables to stack, or a mapping with a table for each outcome."""
     subjects: Data | None = None
     transitions: Data | None = None
     recurrences: Data | None = None
@@ -76,7 +76,7 @@ def read_tables(
 def request_for(
     options: DataOptions, role: str, required: Sequence[str], optional: Sequence[str]
 ) -> Request:
-    """For the table of visits, subjects, baseline or episodes."""
+    """The request for the table whose `role` is visits, subjects, baseline or episodes."""
     key = "sheet" if role == "visits" else f"{role}_sheet"
     split = {name: table_and_column(name) for name in (*required, *optional)}
     aliases = {name: column for name, (table, column) in split.items() if table == role}
@@ -99,8 +99,9 @@ def _read_visits(
 
 
 def _with_implied_counts(tables: list[Table], options: DataOptions) -> list[Table]:
-    """Stata gives a new column no format, and an elapsed time can inherit that of a date.
+    """The tables, with corrections to which columns of numbers are dates.
 
+    Stata gives a new column no format, and an elapsed time can inherit the format of a date.
     So plain numbers that lie beyond an origin which is a count of days are dates too, and "dates"
     that start at the epoch and have no origin are not.
     """

@@ -50,7 +50,7 @@ def transformed(values: Floats, name: str, layout: Layout, ids: Ids, subject: In
 
 
 def transformed_sides(sides: Sides | None, layout: Layout) -> Sides | None:
-    """(visit, outcome) Negating a value turns "at most" into "at least"."""
+    """(visit, outcome) The sides of censoring, where negating turns "at most" into "at least"."""
     signs = [-1 if layout.transforms.get(name) == "negate" else 1 for name in layout.outcomes]
     return None if sides is None else sides * np.array(signs, np.int8)
 

@@ -1,6 +1,6 @@
 """From a table of transitions, in the long layout of R's mstate, to states and steps.
 
-A sojourn is a stay in one state. It has a row for each transition that could have ended it.
+A stay in one state, or sojourn, has a row for each transition that could have ended it.
 """
 
 from collections import Counter
@@ -32,7 +32,7 @@ class Transitions(NamedTuple):
 
 
 def read_transitions(records: Records, rows: EpisodeRows, trained: Schema | None) -> Transitions:
-    """`rows` are in order. A subject who has none gets no step."""
+    """The states and steps that sorted `rows` describe. A subject with no row gets no step."""
     states, origin, target = _read_states(records, rows, trained)
     target = np.where((origin == target) & ~rows.happened, -1, target)
 
@@ -180,8 +180,9 @@ def _check_layout(
     pairs: list[tuple[int, int]],
     states: list[str],
 ) -> None:
-    """With no list of transitions, a slip in one row would make a new one for everybody.
+    """Refuse a transition that only a few of the stays in a state list, or that a few lack.
 
+    Without `data.allowed_transitions`, a slip in one row would make a new transition for everybody.
     `listed` has each row's stay and target.
     """
     has_row = np.zeros((len(state), len(states) + 1), bool)

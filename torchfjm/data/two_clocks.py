@@ -6,6 +6,7 @@ Such data fit quietly and forecast wrongly. Visits that simply stop early must r
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Mask
+from torchfjm.data.by_subject import earliest, latest
 from torchfjm.data.covariates import Covariate
 from torchfjm.data.follow_up import FollowUp
 from torchfjm.data.records import Records
@@ -23,10 +24,9 @@ _REMEDY = (
 def doubt_two_clocks(
     records: Records, follow_up: FollowUp, covariates: list[Covariate]
 ) -> str | None:
-    """What to warn of, judged before any visit or subject is left out for its times."""
-    first, last = np.full((2, len(records.ids)), np.nan)
-    np.fmin.at(first, records.visits.subject, follow_up.time)
-    np.fmax.at(last, records.visits.subject, follow_up.time)
+    """A warning, or None. Call it before any visit or subject is left out for its times."""
+    first = earliest(records.visits.subject, follow_up.time, len(records.ids))
+    last = latest(records.visits.subject, follow_up.time, len(records.ids))
     seen = ~np.isnan(last) & ~np.isnan(follow_up.duration)
     if not seen.any():
         return None
@@ -100,7 +100,10 @@ def _other_unit(last: Floats, duration: Floats, event: Mask) -> str | None:
 
 
 def _visits_stop_early(last: Floats, duration: Floats, event: Mask) -> bool:
-    """Then they cover much of the short follow-ups, and do not lengthen with the long ones."""
+    """Whether the visits simply end early, which also makes the two clocks look different.
+
+    If so, they cover much of the short follow-ups, and are no longer in the long ones.
+    """
     covered = np.divide(last, duration, out=np.zeros(len(last)), where=duration > 0)
     most = max(np.quantile(x, 0.95) for x in (covered, covered[event]) if len(x))
     shorter, longer = np.array_split(last[np.argsort(duration)][len(last) // 4 :], 2)

@@ -15,6 +15,7 @@ from torchfjm.errors import InputError, suggest
 from torchfjm.times import after
 
 DENSE = 50
+"""An outcome is dense if the average subject has this many measurements of it."""
 
 
 class Visits(NamedTuple):
@@ -44,9 +45,7 @@ class _Measurements(NamedTuple):
     side: Sides
 
     def take(self, chosen: Mask | Indices) -> "_Measurements":
-        return _Measurements(
-            self.row[chosen], self.outcome[chosen], self.value[chosen], self.side[chosen]
-        )
+        return _Measurements._make(column[chosen] for column in self)
 
 
 def read_visits(
@@ -164,7 +163,10 @@ def _outcomes_of(labels: list[str], outcomes: list[str]) -> list[int]:
 
 
 def _number_visits(subject: Indices, time: Floats, rows: Indices) -> tuple[Indices, Indices]:
-    """Each row's visit, by subject then time or -1 outside `rows`, and one row of each visit."""
+    """Number the visits by subject and then by time.
+
+    Returns each row's visit, which is -1 outside `rows`, and one row of each visit.
+    """
     # Complex numbers sort by one part and then the other, and a stable sort is quick on a file
     # that is in order already.
     rows = rows[np.argsort(subject[rows] + 1j * time[rows], kind="stable")]

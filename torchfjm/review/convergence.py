@@ -14,7 +14,10 @@ from torchfjm.specify.naming import fill
 MOST_SHORTFALL = {"quadrature": 0.01, "monte_carlo": 1.0}
 """How far below the maximum a fit may stop, in log likelihood, and still count as converged."""
 SAMPLED_SHORTFALL = 0.03
-"""For each parameter of a sampled likelihood: a quarter of its standard error, on average."""
+"""A sampled likelihood may stop this much lower for each parameter.
+
+That is the loss from an estimate that is a quarter of its standard error away from the maximum.
+"""
 MOST_INTEGRATION_ERROR = 0.1
 MOST_SAMPLING_ERROR = 1.0
 NOT_CONVERGED = "The fit did not converge, so do not rely on its numbers"
@@ -23,7 +26,11 @@ NOT_CONVERGED = "The fit did not converge, so do not rely on its numbers"
 def why_not_converged(
     settled: bool, iterations: int, inference: Inference, model: ModelOptions, fit: FitOptions
 ) -> str | None:
-    """Small steps do not prove a maximum, so the curvature has to agree."""
+    """The warning for a fit that did not reach a maximum, or None.
+
+    `settled` says that the steps became small. That proves no maximum, so the gradient and the
+    information must also show that little is left to gain.
+    """
     if not settled:
         limit = "fit.max_iterations" if iterations >= fit.max_iterations else "the trainer's limit"
         cause, remedy = f"after {iterations} iterations", f"raise {limit}"

@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from torchfjm.data.by_subject import opens_subject
 from torchfjm.data.cohort import Cohort
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import ModelOptions
@@ -12,8 +13,11 @@ from torchfjm.review import remedies
 from torchfjm.review.remedies import advise
 
 MOST_DEVIATIONS = 20
+"""A value this many standard deviations from its mean is an outlier."""
 LEAST_EVENTS = 10
+"""The events that each smooth baseline needs, on average."""
 MOST_UNSEEN = 0.2
+"""The share of the time at risk, or of the events, that may lie outside the visits' range."""
 
 
 def review_data(
@@ -34,7 +38,7 @@ def review_data(
 
 
 def _late_first_visits(cohort: Cohort) -> Iterator[str]:
-    first_visits = cohort.time[np.diff(cohort.subject, prepend=-1) > 0]
+    first_visits = cohort.time[opens_subject(cohort.subject)]
     schema, span = cohort.schema, np.ptp(cohort.time)
     if cohort.entry is None and first_visits.min() > span / 4 and first_visits.std() > span / 20:
         advice = advise("set data.entry", None if schema.origin else "data.origin")
@@ -54,7 +58,7 @@ def _strata_without_events(cohort: Cohort) -> Iterator[str]:
 
 
 def _small_strata(cohort: Cohort, model: JointModel) -> Iterator[str]:
-    """A smooth baseline spends two coefficients or more on each stratum, however small it is."""
+    """Warn of too few events for smooth baselines, each of which has two coefficients or more."""
     if cohort.stratum is not None and model.head.baseline.is_smooth:
         subject, _, cause = cohort.events()
         n_baselines = len(np.unique(cohort.stratum[subject] + 1j * cause))
@@ -91,7 +95,7 @@ def _gap_in_visits(
 
 
 def _follow_up_beyond_curves(cohort: Cohort, model: JointModel) -> Iterator[str]:
-    """A hazard on the curves needs them wherever somebody is at risk, seen or not."""
+    """Warn if the hazard reads the curves over much time at risk that no visit covers."""
     if not model.association.reads_curves:
         return
     first, last = cohort.time.min(), cohort.time.max()

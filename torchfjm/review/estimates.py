@@ -22,8 +22,9 @@ from torchfjm.review.remedies import advise
 from torchfjm.specify.naming import fill, named_estimates
 
 LEAST_SHARED = 0.02
-"""Of the first outcome's variance."""
+"""The least share of the first outcome's variance that the shared process should explain."""
 LEAST_CORRELATION = 0.15
+"""The least correlation that subjects' levels of the first outcome should have with another's."""
 
 
 @torch.no_grad()
@@ -42,7 +43,7 @@ def review_estimates(
 
 
 def separation(model: JointModel, schema: Schema, inference: Inference) -> Iterator[str]:
-    """Covariates whose coefficients are on their way to infinity."""
+    """Warn of each covariate whose coefficient is on its way to infinity."""
     effects, errors = (x[:, : model.n_terms] for x in _effects_and_errors(model, inference))
     # If most errors are missing, the fault lies with the fit as a whole and not with one term.
     alone = torch.cat(list(inference.std_errors.values())).isnan().double().mean() < 0.5
@@ -62,7 +63,7 @@ def separation(model: JointModel, schema: Schema, inference: Inference) -> Itera
 def no_maximum(
     engine: Engine, schema: Schema, inference: Inference, options: ModelOptions
 ) -> list[str]:
-    """The reasons that the likelihood has none. Each would make every other check misfire."""
+    """Why the likelihood has no maximum, if it has none. Other checks would then mislead."""
     return [
         *_no_noise(engine.outcomes, schema, options),
         *_runaway_markers(engine.model, schema, inference, options),
@@ -72,7 +73,10 @@ def no_maximum(
 def _runaway_markers(
     model: JointModel, schema: Schema, inference: Inference, options: ModelOptions
 ) -> Iterator[str]:
-    """A part of the curves that the visits hardly show can pass for a frailty of any size."""
+    """Warn of markers' coefficients that are on their way to infinity.
+
+    A part of the curves that the visits hardly show can act as a frailty of any size.
+    """
     effects, errors = _effects_and_errors(model, inference)
     sure = errors < effects / 2
     # If a covariate leads the way, it is that which separates the events.
@@ -188,7 +192,7 @@ def _idle_components(
 
 
 def _weak_first_outcome(data: OutcomeData, schema: Schema) -> Iterator[str]:
-    """The scores are in the first outcome's units, so it must respond to them."""
+    """Warn if the first outcome, which sets the scores' units, shares little with the others."""
     mfmm = data.model
     loadings = mfmm.loadings()
     gram = data.gram()

@@ -13,7 +13,7 @@ EVENT_KEYS = (*_BY_EVENT, "tie", "time_effects", *_OF_RECURRENCES)
 
 
 def event_settings(schema: Schema, options: ModelOptions) -> list[str]:
-    """Those that take the events beyond the paper's model, as the user would write them."""
+    """The settings that take the events beyond the paper's model, as the user would write them."""
     settings = {
         f"data.{schema.episodes_key}": bool(schema.episodes_key),
         "data.event_after"

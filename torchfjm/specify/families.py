@@ -40,7 +40,7 @@ def serial_outcomes(schema: Schema, options: ModelOptions) -> list[str]:
 
 
 def family_settings(schema: Schema, options: ModelOptions) -> list[str]:
-    """Those that take the outcomes beyond the paper's model, as the user would write them."""
+    """The settings that take the outcomes beyond the paper's model, as the user writes them."""
     settings = {
         "model.families": set(options.families.values()) - {"gaussian"},
         "data.bounds" if schema.bounds else "censored cells such as <0.5": schema.censored,
@@ -126,7 +126,7 @@ def level_name(schema: Schema, outcome: str, value: float) -> str:
 
 
 def _labelled_codes(schema: Schema, name: str) -> list[float]:
-    """In order, except that yes comes after no however they are numbered."""
+    """An outcome's labelled codes in order, except that yes always comes after no."""
     labels = {} if name in schema.levels else schema.value_labels.get(name, {})
     is_yes = {code: text.lower() in TRUE for text, code in labels.items()}
     return sorted(is_yes, key=lambda code: (is_yes[code], code))

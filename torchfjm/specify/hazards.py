@@ -1,6 +1,6 @@
 """From the options to the model of the events, the association, and each hazard's terms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError, suggest
@@ -26,7 +26,7 @@ def make_events(schema: Schema, options: ModelOptions) -> EventModel:
 def make_hazards(
     schema: Schema, options: ModelOptions, trajectories: MixedModel
 ) -> tuple[Association, Design]:
-    """One association that has all the causes' features, and which of its terms each has."""
+    """One association with the features of all the causes, and the terms that each cause uses."""
     own = [_association(schema, options.for_event(x), trajectories) for x in schema.event_names]
     association = own[0]
     if options.association_by_event or options.frailty != "none":
@@ -55,11 +55,17 @@ def make_hazards(
 
 def _association(schema: Schema, options: ModelOptions, trajectories: MixedModel) -> Association:
     if features := options.curve_features(schema.outcomes):
-        return Curves(trajectories, {schema.outcomes.index(x): y for x, y in features.items()})
+        return _curves(schema, features, trajectories)
     if options.kind == "linear":
         absorbs_mean = options.baseline == "breslow" and options.timescale == "calendar"
         return PlainValues(trajectories, absorbs_mean, options.association != "none")
     return Scores(trajectories, str(options.association))
+
+
+def _curves(
+    schema: Schema, features: Mapping[str, Sequence[str]], trajectories: MixedModel
+) -> Curves:
+    return Curves(trajectories, {schema.outcomes.index(x): y for x, y in features.items()})
 
 
 def _all_parts(
@@ -75,9 +81,7 @@ def _all_parts(
             full = options.model_copy(update={"association": "full"})
             parts.append(_association(schema, full, trajectories))
     if features:
-        parts.append(
-            Curves(trajectories, {schema.outcomes.index(x): y for x, y in features.items()})
-        )
+        parts.append(_curves(schema, features, trajectories))
     return [*parts, *[Frailty()] * (options.frailty != "none")] or [own[0]]
 
 

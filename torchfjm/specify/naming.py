@@ -9,6 +9,7 @@ from torchfjm.nn.joint import JointModel
 
 
 def fill(patterns: Iterable[str], schema: Schema) -> list[str]:
+    """The model's patterns for names, such as `{outcomes[0]}_value`, with the user's names in."""
     names = {"outcomes": schema.outcomes, "terms": schema.terms, "causes": schema.cause_names}
     names["strata"] = [f"{schema.strata}_{name}" for name in schema.stratum_names]
     return [pattern.format_map(names) for pattern in patterns]
@@ -16,7 +17,7 @@ def fill(patterns: Iterable[str], schema: Schema) -> list[str]:
 
 @torch.no_grad()
 def named_estimates(model: JointModel, schema: Schema) -> dict[str, dict[str, float]]:
-    """By group, and then by name."""
+    """The model's estimates by group, such as `coefficients`, and then by name."""
     return {
         title: dict(zip(fill(group.names, schema), group.values.tolist(), strict=True))
         for title, group in model.estimates(model.working_parameters()).items()

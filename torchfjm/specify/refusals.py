@@ -13,11 +13,11 @@ from torchfjm.specify.events import event_settings
 from torchfjm.specify.families import family_refusals, family_settings
 
 MOST_EVENT_TIMES = 5000
-"""For Breslow's baseline under a risk that changes. Its information is quadratic in them."""
+"""The most jumps of Breslow's baseline in the general engine, whose memory is quadratic in them."""
 
 
 def refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
-    """`model.baseline` must be definite already."""
+    """Each reason why the cohort cannot be fitted so. `model.baseline` must no longer be `auto`."""
     yield from family_refusals(cohort, model)
     for own in map(model.for_event, cohort.schema.event_names):
         yield from _unknown_names(cohort, own)
@@ -77,7 +77,7 @@ def _unknown_names(cohort: Cohort, model: ModelOptions) -> Iterator[str]:
 
 
 def _methods(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
-    """The paper's own ways of estimating are defined for its own models alone."""
+    """Refuse the paper's methods and comparators for models that they are not defined for."""
     specific = [f"model.specific: {model.specific}"] * (model.specific != "tied")
     richer = ["model.mean_covariates"] * bool(model.mean_covariates) + specific
     reduced = [f"model.association: {model.association}"] * (

@@ -14,9 +14,9 @@ from torchfjm.specify.families import family_settings
 from torchfjm.specify.refusals import beyond_the_paper, refusals
 
 MOST_COEFFICIENTS = 12_000
-"""The information is quadratic in them, and takes a few GB at this size."""
+"""The most coefficients of the curves. Their information matrix takes a few GB at this size."""
 MOST_GENERAL_COEFFICIENTS = 4000
-"""The general engine holds their covariance between every two outcomes, for each subject."""
+"""The general engine's lower limit. For each subject, it holds a covariance between all of them."""
 MOST_SAMPLED_SCORES = 24
 
 
@@ -84,8 +84,9 @@ def _size_splines(cohort: Cohort, model: ModelOptions) -> tuple[dict[str, Any], 
 
 
 def _baseline(cohort: Cohort, model: ModelOptions) -> str:
-    """Breslow's would cost subjects times event times where the risk changes, so `auto` avoids it.
+    """The baseline to use, with `auto` decided.
 
+    Where the risk changes in time, Breslow's costs subjects times event times, so `auto` avoids it.
     `kind: linear` with no association is joineRML's model, and keeps its baseline.
     """
     smooth = set(beyond_the_paper(cohort, model)) - {"model.kind: linear"}
@@ -95,7 +96,7 @@ def _baseline(cohort: Cohort, model: ModelOptions) -> str:
 
 
 def _check_size(cohort: Cohort, model: ModelOptions) -> None:
-    """The information is quadratic in the number of coefficients."""
+    """Refuse a model with too many scores to sample, or too many coefficients to hold in memory."""
     schema, n_outcomes = cohort.schema, len(cohort.schema.outcomes)
     n_fixed = 1 + sum(len(schema.terms_of(name)) for name in model.mean_covariates)
     rank = model.shared_rank + model.specific_rank if model.has_splines else 2 * n_outcomes

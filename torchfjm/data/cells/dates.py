@@ -37,7 +37,7 @@ class Count(NamedTuple):
     epoch: str = "1960-01-01"
 
     def days(self, numbers: Floats) -> Floats:
-        """Since 1970. A week, a month or a longer period is dated at its first day."""
+        """The dates as days since 1970. A week or a longer period is dated at its first day."""
         epoch = np.datetime64(self.epoch)
         if self.unit in _IN_A_DAY:
             return numbers / _IN_A_DAY[self.unit] + epoch.astype(np.int64)

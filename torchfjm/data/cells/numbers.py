@@ -24,7 +24,7 @@ from torchfjm.errors import InputError
 # The last is SAS's and Stata's missing values .a to .z.
 NO_NUMBER = "|".join([*NOT_KNOWN, "none", "-+", "–", "—", r"\.[a-z_]"])
 SIGN = r"^(?:[<>]=?|[≤≥])\s*"
-"""Of a censored number."""
+"""The sign that starts a censored number, such as <0.5."""
 _GROUPING = {".": "[,' ’\u00a0\u202f]", ",": "[.' ’\u00a0\u202f]"}
 _NUMBER = {
     mark: rf"[-+−]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -61,7 +61,7 @@ def resembles_numbers(column: pd.Series, missing_codes: Sequence[Value]) -> bool
 
 
 def decimal_mark(columns: Iterable[pd.Series], usual: str | None) -> str:
-    """The decimal mark that the cells show. `usual` settles 1.234, if the format has a habit."""
+    """The decimal mark that the cells show. `usual` is the format's own, which settles 1.234."""
     texts = [_written(column) for column in columns if not is_numeric_dtype(column)]
     if usual and not any(map(_may_hold_comma, texts)):
         return usual
@@ -96,7 +96,7 @@ def with_points(column: pd.Series) -> pd.Series:
 
 
 def _may_hold_comma(text: pd.Series) -> bool:
-    """Scans Arrow's bytes, which is many times quicker than a search of each cell."""
+    """Whether any byte of the column is a comma. This is far quicker than searching each cell."""
     buffers = (chunk.buffers()[-1] for chunk in pa.table({"text": text})["text"].chunks)
     return any(b"," in buffer.to_pybytes() for buffer in buffers if buffer)
 

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from torchfjm.data.cells.labels import TEXT, matches, point_to
+from torchfjm.data.formats.frames import numbered
 from torchfjm.data.formats.header import HEADER_WITHIN, Request, find_header, locate
 from torchfjm.data.formats.table import Table
 from torchfjm.errors import DataWarning, InputError
@@ -47,8 +48,7 @@ def read_delimited(path: Path, request: Request) -> Table:
     if columns is None:
         columns = _split_carefully(content, header, positions, path.name)
     frame = columns.rename_columns(list(found)).to_pandas(types_mapper=lambda _: TEXT)
-    first = header.row + 1
-    frame.index = pd.RangeIndex(first, first + len(frame), name=f"{path.name}, row")
+    frame.index = numbered(path.name, len(frame), first=header.row + 1)
     if assumed_encoding:
         warn_of_spelling(frame, assumed_encoding)
     # Other separators are the habit of countries where 1.234 is over a thousand.
@@ -97,7 +97,7 @@ def _wide_encoding(content: bytes) -> str | None:
 
 
 def warn_of_spelling(frame: pd.DataFrame, assumed: str) -> None:
-    """Digits are the same in every code page, so only a label can have come out wrong."""
+    """Warn of a label that the `assumed` encoding may have misread. Digits cannot be misread."""
     doubtful = ".*\ufffd.*" if assumed == "utf-8" else r".*[^\x00-\x7f].*"
     for name in frame:
         if (cells := matches(frame[name], doubtful)).any():
@@ -134,7 +134,7 @@ def _find_header(content: bytes, request: Request, name: str) -> _Header:
 
 
 def _with_row_names(header: _Header, content: bytes) -> _Header:
-    """R's write.table starts each row with a distinct number in quotes, under no heading."""
+    """Add a blank heading if R's write.table started each row with its number in quotes."""
     if not content.startswith(b'"', header.end):
         return header
     lines = content[header.end : header.end + _HEAD].splitlines()[:HEADER_WITHIN]

@@ -53,7 +53,7 @@ def _read_file(path: Path, request: Request) -> Table:
 
 
 def _check_readable(path: Path, role: str) -> None:
-    """Each format's library has words of its own for a refusal, which would pass for damage."""
+    """Refuse a file that cannot be opened, before a format's library can report it as damaged."""
     try:
         if not S_ISREG(path.stat().st_mode):
             raise InputError(f"{path} is not a file. Correct the path to the {role}.")
@@ -133,7 +133,7 @@ def _read_feather(path: Path, request: Request) -> Table:
 
 
 def _read_archive(path: Path, request: Request) -> Table:
-    """The one file in it that has the columns, which may be of any kind."""
+    """Read the one file in a zip archive that has the columns, which may be of any kind."""
     with zipfile.ZipFile(path) as archive, TemporaryDirectory() as folder:
         members = [
             name

@@ -49,7 +49,7 @@ def by_columns(
     name: str,
     rows: Callable[[str, int], pd.Index] = numbered,
 ) -> Table:
-    """From a source that can `load` only the columns that are wanted."""
+    """The requested columns of a source that can `load` those alone."""
     frame = load([header[at] for at in sorted(set(locate(header, request, name).values()))])
     table = select(frame, list(frame.columns), request, name, rows(name, len(frame)))
     return replace(table, header=header)

@@ -19,7 +19,7 @@ SUFFIXES = (".rds", ".rda", ".rdata")
 
 
 class _Frame(NamedTuple):
-    """Its columns as they came, since one that is not wanted may be a list or a matrix."""
+    """A data frame whose columns are not yet converted, since an unwanted one may be a list."""
 
     columns: dict[str, Any]
 
@@ -81,7 +81,7 @@ def _convert(path: Path, encoding: str | None) -> Any:
 
 
 def _frames(value: Any, name: str) -> dict[str, dict[str, Any]]:
-    """By name, with those inside lists."""
+    """The data frames in an R object by name, including those inside lists."""
     if isinstance(value, _Frame):
         return {name: value.columns}
     inside = value.items() if isinstance(value, Mapping) else ()
@@ -102,13 +102,13 @@ def _labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
 
 
 def _wall_clock(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
-    """As R shows it: in the column's own time zone, or else in this machine's."""
+    """A POSIXct as R shows it: in the column's own time zone, or else in the local one."""
     zone = str(attributes.get("tzone", [""])[0]) or tzlocal()
     return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone).tz_localize(None)
 
 
 def _integers(doubles: Any, _: Any) -> Any:
-    """bit64 keeps each in the bits of a double."""
+    """An integer64, which R's bit64 package stores in the bits of a double."""
     values = np.ascontiguousarray(doubles, np.float64).view(np.int64)
     return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
 

@@ -31,9 +31,9 @@ class Table:
     counts: Mapping[str, Count] = field(default_factory=dict)
     """The columns of numbers that the file's formats show to be dates."""
     units: Mapping[str, str] = field(default_factory=dict)
-    """Of the columns that are R's time spans."""
+    """The unit of each column that is an R difftime."""
     role: str = ""
-    """What it holds, such as visits."""
+    """What the table holds, such as visits."""
     has_mark: bool = False
     """Whether `decimal` is settled."""
     is_timed: bool = False
@@ -92,7 +92,7 @@ class Table:
         return self.counts[name].days(numbers) if as_dates else numbers
 
     def number_columns(self, options: DataOptions, more: Sequence[str] = ()) -> list[str]:
-        """Those that may hold numbers."""
+        """The columns that may hold numbers, among those of `options` and `more`."""
         labels = [options.id, options.outcome_name, options.strata, *options.categorical]
         labels += options.levels
         return [
@@ -100,7 +100,7 @@ class Table:
         ]
 
     def with_decimal_mark(self, options: DataOptions, more: Sequence[str] = ()) -> Self:
-        """One mark holds for a whole table, so a plain column can settle an ambiguous one."""
+        """The table with one decimal mark for all columns, which any clear column can settle."""
         if self.has_mark:
             return self
         columns = [self[name] for name in self.number_columns(options, more)]

@@ -74,7 +74,7 @@ def read_stacked(
 
 
 def stack(tables: list[Table], options: DataOptions) -> Table:
-    """Their rows end to end, with decimal points and with their dates read."""
+    """The tables' rows end to end, with decimal points and with their dates read."""
     frames, labels = [], dict[str, Mapping[object, str]]()
     for table in tables:
         # Each table has its own order of the day and the month.

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchfjm.data.arrays import Floats, Indices
+from torchfjm.data.arrays import Floats
+from torchfjm.data.by_subject import closes_subject
 from torchfjm.data.cells.labels import place_of
 from torchfjm.data.clock import Clock
 from torchfjm.data.records import Records
@@ -26,7 +27,7 @@ def last_periods(
     rows = np.flatnonzero(records.ledger.kept[visits.subject])
     rows = rows[np.lexsort((stop[rows], start[rows], visits.subject[rows]))]
     subject, start, stop, cause = visits.subject[rows], start[rows], stop[rows], cause[rows]
-    is_last = np.diff(subject, append=-1) != 0
+    is_last = closes_subject(subject)
     # A table with a row for each measurement repeats each period.
     moves_on = ~is_last & ((np.roll(start, -1) != start) | (np.roll(stop, -1) != stop))
     recurrent = "If the event can repeat, or subjects leave and return, use data.recurrences."
@@ -47,22 +48,16 @@ def last_periods(
             place = place_of(visits.table.frame.index, rows[wrong.argmax()])
             who = records.ids[subject[wrong.argmax()]]
             raise InputError(f"A period of subject {who} ({place}) {problem}")
-    return _of_each(records, subject[is_last], stop[is_last]), _of_each(
-        records, subject[is_last], cause[is_last]
-    )
+    duration, ending = np.full((2, len(records.ids)), np.nan)
+    duration[subject[is_last]], ending[subject[is_last]] = stop[is_last], cause[is_last]
+    return duration, ending
 
 
 def doubt_filtered_periods(records: Records) -> Iterator[str]:
-    """Losing a subject's last row would turn their event into an earlier censoring."""
+    """Warn if a filter drops periods: without their last, a subject's event becomes a censoring."""
     if records.options.start_stop and records.n_thinned:
         yield (
             f"data.where leaves out some of the rows of {records.n_thinned:,} subjects, and their "
             "follow-up and events come from the rows that are left. If it is meant to drop only "
             "measurements, leave those cells blank instead."
         )
-
-
-def _of_each(records: Records, subject: Indices, values: Floats) -> Floats:
-    result = np.full(len(records.ids), np.nan)
-    result[subject] = values
-    return result

@@ -140,7 +140,7 @@ def _doubt_strays(table: Table, visits: dict[str, dict[str, str]], options: Data
 
 
 def _counts(table: Table, visits: dict[str, dict[str, str]]) -> dict[str, Count]:
-    """Of the names whose columns are all dates of one kind."""
+    """How each name's dates are stored. All the columns of one name must store them alike."""
     kinds: dict[str, set[Count | None]] = {}
     for columns in visits.values():
         for name, column in columns.items():
