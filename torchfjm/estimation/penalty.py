@@ -1,4 +1,9 @@
-"""Roughness penalties on the mean curves, the loadings, and the hazard's splines."""
+"""Roughness penalties on the mean curves, the loadings, and the hazard's splines.
+
+The paper has no penalty, and `smoothing=0` gives its estimator. Otherwise a fit maximises the log
+of its equation 6, less half a weighted sum of integrated squared derivatives, as for penalised
+splines. `optimise/smoothing.py` chooses the weights.
+"""
 
 from typing import NamedTuple, Self
 
@@ -11,20 +16,27 @@ from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.nn.trajectories.loadings import Loadings
 
-# A mean's curvature trades off against the first loading when dropout is informative, so
-# shrinking it would bias both. The third derivative leaves parabolas alone.
-MEAN_ORDER = 3
-OTHER_ORDER = 2
+MEAN_DERIVATIVE = 3
+"""The derivative of a mean that is penalised. The third leaves parabolas alone. A mean's curvature
+trades off against the first loading when dropout is informative, so shrinking it would bias both.
+"""
+OTHER_DERIVATIVE = 2
+"""That of the loadings, and of the covariates' effects on the means."""
 OTHER_WEIGHTS = ("shared", "specific", "mean_effects")
-STIFFEST = 1e11
-"""No shape costs more under a fixed weight. It is gone either way, and beyond this the penalty's
-rounding would swamp the information."""
-SIZE_VARIANCE = 10.0
+"""The smoothing weights that follow those of the means, in order."""
+MOST_RELATIVE_COST = 1e6
+"""No shape costs more than this many times the smoothest one that is penalised."""
+MOST_COST = 1e11
+"""Nor more than this, once it is multiplied by a fixed weight. Such a shape is gone either way, and
+beyond this the penalty's rounding would swamp the information."""
+MULTIPLE_VARIANCE = 10.0
 """The prior variance that `exempting` adds for a multiple of the fitted loadings."""
 
 
 class CurvePenalty(NamedTuple):
-    """‖Rw‖² for the columns w of every outcome's curves W: an integrated squared derivative.
+    """‖Rc‖² for the columns c of every outcome's curves W: an integrated squared derivative.
+
+    The columns are the paper's α_j, any covariates' effects, β_j Θ₀D₀^½ and β_j Θ₁D₁^½.
 
     The outcomes are standardised, so their units and order do not matter, and neither does a
     rotation of the scores. There is a weight for each mean, and then each of `OTHER_WEIGHTS`.
@@ -33,29 +45,30 @@ class CurvePenalty(NamedTuple):
     roots: Tensor
     """R: (outcome, column, basis, basis)."""
     owner: Tensor
-    """Which weight: (outcome, column)."""
+    """The position of each column's smoothing weight: (outcome, column)."""
     ranks: list[int]
-    """The number of parameters that each weight holds."""
+    """The rank of each weight's penalty: the number of parameters that it shrinks."""
 
     @classmethod
     def of(cls, basis: SplineBasis, loadings: Loadings, weight: float = 1.0) -> Self:
-        """For weights that are chosen, or that are fixed at `weight`."""
+        """For curves shaped like `loadings`. Give the smoothing `weight` if it is fixed."""
         n_outcomes, n_basis, n_columns = loadings.curves().shape
         fixed, shared, specific = loadings.columns
         owner = torch.arange(n_outcomes, device=loadings.mean.device)[:, None].repeat(1, n_columns)
-        for at, columns in enumerate([shared, specific, slice(1, fixed.stop)], n_outcomes):
+        mean_effects = slice(1, fixed.stop)
+        for at, columns in enumerate([shared, specific, mean_effects], n_outcomes):
             owner[:, columns] = at
-        mean, other = (
-            basis.roughness_root(x, STIFFEST / max(weight, 1e5)) for x in (MEAN_ORDER, OTHER_ORDER)
-        )
+        cap = MOST_COST / max(weight, MOST_COST / MOST_RELATIVE_COST)
+        mean, other = (basis.roughness_root(x, cap) for x in (MEAN_DERIVATIVE, OTHER_DERIVATIVE))
+        # The other columns' roughness is averaged over the outcomes, which share their weights.
         roots = torch.stack([mean, *[other / n_outcomes**0.5] * (n_columns - 1)])
         others = (loadings.shared, loadings.specific, loadings.mean[..., 1:])
-        ranks = [max(n_basis - MEAN_ORDER, 0)] * n_outcomes
-        ranks += [max(n_basis - OTHER_ORDER, 0) * x.numel() // n_basis for x in others]
+        ranks = [max(n_basis - MEAN_DERIVATIVE, 0)] * n_outcomes
+        ranks += [max(n_basis - OTHER_DERIVATIVE, 0) * x.numel() // n_basis for x in others]
         return cls(roots.expand(n_outcomes, -1, -1, -1), owner, ranks)
 
     def roughness(self, loadings: Loadings) -> Tensor:
-        """Rw: (outcome, column, basis)."""
+        """Rc: (outcome, column, basis)."""
         return (self.roots * loadings.curves().mT[:, :, None]).sum(-1)
 
     def matrices(self, weights: Tensor | float) -> Tensor:
@@ -64,24 +77,28 @@ class CurvePenalty(NamedTuple):
         return each * (self.roots.mT @ self.roots)
 
     def exempting(self, loadings: Loadings, weights: Tensor) -> Self:
-        """A penalty that leaves any multiple of these loadings' shapes unpenalised.
+        """The same penalty, except that multiples of these loadings are almost free.
 
         The plain penalty shrinks a wavy eigenfunction's eigenvalue, since a smaller curve is a
         smoother one. It also moves a mean along the shared loadings, which the data hold only
         loosely after dropout. Both are biases, and this takes them away.
+
+        As a prior, a penalty of weight λ says that Rc ~ N(0, I/λ). Let c also have a part Ca, where
+        C holds the present loadings and a ~ N(0, τI), with τ the `MULTIPLE_VARIANCE`. Integrating a
+        out gives a penalty of the same form, with (I + τλ RCC'R')^(-1/2) R in place of R.
         """
-        _, shared, specific = loadings.columns
+        mean, (_, shared, specific) = slice(0, 1), loadings.columns
         curves, roots = loadings.curves(), self.roots.clone()
         identity = torch.eye(curves.shape[1], dtype=curves.dtype, device=curves.device)
         for columns, exempt, pooled in (
-            (slice(0, 1), shared, False),
+            (mean, shared, False),
             (shared, shared, len(loadings.shared) == 1),
             (specific, specific, loadings.pools_specific),
         ):
             if roots[:, columns].numel():
                 weight = weights[self.owner[:, columns][:, 0], None, None]
                 rough = roots[:, columns][:, 0] @ curves[..., exempt]
-                added = SIZE_VARIANCE * weight * rough @ rough.mT
+                added = MULTIPLE_VARIANCE * weight * rough @ rough.mT
                 values, vectors = torch.linalg.eigh(
                     identity + (added.sum(0, True) if pooled else added)
                 )
@@ -99,9 +116,9 @@ class Penalty(NamedTuple):
     hazard_root: Tensor
     """On the baselines' coefficients and then on γ: (row, coefficient)."""
     owner: Tensor
-    """The weight of each entry of `roughness`."""
+    """The position in `weights` for each entry of `roughness`."""
     ranks: Tensor
-    """The number of parameters that each weight holds."""
+    """The rank of each weight's penalty: the number of parameters that it shrinks."""
     noise_prior: NoisePrior
 
     @classmethod

@@ -1,4 +1,23 @@
-"""The M-step for the outcomes (the paper's appendix D), from summed statistics alone.
+"""The M-step for the outcomes, which maximises the expected log of the paper's equation 4.
+
+The paper's appendix D updates one parameter at a time. Its steps are here as follows:
+
+    First, d_0l and d_1l          `expansion.expand`
+    Second, σ_j²                  `update_noise`
+    Third, α_j                    `update_curves`
+    Fourth, Θ₀ and Θ₁             `update_curves`, by `_update_pooled`
+    Their eigendecomposition      `Process.assign`
+    Next, β_j                     `update_curves`, by `_update_pooled`
+    Last, h₀ and γ                `exact.m_step.update_hazard`
+
+The scores have unit variance here, so ΘD^½ stands for Θ. Outcome j is then y = BWw plus noise,
+where B is the orthonormal basis at the visits, and
+
+    w = (1, any mean covariates, ξ, ζ_j)
+    W = (α_j, their effects, β_j Θ₀D₀^½, β_j Θ₁D₁^½), which is not the paper's process W_ij.
+
+The appendix's expectations for α, Θ, β and σ² are all blocks of two sums over the subjects: `gram`
+is Σ E[ww'] ⊗ B'B, and `cross` is Σ B'y E[w'].
 
 An `entry` is one coefficient of W', flattened.
 """
@@ -34,7 +53,7 @@ def update_outcomes(
 def expected_log_density(
     data: OutcomeData, statistics: OutcomeStatistics, square: Tensor | None = None
 ) -> Callable[[Loadings], Tensor]:
-    """Σ E[log f(y | η)] as a function of the loadings, less a constant.
+    """Σ E[log f(y | η)], from equation 4, as a function of the loadings and less a constant.
 
     `square` (outcome) is y'y, if whitening has changed it.
     """
@@ -55,15 +74,16 @@ def full_gram(statistics: OutcomeStatistics, band_to_gram: Tensor) -> Tensor:
 
 
 def residual_squares(loadings: Loadings, gram: Tensor, cross: Tensor, totals: VisitSums) -> Tensor:
-    """Σ E‖y - BWw‖² (outcome)."""
+    """Σ E‖y - BWw‖² (outcome), the expected sum of squares in the appendix's update of σ_j²."""
     curves = loadings.curves().mT.flatten(1)
-    pull = (gram @ curves[..., None])[..., 0] - 2 * cross.mT.flatten(1)
-    return totals.square + (curves * pull).sum(1)
+    by_entry = (gram @ curves[..., None])[..., 0] - 2 * cross.mT.flatten(1)
+    return totals.square + (curves * by_entry).sum(1)
 
 
 def update_noise(
     loadings: Loadings, gram: Tensor, cross: Tensor, totals: VisitSums, prior: NoisePrior
 ) -> Loadings:
+    """σ_j² = Σ_i E‖y - BWw‖² / Σ_i m_ij, with any prior's pseudo-measurements added to both."""
     squares = residual_squares(loadings, gram, cross, totals) + prior.worth * prior.variance
     noise = squares / (totals.size + prior.worth)
     return loadings._replace(log_noise=noise.clamp(min=LEAST_NOISE).log())
@@ -72,12 +92,16 @@ def update_noise(
 def update_curves(
     loadings: Loadings, gram: Tensor, cross: Tensor, penalty: Tensor | None, free_fixed: Tensor
 ) -> Loadings:
-    """Solve for (α, Θ₀, Θ₁) given β, then for (α, β) given the rest.
+    """Penalised least squares for (α, Θ₀, Θ₁) given β, and then for (α, β) given the rest.
 
-    This has the fixed point of a column-by-column cycle, and reaches it in far fewer steps. Solving
-    for steps leaves a direction that the data do not determine where it was. Loadings with no
-    scale stay as they are.
+    The appendix cycles through α, each column of Θ₀ and Θ₁, and β. Solving the normal equations in
+    blocks gets to the maximum in far fewer steps. Each outcome is weighted by 1/σ_j², as equation 4
+    requires, though the appendix leaves that weight out of its update of Θ.
+
+    It solves for changes, so a direction that the data do not determine stays where it was. Shared
+    loadings with no scale β stay as they are.
     """
+    # The normal equations for a change from the `current` W are left @ change = gradient.
     precision = (-loadings.log_noise).exp()[:, None, None]
     left = gram * precision
     if penalty is not None:
@@ -91,6 +115,7 @@ def update_curves(
     solved = solve(rows @ own, torch.cat([own.T @ gradient, rows[..., pooled]], -1))
     step, slope = solved[..., :1], solved[..., 1:]
     if len(loadings.scale):
+        # The Schur complement is a system in the pooled entries alone.
         left = left[:, pooled, pooled] - rows[..., pooled].mT @ slope
         right = gradient[:, pooled] - rows[..., pooled].mT @ step + left @ current[:, pooled]
         loadings = _update_pooled(loadings, left, right)
@@ -116,7 +141,10 @@ def _own_and_pooled(loadings: Loadings, free_fixed: Tensor) -> tuple[Tensor, sli
 
 
 def _update_pooled(loadings: Loadings, left: Tensor, right: Tensor) -> Loadings:
-    """Minimise Σ_j ½ u'(left)u - u'(right), with u the stacked loadings times j's scales."""
+    """The loadings that the outcomes have in common, given β, and then β given those.
+
+    Both minimise Σ_j ½ u'(left)u - u'(right), where u is the stacked loadings times j's scales.
+    """
     parts = [loadings.shared, loadings.specific][: 1 + loadings.pools_specific]
     stacked = torch.cat(parts, -1)[0].T.reshape(-1, 1)
     # Which scale each entry takes: (entry, scale).
@@ -125,9 +153,11 @@ def _update_pooled(loadings: Loadings, left: Tensor, right: Tensor) -> Loadings:
         scales = torch.stack([loadings.scale, loadings.specific_scale], 1)[..., None]
         member = torch.block_diag(*member.tensor_split([loadings.shared.numel()]))
 
+    # Θ₀ and Θ₁ together, given β: the appendix's fourth step.
     multiplier = member @ scales
     pooled = (multiplier * left * multiplier.mT).sum(0)
     stacked = stacked + solve(pooled, (multiplier * right).sum(0) - pooled @ stacked)
+    # β_j, given those.
     design = stacked * member
     scales = solve(design.T @ left @ design, design.T @ right)[..., 0]
 
