@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.nn.families.discrete import Ordinal
-from torchfjm.plots.canvas import COLOURS, DASHES, GREY, canvas, curve, legend, note
+from torchfjm.plots.canvas import DASHES, GREY, canvas, colour_of, curve, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, domain_grid, sample
 from torchfjm.plots.scales import (
     expected,
@@ -147,7 +147,7 @@ def draw_components(
     ax.axhline(0, color=GREY, lw=0.8)
     keys = []
     for at, (component, part) in enumerate(rows.groupby("component")):
-        line = curve(ax, part, colour=COLOURS[at % len(COLOURS)], dashes=DASHES[at % len(DASHES)])
+        line = curve(ax, part, colour=colour_of(at), dashes=DASHES[at % len(DASHES)])
         keys.append((line, f"{component}: {part.share.iloc[0]:.1%}"))
     legend(ax, keys, "share of variance", columns=1 + len(keys) // 7)
     note(ax, fit.schema.label(outcome) if rows.outcome.iloc[0] else "all outcomes")

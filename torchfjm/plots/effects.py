@@ -1,11 +1,10 @@
 """What a marker or a covariate does to the risk."""
 
-import numpy as np
 from matplotlib.axes import Axes
 
-from torchfjm.plots.canvas import GREY, canvas, curve, note
+from torchfjm.plots.canvas import canvas, curve, note
 from torchfjm.plots.choices import choose
-from torchfjm.plots.hazard import FURTHEST, ratio_axis
+from torchfjm.plots.hazard import draw_ratios
 from torchfjm.plots.scales import link_label
 from torchfjm.results.fit import Fit
 
@@ -80,9 +79,5 @@ def covariate_effect(
     table = fit.covariate_effect(name, cause=cause)
     ratio = f"hazard ratio{f' of {cause}' if cause else ''} against {table.reference[0]:g}"
     ax = canvas(ax, name, ratio, fit.converged)
-    logs = table[["estimate", "lower", "upper"]].clip(-np.log(FURTHEST), np.log(FURTHEST))
-    curve(ax, logs.apply(np.exp).assign(time=table.value))
-    ax.axhline(1, color=GREY, lw=0.8, zorder=0)
-    ax.set_yscale("log")
-    ratio_axis(ax.yaxis)
+    draw_ratios(ax, table.value, table)
     return ax

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import AutoLocator, LogLocator
@@ -77,7 +78,7 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
         keys += [(points, name) for name in fit.schema.cause_names[at : at + 1]]
     ax.axvline(1, color=GREY, lw=0.8, zorder=0)
     ax.set_xscale("log")
-    ratio_axis(ax.xaxis)
+    _ratio_axis(ax.xaxis)
     name_rows(ax, [term_label(fit.record, name) for name in names])
     if len(keys) > 1:
         # Rows of their own keep the legend off the intervals.
@@ -149,16 +150,24 @@ def time_effect(fit: Fit, term: str | None = None, *, ax: Axes | None = None) ->
     """
     table = fit.time_effects()
     term = choose("effect that changes with time", term, list(table.term.unique()))
-    rows = table[table.term == term].drop(columns="term").set_index("time")
-    ratios = rows.clip(-np.log(FURTHEST), np.log(FURTHEST)).apply(np.exp).reset_index()
+    rows = table[table.term == term]
     ax = canvas(ax, fit.schema.time_label, "hazard ratio for one unit", fit.converged)
-    curve(ax, ratios)
-    ax.axhline(1, color=GREY, lw=0.8, zorder=0)
-    ax.axhline(fit.coefficients.hazard_ratio[term], color=GREY, linestyle="--", lw=1)
+    draw_ratios(ax, rows.time, rows, fit.coefficients.hazard_ratio[term])
     note(ax, term_label(fit.record, term))
-    ax.set_yscale("log")
-    ratio_axis(ax.yaxis)
     return ax
+
+
+def draw_ratios(
+    ax: Axes, across: pd.Series, logs: pd.DataFrame, average: float | None = None
+) -> None:
+    """Hazard ratios on a log axis, from the `estimate`, `lower` and `upper` of their logs."""
+    bounded = logs[["estimate", "lower", "upper"]].clip(-np.log(FURTHEST), np.log(FURTHEST))
+    curve(ax, bounded.apply(np.exp).assign(time=across))
+    ax.axhline(1, color=GREY, lw=0.8, zorder=0)
+    if average is not None:
+        ax.axhline(average, color=GREY, linestyle="--", lw=1)
+    ax.set_yscale("log")
+    _ratio_axis(ax.yaxis)
 
 
 def hazard_terms(fit: Fit) -> list[str]:
@@ -167,7 +176,7 @@ def hazard_terms(fit: Fit) -> list[str]:
     return fill([terms.names[at] for at in sorted({at for _, at in terms.places})], fit.schema)
 
 
-def ratio_axis(axis: Axis) -> None:
+def _ratio_axis(axis: Axis) -> None:
     low, high = axis.get_view_interval()
     steps = (1.0,) if high / low > 100 else (1.0, 2.0, 5.0)
     narrow = high / low < 6

@@ -1,10 +1,12 @@
 """One subject's curves and forecasts. No plot shows the id."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from torchfjm.data.cohort import Cohort
@@ -171,10 +173,7 @@ def level_forecast(
     colours = colormaps["Blues"](np.linspace(0.2, 0.95, len(levels)))
     chances = [rows.probability for rows in levels.values()]
     areas = ax.stackplot(table.time.unique(), chances, colors=colours)
-    ax.set_ylim(0, 1)
-    note(ax, f"from the visits up to {landmark:.4g}")
-    _legend_on_top(ax, [(area, str(level)) for area, level in zip(areas, levels, strict=True)])
-    ax.set_yticks(np.linspace(0, 1, 6))
+    _label_stack(ax, areas, levels, landmark)
     return ax
 
 
@@ -254,10 +253,7 @@ def state_forecast(
     ax = canvas(ax, fit.schema.time_label, "chance of each state", fit.converged)
     chances = table.probability.to_numpy().reshape(len(names), -1)
     areas = ax.stackplot(times, chances, colors=list(map(colour_of, range(len(names)))), alpha=0.75)
-    ax.set_ylim(0, 1)
-    note(ax, f"from the visits up to {times[0]:.4g}")
-    _legend_on_top(ax, list(zip(areas, names, strict=True)))
-    ax.set_yticks(np.linspace(0, 1, 6))
+    _label_stack(ax, areas, names, times[0])
     return ax
 
 
@@ -298,14 +294,14 @@ def draw_parts(
 
 
 def _visits(ax: Axes, fit: Fit, subject: Panel, outcome: str, landmark: float) -> list[Key]:
-    values, keys = observed(fit, subject, outcome), []
+    values, keys = observed(fit, subject, outcome), list[Key]()
     used = by(subject.time, landmark, subject.tolerance)
     for name, when, face in (("measured", used, DARK), ("later, not used", ~used, "white")):
         if (shown := when & ~np.isnan(values)).any():
             (dots,) = ax.plot(subject.time[shown], values[shown], "o", c=DARK, mfc=face, ms=4.5)
             dots.set_zorder(4)
             keys.append((dots, name))
-    return list(keys)
+    return keys
 
 
 def _legend_on_top(ax: Axes, keys: list[Key]) -> None:
@@ -313,6 +309,14 @@ def _legend_on_top(ax: Axes, keys: list[Key]) -> None:
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.22 * (high - low))
     legend(ax, keys, loc="upper left", columns=2)
+
+
+def _label_stack(ax: Axes, areas: Iterable[Artist], names: Iterable[Any], landmark: float) -> None:
+    """For chances that are stacked up to 1."""
+    ax.set_ylim(0, 1)
+    note(ax, f"from the visits up to {landmark:.4g}")
+    _legend_on_top(ax, [(area, str(name)) for area, name in zip(areas, names, strict=True)])
+    ax.set_yticks(np.linspace(0, 1, 6))
 
 
 def _mark_landmark(ax: Axes, landmark: float) -> None:
