@@ -23,7 +23,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def svd(tall: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A square U, values s and a turn V, with tall V = Us. The s are signed, and fall in size."""
-    turn = eigh(tall.mT @ tall)[1].flip(-1)
-    base, triangle = torch.linalg.qr(tall @ turn, mode="complete")
-    return base, triangle.diagonal(dim1=-2, dim2=-1), turn
+    """A square U, signed values s that fall in size, and a rotation V, with tall V = Us."""
+    rotation = eigh(tall.mT @ tall)[1].flip(-1)
+    base, triangle = torch.linalg.qr(tall @ rotation, mode="complete")
+    return base, triangle.diagonal(dim1=-2, dim2=-1), rotation

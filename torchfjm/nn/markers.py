@@ -14,6 +14,8 @@ from torchfjm.nn.likelihoods.draws import Draws
 
 TAILS = (0.025, 0.975)
 TIMES_AT_ONCE = 4
+NORMAL_GRID = (-3.3, 3.3, 45)
+"""The first and last of the normal scores that stand for a predictor's draws, and their number."""
 Summary = Callable[[Tensor, Tensor], Tensor]
 """From a family's predictors (subject, node, time) and `own`, to (kind, subject, node, time)."""
 
@@ -28,11 +30,8 @@ class MarkerForecast:
     def __init__(
         self, likelihood: Any, drawn: Draws | None, subjects: Subjects, times: Tensor
     ) -> None:
-        self.likelihood, self.mixed, self.has_limits = (
-            likelihood,
-            likelihood.model.mfmm,
-            bool(drawn),
-        )
+        self.likelihood, self.mixed = likelihood, likelihood.model.mfmm
+        self.has_limits = bool(drawn)
         self.draws = draws = drawn.each if drawn and not drawn.together else []
         self.basis = self.mixed.basis(times).permute(1, 2, 0)
         self.posterior = likelihood(subjects, likelihood.forecast_integrator)
@@ -91,7 +90,7 @@ class MarkerForecast:
 
     def _measurement_limits(self, outcome: int) -> Tensor:
         """(2, time, subject), with the drawn predictors cut down to a grid of their quantiles."""
-        grid = torch.linspace(-3.3, 3.3, 45, dtype=self.basis.dtype, device=self.basis.device)
+        grid = torch.linspace(*NORMAL_GRID, dtype=self.basis.dtype, device=self.basis.device)
         chances, weights = torch.special.ndtr(grid), (-grid.square() / 2).softmax(0)
         parts = self.basis.split(TIMES_AT_ONCE, 2)
         predictors = torch.cat([_quantiles(self._drawn(outcome, x), chances) for x in parts], 2)

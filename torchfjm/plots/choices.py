@@ -8,6 +8,8 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError, suggest
 from torchfjm.results.fit import Fit
 
+GRID_POINTS = 81
+
 
 def choose(kind: str, name: object, names: Sequence[str]) -> str:
     """One of `names`, by default the first."""
@@ -21,7 +23,7 @@ def choose(kind: str, name: object, names: Sequence[str]) -> str:
 def domain_grid(fit: Fit, start: float = -np.inf, end: float = np.inf) -> np.ndarray:
     """Even times from `start` to `end`, as far as the fit has curves."""
     first, last = np.clip([start, end], *fit.model.mfmm.basis.domain.tolist())
-    return np.linspace(first, last, 81)
+    return np.linspace(first, last, GRID_POINTS)
 
 
 def sample(positions: np.ndarray, most: int) -> np.ndarray:

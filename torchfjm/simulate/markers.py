@@ -15,10 +15,10 @@ Curves = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, kw_only=True)
 class Markers:
-    """Xⱼ(t) = μⱼ(t) + Σ z·effectⱼ(t) + βⱼ U(t) + λⱼ Wⱼ(t), measured with noise on a schedule.
+    """Xⱼ(t) = μⱼ(t) + Σ z·effectⱼ(t) + βⱼ U(t) + sⱼ Wⱼ(t), measured with noise on a schedule.
 
-    λⱼ is βⱼ, unless it is given as `specific_scale`, or is 1 because each Wⱼ has its own
-    covariance.
+    In the paper's equation 1, sⱼ is βⱼ. It may instead be given as `specific_scale`, and it is 1 if
+    each Wⱼ has its own covariance.
     """
 
     schedule: np.ndarray

@@ -222,7 +222,7 @@ class Simulation:
         truth: The model that it was drawn from.
         scores: Each subject's true scores, named and ordered as in a fit: (subject, score).
         log_risk: The part of each true log hazard ratio that does not change in time: (subject), or
-            (subject, cause) with several hazards.
+            (subject, cause) with causes, and for the features of `extended` from `intervals` on.
         tables: Any table of `transitions` or of `recurrences`, under that key.
 
     Examples:

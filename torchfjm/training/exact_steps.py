@@ -21,7 +21,7 @@ SUBJECTS_AT_ONCE = 128
 
 
 class ExactSteps:
-    """With the network's term held fixed, they climb the penalised likelihood in all the rest.
+    """With the network's term held fixed, they maximise the penalised likelihood in the rest.
 
     `state` carries the smoothing and the optimiser's memory from one epoch to the next.
     """

@@ -15,6 +15,7 @@ from torchfjm.estimation.optimise.criteria import Criteria
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.hazard.neural import evaluating
 from torchfjm.nn.joint import JointModel
+from torchfjm.options import MonteCarloOptions
 from torchfjm.training.distributed import processes_of
 from torchfjm.training.exact_steps import ExactSteps
 from torchfjm.training.iteration import Iteration
@@ -119,11 +120,9 @@ class GradientModule(LightningModule):
     def on_train_start(self) -> None:
         with torch.no_grad():
             before = self.history[-1][0] if self.history else math.nan
-            parameters, processes = (
-                self.model.working_parameters(),
-                processes_of(self.trainer.world_size),
-            )
-            self._criteria = Criteria(self.model, parameters, before, 1e-3, processes)
+            parameters = self.model.working_parameters()
+            processes, offset = processes_of(self.trainer.world_size), MonteCarloOptions().offset
+            self._criteria = Criteria(self.model, parameters, before, offset, processes)
             is_exact = self._takes_exact_steps()
             self._penalty = None if is_exact else _fixed_penalty(self.model)
 

@@ -107,26 +107,29 @@ class Conditioner:
 
 
 def eliminate(shared: Tensor, between: Tensor, specific: Tensor, linear: Tensor) -> GaussianScores:
-    """From each outcome's blocks of the precision, and its `linear` (outcome, rank, 1, subject).
+    """The scores' posterior, by block elimination of its arrowhead precision matrix.
 
-    The specific scores are independent given the shared ones, so the precision matrix is an arrow:
-    eliminate each outcome's block, solve for the shared scores, and substitute back. The result's
-    `log_density` is only the part that the scores bring.
+    It gives appendix C's E(η | y) and Cov(η | y) without inverting Cov(y). The arguments are each
+    outcome's blocks of the precision, and its `linear` term (outcome, rank, 1, subject).
+
+    The specific scores are independent given the shared ones. So eliminate each outcome's block,
+    solve for the shared scores, and substitute back. The result's `log_density` is only the part
+    that the scores bring.
     """
     on_shared, on_specific = linear.tensor_split([shared.shape[1]], 1)
     own, own_log_det = inverse_factor(specific)
-    coupling, own_pull = product(transpose(own), between), product(transpose(own), on_specific)
+    coupling, own_linear = product(transpose(own), between), product(transpose(own), on_specific)
 
     left = shared - product(transpose(coupling), coupling)
-    right = on_shared - product(transpose(coupling), own_pull)
+    right = on_shared - product(transpose(coupling), own_linear)
     common, common_log_det = inverse_factor(left.sum(0))
-    common_pull = product(transpose(common), right.sum(0))
+    common_linear = product(transpose(common), right.sum(0))
 
     factor = torch.cat([common, product(own, product(coupling, -common)).flatten(0, 1)])
-    own_mean = _after_zeros(product(own, own_pull).flatten(0, 2), len(common))
-    fitted = own_pull.square().sum((0, 1, 2)) + common_pull.square().sum((0, 1))
+    own_mean = _after_zeros(product(own, own_linear).flatten(0, 2), len(common))
+    fitted = own_linear.square().sum((0, 1, 2)) + common_linear.square().sum((0, 1))
     return GaussianScores(
-        mean=product(factor, common_pull)[:, 0] + own_mean,
+        mean=product(factor, common_linear)[:, 0] + own_mean,
         shared_factor=factor,
         specific_factor=own,
         log_density=own_log_det.sum(0) + common_log_det + fitted / 2,

@@ -12,6 +12,8 @@ from torchfjm.nn.families.special import log_incomplete_beta
 
 MOST_DEGREES = 200
 """Student's t is as good as normal here, and its likelihood as good as flat."""
+FIRST_STUDENT_SHAPE = 0.57
+"""About 4 degrees of freedom."""
 
 
 class Continuous(Family):
@@ -85,8 +87,8 @@ class Continuous(Family):
         for side, bound in zip((-1, 1), self.bounds, strict=True):
             if math.isfinite(bound):
                 z = side * (bound - predictor) / scale
-                excess = self.moment_above(z, own) - z * self.log_below(-z, own).exp()
-                total = total - side * scale * excess
+                overshoot = self.moment_above(z, own) - z * self.log_below(-z, own).exp()
+                total = total - side * scale * overshoot
         return total.clamp(*self.bounds)
 
     def response(self, y: Tensor) -> Tensor:
@@ -149,7 +151,7 @@ class Student(Continuous):
     name, noise_share = "student", 0.5
 
     def __init__(self, bounds: tuple[float, float] | None = None) -> None:
-        super().__init__(bounds, 0.57)  # about 4 degrees of freedom
+        super().__init__(bounds, FIRST_STUDENT_SHAPE)
 
     @staticmethod
     def degrees(shape: Tensor) -> Tensor:

@@ -12,6 +12,9 @@ from torchfjm.nn.families.special import log_incomplete_beta
 from torchfjm.nn.integrate.risk import bounded_exp
 
 LEAST_DISPERSION = 1e-4
+FIRST_DISPERSION = 0.25
+THRESHOLD_WIDENING = 1.5
+"""Thresholds given the curve lie further apart than the marginal ones, and start this much so."""
 FAR = 1e4
 """A finite stand-in for the thresholds at each end, which keeps gradients finite."""
 
@@ -47,10 +50,8 @@ class Ordinal(Family):
         levels, counts = values.unique(return_counts=True)
         self._resize(levels.to(self.levels))
         if self.shape is not None:
-            # Thresholds given the curve lie further apart than the marginal ones.
-            self.shape.data.copy_(
-                (1.5 * (counts.cumsum(0)[:-1] / len(values)).logit().diff()).log()
-            )
+            marginal = (counts.cumsum(0)[:-1] / len(values)).logit()
+            self.shape.data.copy_((THRESHOLD_WIDENING * marginal.diff()).log())
 
     def allows(self, values: Tensor) -> Tensor:
         return torch.isclose(values, self.levels[self.encode(values).long()].to(values), 1e-6, 0)
@@ -190,7 +191,7 @@ class NegativeBinomial(Poisson):
     name = "negative_binomial"
 
     def __init__(self) -> None:
-        super().__init__(0.5)
+        super().__init__(FIRST_DISPERSION**0.5)
 
     @staticmethod
     def dispersion(shape: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from torchfjm.nn.integrate.gauss import normal_product
 
-BISECTIONS = 28
+BISECTIONS, FIRST_STEP = 28, 8.0
+"""Of the search for a quantile, whose steps are in the inverse hyperbolic sine of y."""
 
 
 class Family(nn.Module, ABC):
@@ -173,7 +174,7 @@ class Family(nn.Module, ABC):
         for step in range(BISECTIONS):
             y = (centre + scale * found.sinh())[:, None]
             below = weights @ self.cdf(y if self.is_continuous else y.floor(), predictors, own)
-            found += torch.where(below < chance, 8.0, -8.0) / 2**step
+            found += torch.where(below < chance, FIRST_STEP, -FIRST_STEP) / 2**step
         y = centre + scale * found.sinh()
         return self.response(y if self.is_continuous else y.round().abs())
 

@@ -19,7 +19,13 @@ from torchfjm.nn.families.series import Series
 LEAST_INDEPENDENT = 1e-6
 """Of the noise variance. Replicates at one time would otherwise have to be equal."""
 LEAST_SHARE = 0.01
+LOG_RANGES = (-14, 4)
+"""With a smaller ρ, or a log range outside these, the correlation is reported as not shown."""
 BLOCK = 14
+"""The rows that one step of the filter takes."""
+FIRST_SHAPE, FIRST_SHAPE_OF_TWO = (1.0, -3.0), (1.2, -4.5, 1.5)
+"""ρ near 0.7 and a twentieth of the domain; or ρ near 0.9, and that range with one far shorter."""
+MOST_EXPONENT = 40
 
 
 class SerialGaussian(Gaussian):
@@ -42,7 +48,7 @@ class SerialGaussian(Gaussian):
     """
 
     def __init__(self, two_ranges: bool = False) -> None:
-        start = (1.2, -4.5, 1.5) if two_ranges else (1.0, -3.0)
+        start = FIRST_SHAPE_OF_TWO if two_ranges else FIRST_SHAPE
         super().__init__(None, *start)
 
     @staticmethod
@@ -133,7 +139,7 @@ class SerialGaussian(Gaussian):
         return groups | ({"serial_ratio": shape[2].abs().exp()} if len(shape) > 2 else {})
 
     def doubts(self, shape: Tensor) -> Iterator[str]:
-        if self.share(shape) < LEAST_SHARE or not -14 < shape[1] < 4:
+        if self.share(shape) < LEAST_SHARE or not LOG_RANGES[0] < shape[1] < LOG_RANGES[1]:
             yield (
                 "shows no serial correlation beyond its curves, so its serial share and range "
                 "mean nothing. Take it out of model.serial"
@@ -143,9 +149,9 @@ class SerialGaussian(Gaussian):
 def _rates(shape: Tensor) -> Tensor:
     """One over each process's range."""
     spread = torch.cat([-shape[2:], shape[2:]]) if len(shape) > 2 else 0
-    return (spread - shape[1:2]).clamp(max=40).exp()
+    return (spread - shape[1:2]).clamp(max=MOST_EXPONENT).exp()
 
 
 def _decay(gaps: Tensor, rates: Tensor) -> Tensor:
     # Below the floor, all that follows would crawl through subnormal numbers.
-    return (gaps * -rates).clamp(min=-40).exp()
+    return (gaps * -rates).clamp(min=-MOST_EXPONENT).exp()

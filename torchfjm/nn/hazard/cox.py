@@ -11,6 +11,9 @@ from torchfjm.nn.hazard.breslow import Breslow
 from torchfjm.nn.hazard.risk_sets import by_stratum
 from torchfjm.nn.precision import full_precision
 
+MOST_LOG_HAZARD = 80
+"""Its exponential is still finite in float32, which keeps the gradients finite."""
+
 
 class CoxHead(nn.Module):
     """Cox's proportional hazards on any features x: h(t) = h₀(t) exp(x'γ).
@@ -183,7 +186,7 @@ class CoxHead(nn.Module):
         if strata is not None:
             times, strata = times.expand(len(strata), -1), strata[:, None]
         log_hazard = log_risk[:, None] + self.baseline.log_cumulative(times, strata)
-        return (-log_hazard.clamp(max=80).exp()).exp().to(log_risk.dtype)
+        return (-log_hazard.clamp(max=MOST_LOG_HAZARD).exp()).exp().to(log_risk.dtype)
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}"

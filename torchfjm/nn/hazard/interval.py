@@ -14,7 +14,8 @@ from torch import Tensor
 from torchfjm.nn.integrate.adaptive import Integrand
 from torchfjm.nn.integrate.risk import bounded_exp, normalise
 
-GUIDE_UPDATES = 2
+MODE_UPDATES = 2
+"""How often the approximating integrand is matched again at its own mode."""
 
 
 class Interval(NamedTuple):
@@ -64,14 +65,14 @@ class Interval(NamedTuple):
             total = bounded_exp(logs.logsumexp((1, 2))).clamp(1e-3, 30)[:, None]
             total = total if match else torch.full_like(total, 1e-3)
             slope = total / torch.expm1(total)
-            bend = slope * (slope + total - 1)
+            curvature = slope * (slope + total - 1)
             own = (self.cause[:, None] @ by_cause)[:, 0]
             offsets = log_rate[..., 0].clone()
-            offsets[:, :, self.rows] += (bend / total).clamp(min=1e-30).log()[..., None]
-            pull = own - present * (1 - slope - bend) * overall
-            return Integrand(offsets.flatten(1), slopes, linear + pull)
+            offsets[:, :, self.rows] += (curvature / total).clamp(min=1e-30).log()[..., None]
+            linear_term = own - present * (1 - slope - curvature) * overall
+            return Integrand(offsets.flatten(1), slopes, linear + linear_term)
 
         found = integrand(torch.zeros_like(linear), match=False)
-        for _ in range(GUIDE_UPDATES):
+        for _ in range(MODE_UPDATES):
             found = integrand(mode_of(found), match=True)
         return found

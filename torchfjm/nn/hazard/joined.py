@@ -11,7 +11,7 @@ from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.nn.trajectories.mixed import MixedModel
 
 FIRST_FRAILTY = 0.5
-"""A frailty of 0 is always a stationary point, so a climb cannot start there."""
+"""A frailty of 0 is always a stationary point, so an optimiser cannot start there."""
 
 
 class Frailty(Association):

@@ -31,9 +31,9 @@ class FPCA(MixedModel):
     ) -> None:
         # Each shared component's sign follows one outcome and one polynomial, in turn.
         every = torch.block_diag(*[basis.legendre] * n_outcomes)
-        guide = every.unflatten(1, (n_outcomes, -1)).mT.flatten(1)[:, :shared_rank]
+        reference = every.unflatten(1, (n_outcomes, -1)).mT.flatten(1)[:, :shared_rank]
         own = basis.legendre[:, :specific_rank].expand(n_outcomes, -1, -1)
-        super().__init__(basis, n_outcomes, Process(guide), Process(own), mean_terms, families)
+        super().__init__(basis, n_outcomes, Process(reference), Process(own), mean_terms, families)
 
     def loadings(self) -> Loadings:
         shared = self.shared().unflatten(0, (self.n_outcomes, self.basis.n_basis))
@@ -45,10 +45,10 @@ class FPCA(MixedModel):
     @torch.no_grad()
     def assign(self, loadings: Loadings) -> tuple[Loadings, Tensor, Tensor]:
         self._assign_mean_and_noise(loadings)
-        shared, shared_turn = self.shared.assign(loadings.shared.flatten(0, 1))
-        specific, turn = self.specific.assign(loadings.specific)
+        shared, shared_rotation = self.shared.assign(loadings.shared.flatten(0, 1))
+        specific, rotation = self.specific.assign(loadings.specific)
         held = loadings._replace(shared=shared.reshape(loadings.shared.shape), specific=specific)
-        return held, shared_turn, turn
+        return held, shared_rotation, rotation
 
     def score_spread(self, loadings: Loadings) -> Tensor:
         own = loadings.specific.norm(dim=1) * self.outcomes.spread[:, None]

@@ -64,8 +64,8 @@ class MFMM(MixedModel):
             )
         if specific not in ("tied", "scaled", "own"):
             raise ValueError(f"specific must be tied, scaled or own, not {specific!r}.")
-        guide = basis.legendre[:, :specific_rank]
-        own = Process(guide.expand(n_outcomes, -1, -1) if specific == "own" else guide)
+        reference = basis.legendre[:, :specific_rank]
+        own = Process(reference.expand(n_outcomes, -1, -1) if specific == "own" else reference)
         super().__init__(
             basis, n_outcomes, Process(basis.legendre[:, :shared_rank]), own, mean_terms, families
         )
@@ -174,17 +174,17 @@ class MFMM(MixedModel):
         loadings = loadings.rescaled(by_first=True)
         self._assign_mean_and_noise(loadings)
         self.relative_scale.copy_(loadings.scale[1:])
-        shared, shared_turn = self.shared.assign(loadings.shared[0])
+        shared, shared_rotation = self.shared.assign(loadings.shared[0])
         own = self.specific_kind == "own"
-        specific, turn = self.specific.assign(loadings.specific if own else loadings.specific[0])
-        specific, turn = (specific, turn) if own else (specific[None], turn[None])
+        given = loadings.specific if own else loadings.specific[0]
+        specific, rotation = (x if own else x[None] for x in self.specific.assign(given))
         if self.relative_specific_scale is not None:
             # The data cannot tell a specific scale's sign, so it takes that of β.
             sign = torch.where(loadings.specific_scale * loadings.scale < 0, -1, 1)
             loadings = loadings._replace(specific_scale=loadings.specific_scale * sign)
             self.relative_specific_scale.copy_(loadings.specific_scale[1:])
-            turn = turn * sign[:, None, None]
-        return loadings._replace(shared=shared[None], specific=specific), shared_turn, turn
+            rotation = rotation * sign[:, None, None]
+        return loadings._replace(shared=shared[None], specific=specific), shared_rotation, rotation
 
     def score_spread(self, loadings: Loadings) -> Tensor:
         shared, specific = self._deviations(loadings)

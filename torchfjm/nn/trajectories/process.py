@@ -13,8 +13,8 @@ from torchfjm.nn.precision import full_precision
 class Process(nn.Module):
     """Orthonormal eigenvectors Θ (..., basis, rank) and their eigenvalues D (..., rank).
 
-    `guide` gives their shape, their start, and their signs: `assign` turns each eigenvector to
-    have a positive inner product with its column of the guide.
+    They are the paper's Θ₀ and D₀, or Θ₁ and D₁ (section 3.2.1). `guide` holds a reference curve
+    for each eigenvector, which starts there and is signed to have a positive inner product with it.
     """
 
     guide: Tensor
@@ -45,7 +45,10 @@ class Process(nn.Module):
 
     @torch.no_grad()
     def assign(self, loadings: Tensor) -> tuple[Tensor, Tensor]:
-        """Take on the covariance of `loadings`. Returns ΘD^½, and the rotation that gave it."""
+        """Take on the covariance of `loadings`. Returns ΘD^½, and the rotation that gave it.
+
+        This is the eigendecomposition of ΘDΘ' in the paper's appendix D.
+        """
         if not self.rank:
             return loadings, loadings[..., :0, :]
         base, singular, rotation = svd(loadings)
