@@ -1,4 +1,4 @@
-"""The docs' examples run, and their links and keys exist."""
+"""The docs' examples run, the tutorial shows what it computes, and links and keys exist."""
 
 import re
 import shlex
@@ -7,11 +7,14 @@ import matplotlib
 import pytest
 
 import torchfjm
+from docs.tools import transcript
 from tests import cohorts
 from torchfjm.cli import main
 from torchfjm.config import describe_keys
+from torchfjm.results import uncertainty
 
-PAGES = [cohorts.ROOT / "README.md", *sorted((cohorts.ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*cohorts.ROOT.glob("*.md"), *cohorts.ROOT.glob("docs/*.md")])
+TUTORIAL = cohorts.ROOT / "docs" / "tutorial.md"
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
 
@@ -25,10 +28,14 @@ def commands(page):
 
 
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if blocks(x, "python") or commands(x)], ids=lambda x: x.name
+    "page",
+    [x for x in PAGES if x != TUTORIAL and (blocks(x, "python") or commands(x))],
+    ids=lambda x: x.name,
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
+    # A forecast's limits repeat it for each draw, and no page but the tutorial shows their values.
+    monkeypatch.setattr(uncertainty, "PARAMETER_DRAWS", 6)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "configs").symlink_to(cohorts.ROOT / "configs")
     torchfjm.datasets.load_pbc().query("id < 4").to_csv("new_visits.csv", index=False)
@@ -45,6 +52,36 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         assert names["restored"](names["batch"]).equal(names["model"](names["batch"]))
     for words in commands(page):
         assert main(words) == 0
+
+
+def test_the_tutorial_shows_what_its_code_gives():
+    stale = transcript.differences(TUTORIAL)
+    assert not stale, "\n".join([*stale, "Run `make tutorial`, and reread the text."])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "n_stale"),
+    [
+        ("ratio 2.33,", "ratio 2.34,", 0),
+        ("in 13 iterations", "in 14 iterations", 0),
+        ("ratio 2.33,", "ratio 2.43,", 1),
+        ("AIC 6614.6 ", "AIC 6616.6 ", 1),
+        ("312 subjects", "311 subjects", 1),
+        ("bili", "albumin", 1),
+        ("[1, 2]", "[1, 3]", 1),
+    ],
+)
+def test_a_transcript_is_stale_when_more_than_rounding_changes(old, new, n_stale, tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "```python\nimport matplotlib.pyplot as plt\nplt.figure(figsize=(1, 1))\n"
+        "plt.axis('off')\nplt.plot([1, 2])\n"
+        "print('312 subjects, bili ratio 2.33, AIC 6614.6 in 13 iterations')\n```\n"
+        "\n![A line](line.png)\n"
+    )
+    transcript.rewrite(page)
+    page.write_text(page.read_text().replace(old, new, 1))  # in the code, and not in its output
+    assert len(transcript.differences(page)) == n_stale
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
