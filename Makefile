@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install demo lint test
+.PHONY: install demo docs serve-docs tutorial lint test
 
 install: $(READY)
 
@@ -18,11 +18,21 @@ $(READY): requirements.txt pyproject.toml
 demo: $(READY)
 	$(BIN)/torchfjm fit configs/pbc.yaml $(if $(wildcard runs/pbc),--output runs/pbc-$(shell date +%Y%m%d-%H%M%S))
 
+docs: $(READY)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
+
+serve-docs: docs
+	$(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site 8000
+
+# Runs the code of docs/tutorial.md, and rewrites its output and its figures.
+tutorial: $(READY)
+	$(BIN)/python docs/tools/transcript.py docs/tutorial.md
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --num-workers 2
 	$(BIN)/lint-imports
 
-test: lint
+test: lint docs
 	$(BIN)/pytest -q --numprocesses 2
