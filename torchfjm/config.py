@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import yaml
 from pydantic import Field, model_validator
@@ -27,11 +27,12 @@ class Config(Section):
     select: SelectOptions = SelectOptions()
     evaluate: EvaluateOptions = EvaluateOptions()
     trainer: dict[str, Any] = Field(default={})
-    """Arguments for Lightning's Trainer, such as accelerator."""
+    """Arguments for Lightning's `Trainer`, as in `{"accelerator": "gpu"}`."""
     output: Path | None = None
-    """The run's folder, relative to the working directory. By default runs/<the config's name>."""
+    """The folder for the run's results, relative to the working directory. By default it is named
+    for the config file, inside `runs`."""
     report: bool = True
-    """Whether a run gets its report.html, and figures in TensorBoard."""
+    """Whether the run draws its figures, for `report.html` and for TensorBoard."""
 
     @model_validator(mode="before")
     @classmethod
@@ -107,15 +108,31 @@ def dump_yaml(values: Mapping[str, Any]) -> str:
     return yaml.dump(dict(values), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 
-def describe_keys(section: type[Section] = Config, prefix: str = "") -> Iterator[tuple[str, str]]:
-    """Each dotted key with its help."""
+class Key(NamedTuple):
+    name: str
+    """With its sections, as in `model.shared_rank`."""
+    required: bool
+    default: Any
+    help: str
+    """In Markdown, with code in backticks."""
+
+
+def list_keys(section: type[Section] = Config, prefix: str = "") -> Iterator[Key]:
+    """Every key of a config, in order."""
     for key, field in section.model_fields.items():
         if inner := section.subsection(key):
-            yield from describe_keys(inner, f"{prefix}{key}.")
+            yield from list_keys(inner, f"{prefix}{key}.")
         else:
-            text = " ".join((field.description or "").split())
-            shown = not field.is_required() and field.default not in (None, [], {})
-            yield prefix + key, f"{text} Default: {field.default}." if shown else text
+            required = field.is_required()
+            yield Key(
+                prefix + key, required, None if required else field.default, section.help(key)
+            )
+
+
+def describe_keys() -> Iterator[tuple[str, str]]:
+    """Each dotted key with its help, which ends with any default that is not empty."""
+    for name, _, default, text in list_keys():
+        yield name, text if default in (None, [], {}) else f"{text} Default: {default}."
 
 
 def _set(values: dict[str, Any], dotted: str, value: Any) -> None:

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """The data, options or saved files cannot be used. The message gives cause and remedy.
+    """The data, options or saved files cannot be used. The message gives the cause and a remedy.
 
     Examples:
         >>> torchfjm.fit(cohort, shared_rnak=3)
@@ -15,7 +15,15 @@ class InputError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Rows or subjects were left out, or lie outside what the model has seen."""
+    """Rows or subjects were left out, or lie outside what the model has seen.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=torchfjm.DataWarning):
+        ...     fit.mean_curves([20])
+        Traceback (most recent call last):
+        torchfjm.errors.DataWarning: Some times lie outside the curves' domain, 0 to 14.11 ...
+    """
 
 
 class ExclusionWarning(DataWarning):
@@ -27,7 +35,17 @@ class UnknownHazardWarning(DataWarning):
 
 
 class FitWarning(UserWarning):
-    """A fit needs a second look. The message gives cause and remedy."""
+    """A fit needs a second look. The message gives the cause and a remedy.
+
+    The same messages stay in the `warnings` of the fit or the evaluation.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=torchfjm.FitWarning):
+        ...     torchfjm.fit(cohort, max_iterations=1)
+        Traceback (most recent call last):
+        torchfjm.errors.FitWarning: ...
+    """
 
 
 def suggest(name: str, choices: Iterable[str], most: int = 12) -> str:

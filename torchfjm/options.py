@@ -1,6 +1,6 @@
 """The sections of a config that steer the work. Their keys are also the functions' keywords."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
@@ -127,49 +127,72 @@ class ModelOptions(Section):
     """What is fitted."""
 
     kind: Literal["mfmm", "linear", "mfpca", "pfl"] = "mfmm"
-    """mfmm is the paper's model, and linear has a line for each outcome. mfpca and pfl are Cox on
-    multivariate (by shared_rank) or per-outcome (by specific_rank) components."""
+    """The model of the outcomes' curves. `mfmm` is the paper's multivariate functional mixed model,
+    and `linear` gives each outcome a random intercept and slope. The other two are two-step Cox
+    models for comparison: `mfpca` on `shared_rank` multivariate principal components, and `pfl` on
+    `specific_rank` principal components of each outcome."""
     shared_rank: int = Field(default=2, ge=1, le=MOST_COMPONENTS)
-    """The number of components of the process that all outcomes share (L0)."""
+    """The number of principal components of the process that all outcomes share (the paper's
+    L0)."""
     specific_rank: int = Field(default=2, ge=0, le=MOST_COMPONENTS)
-    """The number of components of each outcome's own process (L1). 0 gives reduced model C."""
+    """The number of principal components of each outcome's own process (the paper's L1). With 0,
+    the outcomes have only the shared process, as in the paper's reduced model C."""
     association: AssociationChoice = "full"
-    """What enters the hazard. The scores: full, shared (reduced model A), specific (B) or none. Or
-    each curve's current value, slope or average, a list of those, or such lists by outcome."""
+    """How the outcomes enter the hazard. For the subject's scores, give `full` (all of them),
+    `shared` or `specific` (the paper's reduced models A and B), or `none`. For each curve at the
+    time, give `value`, `slope` or `average`, a list of those, or a list for each outcome, as in
+    `{"bili": ["value", "slope"]}`."""
     baseline: Literal["auto", "breslow", "spline", "weibull"] = "auto"
-    """The baseline hazard. auto is breslow for the paper's model, with up to three causes, and
-    otherwise spline."""
+    """The baseline hazard. `breslow` jumps at each event time, `spline` is a penalised spline for
+    its log, and `weibull` is a power of time. `auto` is `breslow` for the scores or plain lines of
+    Gaussian outcomes, with fixed covariates and up to three causes, and `spline` for any other
+    model."""
     association_by_event: dict[str, AssociationChoice] = Field(default={})
-    """Another association for a cause, a transition or the recurrences, by its name."""
+    """Another `association` for some causes, transitions or the recurrences, as in `{"transplant":
+    "none"}`."""
     covariates_by_event: dict[str, Names] = Field(default={})
-    """Only these of the covariates for a cause, a transition or the recurrences, by its name."""
+    """The covariates to keep in the hazard of some causes, transitions or the recurrences, as in
+    `{"ill->dead": ["age"]}`. A hazard that is not named has them all."""
     tie: Annotated[dict[str, Names], BeforeValidator(_ties)] = Field(default={})
-    """Terms with one coefficient for all events, or for some: {age: [well->dead, ill->dead]}."""
+    """Terms whose coefficient is the same in several hazards. A list, as in `["age"]`, ties them in
+    all the hazards, and `{"age": ["well->dead", "ill->dead"]}` ties them in those named."""
     time_effects: Names = Field(default=[])
-    """Covariates and markers' terms whose effects change with time, as penalised splines."""
+    """The covariates, outcomes or terms whose log hazard ratios may change with time, as in
+    `["age", "bili_value"]`. Each becomes a penalised spline."""
     timescale: Literal["calendar", "gap"] = "calendar"
-    """The clock of the recurrences' baseline: the visits' own, or the time since the last one."""
+    """The clock of the recurrences' baseline hazard. `calendar` is the clock of the visits, and
+    `gap` starts again from 0 after each recurrence."""
     frailty: Annotated[Literal["none", "recurrence", "all"], BeforeValidator(_frailty)] = "none"
-    """A log-normal frailty in the recurrence hazard alone, or in all the hazards."""
+    """Which hazards have a log-normal frailty, in a model of recurrences: `none`, that of a
+    `recurrence` alone, or `all`, which adds the terminal events."""
     specific: Literal["tied", "scaled", "own"] = "tied"
-    """The specific process has the shared one's scales (tied), scales of its own (scaled), or a
-    covariance for each outcome (own)."""
+    """How the outcomes' own processes relate. With `tied`, they have one covariance and the shared
+    process's scales, as in the paper. With `scaled`, they have scales of their own. With `own`,
+    each has its own covariance. The last two need three outcomes or more."""
     mean_covariates: Annotated[dict[str, Literal["shift", "smooth"]], BeforeValidator(_shifts)] = (
         Field(default={})
     )
-    """Covariates that also move the outcomes' means: a list, or {name: shift or smooth}."""
+    """The covariates that also move the outcomes' mean curves. A list, as in `["drug"]`, gives each
+    a constant `shift`, and `{"drug": "smooth"}` lets the effect change with time."""
     families: dict[str, FamilyName] = Field(default={})
-    """By outcome: student, bernoulli, ordinal, poisson, negative_binomial, or else gaussian."""
+    """The distribution of each outcome about its curve, as in `{"bili": "student"}`. The choices
+    are `gaussian`, `student`, `bernoulli`, `ordinal`, `poisson` and `negative_binomial`. An outcome
+    that is not named is Gaussian."""
     serial: Annotated[bool | list[str], BeforeValidator(_switch_or_names)] = False
-    """Noise that is correlated in time: true for every Gaussian outcome, or a list of outcomes."""
+    """Whether the measurement noise is correlated in time. Give true for every Gaussian outcome, or
+    a list of outcomes."""
     explained_variance: float | None = Field(default=None, gt=0, lt=1)
-    """For two-step fits: choose the ranks that explain this share of the variance."""
+    """For a two-step fit, the share of the variance that the components must explain, such as 0.95.
+    It then chooses the ranks, in place of `shared_rank` and `specific_rank`."""
     n_basis: Annotated[int, Field(ge=1, le=MOST_BASIS_FUNCTIONS)] | Literal["auto"] = "auto"
-    """The number of spline functions, or auto for 4 + (number of visits)^(1/5)."""
+    """The number of B-splines that each curve is made of. `auto` is 4 plus the fifth root of the
+    number of visits, or fewer if the visit times allow no more."""
     smoothing: Annotated[float, Field(ge=0, le=1e12)] | Literal["auto"] = "auto"
-    """The weight of the roughness penalties: auto, a number, or 0 for the paper's estimator."""
+    """The weight of the penalties on the curves' roughness. `auto` chooses the weights from the
+    data, 1 is light, and 0 gives the paper's unpenalised estimator."""
     domain: tuple[float, float] | None = None
-    """[start, end] of the curves, or null for the range of the visit times."""
+    """The first and last time at which the curves are defined, as in `[0, 10]`. It must hold every
+    visit, and by default is the range of the visit times."""
 
     @property
     def traits(self) -> Kind:
@@ -222,47 +245,62 @@ class MonteCarloOptions(Section):
     """The schedule and stopping rules of `e_step: monte_carlo`. The defaults are the paper's."""
 
     burn_in_draws: int = Field(default=500, ge=2, le=1_000_000)
-    """Draws per subject in the first iterations."""
+    """The number of draws for each subject in the first iterations of Monte Carlo EM."""
     burn_in_iterations: int = Field(default=20, ge=0)
-    """How many iterations use burn_in_draws."""
+    """The number of iterations that use `burn_in_draws`."""
     draws: int = Field(default=10_000, ge=2, le=1_000_000)
-    """Draws per subject after that."""
+    """The number of draws for each subject in the iterations after the burn-in."""
     relative_change: float = Field(default=0.005, ge=0)
-    """Stop when no parameter changes by this fraction of its size."""
+    """Stop when no parameter changes by this fraction of its size in an iteration."""
     absolute_change: float = Field(default=0.001, ge=0)
-    """Stop when no parameter changes by this much."""
+    """Stop when no parameter changes by this much in an iteration."""
     likelihood_change: float = Field(default=1e-7, ge=0)
-    """Stop when the log likelihood changes by less than this fraction."""
+    """Stop when the log likelihood changes by less than this fraction of its size in an
+    iteration."""
     offset: float = Field(default=0.001, gt=0)
-    """Added to the denominators of the two relative changes."""
+    """A small number that is added to the denominators of `relative_change` and
+    `likelihood_change`, to keep them from 0."""
 
 
 class FitOptions(Section):
     """How it is fitted."""
 
     method: Literal["joint", "two_step"] = "joint"
-    """joint is EM on the joint likelihood; two_step fits the outcomes first, then Cox."""
+    """`joint` maximises the joint likelihood of the outcomes and the event. `two_step` fits the
+    outcomes alone and then a Cox model on the predicted scores, which is quick but is biased by
+    dropout."""
     start: Literal["simple", "two_step"] = "simple"
-    """Where EM begins: at quick moment estimates, or at the two-step estimates."""
+    """Where the joint fit begins: at `simple` moment estimates, or at the `two_step` estimates."""
     e_step: Literal["quadrature", "monte_carlo"] = "quadrature"
-    """quadrature is exact and accelerated; monte_carlo is the paper's."""
+    """How EM integrates over the scores. `quadrature` has no sampling error and is the faster, and
+    `monte_carlo` is the paper's method."""
     max_iterations: int = Field(default=1000, ge=1)
-    """The most EM iterations from one start."""
+    """The largest number of iterations from each starting point. A fit that needs more is reported
+    as not converged."""
     tolerance: float = Field(default=1e-7, gt=0)
-    """With quadrature, stop when the log likelihood gains less than this for each 300 subjects."""
+    """The fit stops when the log likelihood gains less than this for each 300 subjects. Monte Carlo
+    EM has its own rules, in `monte_carlo`."""
     starts: int = Field(default=1, ge=1, le=100)
-    """The number of starting points to try. The best fit is kept."""
+    """The number of starting points, to guard against a local maximum. Those after the first are
+    random, and the best fit is kept."""
     standard_errors: Literal["observed", "score"] = "observed"
-    """observed uses the full information. score is the paper's recipe, which is too small."""
+    """`observed` takes them from the observed information of all the parameters. `score` is the
+    paper's recipe for the hazard coefficients, whose errors are too small."""
     intervals: Literal["wald", "profile"] = "wald"
-    """For the hazard coefficients: from their standard errors, or by profile likelihood."""
+    """The intervals and p-values of the hazard coefficients. `wald` takes them from the standard
+    errors. `profile` uses the profile likelihood, which is slower, but is better with few
+    events."""
     seed: int = Field(default=0, ge=0, lt=2**63)
-    """Seeds the draws, extra starts, validation split, folds and bootstrap."""
+    """The seed of all that is random: Monte Carlo draws, further starting points, the validation
+    split, the folds and the bootstrap."""
     validation: float = Field(default=0, ge=0, le=0.5)
-    """The share of subjects to hold out of the fit, to log their landmark concordance."""
+    """The share of the subjects to leave out of the fit. The concordance of their forecasts is
+    logged as the fit proceeds."""
     validation_landmark: float | None = None
-    """That landmark, or null for the median visit time."""
+    """The time from which the subjects that `validation` leaves out are forecast. By default it is
+    the median visit time."""
     monte_carlo: MonteCarloOptions = MonteCarloOptions()
+    """The numbers of draws and the stopping rules of Monte Carlo EM, as in `{"draws": 2000}`."""
 
 
 class SelectOptions(Section):
@@ -271,48 +309,55 @@ class SelectOptions(Section):
     shared_ranks: list[Annotated[int, Field(ge=1, le=MOST_COMPONENTS)]] = Field(
         default=[1, 2, 3], min_length=1
     )
-    """The shared ranks to try."""
+    """The values of `shared_rank` to try. Each is tried with every one of `specific_ranks`."""
     specific_ranks: list[Annotated[int, Field(ge=0, le=MOST_COMPONENTS)]] = Field(
         default=[1, 2, 3], min_length=1
     )
-    """The specific ranks to try."""
+    """The values of `specific_rank` to try."""
     associations: Annotated[list[AssociationChoice], BeforeValidator(_as_names)] = Field(default=[])
-    """The values of model.association to try, such as [full, value, [value, slope]]."""
+    """The values of `association` to try, as in `["full", "value", ["value", "slope"]]`. By default
+    the association is not searched."""
     families: Annotated[list[str] | dict[str, list[str]], BeforeValidator(_searched_families)] = (
         Field(default=[])
     )
-    """The families to try, or serial: a list for all continuous outcomes, or lists by outcome."""
+    """The families to try, among which `serial` means Gaussian with serial noise. A list is for all
+    the continuous outcomes at once, and `{"bili": ["gaussian", "student"]}` is for one outcome. By
+    default the families are not searched."""
     criterion: Literal["bic", "aic", "brier"] = "bic"
-    """What the best fit minimises. Two-step fits use their Cox model's bic or aic. brier is
-    cross-validated, as the evaluate section says."""
+    """What the best model minimises: `bic`, `aic`, or `brier` for the Brier score, cross-validated
+    as `evaluate` says. A two-step fit uses the BIC or AIC of its Cox model."""
 
 
 class EvaluateOptions(Section):
     """The protocol of `torchfjm evaluate`."""
 
     landmarks: list[float] | None = Field(default=None, min_length=1, max_length=50)
-    """The times to forecast from, or null for the first quartile and median of the event times."""
+    """The times to forecast from, each with the visits until then. By default they are the first
+    quartile and the median of the event times, rounded."""
     horizons: list[Annotated[float, Field(gt=0)]] | None = Field(
         default=None, min_length=1, max_length=50
     )
-    """How far ahead to forecast, or null for half the spread between those times' quartiles."""
+    """How far after each landmark to forecast. By default it is half the interquartile range of the
+    event times, rounded."""
     folds: int = Field(default=5, ge=2, le=100)
-    """The number of folds for cross-validation by subject."""
+    """The number of folds into which cross-validation divides the subjects."""
     split: Literal["random", "id"] = "random"
-    """random balances the events over the folds, by fit.seed; id uses the id modulo the folds."""
+    """How subjects are put into folds. `random` balances the events over the folds and follows
+    `seed`, and `id` uses the integer id modulo the number of folds."""
     test: Path | None = None
-    """A file of other subjects to score on, in place of cross-validation."""
+    """A file with the visits of other subjects to score, in place of cross-validation."""
     test_subjects: Path | None = None
-    """Its table of subjects, if the training data have one."""
+    """The test subjects' file with one row a subject, if the training data have `data.subjects`."""
     test_baseline: Path | None = None
-    """Its further table of subjects, if the training data have one in data.baseline."""
+    """The test subjects' further file with one row a subject, if the training data have
+    `data.baseline`."""
     test_episodes: Path | None = None
-    """Its table of transitions or recurrences, if the training data have one."""
+    """The test subjects' file of transitions or recurrences, if the training data have one."""
     resamples: int = Field(default=200, ge=0, le=100_000)
-    """Bootstrap resamples for the intervals, or 0 for none."""
+    """The number of bootstrap resamples for the scores' 95% intervals, or 0 for no intervals."""
 
 
-def split_options(options: dict[str, Any]) -> tuple[ModelOptions, FitOptions]:
+def split_options(options: Mapping[str, Any]) -> tuple[ModelOptions, FitOptions]:
     """Sort keywords into the two sections, and check them."""
     known = [*ModelOptions.model_fields, *FitOptions.model_fields]
     for key in options.keys() - known:

@@ -9,7 +9,11 @@ from torchfjm.errors import InputError, suggest
 
 
 class Section(BaseModel):
-    """Typed, immutable options. Each field's docstring is its help on the command line."""
+    """Typed, immutable options.
+
+    A field's docstring is the only copy of its help. The command line, the starter config, the
+    errors, `help()` and the reference all show it, so it must suit both YAML and Python.
+    """
 
     model_config = ConfigDict(
         extra="forbid",
@@ -26,6 +30,11 @@ class Section(BaseModel):
             return cls.model_validate(values)
         except ValidationError as error:
             raise InputError(_explain(cls, error, prefix)) from None
+
+    @classmethod
+    def help(cls, key: str) -> str:
+        """What `key` means, on one line."""
+        return " ".join((cls.model_fields[key].description or "").split())
 
     @classmethod
     def subsection(cls, key: str) -> type["Section"] | None:
@@ -46,7 +55,7 @@ def _explain(root: type[Section], error: ValidationError, prefix: str) -> str:
         path.append(key)
         if key not in section.model_fields:
             return f"Unknown key {'.'.join(path)!r}. {suggest(key, section.model_fields)}"
-        description = " ".join((section.model_fields[key].description or "").split())
+        description = section.help(key)
         inner = section.subsection(key)
         if inner is None:
             break

@@ -119,3 +119,13 @@ def test_what_cannot_be_exported_is_refused(awkward):
         torchfjm.to_latex(awkward[[]])
     with pytest.raises(torchfjm.InputError, match="digits is 0"):
         torchfjm.to_markdown(awkward, digits=0)
+
+
+def test_every_average_is_over_the_windows_that_could_be_scored(results):
+    cohort, fit = results["cohort"], results["fit"]
+    both = torchfjm.evaluate(cohort, [2, 9], [8], test=cohort, model=fit, resamples=0)
+    first, last = both.table.query("model == 'joint model'").itertuples()
+    assert np.isnan(last.auc)
+    assert abs(last.concordance - first.concordance) > 0.01
+    row = cells(torchfjm.to_markdown(both).partition("**Averages**\n\n")[2].split("\n\n")[0])[1]
+    assert row[1:] == [f"{x:.3f}" for x in (first.auc, first.brier, first.concordance)]

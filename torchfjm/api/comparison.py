@@ -27,11 +27,26 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     range, where the χ² law fails, so fits that differ in those get no test.
 
     Args:
-        fits: The fits by name.
+        fits: The fits by name, as in `{"full": full, "small": small}`.
 
     Returns:
-        A row for each fit, with its structure, log likelihood, df, AIC and BIC. Where a test is
-        valid, `tested_against` names the nested fit, beside `lr_statistic`, `lr_df` and `p_value`.
+        A frame with a row for each fit, by name. The columns `kind`, `shared_rank`,
+        `specific_rank`, `association`, `baseline` and `method` describe it. Then come its
+        `log_likelihood`, `df`, `aic`, `bic`, `in_sample_concordance` and `converged`, and for a
+        two-step fit `cox_aic` and `cox_bic`. Where a likelihood-ratio test is valid,
+        `tested_against` names the nested fit, beside `lr_statistic`, `lr_df` and `p_value`.
+
+    Raises:
+        InputError: If the likelihoods cannot be compared, as when the data differ, or only one of
+            the baseline hazards is smooth.
+
+    Examples:
+        >>> shared = torchfjm.fit(cohort, association="shared")
+        >>> table = torchfjm.compare({"full": fit, "shared": shared})
+        >>> table[["tested_against", "lr_df", "p_value"]].head(1).round(3)
+             tested_against  lr_df  p_value
+        model
+        full         shared      4    0.003
     """
     if not isinstance(fits, Mapping):
         raise InputError('Give the fits by name, as in compare({"full": full, "small": small}).')

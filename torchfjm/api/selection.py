@@ -28,8 +28,26 @@ SEARCHED = (*RANKS, "association", "families", "serial", "baseline")
 
 
 class Selection(NamedTuple):
+    """The models that `select` tried, and the best of them.
+
+    Attributes:
+        table: A frame with a row for each model. It has the `shared_rank` and `specific_rank`, and
+            the `association` and `families` if those were searched. Then come `log_likelihood`,
+            `df`, `aic`, `bic`, `in_sample_concordance` and `converged`, with `cox_aic` and
+            `cox_bic` for two-step fits, and `brier` for that criterion. `best` marks the chosen
+            row, and `note` says why a model failed or did not converge.
+        best: The fit with the lowest criterion. One that converged always comes before one that did
+            not.
+
+    Examples:
+        >>> selection = torchfjm.select(cohort, [1, 2], [1], method="two_step")
+        >>> selection
+        Selection(2 tried, best: shared_rank=2, specific_rank=1)
+        >>> selection.best.converged
+        True
+    """
+
     table: pd.DataFrame
-    """A row for each model that was tried. `note` says why one failed, or was not eligible."""
     best: Fit
 
     def _display(self, digits: int = 3) -> Display:

@@ -4,18 +4,20 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from torchfjm.api import run_folder
 from torchfjm.api.evaluation import Evaluation, evaluate_forecasts
 from torchfjm.api.fitting import Fitting, require_one_process
+from torchfjm.api.keywords import Association, FitKeywords, SelectKeywords
 from torchfjm.api.selection import SEARCHED, Selection, select_model
 from torchfjm.config import Config
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
+from torchfjm.data.key_help import with_key_help
 from torchfjm.data.outside import ById
 from torchfjm.errors import FitWarning, InputError
-from torchfjm.options import EvaluateOptions, SelectOptions, split_options
+from torchfjm.options import EvaluateOptions, FitOptions, ModelOptions, SelectOptions, split_options
 from torchfjm.results.curves import as_times
 from torchfjm.results.fit import Fit
 from torchfjm.results.forecaster import Forecaster
@@ -24,6 +26,7 @@ from torchfjm.training.requeue import requeue_on_signal
 from torchfjm.training.trainer import uses_several_processes
 
 
+@with_key_help(ModelOptions, FitOptions, Config)
 def fit(
     cohort: Cohort,
     *,
@@ -33,15 +36,37 @@ def fit(
     overwrite: bool = False,
     report: bool = True,
     log_risk: ById | None = None,
-    **options: Any,
+    **options: Unpack[FitKeywords],
 ) -> Fit:
-    """Fit the functional joint model.
+    """Fit the functional joint model to a cohort.
 
-    `options` are any keys of a config's `model` and `fit` sections, and `trainer` holds arguments
-    for Lightning. Nothing is written unless `output` names a folder for the run, which has no
-    figures if `report` is false. `log_risk` is a term of the log hazard to hold fixed, such as a
-    network's, as `Cohort.with_log_risk` takes it.
+    Args:
+        cohort: The subjects to fit, from `Cohort.from_frame` or `Cohort.from_file`.
+        trainer: Arguments for Lightning's `Trainer`, as in `{"accelerator": "gpu"}`.
+        output: A folder for the run, which gets the saved model, its tables, a report, logs and a
+            checkpoint. By default nothing is written.
+        resume: Whether to carry on from the checkpoint in `output`.
+        overwrite: Whether to replace an earlier run in `output`.
+        log_risk: A term of the log hazard to hold fixed, such as a network's. It is a Series by id,
+            or a frame by id with a column for each cause. Forecasts then need it too.
+        **options: The keys of a config's `model` and `fit` sections.
+
+    Returns:
+        The fitted model. It is returned even if it did not converge, so look at its `converged` and
+        `warnings`. Each warning is also issued as a `FitWarning`.
+
+    Raises:
+        InputError: If an option is unknown or invalid, or does not suit the cohort.
+
+    Examples:
+        >>> lines = torchfjm.fit(cohort, kind="linear", association="value")
+        >>> lines.converged
+        True
+        >>> lines.coefficients.hazard_ratio.round(1)[["bili_value", "albumin_value"]].tolist()
+        [2.9, 0.1]
     """
+    if TYPE_CHECKING:  # jedi ignores Unpack, but completes the keys of a call that receives them
+        _ = ModelOptions(**options), FitOptions(**options)  # type: ignore[arg-type, misc]
     folder = None if output is None else Path(output)
     config = _config(cohort, options, trainer, output=folder, report=report)
     cohort = cohort if log_risk is None else cohort.with_log_risk(log_risk)
@@ -50,72 +75,108 @@ def fit(
     return result
 
 
+@with_key_help(SelectOptions, ModelOptions, FitOptions)
 def select(
     cohort: Cohort,
     shared_ranks: Iterable[int] = (1, 2, 3),
     specific_ranks: Iterable[int] = (1, 2, 3),
     *,
-    associations: Sequence[Any] = (),
+    associations: Sequence[Association] = (),
     families: Sequence[str] | Mapping[str, Any] = (),
-    criterion: str = "bic",
+    criterion: Literal["bic", "aic", "brier"] = "bic",
     evaluate: Mapping[str, Any] | None = None,
     trainer: Mapping[str, Any] | None = None,
-    **options: Any,
+    **options: Unpack[SelectKeywords],
 ) -> Selection:
-    """Fit several models of one cohort, and keep the best.
+    """Fit several models to one cohort, and keep the best.
 
     It settles the families first, then the association, and then the ranks.
 
     Args:
         cohort: The subjects to fit.
-        shared_ranks: The shared ranks to try, each with every one of the specific ranks.
-        specific_ranks: The specific ranks to try.
-        associations: Values of `association` to try, such as `["full", "value"]`.
-        families: Families to try, among which "serial" is Gaussian with serial noise. A list is for
-            all the continuous outcomes at once. A mapping gives each outcome a list, or one name
-            that then holds throughout.
-        criterion: "bic", "aic", or "brier" for the cross-validated Brier score.
-        evaluate: For "brier", keys of a config's `evaluate`, such as `landmarks` and `folds`.
-        trainer: Arguments for Lightning's Trainer.
-        **options: As for `fit`.
+        evaluate: For the criterion `brier`, the keys of a config's `evaluate` section, as in
+            `{"landmarks": [2], "folds": 3}`.
+        trainer: Arguments for Lightning's `Trainer`.
+        **options: The keys of a config's `model` and `fit` sections, for all that is not searched.
+            To fix an outcome's family, give it one name in `families`, in place of a list.
 
     Returns:
-        The `table` of the models that were tried, and the `best` fit.
+        A `Selection`, with the `table` of the models that were tried and the `best` fit.
+
+    Raises:
+        InputError: If there is nothing to select, or no model can be fitted.
+
+    Examples:
+        >>> selection = torchfjm.select(cohort, [1, 2], [1], method="two_step")
+        >>> selection.table[["shared_rank", "specific_rank", "best"]]
+           shared_rank  specific_rank   best
+        0            1              1  False
+        1            2              1   True
     """
+    if TYPE_CHECKING:  # for jedi, as in `fit`
+        _ = ModelOptions(**options), FitOptions(**options)  # type: ignore[arg-type, misc]
+    fixed: dict[str, Any] = dict(options)
     if isinstance(families, Mapping):
-        options["families"] = {x: y for x, y in families.items() if isinstance(y, str)}
+        fixed["families"] = {x: y for x, y in families.items() if isinstance(y, str)}
         families = {x: y for x, y in families.items() if not isinstance(y, str)}
     grid = {"shared_ranks": shared_ranks, "specific_ranks": specific_ranks, "criterion": criterion}
     search = SelectOptions.parse(
         grid | {"associations": associations, "families": families}, "select"
     )
     protocol = EvaluateOptions.parse(evaluate or {}, "evaluate")
-    config = _config(cohort, options, trainer, select=search, evaluate=protocol)
+    config = _config(cohort, fixed, trainer, select=search, evaluate=protocol)
     with requeue_on_signal(), taking_turns():
         selection = select_model(cohort, config)
     _warn(selection.best.warnings)
     return selection
 
 
+@with_key_help(EvaluateOptions, ModelOptions, FitOptions)
 def evaluate(
     cohort: Cohort,
     landmarks: Sequence[float] | None = None,
     horizons: Sequence[float] | None = None,
     *,
     folds: int = 5,
-    split: str = "random",
+    split: Literal["random", "id"] = "random",
     resamples: int = 200,
     test: Any = None,
     model: Forecaster | None = None,
     log_risk: ById | None = None,
     trainer: Mapping[str, Any] | None = None,
-    **options: Any,
+    **options: Unpack[FitKeywords],
 ) -> Evaluation:
-    """Score held-out forecasts, beside two plain Cox models. `options` are as for `fit`.
+    """Score a model's forecasts for subjects that it has not seen, beside two plain Cox models.
 
-    It cross-validates, unless `test` is a cohort, frame or file of other subjects. With `test`, a
-    `model` already trained on `cohort` is scored as it is, with a network's `log_risk` by id.
+    It cross-validates by subject, unless there are `test` subjects. One Cox model has the
+    covariates alone, and the other adds each outcome's last value before the landmark.
+
+    Args:
+        cohort: The subjects to cross-validate on or, with `test`, to train on.
+        test: Other subjects to score in place of cross-validation, as a cohort, a frame or a file.
+        model: A model that has been trained on `cohort`, to score as it is. It needs `test`. By
+            default a model is fitted with `options`.
+        log_risk: A network's term of the log hazard for the test subjects, by id. It needs `model`.
+        trainer: Arguments for Lightning's `Trainer`.
+        **options: The keys of a config's `model` and `fit` sections, which say what to fit.
+
+    Returns:
+        An `Evaluation`, whose `table` has the AUC, Brier score and concordance of each model at
+        each landmark and horizon.
+
+    Raises:
+        InputError: If nobody is at risk at a landmark, or a training fold cannot be fitted.
+
+    Examples:
+        >>> result = torchfjm.evaluate(cohort, [2], [3], folds=2, resamples=0, method="two_step")
+        >>> result.table[["model", "n_cases", "auc"]].round(2)
+                        model  n_cases   auc
+        0       two-step MFMM       55  0.92
+        1   Cox on covariates       55  0.62
+        2  Cox on last values       55  0.91
     """
+    if TYPE_CHECKING:  # for jedi, as in `fit`
+        _ = ModelOptions(**options), FitOptions(**options)  # type: ignore[arg-type, misc]
     if (model is not None and test is None) or (log_risk is not None and model is None):
         raise InputError("log_risk needs a trained model, and that needs test subjects. Give them.")
     keys = {
@@ -212,7 +273,7 @@ def run_evaluation(
     return evaluate_forecasts(cohort, config.evaluate, train, test, config.fit.seed, log_risk)
 
 
-def _config(cohort: Cohort, options: dict[str, Any], trainer: Any, **sections: Any) -> Config:
+def _config(cohort: Cohort, options: Mapping[str, Any], trainer: Any, **sections: Any) -> Config:
     if not isinstance(cohort, Cohort):
         raise InputError(
             f"Expected a Cohort, not a {type(cohort).__name__}. Make one with Cohort.from_frame."

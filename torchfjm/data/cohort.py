@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -39,8 +39,10 @@ from torchfjm.data.follow_up import (
 )
 from torchfjm.data.formats.display import to_html
 from torchfjm.data.formats.files import Data
+from torchfjm.data.key_help import with_key_help
+from torchfjm.data.keywords import FileKeywords, FrameKeywords
 from torchfjm.data.layouts.start_stop import doubt_filtered_periods
-from torchfjm.data.options import DataOptions
+from torchfjm.data.options import DataOptions, Layout, Source
 from torchfjm.data.outcomes import OutcomeCells
 from torchfjm.data.overview import display_of, overview
 from torchfjm.data.panel import BY_SUBJECT, Panel
@@ -69,7 +71,30 @@ class Events(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cohort(Panel):
-    """Subjects with their covariates, their visits, and a time to an event or to censoring."""
+    """Subjects with their covariates, their visits, and a time to an event or to censoring.
+
+    Make one with `from_frame` or `from_file`. It never changes, and its subjects are sorted by id.
+    `print(cohort.summary())` says what was understood from the data, and so does a notebook.
+
+    Attributes:
+        ids: Each subject's id. The arrays by subject are in this order.
+        covariates: The terms of the hazard (subject, term), in the order of `schema.terms`.
+        stratum: Each subject's position in `schema.stratum_names`, or None without strata.
+        duration: Each subject's time of the event or of censoring.
+        cause: For each subject, 0 for censoring, or else the cause of the event, counted from 1.
+        entry: Each subject's time of entry, or None without delayed entry.
+        subject: For each visit, the position of its subject in `ids`.
+        time: The time of each visit.
+        values: The measurements (visit, outcome) after any transform, with NaN for a missing one.
+        schema: The roles, transforms and levels of the columns.
+        exclusions: The rows that were left out or merged, each with its `reason`, `rule` and `ids`.
+
+    Examples:
+        >>> cohort
+        Cohort(312 subjects, 140 events, 1945 visits, outcomes=['log(bili)', 'albumin'], ...)
+        >>> cohort.values.shape
+        (1945, 2)
+    """
 
     duration: Floats = field(metadata=BY_SUBJECT)
     """(subject) The time of the event or of censoring, on the visits' clock."""
@@ -90,6 +115,7 @@ class Cohort(Panel):
     """Whether times that differed only by rounding were given one value, which changes `digest`."""
 
     @classmethod
+    @with_key_help(Layout, Source)
     def from_frame(
         cls,
         visits: Data | Sequence[Data] | Mapping[str, Data],
@@ -104,20 +130,49 @@ class Cohort(Panel):
         transitions: Data | None = None,
         recurrences: Data | None = None,
         baseline: Data | None = None,
-        **keys: Any,
+        **keys: Unpack[FrameKeywords],
     ) -> Self:
-        """A cohort from a frame with one row a visit. The keys are those of a config's `data`.
+        """Make a cohort from a frame, which by default has one row a visit.
 
-        A frame may be of pandas, polars or Arrow. `subjects`, `baseline`, `transitions` and
-        `recurrences` are further tables, as frames or as paths.
+        Every table may be a frame of pandas, polars or Arrow, or the path of a file.
+
+        Args:
+            visits: The table of visits. It may be a list of tables, whose rows are stacked, or a
+                dictionary with a table for each outcome.
+            **keys: The other keys of a config's `data` section.
+
+        Returns:
+            The cohort. Any rows that were left out are counted in its `exclusions`, and in a
+            `DataWarning`.
+
+        Raises:
+            InputError: If a key or a column is unknown, a cell cannot be read, or no model could be
+                fitted to these subjects.
+
+        Examples:
+            >>> torchfjm.Cohort.from_frame(
+            ...     visits,
+            ...     id="id",
+            ...     time="year",
+            ...     outcomes=["bili"],
+            ...     transforms={"bili": "log"},
+            ...     duration="followup",
+            ...     event="ending",
+            ...     causes=["death", "transplant"],
+            ...     covariates=["sex"],
+            ... )
+            Cohort(312 subjects, 169 events, 1945 visits, outcomes=['log(bili)'], terms=['sex_m'])
         """
-        keys.update(id=id, time=time, outcomes=outcomes, covariates=covariates)
-        options = DataOptions.parse({**keys, "duration": duration, "event": event}, "data")
+        if TYPE_CHECKING:  # jedi ignores Unpack, but completes the keys of a call that gets them
+            _ = Layout(**keys), Source(path=None, dataset=None, **keys)  # type: ignore[arg-type, misc]
+        named = {"id": id, "time": time, "outcomes": outcomes, "covariates": covariates}
+        options = DataOptions.parse({**keys, **named, "duration": duration, "event": event}, "data")
         if options.path or options.dataset:
             raise InputError("The frame takes the place of path and dataset. Leave those out.")
         return cls._read(options, Tables(visits, subjects, transitions, recurrences, baseline))
 
     @classmethod
+    @with_key_help(Layout, Source)
     def from_file(
         cls,
         path: File | Sequence[File] | Mapping[str, File],
@@ -126,9 +181,29 @@ class Cohort(Panel):
         transitions: Data | None = None,
         recurrences: Data | None = None,
         baseline: Data | None = None,
-        **keys: Any,
+        **keys: Unpack[FileKeywords],
     ) -> Self:
-        """A cohort from a CSV, Excel, Parquet, Feather, R, SAS, SPSS or Stata file, or several."""
+        """Make a cohort from a file, or from several.
+
+        Every table but the visits may also be a frame.
+
+        Args:
+            **keys: The other keys of a config's `data` section, of which `id`, `time` and
+                `outcomes` are required.
+
+        Returns:
+            The cohort, as from `from_frame`.
+
+        Raises:
+            InputError: If a file cannot be read, or for the reasons that `from_frame` gives.
+
+        Examples:
+            >>> visits.to_csv("visits.csv", index=False)
+            >>> torchfjm.Cohort.from_file("visits.csv", id="id", time="year", outcomes=["albumin"])
+            Cohort(312 subjects, 0 events, 1945 visits, outcomes=['albumin'], terms=[])
+        """
+        if TYPE_CHECKING:  # for jedi, as in `from_frame`
+            _ = Layout(**keys), Source(dataset=None, **keys)  # type: ignore[arg-type, misc]
         return cls._read(
             DataOptions.parse({**keys, "path": path}, "data"),
             Tables(path, subjects, transitions, recurrences, baseline),
@@ -156,9 +231,26 @@ class Cohort(Panel):
         baseline: Data | None = None,
         **keys: Any,
     ) -> Self:
-        """Test data, read as the training data were. `keys` describe the file, as `where` does.
+        """Read test subjects with the columns, transforms and levels of the training data.
 
         The cohort is not checked, since one that cannot be fitted can still be scored.
+
+        Args:
+            schema: The `schema` of the training cohort, or of a fit.
+            visits: A frame or file of the test subjects' visits, with their follow-up.
+            subjects: Their table with one row a subject, if the visits lack some columns.
+            transitions: Their transitions, if the training data have some.
+            recurrences: Their periods at risk, if the training data have recurrences.
+            baseline: A further table with one row a subject, which may hold other people too.
+            **keys: The keys of `from_frame` that describe these tables, such as `where`, `sheet`
+                and `decimal`. Those that define the model, such as `transforms`, are refused.
+
+        Returns:
+            A cohort that the fitted model can forecast, check and score.
+
+        Examples:
+            >>> torchfjm.Cohort.from_schema(fit.schema, visits[visits.id <= 20]).n_subjects
+            20
         """
         tables = Tables(visits, subjects, transitions, recurrences, baseline)
         schema.require_table(tables.episodes_key)
@@ -166,12 +258,12 @@ class Cohort(Panel):
 
     @property
     def event(self) -> Mask:
-        """(subject) Whether there was an event, of any cause."""
+        """Whether each subject had an event of any cause, as a boolean array."""
         return self.cause > 0
 
     @property
     def n_events(self) -> int:
-        """Of every kind, transitions and recurrences included."""
+        """The number of events of every kind, including transitions and recurrences."""
         return len(self.events().time)
 
     @property
@@ -241,7 +333,18 @@ class Cohort(Panel):
         return Spells.in_state(self.steps, state, cause, self.start, self.duration)
 
     def at_risk(self, time: float) -> Mask:
-        """(subject) Who has entered by `time`, and is still followed after it."""
+        """Find the subjects who have entered by a time, and are still followed after it.
+
+        Args:
+            time: A time on the clock of the visits.
+
+        Returns:
+            A boolean array with an element for each subject, which `subset` takes.
+
+        Examples:
+            >>> int(cohort.at_risk(5).sum())
+            202
+        """
         entered = True if self.entry is None else by(self.entry, time, self.tolerance)
         return after(self.duration, time, self.tolerance) & entered
 
@@ -264,7 +367,18 @@ class Cohort(Panel):
             check_risk_sets(at_risk, ends_in_event, stratum, self.schema)
 
     def summary(self) -> str:
-        """What was understood, as text: subjects, events, visits, outcomes and exclusions."""
+        """Say what was understood from the data, as `torchfjm check` does.
+
+        Returns:
+            Text with any warnings, the numbers of subjects, events and visits, what was left out,
+            and the range of each outcome and covariate.
+
+        Examples:
+            >>> print(cohort.summary())
+            Subjects  312
+            Events    140
+            ...
+        """
         return overview(self)
 
     def _repr_html_(self) -> str:

@@ -86,33 +86,42 @@ class Source(Section):
     """Which rows to read, and from where. A saved model holds none of this."""
 
     path: Path | list[Path] | dict[str, Path] | None = None
-    """The file of visits: CSV, Excel, Parquet, Feather, R, SAS, SPSS, Stata, or a zip of one.
-    It may be a list of files, or a file for each outcome, as in {bili: bili.csv}."""
+    """The file of visits: CSV, Excel, Parquet, Feather, R, SAS, SPSS, Stata, or a zip of one. It
+    may be a list of files, whose rows are stacked, or a file for each outcome, as in `{"bili":
+    "bili.csv"}`."""
     value_column: str | None = None
-    """With a file for each outcome: the column of values, if it is not named for the outcome."""
+    """The column that holds the values when each outcome has a table of its own, if it is not named
+    for the outcome."""
     dataset: Literal["pbc"] | None = None
-    """A bundled cohort, in place of a path."""
+    """The name of a bundled cohort to read in place of `path`. The only one is `pbc`."""
     subjects: Path | None = None
-    """A second file with one row a subject, for the duration, event, origin and covariates."""
+    """A second table with one row a subject, which may hold the duration, event, entry, origin,
+    strata and covariates."""
     baseline: Path | None = None
-    """A further file with one row a subject, such as ADaM's ADSL. It may hold other subjects."""
+    """A third table with one row a subject, such as ADaM's ADSL. Unlike `subjects`, it may also
+    hold people who are not in the study."""
     transitions: Path | None = None
-    """For several states: a file with the id, from, to, Tstart, Tstop and status, as in mstate."""
+    """For a model of several states, the table of transitions in the long layout of R's mstate. Its
+    columns are the id, from, to, Tstart, Tstop and status."""
     recurrences: Path | None = None
-    """For an event that repeats: a file of times at risk, with the id, start, stop and status."""
+    """For an event that repeats, the table of periods at risk. Its columns are the id, start, stop,
+    and a status that is 1 if the period ended in a recurrence."""
     sheet: str | None = None
-    """The sheet, R data frame or zipped file with the visits, if several have the columns."""
+    """The sheet, R data frame or zipped file that holds the visits, if several have the columns."""
     subjects_sheet: str | None = None
-    """The sheet, R data frame or zipped file with the subjects, if several have the columns."""
+    """The sheet, R data frame or zipped file that holds `subjects`, if several have the columns."""
     baseline_sheet: str | None = None
-    """The sheet, R data frame or zipped file for data.baseline, if several have the columns."""
+    """The sheet, R data frame or zipped file that holds `baseline`, if several have the columns."""
     episodes_sheet: str | None = None
-    """The sheet of transitions or recurrences, if several sheets have the columns."""
+    """The sheet, R data frame or zipped file that holds `transitions` or `recurrences`, if several
+    have the columns."""
     decimal: Literal[".", ","] | None = None
-    """The decimal mark, if the numbers leave it open, as 1,234 does."""
+    """The decimal mark, a point or a comma. It is needed only if the numbers leave it open, as
+    1,234 does."""
     where: dict[str, Annotated[list[Value | None], BeforeValidator(_as_filter)]] = Field(default={})
-    """Keep only the rows with one of the listed values in each column, as in {site: [A, B]}.
-    null keeps blank cells, and a name such as subjects.PARAMCD filters only that table."""
+    """Keep only the rows that have one of the listed values in each column, as in `{"site": ["A",
+    "B"]}`. List null (in Python, None) to keep blank cells. A name such as `subjects.PARAMCD`
+    filters only that table."""
 
 
 class Layout(Section):
@@ -123,71 +132,98 @@ class Layout(Section):
     time: str
     """The column with the time or date of the visit."""
     outcomes: Names
-    """The biomarkers. The first has scale 1."""
+    """The columns of the biomarkers. The first sets the units of the shared process, since its
+    scale is fixed at 1."""
     duration: str | None = None
-    """The column with the time or date of the event or of censoring, on the visits' clock."""
+    """The column with the time or date of the event or of censoring, on the same clock as the
+    visits. With no duration and no event, the outcomes are modelled alone."""
     event: str | None = None
-    """The column that says whether the event happened: 0/1, true/false or yes/no."""
+    """The column that says whether the event happened: 0/1, true/false or yes/no. Any other coding
+    needs `event_value` or `causes`."""
     diagnosis: str | None = None
-    """In place of duration and event: a column whose first event_value marks the event."""
+    """A column with the diagnosis at each visit, in place of `duration` and `event`. The event is
+    at the first visit that has it, and other subjects are censored at their last visit with a known
+    diagnosis."""
     event_value: Values = Field(default=[])
-    """The values of the event or diagnosis column that mean the event. All others censor."""
+    """The value or values of the `event` or `diagnosis` column that mean the event. Every other
+    value means no event."""
     causes: Values = Field(default=[])
-    """In place of event_value: the event column's value for each competing cause."""
+    """For competing risks, the value of the `event` column for each cause, as in `["death",
+    "transplant"]`. Every other value means censoring."""
     event_after: str | None = None
-    """The column with the last time known to be event-free, if the event's own time is unknown."""
+    """For interval censoring, the column with the last time known to be free of the event. The
+    event then lies between that time and `duration`."""
     interval_censored: bool = False
-    """With diagnosis: the event came between the last visit without it and the first with it."""
+    """Whether the event in `diagnosis` is taken to lie between the last visit without it and the
+    first visit with it."""
     states: Levels = Field(default=[])
-    """The states in order. If the table of transitions numbers them from 1, this names them."""
+    """The names of the states, in order. If `transitions` numbers its states from 1, these name the
+    numbers."""
     allowed_transitions: dict[str, Levels] = Field(default={})
-    """The states that each leads to, as in {well: [ill, dead]}. By default, those in the table."""
+    """The states that each state can lead to, as in `{"well": ["ill", "dead"]}`. By default they
+    are those in the table of transitions."""
     episode_columns: dict[Literal["from", "to", "start", "stop", "status"], str] = Field(default={})
-    """Other names for the columns of the transitions or recurrences, as in {start: tstart}."""
+    """Your names for the columns of `transitions` or `recurrences`, as in `{"start": "tstart"}`.
+    The roles are from, to, start, stop and status."""
     entry: str | None = None
-    """The column with the time or date of delayed entry, on the visits' clock."""
+    """For delayed entry (left truncation), the column with the time or date from which the subject
+    is at risk, on the same clock as the visits."""
     strata: str | None = None
-    """A categorical column, such as the site, with a baseline hazard for each level."""
+    """A categorical column, such as the site, each of whose levels gets its own baseline hazard."""
     covariates: Names = Field(default=[])
-    """The covariates of the hazard, numeric or categorical."""
+    """The columns that enter the hazard as covariates. They may be numeric or categorical."""
     time_varying: Names = Field(default=[])
-    """The covariates that change: a row's value holds after its time, until the next row's."""
+    """The covariates that change with time. A row's value holds after its time, until the next
+    row's. They must be external, that is, not driven by the subject's health."""
     first_visit: Names = Field(default=[])
-    """The covariates, or the entry or origin, to take from each subject's first visit."""
+    """The covariates, strata, entry or origin that differ between a subject's rows, and are to be
+    read from their first visit."""
     splines: dict[str, Spline] = Field(default={})
-    """A curved effect of a covariate: its number of terms, as in {age: 3}, or a list of knots."""
+    """The covariates whose effect is a natural cubic spline. Give each its number of terms, as in
+    `{"age": 3}`, or a list of knots."""
     interactions: Annotated[list[str], BeforeValidator(_as_products)] = Field(default=[])
-    """Products of covariates that also enter the hazard, as in [drug*sex]."""
+    """Products of covariates that also enter the hazard, as in `["drug*sex"]`."""
     categorical: Names = Field(default=[])
     """The covariates to treat as categories although they hold numbers."""
     levels: dict[str, Levels] = Field(default={})
-    """The order of a covariate's or an outcome's levels. The first is the reference."""
+    """The order of the levels of a covariate or an outcome, as in `{"arm": ["placebo", "drug"]}`.
+    The first is the reference. By default a covariate's levels are sorted."""
     bounds: dict[str, tuple[float | None, float | None]] = Field(default={})
-    """An outcome's [floor, ceiling], with null for none. A value at one is censored there."""
+    """The floor and the ceiling of an outcome, as in `{"mmse": [0, 30]}`, with null (in Python,
+    None) for one that it lacks. A value at a bound is taken as censored there."""
     transforms: dict[str, Transform] = Field(default={})
-    """A named transform for an outcome or a numeric covariate, as in {bili: log}."""
+    """The transform to apply to an outcome or a numeric covariate, as in `{"bili": "log"}`. The
+    choices are `log`, `log2`, `log10`, `log1p`, `sqrt`, `asinh`, `logit` and `negate`."""
     missing_values: Values | dict[str, Values] = Field(default=[])
-    """Codes for a missing value: a list for every column but the id, or a list by column."""
+    """Codes that mean a missing value. A list, as in `[-4]`, is for every column but the id, and
+    `{"mmse": [-4]}` is for one column."""
     outcome_name: str | None = None
-    """For one row a measurement: the column that names the outcome."""
+    """For a table with one row a measurement, the column that says which outcome was measured."""
     outcome_value: str | None = None
-    """For one row a measurement: the column that holds its value."""
+    """For a table with one row a measurement, the column that holds the measured value."""
     wide: bool | str = False
-    """For one row a subject: true for columns such as mmse_12, or a form like v{visit}_{name}."""
+    """Whether the table has one row a subject and a column for each visit. Give true for headings
+    such as `mmse_12`, or their form, as in `"v{visit}_{name}"`."""
     start_stop: bool = False
-    """Whether each row covers a period, from its time to its own duration and event."""
+    """Whether the rows are in the counting-process layout, where each covers a period from its
+    `time` to its own `duration`, and `event` says how the period ended."""
     visit_times: dict[str, float | None] = Field(default={})
-    """The time of each visit's label, as in {bl: 0, m06: 6}, or null to leave the visit out."""
+    """The time that each label of a visit stands for, as in `{"bl": 0, "m06": 6}`. A label with
+    null (in Python, None) is left out."""
     origin: str | None = None
-    """The column with each subject's time zero, taken off the time and the duration."""
+    """The column with each subject's time zero, such as the date of enrolment. It is subtracted
+    from the times of the visits, the entry and the event."""
     time_unit: Unit | None = None
-    """The unit to convert times to. Dates need it."""
+    """The unit to convert times to: `days`, `weeks`, `months` or `years`. It is required if the
+    times are dates."""
     recorded_unit: Unit | None = None
-    """The unit of the times that the data hold as numbers."""
+    """The unit of the times that the data hold as numbers, which is needed to convert them to
+    `time_unit`."""
     date_order: Literal["dmy", "mdy"] | None = None
-    """Whether the day or the month comes first, if the dates leave it open."""
+    """Whether dates are written with the day first (`dmy`) or the month first (`mdy`). It is needed
+    only if the dates leave it open."""
     encoding: str | None = None
-    """The code page of a file that is not Unicode, such as cp1250."""
+    """The encoding of a file that is not Unicode, such as `cp1250`."""
 
     @property
     def measurement_columns(self) -> list[str]:

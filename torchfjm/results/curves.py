@@ -30,23 +30,67 @@ class Curves:
 
     @torch.no_grad()
     def mean_curves(self, times: ArrayLike) -> pd.DataFrame:
-        """μ, with a row a time and a column an outcome. Mean covariates are at their average.
+        """Give each outcome's mean curve, the paper's μ.
 
-        Like every curve here, it is on the scale of the family's link.
+        Like every curve of the model, it is after any transform, and on the scale of the family's
+        link. Any mean covariates are at their average.
+
+        Args:
+            times: The times, on the model's clock. `grid()` gives some that span the curves.
+
+        Returns:
+            A frame with a row for each time, and a column for each outcome.
+
+        Examples:
+            >>> fit.mean_curves([0, 5]).round(1)
+                  bili  albumin
+            time
+            0.0    0.6      3.5
+            5.0    1.5      3.0
         """
         grid = self._within_domain(as_times(times))
         values = self.model.mfmm.mean_curves(self._tensor(grid)).cpu().numpy()
         return pd.DataFrame(values, pd.Index(grid, name="time"), self.schema.outcomes)
 
     def mean_bands(self, times: ArrayLike) -> pd.DataFrame:
-        """Rows: outcome, time, estimate, lower, upper."""
+        """Give the mean curves with pointwise 95% bands.
+
+        Args:
+            times: The times, on the model's clock. `grid()` gives some that span the curves.
+
+        Returns:
+            A frame with a row for each `outcome` and `time`, and the columns `estimate`, `lower`
+            and `upper`. The limits are NaN if the model has no standard errors.
+
+        Examples:
+            >>> fit.mean_bands([5]).round(1)
+               outcome  time  estimate  lower  upper
+            0     bili   5.0       1.5    1.3    1.8
+            1  albumin   5.0       3.0    2.9    3.0
+        """
         outcomes = self.model.mfmm.outcomes
         labels = [(name,) for name in self.schema.outcomes]
         units = outcomes.center[:, None], outcomes.spread[:, None]
         return self._bands(lambda x: x.loadings.mean[..., 0], labels, ["outcome"], times, *units)
 
     def mean_effects(self, times: ArrayLike) -> pd.DataFrame:
-        """Per unit of each mean covariate. Rows: outcome, term, time, estimate, lower, upper."""
+        """Give the change in each mean curve for one unit of each of the `mean_covariates`.
+
+        Args:
+            times: The times, on the model's clock. `grid()` gives some that span the curves.
+
+        Returns:
+            A frame with a row for each `outcome`, `term` and `time`, and the columns `estimate`,
+            `lower` and `upper`. It is empty if the model has no mean covariate.
+
+        Examples:
+            >>> early = cohort.subset(range(60))
+            >>> model = torchfjm.fit(early, kind="linear", mean_covariates=["age"])
+            >>> model.mean_effects([5])[["outcome", "term", "estimate"]].round(2)
+               outcome term  estimate
+            0     bili  age     -0.01
+            1  albumin  age     -0.01
+        """
         mixed = self.model.mfmm
         terms = [self.schema.terms[at] for at in mixed.mean_terms]
         return self._bands(
@@ -58,9 +102,25 @@ class Curves:
         )
 
     def eigenfunctions(self, times: ArrayLike) -> pd.DataFrame:
-        """Rows: process, outcome, component, share, time, estimate, lower, upper.
+        """Give the eigenfunctions of the shared and the specific process, with pointwise 95% bands.
 
-        `outcome` is empty for a function that serves all. `share` is of the process's variance.
+        They are orthonormal on the curves' domain, mapped to the interval from 0 to 1.
+
+        Args:
+            times: The times, on the model's clock. `grid()` gives some that span the curves.
+
+        Returns:
+            A frame with a row for each `process`, `outcome`, `component` and `time`, and the
+            columns `estimate`, `lower` and `upper`. `outcome` is empty for a function that serves
+            all the outcomes, and `share` is the component's share of its process's variance.
+
+        Examples:
+            >>> fit.eigenfunctions([5])[["process", "component", "share", "estimate"]].round(1)
+                process  component  share  estimate
+            0    shared          1    1.0       0.7
+            1    shared          2    0.0      -1.2
+            2  specific          1    0.9       1.2
+            3  specific          2    0.1       0.1
         """
         loadings, labels = self.model.working_parameters().loadings, []
         for process, axes in (("shared", (0, 1)), ("specific", (1,))):
@@ -82,13 +142,22 @@ class Curves:
 
     @torch.no_grad()
     def baseline_hazard(self) -> pd.DataFrame:
-        """h₀, with the columns [cause, stratum,] time, hazard and cumulative.
+        """Give the baseline hazard, the paper's h₀.
 
-        It is the hazard of a subject with average covariates. With the scores, and for
-        `kind: linear` with neither an association nor a smooth baseline, their biomarkers follow
-        the mean curves. Otherwise each stays at its overall average. Breslow's has a row for each
-        jump. A smooth one is given on a grid, and its `hazard` is the rate for one unit of time.
-        For recurrences in gap time, `time` counts from the last one.
+        It is the hazard of a subject with average covariates. With the scores, and for `kind:
+        linear` with neither an association nor a smooth baseline, their biomarkers follow the mean
+        curves. Otherwise each stays at its overall average.
+
+        Returns:
+            A frame with the columns `time`, `hazard` and `cumulative`, after `cause` and `stratum`
+            if the model has those. Breslow's baseline has a row for each jump, whose size is its
+            `hazard`. A smooth one is given on a grid, and its `hazard` is the rate for one unit of
+            time. For recurrences in gap time, `time` counts from the last one.
+
+        Examples:
+            >>> fit.baseline_hazard().query("time <= 5").tail(1)[["time", "cumulative"]].round(2)
+                time  cumulative
+            85  4.89        0.09
         """
         tables = []
         for cause, baseline in zip(self.schema.event_names, self.model.baselines, strict=True):
@@ -100,14 +169,23 @@ class Curves:
 
     @torch.no_grad()
     def time_effects(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The log hazard ratios that `model.time_effects` lets change.
+        """Give the log hazard ratios that the option `time_effects` lets change.
 
         Args:
-            times: On the model's clock, and by default 51 over the training follow-up. After that,
-                each effect keeps its last value.
+            times: The times on the model's clock, and by default 51 over the training follow-up.
+                After that, each effect keeps its last value.
 
         Returns:
-            Rows: term, time, estimate, lower, upper. There are none if no effect changes.
+            A frame with a row for each `term` and `time`, and the columns `estimate`, `lower` and
+            `upper`. It is empty if no effect changes.
+
+        Examples:
+            >>> early = cohort.subset(range(100))
+            >>> model = torchfjm.fit(early, kind="linear", association="none", time_effects=["age"])
+            >>> model.time_effects([1, 8])[["term", "time", "estimate"]].round(2)
+              term  time  estimate
+            0  age   1.0      0.05
+            1  age   8.0      0.05
         """
         model, terms = self.model, self.model.terms
         if terms.basis is None:
@@ -129,17 +207,30 @@ class Curves:
     def covariate_effect(
         self, name: str, values: ArrayLike | None = None, cause: str | None = None
     ) -> pd.DataFrame:
-        """The log hazard ratio of a covariate in `data.splines`, against its middle knot.
+        """Give the log hazard ratio of a covariate in `splines`, against its middle knot.
 
         Any covariates that it interacts with are at 0, or at their first level.
 
         Args:
             name: The covariate.
-            values: In its recorded units, and by default 51 between its outer knots.
+            values: Its values, in the recorded units. By default there are 51, between its outer
+                knots.
             cause: The event, by default the first whose hazard has the covariate.
 
         Returns:
-            Rows: value, reference, estimate, lower, upper.
+            A frame with a row for each `value`. It has the `reference` value, and the `estimate`
+            with its `lower` and `upper` 95% limits.
+
+        Examples:
+            >>> roles = dict(id="id", time="year", duration="followup", event="death")
+            >>> curved = torchfjm.Cohort.from_frame(
+            ...     visits, **roles, outcomes=["albumin"], covariates=["age"], splines={"age": 2}
+            ... )
+            >>> model = torchfjm.fit(curved, kind="linear", association="none")
+            >>> model.covariate_effect("age", [40, 70])[["value", "estimate"]].round(1)
+               value  estimate
+            0   40.0      -0.4
+            1   70.0       0.9
         """
         model, schema, terms = self.model, self.schema, self.model.terms
         if name not in schema.knots:
@@ -176,12 +267,24 @@ class Curves:
         return table.rename(columns={"time": "value"}).iloc[:, [1, 0, 2, 3, 4]]
 
     def grid(self, n_points: int = 51) -> np.ndarray:
-        """Evenly spaced times over the curves' domain."""
+        """Give evenly spaced times over the curves' domain.
+
+        Args:
+            n_points: The number of times.
+
+        Returns:
+            An array of times, from the start of the domain to its end.
+
+        Examples:
+            >>> fit.grid(3).round(1).tolist()
+            [0.0, 7.1, 14.1]
+        """
         start, end = self.model.mfmm.basis.domain.tolist()
         return np.linspace(start, end, n_points)
 
     @property
     def score_names(self) -> list[str]:
+        """The names of a subject's scores in order, such as `shared_1` and `bili_2`."""
         return fill(self.model.mfmm.score_names, self.schema)
 
     @torch.no_grad()

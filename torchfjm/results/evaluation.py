@@ -16,25 +16,61 @@ FURTHER_SCORES = {"log_score": "log score", "count_error": "squared error of the
 
 class _Fields(NamedTuple):
     table: pd.DataFrame
-    """The AUC, Brier score and concordance, with 95% bootstrap limits."""
     calibration: pd.DataFrame
-    """Predicted against observed risk, by fifths of the forecast."""
     risks: pd.DataFrame
-    """Every held-out forecast, with the id, duration and event (0, or a cause's number)."""
     converged: bool
     time_label: str
     warnings: list[str]
 
 
 class Evaluation(_Fields):
-    """`table`, `calibration` and `risks` have the columns model, cause, landmark and horizon."""
+    """The scores of held-out forecasts, which `evaluate` returns.
+
+    The frames `table`, `calibration` and `risks` start with the columns `model`, `cause`,
+    `landmark` and `horizon`. They are empty for a model with no event.
+
+    Attributes:
+        table: The scores, with a row for each model, cause and window. `n_at_risk` and `n_cases`
+            count the subjects. `auc`, `brier` and `concordance` are the scores, and
+            `auc_difference` and `brier_difference` are a Cox model's less those of the fitted
+            model. Each has 95% bootstrap limits, such as `auc_lower` and `auc_upper`. Events
+            between visits add a `log_score`, and recurrences a `count_error`.
+        calibration: A row for each fifth of the forecasts, with its number of subjects `n`, the
+            mean `predicted` risk, and the `observed` risk with its `lower` and `upper` limits.
+        risks: Every held-out forecast, with the subject's `id`, `duration`, `event` (0, or the
+            number of a cause) and forecast `risk`.
+        markers: The forecasts of the outcomes, by `outcome`, `landmark` and `horizon`. It has the
+            number `n` of later measurements, their mean squared `error`, the `last_value_error` of
+            carrying the last value forward, and the `coverage` of their 95% limits.
+        converged: Whether every fit behind the forecasts converged.
+        time_label: The name or unit of the times.
+        warnings: What needs a second look, such as a window that could not be scored.
+
+    Examples:
+        >>> result = torchfjm.evaluate(cohort, [2], [3], folds=2, resamples=0, method="two_step")
+        >>> result.calibration.columns.tolist()[4:]
+        ['n', 'predicted', 'observed', 'lower', 'upper']
+        >>> result.risks.columns.tolist()[4:]
+        ['id', 'duration', 'event', 'risk']
+    """
 
     markers: pd.DataFrame = pd.DataFrame()
-    """By outcome, landmark and horizon: the number `n` of later measurements, their mean squared
-    `error`, the `last_value_error`, and the `coverage` of their 95% limits."""
 
     def summary(self) -> str:
-        """The tables as text, and each model's average over the windows."""
+        """Describe the evaluation in text.
+
+        Returns:
+            Any warnings, the scores in each window, the differences between the models, each
+            model's average over the windows that could be scored, and the scores of the markers.
+
+        Examples:
+            >>> quick = dict(folds=2, resamples=0, method="two_step")
+            >>> result = torchfjm.evaluate(cohort, [2], [3], **quick)
+            >>> print(result.summary())
+            WARNING: The noise is correlated ...
+            Held-out forecasts (year)
+            ...
+        """
         texts = [
             f"{title}\n{_as_text(table)}" for title, table in self._tables(("auc", "brier")).items()
         ]
@@ -48,6 +84,8 @@ class Evaluation(_Fields):
             keys = [*names, "landmark", "horizon"]
             gaps = table[keys + _with_limits("auc_difference", "brier_difference")]
             averaged = ["auc", "brier", "concordance", *(x for x in FURTHER_SCORES if x in table)]
+            # A window with no AUC may still have a concordance, from a handful of subjects.
+            scored = table[table.brier.notna()]
             tables = {
                 f"Held-out forecasts ({self.time_label})": table[
                     [*keys, "n_at_risk", "n_cases", *_with_limits(*scores)]
@@ -55,7 +93,7 @@ class Evaluation(_Fields):
                 "Each model less the first, with paired intervals": gaps[
                     gaps.brier_difference.notna()
                 ].rename(columns=lambda name: name.replace("_difference", "")),
-                "Averages": table.groupby(names, sort=False)[averaged].mean().reset_index(),
+                "Averages": scored.groupby(names, sort=False)[averaged].mean().reset_index(),
             }
         tables["Markers: mean squared errors, and coverage of the 95% limits"] = self.markers
         return {title: table for title, table in tables.items() if len(table)}

@@ -32,10 +32,22 @@ from torchfjm.storage import exists
 
 
 class Fit(Forecaster):
-    """A fitted model with its standard errors. It holds no subject's rows.
+    """A fitted model with its standard errors, from `torchfjm.fit` or `torchfjm.load`.
 
-    `model` is the `nn.Module`, on the CPU. `record` has the options, counts and results that are
-    saved with it.
+    It has every method of a `Forecaster`, and holds no subject's data. `print(fit.summary())`
+    describes it, and so does a notebook.
+
+    Attributes:
+        model: The `JointModel`, which is a `torch.nn.Module` on the CPU.
+        schema: The roles, transforms and levels of the training columns.
+
+    Examples:
+        >>> fit
+        Fit(312 subjects, converged, log_likelihood=-2911..., df=47...)
+        >>> fit.coefficients.loc[["age"]].round(2)
+              estimate  std_error  hazard_ratio  hazard_ratio_lower  hazard_ratio_upper  p_value
+        term
+        age       0.06       0.01          1.06                1.03                1.09      0.0
     """
 
     def __init__(self, model: JointModel, record: Record, covariance: Covariance) -> None:
@@ -50,7 +62,7 @@ class Fit(Forecaster):
 
     @property
     def log_likelihood(self) -> float:
-        """In the user's units, and without any penalty."""
+        """The log likelihood at the estimates, in the units of the data and without any penalty."""
         return self.record.log_likelihood
 
     @property
@@ -60,47 +72,82 @@ class Fit(Forecaster):
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion, 2 `df` − 2 `log_likelihood`. Lower is better."""
         return 2 * (self.df - self.log_likelihood)
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, log(subjects) `df` − 2 `log_likelihood`. Lower is better."""
         return math.log(self.record.counts.n_subjects) * self.df - 2 * self.log_likelihood
 
     @property
     def converged(self) -> bool:
+        """Whether the fit converged. If not, do not rely on it, and see `warnings` for why."""
         return self.record.converged
 
     @property
     def iterations(self) -> int:
+        """The number of iterations in `history`."""
         return len(self.record.history)
 
     @property
     def warnings(self) -> list[str]:
+        """What needs a second look, as sentences that give the cause and a remedy."""
         return list(self.record.warnings)
 
     @property
     def history(self) -> pd.DataFrame:
-        """The log likelihood and the paper's three criteria, by iteration."""
+        """The path of the fit, as a frame with a row for each iteration.
+
+        The columns are the `log_likelihood`, the largest `relative_change` and `absolute_change` of
+        any parameter, and the relative `likelihood_change`.
+        """
         index = pd.RangeIndex(1, self.iterations + 1, name="iteration")
         return pd.DataFrame(self.record.history, index, ["log_likelihood", *Changes._fields])
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """By term: estimate, std_error, hazard_ratio, its 95% limits, and p_value."""
+        """The coefficients of the hazard, as a frame with a row for each term.
+
+        A term is a covariate (`age`, `sex_m`), a score (`shared_1`, `bili_2`) or a feature of a
+        curve (`bili_value`). With several hazards it has a prefix, as in `death:age`.
+
+        The columns are the log hazard ratio `estimate`, its `std_error`, the `hazard_ratio`, its
+        95% limits `hazard_ratio_lower` and `hazard_ratio_upper`, and the `p_value`. A ratio is for
+        one unit of the term, after any transform.
+
+        Examples:
+            >>> fit.coefficients.index.tolist()
+            ['age', 'sex_m', 'shared_1', 'shared_2', 'bili_1', 'bili_2', 'albumin_1', 'albumin_2']
+        """
         return coefficient_table(self.model, self.record)
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """The scales, noise variances and eigenvalues, with standard errors and 95% limits."""
+        """The other estimates, such as the scales, noise variances and eigenvalues, as a frame.
+
+        Its index is the kind of `parameter` and its `name`. The columns are `estimate`,
+        `std_error`, and the 95% limits `lower` and `upper`. The first outcome's scale is fixed at
+        1, so its error is 0. A two-step fit has NaN for the errors and limits.
+
+        Examples:
+            >>> fit.parameters.loc["noise_variance", ["estimate", "lower", "upper"]].round(2)
+                     estimate  lower  upper
+            name
+            bili         0.08   0.07   0.09
+            albumin      0.10   0.09   0.11
+        """
         return parameter_table(self.model, self.record)
 
     @property
     def total_effects(self) -> pd.DataFrame:
-        """What the data can fix, where they cannot divide an effect between shared and specific.
+        """The effects of each outcome's total scores, shared plus specific, as a frame.
 
-        A term such as `bili_total_1` is for that outcome's whole departure from its mean along the
-        first specific eigenfunction. The columns are those of `coefficients`. There is no row if
-        every effect can be divided.
+        When a shared eigenfunction has nearly the shape of the specific ones, the data cannot
+        divide an effect between their scores, but can still estimate that of their total. A term
+        such as `bili_total_1` is for that outcome's whole departure from its mean along the first
+        specific eigenfunction. The columns are those of `coefficients`. There is no row if every
+        effect can be divided.
         """
         return Totals(self.model, self.record).table(self._covariance)
 
@@ -111,8 +158,15 @@ class Fit(Forecaster):
         scores, those are its `total_effects` where the fit has any.
 
         Returns:
-            By outcome: the χ² `statistic`, its `df` and the `p_value`, which is NaN for a marker
-            that has no term of its own.
+            A frame with a row for each outcome. The columns are the χ² `statistic`, its `df` and
+            the `p_value`, which is NaN for a marker that has no term of its own.
+
+        Examples:
+            >>> fit.marker_tests()[["df", "p_value"]].round(2)
+                     df  p_value
+            outcome
+            bili      2     0.00
+            albumin   2     0.18
         """
         self._require(self.schema.has_event, "marker_tests")
         return marker_tests(Totals(self.model, self.record), self._covariance)
@@ -138,8 +192,17 @@ class Fit(Forecaster):
                 ends the follow-up, or else of a recurrence or of the last state.
 
         Returns:
-            Rows: landmark, horizon, the curve's `value` on the model's scale, and the `risk` with
-            its `lower` and `upper` 95% limits. The values span 95% of the subjects.
+            A frame with a row for each of 21 values, which span 95% of the subjects. The columns
+            are `landmark`, `horizon`, the curve's `value` on the model's scale, and the `risk` with
+            its `lower` and `upper` 95% limits.
+
+        Examples:
+            >>> effect = fit.marker_effect("bili", landmark=2, horizon=3)
+            >>> effect[["value", "risk"]].iloc[[0, 10, 20]].round(1)
+                value  risk
+            0    -1.6   0.0
+            10    0.9   0.1
+            20    3.4   1.0
         """
         self._require(self.schema.has_event, "marker_effect")
         events, targets = self.model.events, self.schema.state_names or self.schema.event_names
@@ -182,24 +245,66 @@ class Fit(Forecaster):
             cohort: The subjects that were fitted, or others that were read in the same way.
 
         Returns:
-            A row for each `check` and what it is `about`, with its `size`, any `p_value`, and the
-            `finding` as a sentence. The `flagged` rows come first, and each has a `remedy`.
+            A frame with a row for each `check` and what it is `about`, with its `size`, any
+            `p_value`, and the `finding` as a sentence. The `flagged` rows come first, and each has
+            a `remedy`.
+
+        Examples:
+            >>> fit.check(cohort).loc[:1, ["check", "about", "flagged"]]
+                                   check about  flagged
+            0                heavy tails  bili     True
+            1  variance follows the mean  bili     True
         """
         return check_model(self, cohort)
 
     def summary(self) -> str:
-        """The fit as text to print."""
+        """Describe the fit in text.
+
+        Returns:
+            Any warnings, the data, the model and the method, and then the tables of estimates.
+
+        Examples:
+            >>> print(fit.summary())
+            Functional joint model
+            <BLANKLINE>
+            Data      312 subjects, 140 events, 1,945 visits, 3,890 measurements
+            ...
+        """
         return format_summary(self._display())
 
     def to_dict(self) -> dict[str, Any]:
-        """What summary.json holds."""
+        """Give the fit's results as plain values, as a run's `summary.json` holds them.
+
+        Returns:
+            A dictionary that JSON can hold. It has the criteria and counts, such as `bic` and
+            `n_events`, the `coefficients` by term, each kind of parameter with their `std_errors`,
+            the `warnings`, and the options under `model` and `fit`.
+
+        Examples:
+            >>> values = fit.to_dict()
+            >>> values["n_events"], round(values["coefficients"]["age"]["hazard_ratio"], 2)
+            (140, 1.06)
+        """
         names = ("converged", "warnings", "iterations", "log_likelihood", "df", "aic", "bic")
         values = {name: getattr(self, name) for name in names}
         values["undivided"] = Totals(self.model, self.record).undivided()
         return values | summary_dict(self.model, self.record)
 
     def save(self, folder: str | PathLike[str], overwrite: bool = False) -> None:
-        """Write the fit to `folder`, for `torchfjm.load`."""
+        """Write the fit to the file `model.safetensors` in a folder, for `torchfjm.load`.
+
+        Args:
+            folder: Where to write it. The folder is made if it does not exist.
+            overwrite: Whether to replace a model that is there already.
+
+        Raises:
+            InputError: If the folder holds a model, and `overwrite` is false.
+
+        Examples:
+            >>> fit.save("pbc_model")
+            >>> torchfjm.load("pbc_model").bic == fit.bic
+            True
+        """
         if exists(Path(folder) / FILE_NAME) and not overwrite:
             raise InputError(
                 f"{folder} already holds a saved model. Choose another folder, or pass "
@@ -234,7 +339,22 @@ class Fit(Forecaster):
 
 @torch.inference_mode(False)
 def load(folder: str | PathLike[str]) -> Fit:
-    """Open a run's folder, or one that `Fit.save` wrote."""
+    """Open a saved fit. The file holds no code, and no subject's data.
+
+    Args:
+        folder: A run's folder, one that `Fit.save` wrote, or the `model.safetensors` in either.
+
+    Returns:
+        The fit, on the CPU. If it had not converged, a `FitWarning` says so.
+
+    Raises:
+        InputError: If there is no saved model, or it is damaged or from a later torchfjm.
+
+    Examples:
+        >>> fit.save("pbc_model")
+        >>> torchfjm.load("pbc_model").coefficients.equals(fit.coefficients)
+        True
+    """
     record, tensors = read_model(Path(folder))
     try:
         covariance = Covariance(*(tensors.pop(f"covariance_{x}") for x in Covariance._fields))

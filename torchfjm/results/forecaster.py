@@ -36,21 +36,25 @@ LEAST_WITH_LIMITS = 150
 
 
 class Forecaster(Posteriors):
-    """Forecasts from any joint model, such as one trained by gradient. A `Fit` is one.
+    """Forecasts from any joint model, such as one that was trained by gradient. A `Fit` is one.
 
-    `history` is a frame or file of visits with the training columns, or a cohort. Only visits up
-    to the `landmark` are used, and the subject is taken to be event-free at it. The landmark is one
-    time, a Series by id, or by default each subject's last visit. `times` are on the model's clock,
-    and `horizons` count from the landmark. `log_risk` is a network's term, by id.
+    A forecast uses a subject's visits up to a landmark time, and that they are still event-free
+    then. With transitions or recurrences, those up to the landmark matter too. Give them in a
+    cohort, or through `read_history`.
 
-    With transitions or recurrences, the past matters too. Give it as a cohort, or through
-    `read_history`. Only those up to the landmark are used.
+    Intervals are at 95%. They carry the uncertainty of the subject's scores, and for a `Fit` also
+    that of the parameters. Bands on the population's curves are pointwise, and are NaN where the
+    model has no standard errors.
 
-    A covariate that changes in time keeps its value at the landmark. `future` gives it another
-    path: it is a frame or file with the id, the time and that column, from the landmark on.
+    Args:
+        model: A trained `JointModel`.
+        schema: The `schema` of the cohort that it was trained on.
 
-    Intervals are at 95%. They carry the uncertainty of the scores, and a `Fit`'s also that of the
-    parameters.
+    Examples:
+        >>> forecaster = torchfjm.Forecaster(fit.model, cohort.schema)
+        >>> forecaster.predict_survival(visits[visits.id == 2], 3, [6], intervals=False).round(2)
+           id  time  survival
+        0   2   6.0      0.93
     """
 
     def predict_survival(
@@ -64,9 +68,33 @@ class Forecaster(Posteriors):
         log_risk: ById | None = None,
         future: Any = None,
     ) -> pd.DataFrame:
-        """The chance of no event by each time. Rows: id, time, survival, lower, upper.
+        """Forecast each subject's chance of having had no event by each time.
 
-        With recurrences that is no terminal event, and with transitions no absorbing state.
+        With recurrences that means no terminal event, and with transitions no absorbing state.
+
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            landmark: The time to forecast from, or a Series of times by id. Later visits are not
+                used, and the subject is taken to be still followed then. By default it is each
+                one's last visit.
+            times: The times to forecast for, on the model's clock. Give these or `horizons`.
+            horizons: The times to forecast for, counted from the landmark.
+            intervals: Whether to add the 95% limits, which take most of the time.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+            future: A frame or file with the id, the time and later values of the covariates that
+                change. By default they keep their values at the landmark.
+
+        Returns:
+            A frame with a row for each `id` and `time`. It has the chance `survival` and, with
+            intervals, its `lower` and `upper` limits.
+
+        Examples:
+            >>> fit.predict_survival(visits[visits.id == 2], landmark=3, times=[4, 6]).round(2)
+               id  time  survival  lower  upper
+            0   2   4.0      0.98   0.91    1.0
+            1   2   6.0      0.93   0.61    1.0
         """
         self._require(self.model.events.can_end, "predict_survival")
         query = self._query(history, landmark, log_risk).assuming(future)
@@ -87,7 +115,32 @@ class Forecaster(Posteriors):
         log_risk: ById | None = None,
         future: Any = None,
     ) -> pd.DataFrame:
-        """The chance of each cause by each time. Rows: id, cause, time, incidence, lower, upper."""
+        """Forecast each subject's cumulative incidence of each cause, from the landmark on.
+
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            landmark: The time to forecast from, or a Series of times by id. Later visits are not
+                used, and the subject is taken to be still followed then. By default it is each
+                one's last visit.
+            times: The times to forecast for, on the model's clock. Give these or `horizons`.
+            horizons: The times to forecast for, counted from the landmark.
+            intervals: Whether to add the 95% limits, which take most of the time.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+            future: A frame or file with the id, the time and later values of the covariates that
+                change. By default they keep their values at the landmark.
+
+        Returns:
+            A frame with a row for each `id`, `cause` and `time`. It has the chance `incidence` of
+            that event by then and, with intervals, its `lower` and `upper` limits.
+
+        Examples:
+            >>> history = visits[visits.id == 2]
+            >>> fit.predict_incidence(history, 3, horizons=[3], intervals=False).round(2)
+               id  cause  time  incidence
+            0   2  event   6.0       0.07
+        """
         n_causes = self.model.events.n_terminal
         self._require(self.model.events.can_end and n_causes > 0, "predict_incidence")
         query = self._query(history, landmark, log_risk).assuming(future)
@@ -108,10 +161,36 @@ class Forecaster(Posteriors):
         log_risk: ById | None = None,
         future: Any = None,
     ) -> pd.DataFrame:
-        """The chance of being in each state at each time, given the state at the landmark.
+        """Forecast the chance of being in each state, given the state at the landmark.
 
-        `transitions` is the subjects' table of them so far, if `history` is only their visits.
-        Rows: id, state, time, probability, lower, upper.
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            landmark: The time to forecast from, or a Series of times by id. Later visits are not
+                used, and the subject is taken to be still followed then. By default it is each
+                one's last visit.
+            times: The times to forecast for, on the model's clock. Give these or `horizons`.
+            horizons: The times to forecast for, counted from the landmark.
+            transitions: The subjects' table of transitions so far, if `history` is only their
+                visits.
+            intervals: Whether to add the 95% limits, which take most of the time.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+            future: A frame or file with the id, the time and later values of the covariates that
+                change. By default they keep their values at the landmark.
+
+        Returns:
+            A frame with a row for each `id`, `state` and `time`. It has the `probability` and, with
+            intervals, its `lower` and `upper` limits.
+
+        Examples:
+            >>> simulated = torchfjm.simulate.extended("illness_death", 60).cohort()
+            >>> model = torchfjm.fit(simulated, kind="linear", baseline="weibull")
+            >>> model.predict_states(simulated.subset([0]), 1, [4], intervals=False).round(2)
+               id state  time  probability
+            0   1  well   4.0         0.84
+            1   1   ill   4.0         0.11
+            2   1  dead   4.0         0.05
         """
         self._require(bool(self.schema.state_names), "predict_states")
         if transitions is not None:
@@ -139,11 +218,36 @@ class Forecaster(Posteriors):
         log_risk: ById | None = None,
         future: Any = None,
     ) -> pd.DataFrame:
-        """The expected number of recurrences from the landmark to each time, and the chance of any.
+        """Forecast the number of recurrences from the landmark to each time, and the chance of any.
 
-        `recurrences` is the subjects' table of them so far, if `history` is only their visits. The
-        subject is taken to be at risk from the landmark until any terminal event. Rows: id, time,
-        expected, probability, and limits such as expected_lower and probability_upper.
+        The subject is taken to be at risk from the landmark until any terminal event.
+
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            landmark: The time to forecast from, or a Series of times by id. Later visits are not
+                used, and the subject is taken to be still followed then. By default it is each
+                one's last visit.
+            times: The times to forecast for, on the model's clock. Give these or `horizons`.
+            horizons: The times to forecast for, counted from the landmark.
+            recurrences: The subjects' periods at risk so far, if `history` is only their visits.
+            intervals: Whether to add the 95% limits, which take most of the time.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+            future: A frame or file with the id, the time and later values of the covariates that
+                change. By default they keep their values at the landmark.
+
+        Returns:
+            A frame with a row for each `id` and `time`. It has the `expected` number and the
+            `probability` of at least one. With intervals, each has limits, such as `expected_lower`
+            and `probability_upper`.
+
+        Examples:
+            >>> simulated = torchfjm.simulate.extended("recurrences", 60).cohort()
+            >>> model = torchfjm.fit(simulated, kind="linear", baseline="weibull")
+            >>> model.predict_recurrences(simulated.subset([0]), 1, [4], intervals=False).round(1)
+               id  time  expected  probability
+            0   1   4.0       0.6          0.4
         """
         self._require(self.schema.recurrent, "predict_recurrences")
         if recurrences is not None:
@@ -170,12 +274,34 @@ class Forecaster(Posteriors):
         log_risk: ById | None = None,
         original_units: bool = False,
     ) -> pd.DataFrame:
-        """Each marker, on its transformed scale. Rows: id, outcome, time, mean, lower, upper.
+        """Forecast each subject's markers.
 
-        `mean` is the expected measurement: a probability for a binary outcome, and an expected
-        level or count for others. `new_lower` and `new_upper` are limits for a new measurement.
-        With `original_units`, transforms are undone. A mean of logs then becomes a geometric mean,
-        so that column is called `estimate`.
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            landmark: The time to forecast from, or a Series of times by id. Later visits are not
+                used, and the subject is taken to be still followed then. By default it is each
+                one's last visit.
+            times: The times to forecast for, on the model's clock. Give these or `horizons`.
+            horizons: The times to forecast for, counted from the landmark.
+            intervals: Whether to add the 95% limits, which take most of the time.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+            original_units: Whether to undo the outcomes' transforms. A mean of logs then becomes a
+                geometric mean, so the column `mean` is called `estimate`.
+
+        Returns:
+            A frame with a row for each `id`, `outcome` and `time`. `mean` is the expected
+            measurement: a probability for a binary outcome, and an expected level or count for an
+            ordinal or counted one. With intervals, `lower` and `upper` are its limits, and
+            `new_lower` and `new_upper` are those of a new measurement.
+
+        Examples:
+            >>> history = visits[visits.id == 2]
+            >>> fit.predict_outcomes(history, 3, [4], intervals=False, original_units=True).round(1)
+               id  outcome  time  estimate
+            0   2     bili   4.0       2.5
+            1   2  albumin   4.0       3.4
         """
         query = self._query(history, landmark, log_risk)
         grid = self._within_domain(query.times(times, horizons))
@@ -198,9 +324,32 @@ class Forecaster(Posteriors):
         intervals: bool = True,
         log_risk: ById | None = None,
     ) -> pd.DataFrame:
-        """The chance of each level of each binary or ordinal marker.
+        """Forecast the chance of each level of each binary or ordinal marker.
 
-        Rows: id, outcome, level, time, probability, lower, upper.
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            landmark: The time to forecast from, or a Series of times by id. Later visits are not
+                used, and the subject is taken to be still followed then. By default it is each
+                one's last visit.
+            times: The times to forecast for, on the model's clock. Give these or `horizons`.
+            horizons: The times to forecast for, counted from the landmark.
+            intervals: Whether to add the 95% limits, which take most of the time.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+
+        Returns:
+            A frame with a row for each `id`, `outcome`, `level` and `time`. It has the
+            `probability` and, with intervals, its `lower` and `upper` limits.
+
+        Examples:
+            >>> early = visits[visits.id <= 60]
+            >>> liver = torchfjm.Cohort.from_frame(early, id="id", time="year", outcomes=["hepato"])
+            >>> model = torchfjm.fit(liver, kind="linear", families={"hepato": "bernoulli"})
+            >>> model.predict_levels(early[early.id == 2], 3, [4], intervals=False).round(1)
+               id outcome level  time  probability
+            0   2  hepato     0   4.0          0.1
+            1   2  hepato     1   4.0          0.9
         """
         chosen = {
             at: x for at, x in enumerate(self.model.mfmm.family.each) if isinstance(x, Ordinal)

@@ -56,8 +56,8 @@ def to_html(display: Display) -> str:
 
 
 def _cell(tag: str, text: str, numeric: bool = False) -> str:
-    side = "right; white-space: nowrap" if numeric else "left; max-width: 50em"
-    style = f"padding: .15em .6em; vertical-align: top; text-align: {side}"
+    style = f"padding: .15em .6em; text-align: {'right' if numeric else 'left'}"
+    style += "; white-space: nowrap" if tag == "td" and len(text) < 40 else "; max-width: 50em"
     return f'<{tag} style="{style}">{escape(text)}</{tag}>'
 
 

@@ -1,11 +1,14 @@
 """LaTeX that pdflatex compiles with the packages booktabs and graphicx alone."""
 
 import re
+import textwrap
 
 from torchfjm.data.formats.display import Display, Grid
 
 LONGEST_LINE = 45
 """A column of text with a longer cell than this is wrapped."""
+MOST_PLAIN_COLUMNS = 6
+"""With more columns than this, a heading that is wider than its cells takes several lines."""
 GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
     "sigma tau upsilon phi chi psi omega"
@@ -54,7 +57,8 @@ def table(grid: Grid) -> str:
         ]
         for row in grid.typeset()[1:]
     ]
-    header, *rows = (" & ".join(row) + r" \\" for row in [list(map(escaped, grid.rows[0])), *body])
+    headings = [_heading(grid, at) for at in range(len(kinds))]
+    header, *rows = (" & ".join(row) + r" \\" for row in [headings, *body])
     return "\n".join(
         [
             r"\noindent\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
@@ -68,6 +72,16 @@ def table(grid: Grid) -> str:
 def escaped(text: str) -> str:
     """On one line, and with nothing that would be taken for a command or a dash."""
     return re.sub("-(?=-)", "-{}", " ".join(text.split()).translate(ESCAPES))
+
+
+def _heading(grid: Grid, at: int) -> str:
+    heading, *cells = (row[at] for row in grid.rows)
+    width = max([len("(95% interval)") * ("%" in heading), 8, *map(len, cells)])
+    lines = textwrap.wrap(heading, width, break_long_words=False, break_on_hyphens=False)
+    if len(lines) < 2 or len(grid.numeric) <= MOST_PLAIN_COLUMNS:
+        return escaped(heading)
+    stacked = r"\\".join(map(escaped, lines))
+    return rf"\shortstack[{'r' if grid.numeric[at] else 'l'}]{{{stacked}}}"
 
 
 def _number(text: str) -> str:
