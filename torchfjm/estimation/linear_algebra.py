@@ -1,6 +1,6 @@
 """Symmetric matrices that may be singular, as they are when the data leave a direction free."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torchfjm.nn.eigen import eigh
 from torchfjm.parallel import in_threads
 
 VALUES_AT_ONCE = 2**18
-"""Of the columns that conjugate gradients solve together. More would fall out of the cache."""
+"""Of the columns that are solved together. More would fall out of the cache."""
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
@@ -50,6 +50,19 @@ def conjugate_gradients(
             direction = scaled + torch.where(before > 0, size / before, 0) * direction
         return solution
 
-    each = in_threads if processes.is_alone else map
-    parts = right.split(1 + VALUES_AT_ONCE // max(1, len(right)), 1)
-    return torch.cat(list(each(solve_columns, parts)), 1)
+    return by_column_blocks(solve_columns, right, in_threads if processes.is_alone else map)
+
+
+def column_blocks(matrix: Tensor) -> tuple[Tensor, ...]:
+    """Views of a few columns each, which fit in the cache."""
+    return matrix.split(1 + VALUES_AT_ONCE // max(1, len(matrix)), 1)
+
+
+def by_column_blocks(
+    work: Callable[[Tensor], Tensor], matrix: Tensor, each: Callable[..., Iterable[Tensor]]
+) -> Tensor:
+    """`work` on each block of columns, whose shape it keeps. `each` is `map` or `in_threads`."""
+    result = matrix.new_empty(matrix.shape[::-1]).T
+    blocks = zip(column_blocks(result), column_blocks(matrix), strict=True)
+    list(each(lambda pair: pair[0].copy_(work(pair[1])), blocks))
+    return result

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.engines.outcomes.data import OutcomeData, OutcomeStatistics
+from torchfjm.nn.integrate.trapezoid import Integrator
+from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood, ExactPosterior
 from torchfjm.nn.parameters import Parameters
 
@@ -43,7 +45,28 @@ class Statistics(NamedTuple):
         )
 
 
-def add_hazards(
+class ChunkSums(NamedTuple):
+    """What some subjects add to a pass."""
+
+    log_likelihood: Tensor
+    statistics: Statistics
+    """With an empty table of `risk`."""
+    risks: list[ByPosition]
+    log_risk: Tensor
+
+
+def sum_chunk(
+    likelihood: ExactLikelihood, subjects: Subjects, own: Statistics, integrator: Integrator | None
+) -> ChunkSums:
+    """The E-step for some subjects, whose sums are added to the zeros in `own`."""
+    posterior = likelihood(subjects, integrator)
+    mean, change = posterior.moments()
+    own.outcomes.add_posterior(posterior, mean, change)
+    risks = _add_hazards(own, likelihood, posterior, mean)
+    return ChunkSums(posterior.log_likelihood.sum(), own, risks, likelihood.log_risk(posterior))
+
+
+def _add_hazards(
     total: Statistics, likelihood: ExactLikelihood, posterior: ExactPosterior, mean: Tensor
 ) -> list[ByPosition]:
     """Add the sums that the Cox step needs. Those for the long table of `risk` are returned."""

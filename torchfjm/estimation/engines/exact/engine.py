@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.estimation.engines.engine import Engine, Pass, add_into
-from torchfjm.estimation.engines.exact.e_step import ByPosition, Statistics, add_hazards
+from torchfjm.estimation.engines.exact.e_step import ChunkSums, Statistics, sum_chunk
 from torchfjm.estimation.engines.exact.information import observed_information
+from torchfjm.estimation.engines.exact.kernel.routines import Kernel
 from torchfjm.estimation.engines.exact.m_step import follow_expansion, update_hazard
 from torchfjm.estimation.engines.exact.sample import draw_sample, nearest_jumps
 from torchfjm.estimation.engines.outcomes.data import OutcomeData
@@ -52,8 +53,10 @@ class ExactEngine(Engine):
         self.processes.add_up([counts])
         self.events, self.n_at_risk = counts[1:, 0], self.timeline.at_risk(counts[1:, 1])
         self.has_entry = batch.entry is not None
+        self.kernel = Kernel.build(model, batch.n_subjects, self.has_entry)
         if (drawn := draw_sample(self, parts)) is not None:
             self.sample = ExactEngine(*drawn)
+            self.sample.kernel = self.kernel
             self._nearest = nearest_jumps(self.timeline, self.sample.timeline)
 
     def runs(self, most: int, integrator: Integrator | None = None) -> Iterator[Subjects]:
@@ -75,19 +78,18 @@ class ExactEngine(Engine):
         likelihood, log_risks = ExactLikelihood(self.model, parameters), []
         n_tables, no_jumps = 1 + self.has_entry, parameters._replace(log_jumps=self.events[:0])
 
-        def work(subjects: Subjects) -> tuple[Tensor, Statistics, list[ByPosition], Tensor]:
-            posterior = likelihood(subjects, integrator)
-            (mean, change), own = (
-                posterior.moments(),
-                Statistics.zeros(no_jumps, self.outcomes, n_tables),
-            )
-            own.outcomes.add_posterior(posterior, mean, change)
-            risks = add_hazards(own, likelihood, posterior, mean)
-            return posterior.log_likelihood.sum(), own, risks, likelihood.log_risk(posterior)
+        kernel = None if integrator else self.kernel
+
+        def work(subjects: Subjects) -> ChunkSums:
+            own = Statistics.zeros(no_jumps, self.outcomes, n_tables)
+            if kernel:
+                return kernel.e_step(likelihood, subjects, own)
+            return sum_chunk(likelihood, subjects, own, integrator)
 
         total = Statistics.zeros(parameters, self.outcomes, n_tables)
         log_likelihood = parameters.weight.new_zeros(())
-        for part, own, risks, log_risk in in_threads(work, self.runs(CHUNK, integrator)):
+        runs = self.chunks if kernel else self.runs(CHUNK, integrator)
+        for part, own, risks, log_risk in in_threads(work, runs):
             log_likelihood += part
             add_into(total._replace(risk=own.risk), own)
             for position, risk in risks:

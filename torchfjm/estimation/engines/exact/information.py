@@ -11,14 +11,14 @@ from torch import Tensor
 
 from torchfjm.estimation.derivatives import gradient, hessian, jacobian
 from torchfjm.estimation.engines.engine import add_into
+from torchfjm.estimation.engines.exact.jump_solver import eliminate_jumps
 from torchfjm.estimation.engines.exact.missing_information import (
     MissingInformation,
-    add_missing_information,
     local_coordinates,
+    missing_information_of,
 )
 from torchfjm.estimation.information import Information, profile
-from torchfjm.estimation.linear_algebra import conjugate_gradients
-from torchfjm.nn.likelihoods.base import Subjects
+from torchfjm.estimation.linear_algebra import by_column_blocks, column_blocks, conjugate_gradients
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
 from torchfjm.nn.parameters import Parameters
 from torchfjm.parallel import in_threads
@@ -29,54 +29,75 @@ if TYPE_CHECKING:
 ENTRIES_AT_ONCE = 2**19
 """Subjects times the entries of a row, which bounds the memory of one step."""
 
+Crossed = tuple[Tensor, Tensor]
+"""Some subjects' positions (cause, subject), and second derivatives (cause, cause, subject)."""
+
 
 @torch.no_grad()
 def observed_information(engine: "ExactEngine", parameters: Parameters) -> Information:
     timeline, theta = engine.timeline, parameters.to_theta()
     log_likelihood, statistics, _ = engine.e_step(parameters)
     objective, expected = engine.expected_objective(parameters, statistics)
-    curvature, mixed, pairs = _missing_information(engine, parameters)
-    jumps = parameters.log_jumps.exp()[:, None]
+    curvature, mixed, own, crossed = _missing_information(engine, parameters)
+    jumps = parameters.log_jumps.exp()
 
-    def times_jump_information(vectors: Tensor) -> Tensor:
-        """A subject touches one cumulative hazard a cause, so this takes linear time."""
-        return expected[:, None] * vectors - jumps * timeline.at_risk(
-            pairs(timeline.cumulative(jumps * vectors))
-        )
+    def to_log_jumps(columns: Tensor) -> None:
+        torch.mul(timeline.at_risk(columns), jumps[:, None], out=columns)
 
+    list(in_threads(to_log_jumps, column_blocks(mixed)))
     return profile(
         log_likelihood,
         (gradient(objective, theta), engine.events - expected),
         curvature + hessian(objective, theta),
-        timeline.at_risk(mixed).mul_(jumps),
-        lambda right: conjugate_gradients(
-            times_jump_information, right, engine.events[:, None], engine.processes
-        ),
+        mixed,
+        _jump_solver(engine, jumps, expected, own, crossed),
     )
+
+
+def _jump_solver(
+    engine: "ExactEngine", jumps: Tensor, expected: Tensor, own: Tensor, crossed: list[Crossed]
+) -> Callable[[Tensor], Tensor]:
+    """By elimination if there is one cause, and otherwise by conjugate gradients."""
+    timeline, processes = engine.timeline, engine.processes
+    if engine.model.n_causes == 1 and jumps.is_cpu:
+        solve, is_sound = eliminate_jumps(timeline, jumps, expected, own)
+        if processes.decide(is_sound[None].to(jumps))[0]:
+            return lambda right: by_column_blocks(solve, right, in_threads)
+
+    def times_information(vectors: Tensor) -> Tensor:
+        """A subject touches one cumulative hazard a cause, so this takes linear time."""
+        cumulative = timeline.cumulative(jumps[:, None] * vectors)
+        missing = own[:, None] * cumulative
+        if crossed:  # a subject ties its causes' cumulative hazards together
+            padded = torch.nn.functional.pad(processes.agree(cumulative), (0, 0, 1, 0))
+            between = torch.zeros_like(padded)
+            for position, second in crossed:
+                terms = (second[..., None] * padded[position]).sum(1).flatten(0, 1)
+                between.index_add_(0, position.flatten(), terms)
+            processes.add_up([between])
+            missing += between[1:]
+        return expected[:, None] * vectors - jumps[:, None] * timeline.at_risk(missing)
+
+    diagonal = engine.events[:, None]
+    return lambda right: conjugate_gradients(times_information, right, diagonal, processes)
 
 
 def _missing_information(
     engine: "ExactEngine", parameters: Parameters
-) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
-    """The missing information in θ, in H₀ and θ, and (as a product) in H₀ twice."""
+) -> tuple[Tensor, Tensor, Tensor, list[Crossed]]:
+    """The missing information in θ, in H₀ and θ, in each H₀ twice, and in two causes' H₀."""
     model, likelihood = engine.model, ExactLikelihood(engine.model, parameters)
     chain = jacobian(
         lambda theta: local_coordinates(model, parameters.from_theta(theta)),
         parameters.to_theta(),
     )
-    to_theta = chain.flatten(0, 1).T.to_sparse()
-    band_to_gram, crossed = model.mfmm.basis.band_to_gram, []
-
-    def work(subjects: Subjects) -> tuple[MissingInformation, list[tuple[Tensor, Tensor, Tensor]]]:
-        sums, listed = MissingInformation.zeros(chain), []
-        for part, sign in likelihood(subjects).signed():
-            found = add_missing_information(sums, likelihood, part, band_to_gram, to_theta, sign)
-            listed.append((part.subjects.follow_up.position, *found))
-        return sums, listed
-
+    if engine.kernel:
+        work, runs = engine.kernel.missing_information(likelihood, chain), iter(engine.chunks)
+    else:
+        work = missing_information_of(likelihood, chain)
+        runs = engine.runs(max(64, ENTRIES_AT_ONCE // chain.shape[:2].numel()))
     total, own = MissingInformation.zeros(chain), chain.new_zeros(1 + len(parameters.log_jumps))
-    mixed = chain.new_zeros(chain.shape[2], len(own))
-    runs = engine.runs(max(64, ENTRIES_AT_ONCE // to_theta.shape[1]))
+    mixed, crossed = chain.new_zeros(chain.shape[2], len(own)), []
     for sums, listed in in_threads(work, runs):
         add_into(total, sums)
         for position, with_theta, second in listed:
@@ -85,19 +106,7 @@ def _missing_information(
             if model.n_causes > 1:
                 second.diagonal().zero_()
                 crossed.append((position, second))
+    to_theta = chain.flatten(0, 1).T.to_sparse()
     curvature = total.direct + torch.sparse.mm(to_theta, (total.local @ chain).flatten(0, 1))
     engine.processes.add_up([curvature, mixed, own])
-
-    def pairs(cumulative: Tensor) -> Tensor:
-        result = own[1:, None] * cumulative
-        if crossed:  # a subject ties its causes' cumulative hazards together
-            padded = torch.nn.functional.pad(engine.processes.agree(cumulative), (0, 0, 1, 0))
-            between = torch.zeros_like(padded)
-            for position, second in crossed:
-                terms = (second[..., None] * padded[position]).sum(1).flatten(0, 1)
-                between.index_add_(0, position.flatten(), terms)
-            engine.processes.add_up([between])
-            result += between[1:]
-        return result
-
-    return curvature, mixed.T[1:], pairs
+    return curvature, mixed.T[1:], own[1:], crossed

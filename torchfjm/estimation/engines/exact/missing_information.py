@@ -7,6 +7,7 @@ complete-data log density, each row is the gradient of -x'My for two vectors x a
 E[η], the VΓ_c, and the factors of V. The rows are in each outcome's `local` coordinates.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchfjm.nn.integrate.risk import RiskPosterior
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood, ExactPosterior
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import product, transpose
@@ -45,7 +47,28 @@ def local_coordinates(model: JointModel, parameters: Parameters) -> Tensor:
     return torch.cat([rows.flatten(1), loadings.log_noise[:, None]], 1)
 
 
-def add_missing_information(
+ChunkInformation = tuple[MissingInformation, list[tuple[Tensor, Tensor, Tensor]]]
+"""Some subjects' sums. Then, at exit and at any entry, their positions and `_add_terms`' result."""
+
+
+def missing_information_of(
+    likelihood: ExactLikelihood, chain: Tensor
+) -> Callable[[Subjects], ChunkInformation]:
+    """As a function of some subjects. `chain` is the Jacobian of `local_coordinates` in θ."""
+    to_theta = chain.flatten(0, 1).T.to_sparse()
+    band_to_gram = likelihood.model.mfmm.basis.band_to_gram
+
+    def work(subjects: Subjects) -> ChunkInformation:
+        sums, listed = MissingInformation.zeros(chain), []
+        for part, sign in likelihood(subjects).signed():
+            found = _add_terms(sums, likelihood, part, band_to_gram, to_theta, sign)
+            listed.append((part.subjects.follow_up.position, *found))
+        return sums, listed
+
+    return work
+
+
+def _add_terms(
     total: MissingInformation,
     likelihood: ExactLikelihood,
     posterior: ExactPosterior,
