@@ -4,13 +4,13 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from pytorch_lightning.callbacks import LambdaCallback
-from torch._inductor.utils import fresh_cache
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -19,10 +19,7 @@ import torchfjm
 from experiments.benchmark.cohorts import Figures, pbc, seconds
 from experiments.benchmark.small import start_em
 from torchfjm.api.fitting import Fitting
-from torchfjm.estimation.engines.exact.e_step import Statistics, add_hazards
 from torchfjm.estimation.optimise.schedule import Schedule
-from torchfjm.nn.integrate.trapezoid import Quadrature
-from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.parallel import sharing_cores
 
@@ -91,16 +88,20 @@ def measure(folder: Path, quick: bool) -> Figures:
         "host waits in the median quasi-Newton step",
         host_waits(torchfjm.simulate.dementia(3000).cohort()),
     )
-    if not quick:
-        yield from _compiled(climbs["exact"])
 
 
 def _one_pass(climb: Schedule, flop_rate: float, byte_rate: float) -> Figures:
     for _ in range(3):
         climb.step()
     engine: Any = climb.engine
-    with torch.no_grad(), sharing_cores():
-        elapsed = seconds(lambda: engine.e_step(climb.held))
+
+    def times() -> tuple[float, float]:
+        with torch.no_grad(), sharing_cores():
+            jobs = (partial(work, climb.held) for work in (engine.e_step, engine.information))
+            return seconds(next(jobs)), seconds(next(jobs), 1)
+
+    fused, engine.kernel = times() if getattr(engine, "kernel", None) else None, None
+    elapsed, for_information = times()
     with torch.no_grad(), Tally() as tally:
         statistics = engine.e_step(climb.held).statistics
     chunks = getattr(engine, "chunks", None) or list(engine._chunks(engine.level))
@@ -111,6 +112,11 @@ def _one_pass(climb: Schedule, flop_rate: float, byte_rate: float) -> Figures:
     yield "GB read and written by its operations", tally.totals["bytes"] / 1e9
     floor = max(tally.totals["flops"] / flop_rate, held / byte_rate)
     yield "times the floor of its arithmetic and inputs", elapsed / floor
+    if fused:
+        yield "kernel: seconds a pass", fused[0]
+        yield "kernel: times that floor", fused[0] / floor
+        yield "kernel: times faster a pass", elapsed / fused[0]
+        yield "kernel: times faster the information", for_information / fused[1]
     yield "times a copy of its operations' bytes", elapsed * byte_rate / tally.totals["bytes"]
     kinds = {kind: tally.totals[kind] for kind in ("matrix products", "exp", "the rest")}
     for kind, spent in kinds.items():
@@ -124,24 +130,3 @@ def host_waits(cohort: torchfjm.Cohort) -> float:
         mark = LambdaCallback(on_train_epoch_start=lambda *_: marks.append(waits.count))
         Fitting(cohort, ModelOptions(), FitOptions(), {"callbacks": [mark]}, Path(folder)).run()
     return float(np.median(np.diff(marks)))
-
-
-def _compiled(em: Schedule) -> Figures:
-    """The same pass through torch.compile, with nothing in its cache."""
-    engine: Any = em.engine
-    parameters = em.held.from_vector(em.held.to_vector())
-    likelihood = engine.model.likelihood(parameters)
-    total = Statistics.zeros(parameters, engine.outcomes, 1)
-
-    def add(subjects: Subjects) -> None:
-        posterior = likelihood(subjects, Quadrature())
-        mean, change = posterior.moments()
-        total.outcomes.add_posterior(posterior, mean, change)
-        add_hazards(total, likelihood, posterior, mean)
-
-    compiled = torch.compile(add)
-    with torch.no_grad(), fresh_cache():
-        first = seconds(lambda: list(map(compiled, engine.chunks)), 1)
-        fused, plain = (seconds(lambda: list(map(f, engine.chunks))) for f in (compiled, add))  # noqa: B023
-    yield "torch.compile: seconds to compile", first - fused
-    yield "torch.compile: times faster a pass", plain / fused

@@ -21,16 +21,16 @@ from experiments.benchmark.cohorts import Figures, seconds
 RELEASE = "f1c8c7f"
 ROOT = Path(__file__).parents[2]
 JOBS = Path(__file__).with_name("jobs.py")
-SHARED = ["fit:10000", "causes", "limits:5000", "evaluate", "values:3000"]
+SHARED = ["fit:10000", "causes", "limits:5000", "evaluate", "values:3000", "fit:100000"]
 
 
-def run(code: Path, *arguments: Any, cores: int = 2) -> str:
+def run(code: Path, *arguments: Any, cores: int = 2, **variables: str) -> str:
     """Python, with the package from the folder `code`."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     return subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=code,
-        env=os.environ | {"PYTHONPATH": str(code), "OMP_NUM_THREADS": str(cores)},
+        env=os.environ | {"PYTHONPATH": str(code), "OMP_NUM_THREADS": str(cores)} | variables,
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
         check=True,
         capture_output=True,
@@ -38,8 +38,8 @@ def run(code: Path, *arguments: Any, cores: int = 2) -> str:
     ).stdout
 
 
-def jobs(code: Path, *names: str, cores: int = 2) -> list[dict[str, Any]]:
-    return [json.loads(line) for line in run(code, JOBS, *names, cores=cores).splitlines()]
+def jobs(code: Path, *names: str, **how: Any) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in run(code, JOBS, *names, **how).splitlines()]
 
 
 @contextmanager
@@ -79,6 +79,10 @@ def large_cohorts(ours: Path, theirs: Path, names: list[str]) -> Figures:
         )
         yield f"{name}: seconds", new["seconds"]
         yield f"{name}: times faster than the release", old["seconds"] / new["seconds"]
+        if name.startswith("fit"):
+            (plain,), (alone,) = jobs(ours, name, TORCHFJM_KERNEL="0"), jobs(ours, name, cores=1)
+            yield f"{name}: the same without the kernel", old["seconds"] / plain["seconds"]
+            yield f"{name}: times as long on one core", alone["seconds"] / new["seconds"]
         yield f"{name}: peak GB", new["gigabytes"]
         yield f"{name}: times the release's memory", new["gigabytes"] / old["gigabytes"]
         yield f"{name}: most standard errors moved", float(np.max(np.abs(a - b) / b_error))
@@ -89,16 +93,15 @@ def large_cohorts(ours: Path, theirs: Path, names: list[str]) -> Figures:
 
 
 def shared_machine(ours: Path) -> Figures:
-    *quiet, plain, large = jobs(ours, *SHARED, "forecast:5000", "fit:100000")
+    *quiet, plain = jobs(ours, *SHARED, "forecast:5000")
     with busy_cores():
         loaded = jobs(ours, *SHARED)
-    *alone, large_alone = jobs(ours, *SHARED, "fit:100000", cores=1)
+    alone = jobs(ours, *SHARED, cores=1)
     for name, *found in zip(SHARED, quiet, loaded, alone, strict=True):
         usual, slow, single = (x["seconds"] for x in found)
         yield f"{name}: seconds", usual
         yield f"{name}: times as long beside two busy processes", slow / usual
         yield f"{name}: times as long on one core", single / usual
-    yield "fit:100000: times as long on one core", large_alone["seconds"] / large["seconds"]
     yield "limits:5000: times the forecast without them", quiet[2]["seconds"] / plain["seconds"]
 
 

@@ -1,5 +1,6 @@
 """Subjects as tensors: what every module in `torchfjm.nn` takes."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -140,7 +141,8 @@ class Batch(NamedTuple):
             return None if array is None else torch.from_numpy(array[rows].copy())
 
         def listed(subject: Any, *columns: Any) -> list[Tensor]:
-            rows = slice(*subject.searchsorted([start, stop]))
+            # NumPy's own search would first copy or cast the whole column.
+            rows = slice(bisect_left(subject, start), bisect_left(subject, stop))
             return [tensor(subject, rows) - start, *(tensor(x, rows) for x in columns)]
 
         subject, time, values, censored = listed(

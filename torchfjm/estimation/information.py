@@ -21,6 +21,21 @@ class Information(NamedTuple):
     """Multiplies (jump, column) by the covariance of the log jumps given θ."""
     beyond_breslow: Callable[[Tensor], Tensor] = torch.zeros_like
     """From a gradient in the log jumps, a guess at what Newton's step adds to Breslow's."""
+    slope_rows: Tensor | None = None
+    """If `jump_slope` is a sample's: the row that stands for each of the cohort's jumps."""
+
+    def jumps_following(self, step: Tensor) -> Tensor:
+        """How the best log jumps move (jump) with this step in θ."""
+        moves = self.jump_slope @ step
+        return moves if self.slope_rows is None else moves[self.slope_rows]
+
+    def profiled(self, gradient: Tensor) -> Tensor:
+        """From a gradient in θ and the log jumps, that in θ once the jumps are profiled out."""
+        in_theta, in_jumps = gradient.tensor_split([len(self.matrix)])
+        if self.slope_rows is not None:
+            by_row = in_jumps.new_zeros(len(self.jump_slope))
+            in_jumps = by_row.index_add_(0, self.slope_rows, in_jumps)
+        return in_theta + in_jumps @ self.jump_slope
 
 
 def profile(

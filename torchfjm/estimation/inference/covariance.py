@@ -39,12 +39,13 @@ def with_baseline(
 
     share = jumps / add_up(jumps)[group]
     given_theta = [
-        add_up(share * information.solve_jumps(share * (group[:, None] == some)))
+        add_up(information.solve_jumps(share * (group[:, None] == some)).mul_(share))
         for some in numbers.split(16)
     ]
+    slope = [add_up(share * columns) for columns in information.jump_slope.split(16, 1)]
     own = matrix_root(torch.cat(given_theta, 1).nan_to_num())
     top = torch.nn.functional.pad(root, (0, len(own)))
-    bottom = torch.cat([add_up(share * information.jump_slope) @ root, own], 1)
+    bottom = torch.cat([torch.cat(slope, 1) @ root, own], 1)
     return Covariance(torch.cat([top, bottom]).nan_to_num(), group)
 
 

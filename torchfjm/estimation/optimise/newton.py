@@ -45,10 +45,10 @@ class NewtonAscent(Ascent):
         state: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(engine, parameters, penalty, state)
-        self.origin, self.jump_slope = curvature.parameters, curvature.information.jump_slope
+        self.origin, self.information = curvature.parameters, curvature.information
         self.curvature, self.reach, start = curvature, reach, self.origin.to_vector()
         self.gradient, self.stuck = self._gradient(self.point), False
-        self.slope = self._in_theta(self.gradient) @ curvature.free
+        self.slope = self.information.profiled(self.gradient) @ curvature.free
         """The gradient at the origin, in the free directions."""
         if state:  # the first release did not keep it, and its curvature's is exact
             self.slope = state.get("slope", curvature.gradient).to(start)
@@ -125,14 +125,7 @@ class NewtonAscent(Ascent):
 
     def _first_guess(self, gradient: Tensor) -> Tensor:
         """Newton's step in θ, with the jumps following it and taking Breslow's step as well."""
-        step, in_jumps = (
-            self.root @ (self._in_theta(gradient) @ self.root),
-            gradient[len(self.root) :],
-        )
-        own = in_jumps / self.engine.events + self.curvature.information.beyond_breslow(in_jumps)
-        return torch.cat([step, self.jump_slope @ step + own])
-
-    def _in_theta(self, gradient: Tensor) -> Tensor:
-        """The gradient once the jumps are profiled out."""
-        in_theta, in_jumps = gradient.tensor_split([self.jump_slope.shape[1]])
-        return in_theta + in_jumps @ self.jump_slope
+        step = self.root @ (self.information.profiled(gradient) @ self.root)
+        in_jumps = gradient[len(self.root) :]
+        own = in_jumps / self.engine.events + self.information.beyond_breslow(in_jumps)
+        return torch.cat([step, self.information.jumps_following(step) + own])

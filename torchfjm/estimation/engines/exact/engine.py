@@ -118,15 +118,16 @@ class ExactEngine(Engine):
         self, parameters: Parameters, statistics: Statistics
     ) -> tuple[Callable[[Tensor], Tensor], Tensor]:
         timeline = self.timeline
-        expected = parameters.log_jumps.exp()[:, None] * timeline.at_risk(statistics.risk[0].T[1:])
-        by_cause = torch.stack([part.sum(0) for part in expected[:, 1:].split(timeline.by_cause)])
+        jumps, risk = parameters.log_jumps.exp(), statistics.risk[0, :, 1:]
+        parts = (x.split(timeline.by_cause, -1) for x in (risk[1:], timeline.cumulative(jumps)))
+        by_cause = torch.stack([own @ hazard for own, hazard in zip(*parts, strict=True)])
         log_density = expected_log_density(self.outcomes, statistics.outcomes)
 
         def objective(theta: Tensor) -> Tensor:
             loadings, weight, *_ = parameters.from_theta(theta)
             return (weight * (statistics.event_features - by_cause)).sum() + log_density(loadings)
 
-        return objective, expected[:, 0].clone()
+        return objective, jumps * timeline.at_risk(risk[0])
 
     def information(self, parameters: Parameters) -> Information:
         return observed_information(self, parameters)
@@ -135,23 +136,19 @@ class ExactEngine(Engine):
     def rough_information(self, parameters: Parameters) -> Information:
         if (sample := self.sample) is None:
             return self.information(parameters)
-        shift = (parameters.log_jumps - self._nelson_aalen())[
-            nearest_jumps(sample.timeline, self.timeline)
-        ]
+        nearest = nearest_jumps(sample.timeline, self.timeline)
+        shift = (parameters.log_jumps - self._nelson_aalen())[nearest]
         found = sample.information(parameters._replace(log_jumps=sample._nelson_aalen() + shift))
         scale = self.outcomes.n_subjects / sample.outcomes.n_subjects
 
         def beyond_breslow(gradient: Tensor) -> Tensor:
             """That part of the step is smooth in time, so the sample's few jumps can find it."""
             coarse = torch.zeros_like(sample.events).index_add_(0, self._nearest, gradient / scale)
-            return (found.solve_jumps(coarse[:, None])[:, 0] - coarse / sample.events)[
-                self._nearest
-            ]
+            step = found.solve_jumps(coarse[:, None])[:, 0] - coarse / sample.events
+            return step[self._nearest]
 
         return found._replace(
-            matrix=found.matrix * scale,
-            jump_slope=found.jump_slope[self._nearest],
-            beyond_breslow=beyond_breslow,
+            matrix=found.matrix * scale, beyond_breslow=beyond_breslow, slope_rows=self._nearest
         )
 
     def from_sample(self, parameters: Parameters) -> Parameters:
