@@ -51,16 +51,16 @@ def divide_by_transpose(matrix: Tensor, lower: Tensor) -> Tensor:
     return torch.stack(columns, 1)
 
 
-def inverse_factor(excess: Tensor) -> tuple[Tensor, Tensor]:
-    """An upper triangular S with SS' = (I + excess)⁻¹, and log det S (..., subject).
+def inverse_factor(precision: Tensor) -> tuple[Tensor, Tensor]:
+    """An upper triangular S with SS' = (I + precision)⁻¹, and log det S (..., subject).
 
-    Its columns are the unit vectors, made orthonormal under I + excess by Gram-Schmidt.
+    Its columns are the unit vectors, made orthonormal under I + precision by Gram-Schmidt.
     """
-    size = excess.shape[-2]
+    size = precision.shape[-2]
     if size == 0:
-        return excess, excess.sum((-3, -2))
-    identity = torch.eye(size, dtype=excess.dtype, device=excess.device)[..., None]
-    matrix = excess + identity
+        return precision, precision.sum((-3, -2))
+    identity = torch.eye(size, dtype=precision.dtype, device=precision.device)[..., None]
+    matrix = precision + identity
     columns: list[Tensor] = []
     pivots = []
     for index in range(size):

@@ -63,10 +63,10 @@ def measure_curvature(
 
     moves = free
     if engine.is_sampled:
-        # Turning the scores changes nothing. With two eigenvalues alike, a free direction is nearly
-        # such a turn, and the sampling error along it would pass for a saddle.
-        turns = torch.linalg.qr(_turns(engine.model, parameters)).Q
-        moves = free - turns @ (turns.T @ free)
+        # Rotating the scores changes nothing. With two like eigenvalues, a free direction is nearly
+        # such a rotation, and the sampling error along it would pass for a saddle.
+        rotations = torch.linalg.qr(_rotations(engine.model, parameters)).Q
+        moves = free - rotations @ (rotations.T @ free)
         if rough:  # a climb need not keep the loadings orthogonal, and would stall if it tried
             free = moves = torch.linalg.qr(moves).Q
     slope_of_objective, matrix = information.gradient, information.matrix
@@ -105,7 +105,7 @@ def free_directions(model: JointModel, parameters: Parameters) -> Tensor:
     return _complement(jacobian(constraints, parameters.to_theta()).T)
 
 
-def _turns(model: JointModel, parameters: Parameters) -> Tensor:
+def _rotations(model: JointModel, parameters: Parameters) -> Tensor:
     """How θ moves as each pair of one process's components is rotated: (entry, pair)."""
     theta, (_, shared, specific, *_) = parameters.to_theta(), parameters.loadings
     still = [
@@ -117,12 +117,12 @@ def _turns(model: JointModel, parameters: Parameters) -> Tensor:
         for group, (a, b) in product(
             range(len(identity)), combinations(range(identity.shape[1]), 2)
         ):
-            turn = [x.clone() for x in still]
-            turn[process][group, a, b], turn[process][group, b, a] = 1, -1
-            loadings = parameters.loadings.rotated(turn[0][0], turn[1])
-            weight = model.rotated_weight(parameters.weight, turn[0][0], turn[1])
-            turned = parameters._replace(loadings=loadings, weight=weight)
-            columns.append((turned.to_theta() - theta)[:, None])
+            rotation = [x.clone() for x in still]
+            rotation[process][group, a, b], rotation[process][group, b, a] = 1, -1
+            loadings = parameters.loadings.rotated(rotation[0][0], rotation[1])
+            weight = model.rotated_weight(parameters.weight, rotation[0][0], rotation[1])
+            rotated = parameters._replace(loadings=loadings, weight=weight)
+            columns.append((rotated.to_theta() - theta)[:, None])
     return torch.cat(columns, 1)
 
 

@@ -2,8 +2,8 @@
 
 A limit is where twice the fall in the penalised log likelihood, with all else refitted, reaches the
 95th percentile of χ² on one degree of freedom. A coefficient is not a parameter itself, since a
-score's unit depends on the loadings. So a spring pulls it towards a target. Wherever the climb then
-settles is an exact point of the profile.
+score's unit depends on the loadings. So a quadratic penalty draws it towards a target, as in a
+penalty method. Wherever the maximisation then ends is an exact point of the profile.
 """
 
 import math
@@ -23,8 +23,8 @@ from torchfjm.nn.eigen import eigh
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
 
-SPRING = 0.3
-"""The spring's own standard deviation, in standard errors of the coefficient."""
+TARGET_WIDTH = 0.3
+"""The standard deviation of that penalty, in standard errors of the coefficient."""
 MOST_STEPS, MOST_CLIMBS = 60, 8
 SETTLED = 2e-3
 CLOSE = 0.04
@@ -38,11 +38,11 @@ class Point(NamedTuple):
     root: float
     """The square root of twice the fall from the maximum."""
     slope: float = 0.0
-    """Of the fall, which the spring's force balances."""
+    """Of the fall, which the target's penalty balances."""
 
 
-class _Pulled(NamedTuple):
-    """A penalty with the spring added."""
+class _Targeted(NamedTuple):
+    """The fit's penalty, plus that on the coefficient's distance from its target."""
 
     penalty: Penalty
     coefficient: Any
@@ -50,8 +50,8 @@ class _Pulled(NamedTuple):
     width: float
 
     def __call__(self, parameters: Parameters) -> Tensor:
-        pull = (self.coefficient(parameters) - self.target) / self.width
-        return self.penalty(parameters) + pull.square() / 2
+        distance = (self.coefficient(parameters) - self.target) / self.width
+        return self.penalty(parameters) + distance.square() / 2
 
 
 @torch.no_grad()
@@ -81,13 +81,13 @@ class Profile:
         slope = derivatives.gradient(
             lambda x: self.coefficient(origin.from_theta(x)), origin.to_theta()
         )
-        slope = slope @ curvature.free / (SPRING * error)
+        slope = slope @ curvature.free / (TARGET_WIDTH * error)
         self.curvature = curvature._replace(matrix=curvature.matrix + torch.outer(slope, slope))
         top = engine.e_step(origin).log_likelihood - penalty(origin)
         self.top = engine.processes.decide(top[None])[0]
 
     def coefficient(self, parameters: Parameters) -> Tensor:
-        """In the user's units, with the loadings turned back to being orthogonal."""
+        """In the user's units, with the loadings rotated back to being orthogonal."""
         model = self.engine.model
         parameters = _orthogonal(model, parameters)
         return model.terms.reported(parameters.weight / model.feature_units(parameters))[self.index]
@@ -131,17 +131,17 @@ class Profile:
         self, wanted: float, last: Point, before: NewtonAscent | None
     ) -> tuple[NewtonAscent, Point]:
         """From where the climb `before` ended, and with what it learnt."""
-        # The target lies beyond what is wanted, since the profile pulls back with its slope.
-        width, bend = SPRING * self.error, self.error**-2
+        # The target lies beyond what is wanted, to make up for the slope of the profile.
+        width, bend = TARGET_WIDTH * self.error, self.error**-2
         if last.root > 0.3:
             bend = last.slope / (last.value - self.estimate)
         target = wanted + (wanted - self.estimate) * min(1, bend * width**2)
-        pulled: Any = _Pulled(self.penalty, self.coefficient, target, width)
+        targeted: Any = _Targeted(self.penalty, self.coefficient, target, width)
         start = before.point.parameters if before else self.curvature.parameters
         state = before.state_dict() | {"gains": []} if before else None
         slack = 0.5 if self.engine.is_sampled else 0.0
         ascent = NewtonAscent(
-            self.engine, start, pulled, self.curvature, Reach(0.5, MOST_STEPS, slack), state
+            self.engine, start, targeted, self.curvature, Reach(0.5, MOST_STEPS, slack), state
         )
         while not ascent.has_slowed():
             ascent.step()
@@ -156,13 +156,13 @@ class Profile:
 
 
 def _orthogonal(model: JointModel, parameters: Parameters) -> Parameters:
-    """The same fit after the least turn that makes each process's loadings orthogonal."""
+    """The same fit after the least rotation that makes each process's loadings orthogonal."""
 
-    def turn(loadings: Tensor) -> Tensor:
+    def rotation(loadings: Tensor) -> Tensor:
         vectors = eigh(loadings.mT @ loadings)[1].flip(-1)
         return vectors * torch.where(vectors.diagonal(dim1=-2, dim2=-1) < 0, -1, 1)[..., None, :]
 
     loadings = parameters.loadings
-    shared, specific = turn(loadings.shared.flatten(0, 1)), turn(loadings.specific)
+    shared, specific = rotation(loadings.shared.flatten(0, 1)), rotation(loadings.specific)
     weight = model.rotated_weight(parameters.weight, shared, specific)
     return parameters._replace(loadings=loadings.rotated(shared, specific), weight=weight)

@@ -1,7 +1,7 @@
 """Importance sampling of all the scores, for measurements that are not Gaussian.
 
-Each subject has a Gaussian `Guide` that is close to their posterior. One set of points with heavy
-tails serves everyone, but each subject turns it by a rotation that their own data decide. So the
+Each subject has a Gaussian `Proposal` close to their posterior. One set of points with heavy
+tails serves everyone, but each subject rotates it by a matrix that their own data decide. So the
 errors do not add up, and neither the subjects' order nor their processes change the result. The
 subject is the first axis of every tensor.
 """
@@ -24,7 +24,7 @@ Sites = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From the predictors' means and variances to the slopes and precisions there: (subject, row)."""
 
 
-class Guide(NamedTuple):
+class Proposal(NamedTuple):
     """x ≈ mean + factor z, for a standard normal z."""
 
     mean: Tensor
@@ -53,12 +53,12 @@ class ImportanceSampling:
         """Points and their log weights, for the standard normal."""
         return _points(self.count * math.ceil(n_axes / 10), n_axes, self.index)
 
-    def nodes(self, guide: Guide) -> tuple[Tensor, Tensor]:
+    def nodes(self, proposal: Proposal) -> tuple[Tensor, Tensor]:
         """x (subject, node, axis), and log weights (subject, node) for a standard normal."""
-        points, log_weights = self.standard(guide.mean.shape[1])
-        log_weights = (log_weights + points.square().sum(1) / 2).to(guide.mean)
-        nodes = guide.mean[:, None] + points.to(guide.mean) @ guide.factor.mT
-        volume = torch.linalg.slogdet(guide.factor).logabsdet[:, None]
+        points, log_weights = self.standard(proposal.mean.shape[1])
+        log_weights = (log_weights + points.square().sum(1) / 2).to(proposal.mean)
+        nodes = proposal.mean[:, None] + points.to(proposal.mean) @ proposal.factor.mT
+        volume = torch.linalg.slogdet(proposal.factor).logabsdet[:, None]
         return nodes, log_weights + volume - torch.linalg.vector_norm(nodes, dim=2).square() / 2
 
 
@@ -71,16 +71,16 @@ def fit_sites(
     the result is smooth in the parameters. Returns the mean, a factor, and the rows' precisions.
     """
     offset, slopes = predictors[..., 0], predictors[..., 1:].contiguous()
-    precision, pull = start[1], start[1] * (start[0] - offset)
+    precision, linear = start[1], start[1] * (start[0] - offset)
     for update in range(SITE_UPDATES + 1):
         factor = _inverse_root(slopes.mT @ (slopes * precision[..., None]))
-        spread = slopes @ factor
-        standard = pull[:, None] @ spread
+        loaded = slopes @ factor
+        standard = linear[:, None] @ loaded
         if update < SITE_UPDATES:
-            shift = (standard @ spread.mT)[:, 0]
-            slope, bend = sites(offset + shift, spread.square().sum(2))
+            shift = (standard @ loaded.mT)[:, 0]
+            slope, bend = sites(offset + shift, loaded.square().sum(2))
             precision = precision.lerp(bend.nan_to_num(0, 0, 0), DAMPING)
-            pull = pull.lerp((slope + bend * shift).nan_to_num(0, 0, 0), DAMPING)
+            linear = linear.lerp((slope + bend * shift).nan_to_num(0, 0, 0), DAMPING)
     return (standard @ factor.mT)[:, 0], factor, precision
 
 

@@ -15,7 +15,7 @@ from torchfjm.data.batch import Batch
 from torchfjm.nn.families.conditioning import Conditioner, GaussianScores
 from torchfjm.nn.families.measurements import Listed
 from torchfjm.nn.families.sums import VisitSums
-from torchfjm.nn.integrate.sampling import Guide
+from torchfjm.nn.integrate.sampling import Proposal
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import product, transpose
 
@@ -63,9 +63,9 @@ class Subjects(NamedTuple, Generic[FollowUp]):
     listed: Listed = Listed()
     rotation: Tensor | None = None
     """Of each subject's points, where the likelihood is sampled: (subject, score, score)."""
-    guide: Guide | None = None
+    proposal: Proposal | None = None
     is_ready: bool = False
-    """Whether `Likelihood.ready` has fitted the sums, the constant and the guide to parameters."""
+    """Whether `Likelihood.ready` has fitted the sums, constant and proposal to parameters."""
 
     def take(self, some: slice) -> "Subjects[FollowUp]":
         return Subjects(
@@ -76,7 +76,7 @@ class Subjects(NamedTuple, Generic[FollowUp]):
             self.constant[some],
             self.listed.take(some),
             None if self.rotation is None else self.rotation[some],
-            self.guide and self.guide.take(some),
+            self.proposal and self.proposal.take(some),
             self.is_ready,
         )
 

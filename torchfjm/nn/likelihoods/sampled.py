@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfjm.data.batch import Batch
 from torchfjm.nn.families.series import Series
 from torchfjm.nn.hazard.rows import Rows
-from torchfjm.nn.integrate.sampling import Guide, ImportanceSampling, fit_sites, rotations, tilt
+from torchfjm.nn.integrate.sampling import ImportanceSampling, Proposal, fit_sites, rotations, tilt
 from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.general import GeneralLikelihood, RowPosterior
 from torchfjm.nn.parameters import Parameters
@@ -55,7 +55,7 @@ class SampledLikelihood(GeneralLikelihood):
         if subjects.is_ready:
             return subjects
         subjects = super().ready(subjects)
-        return subjects._replace(guide=self._guide(subjects))
+        return subjects._replace(proposal=self._proposal(subjects))
 
     def coefficients(self, outcome: int, columns: Tensor) -> Tensor:
         """The predictor is the basis times this times (1, x): (subject, basis, 1 + axis)."""
@@ -75,9 +75,9 @@ class SampledLikelihood(GeneralLikelihood):
         return (terms @ series.seen[..., None])[..., 0]
 
     def log_risk(self, posterior: RowPosterior) -> Tensor:
-        assert posterior.subjects.guide is not None
+        assert posterior.subjects.proposal is not None
         columns = posterior.risk.columns
-        mean = columns[..., :1] + columns[..., 1:] @ posterior.subjects.guide.alone[..., None]
+        mean = columns[..., :1] + columns[..., 1:] @ posterior.subjects.proposal.alone[..., None]
         return super().log_risk(posterior._replace(risk=posterior.risk._replace(columns=mean)))
 
     def _nodes(
@@ -88,7 +88,7 @@ class SampledLikelihood(GeneralLikelihood):
         hazard: tuple[Tensor, Tensor],
         ahead: Rows | None,
     ) -> tuple[Tensor, Tensor]:
-        nodes, terms = integrator.nodes(subjects.guide)
+        nodes, terms = integrator.nodes(subjects.proposal)
         nodes = torch.nn.functional.pad(nodes, (1, 0), value=1.0)
         for series in subjects.listed.rows:
             predictors = self.predictors(series, columns, nodes)
@@ -96,7 +96,7 @@ class SampledLikelihood(GeneralLikelihood):
         return nodes, terms
 
     @torch.no_grad()
-    def _guide(self, subjects: Subjects[Rows]) -> Guide:
+    def _proposal(self, subjects: Subjects[Rows]) -> Proposal:
         _, columns = self._columns(subjects, self.condition(subjects.sums))
         rows = subjects.listed.rows
         mean, precisions = torch.zeros_like(columns[:, 0, 1:]), ()
@@ -122,7 +122,7 @@ class SampledLikelihood(GeneralLikelihood):
         hazard = self._integrand(subjects.follow_up, *lines, lambda x: tilt(mean, factor, x)[0])
         centre, root = tilt(mean, factor, hazard)
         assert subjects.rotation is not None
-        return Guide(centre, root @ subjects.rotation, mean, precisions)
+        return Proposal(centre, root @ subjects.rotation, mean, precisions)
 
     def _seen_directions(self) -> Tensor:
         n_scores = self.association.shape[-1] - self.parameters.loadings.mean.shape[-1]

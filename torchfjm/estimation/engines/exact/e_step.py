@@ -1,4 +1,4 @@
-"""The E-step: one pass over the subjects, reduced to sums.
+"""The E-step (the paper's section 3.2.2): one pass over the subjects, reduced to sums.
 
 Below, x = (z, η) is the hazard's features, s the log risk, and λ = H₀(T)eˢ the cumulative hazard.
 """

@@ -176,10 +176,10 @@ class _Rows:
         cross = sums.cross * precision
         residual[:, :, 0] += cross
 
-        pull = -(curves.mT @ residual.flatten(2)).unflatten(2, residual.shape[2:])
-        pull[:, 0] -= product((curves.mT @ cross)[:, None], vectors)[:, 0]
-        pull[:, 0, 0] += sums.square * precision[:, 0]
-        self.noise = product(transpose(vectors), pull)
+        m_times_y = -(curves.mT @ residual.flatten(2)).unflatten(2, residual.shape[2:])
+        m_times_y[:, 0] -= product((curves.mT @ cross)[:, None], vectors)[:, 0]
+        m_times_y[:, 0, 0] += sums.square * precision[:, 0]
+        self.noise = product(transpose(vectors), m_times_y)
 
         self.residual = torch.nn.functional.pad(residual, (0, 0, 0, 0, 0, len(slope)))
         hazard = self.residual[:, curves.shape[1] :]

@@ -159,9 +159,9 @@ class Louis:
         size = nodes.shape[-1]
         left, right = torch.triu_indices(size, size, device=nodes.device)[:, 1:]
         seen = columns[:, self.seen].movedim(-1, 1)
-        pulled = (slopes @ columns[:, self.seen]).movedim(-1, 1)
-        pairs = pulled[:, left, ..., None] * seen[:, right, :, None]
-        pairs = pairs.addcmul_(pulled[:, right, ..., None], seen[:, left, :, None])
+        sloped = (slopes @ columns[:, self.seen]).movedim(-1, 1)
+        pairs = sloped[:, left, ..., None] * seen[:, right, :, None]
+        pairs = pairs.addcmul_(sloped[:, right, ..., None], seen[:, left, :, None])
         squares = nodes[..., left] * nodes[..., right] / (1 + (left == right))
         score = squares @ (pairs.flatten(2) @ self.chains[0])
 
@@ -187,13 +187,13 @@ class Louis:
         # Each of these has first the rest's part, and then that of the nodes.
         by_outcome = both[:, :, seen]
         square = by_outcome[..., seen]
-        pulled_all = slopes[:, None] @ by_outcome
-        pulled = pulled_all[..., seen]
-        twice = torch.einsum("szjakq,skbq->szjakb", pulled, slopes)
+        sloped_all = slopes[:, None] @ by_outcome
+        sloped = sloped_all[..., seen]
+        twice = torch.einsum("szjakq,skbq->szjakb", sloped, slopes)
         square = torch.stack([square.sum(1), square[:, 0]], 1)
-        others = torch.stack([pulled.sum(1), pulled[:, 0]], 1)
+        others = torch.stack([sloped.sum(1), sloped[:, 0]], 1)
         block = torch.einsum("szjakb,szjpkq->japkbq", twice, square)
-        block = block + torch.einsum("szjakq,szkbjp->japkbq", pulled, others)
+        block = block + torch.einsum("szjakq,szkbjp->japkbq", sloped, others)
         n_outcomes, n_hazard = len(self.chains[0]), len(self.chains[1])
         hazard = slice(n_outcomes, n_outcomes + n_hazard)
         self.local[:n_outcomes, :n_outcomes] += sign * block.reshape(n_outcomes, n_outcomes)
@@ -202,7 +202,7 @@ class Louis:
         with_columns = (weighted @ risk.nodes @ risk.columns.mT)[..., seen]
         with_outcomes = torch.einsum("sjap,shjp->sjah", slopes, with_columns)
         block = torch.einsum("sjah,sjpq->japhq", with_outcomes, by_outcome[:, 0])
-        block = block + torch.einsum("sjaq,shjp->japhq", pulled_all[:, 0], with_columns)
+        block = block + torch.einsum("sjaq,shjp->japhq", sloped_all[:, 0], with_columns)
         self.local[:n_outcomes, hazard] += sign * block.reshape(n_outcomes, n_hazard)
         block = torch.einsum("shg,spq->hpgq", weighted @ rho, rest)
         self.local[hazard, hazard] += sign * block.reshape(n_hazard, n_hazard)

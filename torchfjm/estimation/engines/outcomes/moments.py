@@ -1,6 +1,6 @@
 """A quick moment estimate of the two covariances, for EM to start from.
 
-EM turns its loadings slowly, and from shapes chosen blindly it can settle with a specific
+EM rotates its loadings slowly, and from shapes chosen blindly it can settle with a specific
 component in the shared process. One Fisher-scoring step for unrestricted covariances, on a few
 polynomials and a sample of subjects, tells the two apart.
 """

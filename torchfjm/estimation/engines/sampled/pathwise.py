@@ -94,12 +94,12 @@ class Pathwise:
     def _motion(self, terms: list[Term]) -> Tensor:
         """R: (subject, score, function)."""
         loadings = self.curves[:, self.n_fixed :]
-        pull = loadings.new_zeros(len(terms[0].slope), *loadings.T.shape)
+        response = loadings.new_zeros(len(terms[0].slope), *loadings.T.shape)
         for term in terms:
             if (stiffness := term.stiffness()) is not None:
-                pull[..., term.block] += loadings[term.block].T @ stiffness
+                response[..., term.block] += loadings[term.block].T @ stiffness
         identity = loadings.new_ones(loadings.shape[1]).diag()
-        return torch.linalg.solve_ex(identity + pull @ loadings, pull).result
+        return torch.linalg.solve_ex(identity + response @ loadings, response).result
 
     def _add_expected(
         self, nodes: Nodes, terms: list[Term], slope: Tensor, motion: Tensor, sign: int
@@ -125,8 +125,8 @@ class Pathwise:
         volume = shift[:, :, fixed:]
         total.addmm_(volume.flatten(0, 2).T, volume.transpose(1, 2).flatten(0, 2), alpha=-sign)
         # The change in Ω times the change in the scores.
-        pulled = torch.einsum("sfc,fie->sice", nodes.mean_with_columns(slope), chain[:, fixed:])
-        crossed = pulled.flatten(0, 2).T @ shift.flatten(0, 2)
+        by_column = torch.einsum("sfc,fie->sice", nodes.mean_with_columns(slope), chain[:, fixed:])
+        crossed = by_column.flatten(0, 2).T @ shift.flatten(0, 2)
         total.sub_(crossed + crossed.T, alpha=sign)
 
     def _add_covariance(self, nodes: Nodes, terms: list[Term], moved: Tensor, sign: int) -> None:

@@ -179,8 +179,8 @@ def terms_of(
     for at, each in enumerate(family.each):
         if each.in_sums:
             yield placed(GaussianTerm(likelihood, posterior, at, nodes), at * n_basis, noise[at])
-    assert subjects.guide is not None
-    for series, precision in zip(subjects.listed.rows, subjects.guide.precisions, strict=True):
+    assert subjects.proposal is not None
+    for series, precision in zip(subjects.listed.rows, subjects.proposal.precisions, strict=True):
         term, at = FamilyTerm(likelihood, posterior, series, precision, twice), series.outcome
         yield placed(term, at * n_basis, noise[at], shape[family.place(at)])
     for cause, baseline in enumerate(model.baselines_of(places)):

@@ -88,12 +88,12 @@ static void find_parts(
     }
     r[BASIS][MEAN] = slope, r[BASIS][RISK] = ZERO + 1;
     FOR(y, VECTORS) {
-        lanes pull[COLUMNS] = {0};
-        FOR(a, BASIS) FOR(d, COLUMNS) pull[d] -= out->curves[j][a][d] * r[a][y];
-        FOR(d, COLUMNS) pull[0] -= p->projected[j][d] * v[d][y];
+        lanes m_times_y[COLUMNS] = {0};
+        FOR(a, BASIS) FOR(d, COLUMNS) m_times_y[d] -= out->curves[j][a][d] * r[a][y];
+        FOR(d, COLUMNS) m_times_y[0] -= p->projected[j][d] * v[d][y];
         FOR(x, y + 1) {
             lanes sum = ZERO;
-            FOR(d, COLUMNS) sum += v[d][x] * pull[d];
+            FOR(d, COLUMNS) sum += v[d][x] * m_times_y[d];
             parts->noise[j][x][y] = sum;
         }
     }

@@ -79,8 +79,8 @@ static lanes inverse_factor(int size, const lanes *matrix, int stride, lanes *ro
 
 /* The scores given the outcomes alone: `Conditioner` and `eliminate`. */
 static void condition(Posterior *p, const Inputs *in, const Subjects *s, int g) {
-    lanes coupling[OUTCOMES][SPECIFIC][SHARED], own_pull[OUTCOMES][SPECIFIC];
-    lanes left[SHARED][SHARED], right[SHARED], common_pull[SHARED], total = ZERO;
+    lanes coupling[OUTCOMES][SPECIFIC][SHARED], own_linear[OUTCOMES][SPECIFIC];
+    lanes left[SHARED][SHARED], right[SHARED], common_linear[SHARED], total = ZERO;
     memset(left, 0, sizeof left), memset(right, 0, sizeof right);
     FOR(j, OUTCOMES) {
         lanes quadratic[COLUMNS][COLUMNS], linear[COLUMNS];
@@ -103,25 +103,25 @@ static void condition(Posterior *p, const Inputs *in, const Subjects *s, int g) 
             FOR(b, SHARED) left[a][b] += quadratic[FIXED + a][FIXED + b];
         }
         FOR(c, SPECIFIC) {
-            lanes pull = ZERO, *row = coupling[j][c];
-            FOR(r, c + 1) pull += p->own[j][r][c] * linear[FIRST_OWN + r];
+            lanes whitened = ZERO, *row = coupling[j][c];
+            FOR(r, c + 1) whitened += p->own[j][r][c] * linear[FIRST_OWN + r];
             FOR(a, SHARED) {
                 row[a] = ZERO;
                 FOR(r, c + 1) row[a] += p->own[j][r][c] * quadratic[FIRST_OWN + r][FIXED + a];
             }
             FOR(a, SHARED) {
-                right[a] -= row[a] * pull;
+                right[a] -= row[a] * whitened;
                 FOR(b, SHARED) left[a][b] -= row[a] * row[b];
             }
-            own_pull[j][c] = pull;
-            total += pull * pull / 2;
+            own_linear[j][c] = whitened;
+            total += whitened * whitened / 2;
         }
     }
     total += inverse_factor(SHARED, (lanes *)left, SHARED, (lanes *)p->factor);
     FOR(c, SHARED) {
-        common_pull[c] = ZERO;
-        FOR(a, SHARED) common_pull[c] += p->factor[a][c] * right[a];
-        total += common_pull[c] * common_pull[c] / 2;
+        common_linear[c] = ZERO;
+        FOR(a, SHARED) common_linear[c] += p->factor[a][c] * right[a];
+        total += common_linear[c] * common_linear[c] / 2;
     }
     FOR(a, SHARED) p->mean[a] = ZERO;
     FOR(j, OUTCOMES) FOR(r, SPECIFIC) {
@@ -129,12 +129,12 @@ static void condition(Posterior *p, const Inputs *in, const Subjects *s, int g) 
         p->mean[at] = ZERO;
         FOR(c, SHARED) p->factor[at][c] = ZERO;
         FOR(k, SPECIFIC) {
-            p->mean[at] += p->own[j][r][k] * own_pull[j][k];
+            p->mean[at] += p->own[j][r][k] * own_linear[j][k];
             FOR(a, SHARED) FOR(c, SHARED)
                 p->factor[at][c] -= p->own[j][r][k] * coupling[j][k][a] * p->factor[a][c];
         }
     }
-    FOR(at, SCORES) FOR(c, SHARED) p->mean[at] += p->factor[at][c] * common_pull[c];
+    FOR(at, SCORES) FOR(c, SHARED) p->mean[at] += p->factor[at][c] * common_linear[c];
     p->log_likelihood = total;
 }
 
