@@ -13,6 +13,7 @@ from torchfjm.estimation.engines.exact.missing_information import (
     ChunkInformation,
     MissingInformation,
 )
+from torchfjm.nn.integrate.trapezoid import Quadrature
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
@@ -96,7 +97,7 @@ def _inputs(likelihood: ExactLikelihood, subjects: Subjects) -> list[Tensor]:
     pairs = condition.pairs[:, rows, columns].mT
     tensors = (
         *(pairs, condition.weighted, condition.precision, condition.normaliser),
-        *(weight, weight.new_tensor(likelihood.integrator.depth), *subjects.sums, covariates),
+        *(weight, weight.new_tensor(Quadrature().depth), *subjects.sums, covariates),
         *(subjects.offset, subjects.event, log_hazard, per_hazard),
     )
     return [tensor.to(torch.float64).contiguous() for tensor in tensors]
