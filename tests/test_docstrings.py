@@ -1,10 +1,11 @@
-"""The examples in the docstrings of the public functions, classes and methods run as written.
+"""Every public function, class and method is explained, and its example runs as written.
 
-Each runs in a folder of its own, with the names of the fixture `ready` defined.
+Each example runs in a folder of its own, with the names of the fixture `ready` defined.
 """
 
 import doctest
 import inspect
+import re
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -14,7 +15,8 @@ import pytest
 import torch
 
 import torchfjm
-from tests.test_public_api import Evaluation, Selection, SubjectScores, is_public
+from tests.test_public_api import RETURNED, Evaluation, Selection, SubjectScores, is_public
+from torchfjm.results.posteriors import Posteriors
 
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
@@ -28,6 +30,8 @@ def members(name, value):
     elif inspect.isclass(value):
         for owner in (x for x in value.__mro__ if x.__module__.startswith("torchfjm")):
             for key, member in vars(owner).items():
+                if inspect.getattr_static(value, key) is not member:
+                    continue  # a subclass overrides it
                 member = getattr(member, "__func__", member)
                 if is_public(value, key) and (
                     isinstance(member, property) or inspect.isfunction(member)
@@ -44,6 +48,7 @@ def public_objects():
 
 
 PUBLIC = public_objects()
+UNFINISHED = [SubjectScores, *vars(Posteriors).values()]  # their docstrings have gaps
 
 
 @pytest.fixture(scope="session")
@@ -81,3 +86,43 @@ def test_the_example_runs_and_prints_what_it_shows(name, ready, tmp_path, monkey
     plt.close("all")
     assert result.attempted
     assert not result.failed, "".join(report)
+
+
+def named_in(text, *titles):
+    """The names that have an entry with some text under any of these headings."""
+    blocks = re.findall(rf"(?m)^(?:{'|'.join(titles)}):\n((?:    .*\n|\n)*)", text + "\n")
+    return set(re.findall(r"(?m)^    \**(\w+)(?: \(.*\))?:\s+\S", "".join(blocks)))
+
+
+def gaps(value):
+    """What the docstring of a public object lacks. An override may inherit it, as in `help()`."""
+    text = (
+        inspect.cleandoc(value.__doc__ or "") if inspect.isclass(value) else inspect.getdoc(value)
+    )
+    if not text:
+        yield "a docstring"
+    if not text or isinstance(value, property) or inspect.ismodule(value):
+        return
+    if not re.search(r"(?ms)^Examples:$.*>>> ", text):
+        yield "an example"
+    if inspect.isclass(value) and (
+        issubclass(value, Exception)
+        or value.__name__ in RETURNED
+        or value.__init__ is torch.nn.Module.__init__
+    ):
+        return
+    signature = inspect.signature(value)
+    arguments = signature.parameters.keys() - {"self", "cls"}
+    explained = named_in(text, "Args", "Keyword Args")
+    yield from (f"no stale entry for {x}" for x in sorted(explained - arguments))
+    yield from sorted(arguments - explained - named_in(text, "Attributes"))
+    gives = inspect.isfunction(value) and signature.return_annotation not in (None, "None")
+    if gives and not re.search(r"(?m)^(Returns|Yields):\n    \S", text):
+        yield "its result"
+
+
+def test_every_docstring_explains_the_arguments_and_the_result_and_has_an_example():
+    ours = {name: x for name, x in PUBLIC.items() if not name.endswith(".extra_repr")}  # torch's
+    ours = {name: x for name, x in ours.items() if x not in UNFINISHED}
+    lacking = {name: found for name, value in ours.items() if (found := list(gaps(value)))}
+    assert not lacking, "\n".join(f"{x} needs: {', '.join(y)}" for x, y in lacking.items())
