@@ -4,6 +4,7 @@ The API pages show the names in tests/public_api.txt, which are the supported on
 config keys shows each key's own help, which the command line and `help()` show too.
 """
 
+import json
 import re
 from itertools import groupby
 from pathlib import Path
@@ -11,7 +12,7 @@ from pathlib import Path
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
-from torchfjm.config import describe_keys
+from torchfjm.config import list_keys
 
 ROOT = Path(__file__).resolve().parents[2]
 RESULTS = {
@@ -34,12 +35,18 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 def _config_page() -> str:
     parts = ["A key is also a flag of the commands, as in `--model.shared_rank 1`."]
-    for section, keys in groupby(describe_keys(), lambda x: x[0].split(".")[0]):
+    for section, keys in groupby(list_keys(), lambda key: key.name.split(".")[0]):
         parts.append(f"## `{section}`")
-        for key, text in keys:
-            # The help is plain text, in which these marks mean nothing special.
-            plain = re.sub(r"([*\[\]])", r"\\\1", text).replace("<", "&lt;")
-            parts += [plain] if key == section else [f"### `{key}`", plain]
+        for key in keys:
+            if key.name != section:
+                parts.append(f"### `{key.name}`")
+            if key.required:
+                parts.append(f"{key.help} **Required.**")
+            elif key.default in (None, [], {}):
+                parts.append(key.help)
+            else:
+                default = json.dumps(key.default).replace('"', "")  # as YAML has it
+                parts.append(f"{key.help} Default: `{default}`.")
     return "\n\n".join(parts)
 
 
