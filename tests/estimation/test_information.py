@@ -55,3 +55,14 @@ def test_the_papers_recipe_halves_the_error_of_age_and_moves_with_its_origin():
     centred = torchfjm.Cohort.from_frame(visits, **reference["data"])
     moved = torchfjm.fit(centred, **reference["model"], standard_errors="score")
     assert moved.coefficients.std_error["age"] > 0.012
+
+
+def test_it_is_the_same_when_the_jumps_are_solved_for_a_few_columns_at_a_time(ragged, monkeypatch):
+    model = cohorts.rough_model(ragged).requires_grad_(False)
+    engine, parameters = ExactEngine(model, Batch.from_cohort(ragged)), model.working_parameters()
+    whole = observed_information(engine, parameters)
+    monkeypatch.setattr("torchfjm.estimation.information.VALUES_AT_ONCE", 1)
+    monkeypatch.setattr("torchfjm.estimation.linear_algebra.VALUES_AT_ONCE", 50)
+    assert len(whole.matrix) > 32
+    for found, expected in zip(observed_information(engine, parameters)[:4], whole, strict=False):
+        np.testing.assert_allclose(found, expected, atol=1e-9)

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+VALUES_AT_ONCE = 2**19
+"""Of the mixed derivatives that are solved for together."""
+
 
 class Information(NamedTuple):
     """The curvature of the log likelihood in θ, which is every parameter but the jumps."""
@@ -45,8 +48,20 @@ def profile(
     mixed: Tensor,
     solve_jumps: Callable[[Tensor], Tensor],
 ) -> Information:
-    """From the gradients in θ and the log jumps, and the Hessian's blocks that involve θ."""
-    slope = solve_jumps(mixed)
-    matrix = -curvature - mixed.T @ slope
-    profiled = gradients[0] + gradients[1] @ slope
-    return Information(log_likelihood, profiled, (matrix + matrix.T) / 2, slope, solve_jumps)
+    """From the gradients in θ and the log jumps, and the Hessian's blocks that involve θ.
+
+    The matrix is the Schur complement of the jumps' block. `mixed` (jump, entry) is the largest
+    tensor of a fit, so it is overwritten with the jumps' slope, from its last columns to its first.
+    """
+    width, through_jumps = (
+        max(16, VALUES_AT_ONCE // max(1, len(mixed))),
+        torch.zeros_like(curvature),
+    )
+    for stop in range(len(curvature), 0, -width):
+        some = slice(max(0, stop - width), stop)
+        solved = solve_jumps(mixed[:, some])
+        through_jumps[:stop, some] = mixed[:, :stop].T @ solved
+        mixed[:, some] = solved
+    matrix = -(curvature + curvature.T) / 2 - through_jumps.triu() - through_jumps.triu(1).T
+    profiled = gradients[0] + gradients[1] @ mixed
+    return Information(log_likelihood, profiled, matrix, mixed, solve_jumps)

@@ -9,7 +9,7 @@ from torchfjm.estimation.processes import Processes
 from torchfjm.nn.eigen import eigh
 from torchfjm.parallel import in_threads
 
-VALUES_AT_ONCE = 2**18
+VALUES_AT_ONCE = 2**16
 """Of the columns that are solved together. More would fall out of the cache."""
 
 

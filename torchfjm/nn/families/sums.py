@@ -8,7 +8,7 @@ from torchfjm.data.batch import Batch
 from torchfjm.nn.standardise import Standardise
 from torchfjm.nn.trajectories.basis import SplineBasis
 
-VALUES_AT_ONCE = 2**15
+VALUES_AT_ONCE = 2**14
 
 
 class VisitSums(NamedTuple):

@@ -33,15 +33,17 @@ def rough_covariances(
     pairs = torch.einsum("jad,pab,jbe->jpde", curves, basis.band_to_gram, curves)
     full = (sums.gram.mT @ pairs.flatten(2)).unflatten(2, pairs.shape[2:])
     projected = sums.cross.mT @ curves
-    gram, cross = full[..., 1:, 1:], (projected - full[..., 0])[..., 1:, None]
+    gram, cross = full[..., 1:, 1:].contiguous(), (projected - full[..., 0])[..., 1:, None]
     square = sums.square - 2 * projected[..., 0] + full[..., 0, 0]
 
     identity, noise = torch.ones_like(decay).diag(), torch.full_like(signs, 0.2)
+    fitted, weight = cross.new_empty(cross.shape), torch.empty_like(gram)
     for _ in range(2):
-        inverse = torch.linalg.inv_ex(gram + noise[:, None, None, None] * identity).inverse
-        fitted, weight = inverse @ cross, inverse @ gram
+        for at, variance in enumerate(noise):  # an outcome at a time, which takes less memory
+            inverse = torch.linalg.inv_ex(gram[at] + variance * identity).inverse
+            fitted[at], weight[at] = inverse @ cross[at], inverse @ gram[at]
         residual = square - (fitted * (2 * cross - gram @ fitted)).sum((2, 3))
-        totals = torch.stack([residual, sums.size - (weight * identity).sum((2, 3))]).sum(-1)
+        totals = torch.stack([residual, sums.size - weight.diagonal(0, 2, 3).sum(2)]).sum(-1)
         data.processes.add_up([totals])
         noise = ((totals[0] + 0.2) / (totals[1] + 1)).clamp(min=1e-4)
 
