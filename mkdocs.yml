@@ -92,5 +92,6 @@ nav:
       - Performance: performance.md
   - Project:
       - Changelog: changelog.md
+      - Maintaining: maintaining.md
   - Reference:
       - Overview: reference.md
