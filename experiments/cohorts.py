@@ -18,7 +18,7 @@ from torchfjm.api.evaluation import JOINT, evaluate_forecasts
 from torchfjm.config import read_config
 
 
-def score(path: Path, search: dict[str, Any]) -> pd.DataFrame:
+def score(path: Path, search: dict[str, Any], protocol: dict[str, Any]) -> pd.DataFrame:
     """By model: the scores averaged over the windows, and what was selected in how many folds."""
     config, chosen = read_config(path), Counter[str]()
     cohort = torchfjm.Cohort.from_options(config.data)
@@ -32,7 +32,7 @@ def score(path: Path, search: dict[str, Any]) -> pd.DataFrame:
 
     rows = {}
     for name, train in (("default", torchfjm.fit), ("selected", selected)):
-        result = evaluate_forecasts(cohort, config.evaluate, train)
+        result = evaluate_forecasts(cohort, config.evaluate.model_copy(update=protocol), train)
         means = result.table.groupby("model")[["auc", "brier"]].mean()
         rows[name] = {**means.loc[JOINT], "marker_coverage": result.markers.coverage.mean()}
     rows["selected"]["choices"] = "; ".join(f"{model} ({n})" for model, n in chosen.most_common())
@@ -42,9 +42,10 @@ def score(path: Path, search: dict[str, Any]) -> pd.DataFrame:
 
 def main(argv: Sequence[str] | None = None) -> None:
     study, tables = Study.from_command_line(__doc__, argv), {}
+    protocol = study.settings.get("evaluate", {})
     for path in map(Path, study.settings["cohorts"]):
         with warnings.catch_warnings(action="ignore"):
-            tables[path.stem] = score(path, study.settings["search"])
+            tables[path.stem] = score(path, study.settings["search"], protocol)
         study.report("scores", pd.concat(tables, names=["cohort", "model"]))
 
 

@@ -5,4 +5,4 @@ explained_variance: 0.9
 replicates: 100
 quick:
   ranks: [1]
-  replicates: 2
+  replicates: 1

@@ -4,4 +4,4 @@ cohort: {scenario: dementia, options: {}}
 quick:
   replicates: 2
   sizes: [200]
-  cohort: {scenario: case_2, options: {n_basis: 5, smoothing: 0}}
+  cohort: {scenario: case_2, options: {n_basis: 7, smoothing: 0}}

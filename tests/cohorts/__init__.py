@@ -40,6 +40,12 @@ def fitted(name, **changes):
     return torchfjm.fit(cohort(name), **(reference(name)["model"] | changes))
 
 
+@cache
+def fitted_with(**options):
+    """PBC under the default options but for these. It too is shared between tests."""
+    return torchfjm.fit(cohort("pbc3"), **options)
+
+
 def ragged(n_subjects=40, n_outcomes=3, seed=0):
     """A simulated cohort with irregular visits, missing values, tied events and an early exit."""
     simulation = torchfjm.simulate.dementia(n_subjects, n_outcomes, seed=seed)
