@@ -8,6 +8,7 @@ from scipy.special import hyp1f1
 from statsmodels.duration.hazard_regression import PHReg
 
 import torchfjm
+from experiments import recovery
 from torchfjm import simulate
 from torchfjm.errors import InputError
 from torchfjm.simulate.onsets import CumulativeHazard, nodes
@@ -34,11 +35,10 @@ def test_a_large_fit_recovers_the_truth(scenario):
     true_values += [truth.shared_eigenvalues, truth.specific_eigenvalues]
     table = fit.parameters
     assert (abs(table.estimate - np.concatenate(true_values)) <= 3.5 * table.std_error).all()
-    table, gamma = (
-        fit.coefficients,
-        np.array([truth.coefficients[t] for t in fit.coefficients.index]),
-    )
-    assert (abs(table.estimate.abs() - abs(gamma)) < 3.5 * table.std_error).all()
+    # A score's coefficient takes the sign of its eigenfunction, which `measure` aligns.
+    table, aligned = fit.coefficients, recovery.measure(fit, truth)["parameters"]
+    gamma, estimate, *_ = np.array([aligned[term] for term in table.index]).T
+    assert (abs(estimate - gamma) < 3.5 * table.std_error).all()
     error = fit.mean_curves(truth.schedule) - truth.mean_curves(truth.schedule)
     assert (error.abs() < 0.3 * np.sqrt(truth.noise_variance)).all(axis=None)
 

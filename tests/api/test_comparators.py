@@ -1,5 +1,7 @@
 """The two-step method, the linear joint model, MFPCA and PFL."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,9 @@ from tests import brute_force, cohorts
 from torchfjm.nn import Batch
 
 TWO_STEP = [{"method": "two_step"}, {"kind": "mfpca"}, {"kind": "pfl"}]
+LINEAR_MAXIMUM = -1084.730
+"""From a separately written likelihood, maximised by L-BFGS from a cold start over all the
+parameters and the baseline's jumps. Adaptive Gauss-Hermite with 25 or 35 nodes an axis gives it."""
 
 
 def test_two_step_estimates_agree_with_the_authors_code():
@@ -109,16 +114,14 @@ def test_the_linear_likelihood_and_forecasts_match_gauss_hermite(pbc):
         return total
 
     assert fit.log_likelihood == pytest.approx(log_likelihood(40), abs=0.01)
-    # An independent fit put the maximum at -1084.79, within the error of a 15-node rule.
-    assert 0 < fit.log_likelihood + 1084.79 < 0.07
+    assert fit.log_likelihood == pytest.approx(LINEAR_MAXIMUM, abs=0.005)
     assert fit.model(Batch.from_cohort(pbc)).sum().item() == pytest.approx(
         fit.log_likelihood, abs=1e-3
     )
 
     forecast = fit.predict_survival(pbc.subset(np.arange(8)), 2, [6]).survival
-    for found, (_, level, slope, weights) in zip(
-        forecast, line_posteriors(fit, pbc, 40, 2), strict=False
-    ):
+    posteriors = islice(line_posteriors(fit, pbc, 40, 2), 8)
+    for found, (_, level, slope, weights) in zip(forecast, posteriors, strict=True):
         hazards = jumps * np.exp(level + slope * times)
         early, late = (weights @ np.exp(-hazards @ (times <= end)) for end in (2, 6))
         assert found == pytest.approx(late / early, abs=1e-4)

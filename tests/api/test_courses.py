@@ -148,7 +148,9 @@ def test_with_no_event_lines_are_the_linear_mixed_model():
 def test_an_effect_that_changes_is_recovered_within_three_standard_errors():
     simulation = torchfjm.simulate.extended("time_effects", 1000, seed=1)
     truth, fit = simulation.truth, torchfjm.fit(simulation.cohort(), **simulation.model_options)
-    for term, rows in fit.time_effects([1, 4, 8]).groupby("term"):
+    effects = fit.time_effects([1, 4, 8])
+    assert set(effects.term) == set(truth.time_effects)
+    for term, rows in effects.groupby("term"):
         actual = truth.coefficients[term] + truth.time_effects[term](rows.time)
         assert ((actual - rows.estimate).abs() < 0.8 * (rows.upper - rows.lower)).all()
         assert rows.upper.iloc[0] < rows.estimate.iloc[-1]

@@ -26,7 +26,7 @@ def test_the_worked_example_gives_what_its_page_shows():
         cohort = Cohort.from_options(options)
     assert (cohort.n_subjects, cohort.ids[:3].tolist()) == (149, ["007", "012", "019"])
     assert cohort.duration[0] == pytest.approx(1040 / 365.25)
-    assert "\n".join(map(str, cohort.exclusions)) in page
+    assert "```text\n" + "".join(f"{each}\n" for each in cohort.exclusions) + "```" in page
     with pytest.raises(InputError) as error:
         Cohort.from_options(options.model_copy(update={"event_value": []}))
     assert str(error.value) in page

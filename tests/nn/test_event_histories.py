@@ -162,7 +162,8 @@ def test_the_chances_of_the_states_solve_kolmogorovs_equation(subject, state):
     )
     np.testing.assert_allclose(found.probability, expected, atol=1e-3)
     assert found.probability.sum() == pytest.approx(1, abs=1e-12)
-    assert (found.lower <= found.probability).all()
+    possible = found[found.probability > 0]
+    assert possible.eval("0 <= lower < probability < upper <= 1").all()
 
 
 @pytest.mark.parametrize("name", ["recurrences", "gaps"])

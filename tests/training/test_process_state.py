@@ -99,7 +99,7 @@ def test_reports_which_change_global_styles_and_filters_are_written_one_at_a_tim
         try:
             together.append(writing.wait(0.5))
         except threading.BrokenBarrierError:
-            return
+            together.append("alone")
 
     def fit(name):
         torchfjm.fit(pbc, **QUICK, output=tmp_path / name, trainer=calling("teardown", fitted.wait))
@@ -107,7 +107,7 @@ def test_reports_which_change_global_styles_and_filters_are_written_one_at_a_tim
     monkeypatch.setattr(run_folder, "write_results", write)
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(fit, "ab"))
-    assert not together
+    assert together == ["alone", "alone"]
 
 
 @pytest.mark.parametrize("accelerator", ["mps", "gpu", MPSAccelerator()])
