@@ -11,6 +11,12 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    """A run's report is left empty. Drawing it would take most of the time of a small run."""
+    monkeypatch.setattr("torchfjm.api.run_folder.report_with", lambda *_: ("", {}))
+
+
 @pytest.fixture(scope="session")
 def ragged():
     visits, columns = cohorts.ragged()

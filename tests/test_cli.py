@@ -35,13 +35,13 @@ def test_fit_prints_a_summary_and_leaves_a_run_that_its_own_config_repeats(tmp_p
     assert torchfjm.load(run).to_dict() == summary(run)
     table = pd.read_csv(run / "coefficients.csv", index_col="term")
     assert table.estimate["age"] == pytest.approx(summary(run)["coefficients"]["age"]["estimate"])
-    assert main(["fit", str(run / "config.yaml"), "--output", "again"]) == 0
+    assert main(["fit", str(run / "config.yaml"), "--output", "again", "--no-report"]) == 0
     assert summary(tmp_path / "again") == summary(run)
 
 
 def test_simulate_writes_a_cohort_that_its_config_fits(tmp_path):
     assert main(["simulate", "--n-subjects", "200", "--n-outcomes", "2"]) == 0
-    assert main(["fit", "simulated/config.yaml"]) == 0
+    assert main(["fit", "simulated/config.yaml", "--no-report"]) == 0
     truth = json.loads((tmp_path / "simulated" / "truth.json").read_text())
     assert summary(tmp_path / "simulated" / "run")["scale"] == pytest.approx(
         truth["scale"], rel=0.15
@@ -50,7 +50,7 @@ def test_simulate_writes_a_cohort_that_its_config_fits(tmp_path):
 
 
 def test_a_run_replaces_another_only_when_asked_and_only_with_good_input(tmp_path, capsys):
-    quick = ["fit", PBC, "--output", "run", "--model.specific_rank", "0"]
+    quick = ["fit", PBC, "--output", "run", "--model.specific_rank", "0", "--no-report"]
     assert main(quick) == 0
     (tmp_path / "run" / "notes.txt").write_text("mine")
     before = summary(tmp_path / "run")
@@ -73,7 +73,8 @@ def test_a_users_own_config_is_never_overwritten(tmp_path):
 
 
 def test_a_fit_that_did_not_converge_says_so_everywhere_and_can_go_on(tmp_path, capsys):
-    assert main(["fit", PBC, "--output", ".", "--fit.max_iterations", "3"]) == 3
+    words = ["fit", PBC, "--output", ".", "--no-report"]
+    assert main([*words, "--fit.max_iterations", "3"]) == 3
     assert "NOT CONVERGED after 3 iterations" in capsys.readouterr().out
     assert summary(tmp_path)["converged"] is False
     assert "did not converge" in (tmp_path / "summary.txt").read_text()
@@ -81,7 +82,7 @@ def test_a_fit_that_did_not_converge_says_so_everywhere_and_can_go_on(tmp_path, 
         assert not pd.read_csv(tmp_path / f"{name}.csv").converged.any()
     with pytest.warns(torchfjm.FitWarning, match="did not converge"):
         assert "NOT CONVERGED" in repr(torchfjm.load(tmp_path))
-    assert main(["fit", PBC, "--output", ".", "--resume"]) == 0
+    assert main([*words, "--resume"]) == 0
 
 
 @pytest.mark.parametrize(
@@ -116,12 +117,22 @@ def test_bad_input_gets_one_short_message_and_writes_nothing(tmp_path, capsys, w
     assert not list(tmp_path.iterdir())
 
 
+SLOW = ["fit", PBC, "--model.smoothing=0", "--fit.e_step=monte_carlo", "--no-report"]
+SLOW += ["--fit.monte_carlo.draws=2000", "--fit.max_iterations=80", "--output"]
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    return main([*SLOW, str(folder)]), summary(folder)
+
+
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
-def test_a_signal_gives_a_failing_status_and_resume_finishes_the_run(tmp_path, number, status):
-    slow = ["fit", PBC, "--model.smoothing=0", "--fit.e_step=monte_carlo"]
-    slow += ["--fit.monte_carlo.draws=2000", "--fit.max_iterations=80", "--output"]
+def test_a_signal_gives_a_failing_status_and_resume_finishes_the_run(
+    tmp_path, unbroken, number, status
+):
     with subprocess.Popen(
-        [*COMMAND, *slow, "broken"],
+        [*COMMAND, *SLOW, "broken"],
         stderr=subprocess.PIPE,
         text=True,
         # A shell starts background jobs with SIGINT ignored, and children inherit that.
@@ -136,8 +147,7 @@ def test_a_signal_gives_a_failing_status_and_resume_finishes_the_run(tmp_path, n
     assert process.returncode == status
     assert (tmp_path / "broken" / "checkpoint.pt").exists()
     assert not (tmp_path / "broken" / "summary.json").exists()
-    assert main([*slow, "broken", "--resume"]) == main([*slow, "whole"])
-    assert summary(tmp_path / "broken") == summary(tmp_path / "whole")
+    assert (main([*SLOW, "broken", "--resume"]), summary(tmp_path / "broken")) == unbroken
 
 
 @pytest.mark.parametrize("words", [["--help"], ["fit", "--help"]])
@@ -178,16 +188,17 @@ def test_a_run_predicts_from_a_file_and_writes_its_report_again(tmp_path, capsys
 
     report = tmp_path / "runs" / "demo" / "report.html"
     before = report.read_text()
+    assert 'alt="survival' in before
     report.unlink()
     assert main(["report", "runs/demo"]) == 0
-    assert report.read_text().count("<img") == before.count("<img")
+    assert report.read_text() == before
 
     config = report.with_name("config.yaml")
     config.write_text(
         config.read_text().replace("time: year", "time: day").replace("followup", "futime")
     )
     assert main(["report", "runs/demo"]) == 2
-    assert report.read_text().count("<img") == before.count("<img")
+    assert report.read_text() == before
 
     (report.parent / "model.safetensors").write_bytes(b"?")
     capsys.readouterr()
@@ -197,7 +208,8 @@ def test_a_run_predicts_from_a_file_and_writes_its_report_again(tmp_path, capsys
 
 def test_select_and_evaluate_write_beside_the_configs_run(tmp_path):
     run = tmp_path / "runs" / "pbc"
-    assert main(["select", PBC, "--select.shared_ranks=[1]", "--select.specific_ranks=[0,1]"]) == 0
+    ranks = ["--select.shared_ranks=[1]", "--select.specific_ranks=[0,1]"]
+    assert main(["select", PBC, *ranks, "--no-report"]) == 0
     assert pd.read_csv(run / "select" / "selection.csv").bic.min() == pytest.approx(
         summary(run / "select")["bic"]
     )

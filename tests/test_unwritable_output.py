@@ -12,7 +12,6 @@ from torch.utils.tensorboard import FileWriter
 
 import torchfjm
 from tests import cohorts
-from torchfjm.api import run_folder
 from torchfjm.api.fitting import Fitting
 from torchfjm.cli import main
 
@@ -28,10 +27,8 @@ def failing(number):
 
 
 @pytest.fixture(autouse=True)
-def in_empty_folder_with_no_figures(tmp_path, monkeypatch):
+def in_empty_folder_with_no_figures(tmp_path, monkeypatch, no_figures):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(run_folder, "render_report", lambda *_: "")
-    monkeypatch.setattr(run_folder, "curve_images", lambda _: {})
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,7 @@ MODES = pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
 @pytest.mark.parametrize("options", [{}, {"method": "two_step"}, {"standard_errors": "score"}])
 def test_a_fit_is_the_same_and_can_be_used_afterwards(pbc, mode, options):
     options = options | {"n_basis": 5, "shared_rank": 1, "specific_rank": 1}
-    expected = torchfjm.fit(pbc, **options)
+    expected = cohorts.fitted_with(**options)
     with mode():
         fit = torchfjm.fit(pbc, **options)
         assert not torch.is_grad_enabled()

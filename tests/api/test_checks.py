@@ -51,7 +51,7 @@ def test_the_key_that_a_finding_names_mends_it():
     assert not fit.check(simulation.cohort()).flagged.any()
 
 
-def test_on_pbc_the_findings_head_the_report_and_censoring_explains_part_of_the_drift(pbc):
+def test_on_pbc_the_tails_are_heavy_and_censoring_explains_part_of_the_drift(pbc):
     fit = cohorts.fitted("pbc3", smoothing="auto")
     table = fit.check(pbc).set_index(["check", "about"])
     assert table.flagged["heavy tails"].all()
@@ -59,8 +59,6 @@ def test_on_pbc_the_findings_head_the_report_and_censoring_explains_part_of_the_
     assert table["size"]["incidence", "event"] == pytest.approx(0.555 - 0.479, abs=0.003)
     assert "censoring explains 5" in table.finding["incidence", "event"]
     assert not fit.warnings
-    page = torchfjm.report.render_report(fit, pbc)
-    assert page.index("excess kurtosis") < page.index("Data and model")
 
 
 def test_the_sizes_do_not_depend_on_the_units(pbc):

@@ -136,6 +136,7 @@ def test_a_smooth_baseline_gives_smooth_forecasts_and_held_out_subjects_a_likeli
     assert fit.converged
     assert fit.model(Batch.from_cohort(new)).isfinite().all()
     steps = fit.predict_survival(new.subset([0]), 1, np.linspace(2, 2.1, 8), intervals=False)
+    assert (np.diff(steps.survival) < 0).all()
     np.testing.assert_allclose(np.diff(steps.survival), np.diff(steps.survival).mean(), rtol=0.1)
     with pytest.warns(torchfjm.DataWarning, match="past the training follow-up.*last value"):
         late = fit.predict_survival(new.subset([1]), 1, [15, 16], intervals=False)
@@ -185,10 +186,11 @@ def test_select_and_evaluate_take_a_value_association(pbc):
     assert scores.brier["joint model"] < scores.brier["Cox on covariates"] - 0.02
 
 
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_follow_up_that_outlasts_the_visits_is_a_warning():
     early = cohort_of(VISITS[VISITS.year < 3], outcomes=["log_bili"])
     with pytest.warns(torchfjm.FitWarning, match="outside the visits.*keeps its end value"):
-        torchfjm.fit(early, association="value", specific_rank=0)
+        torchfjm.fit(early, association="value", specific_rank=0, max_iterations=1)
     assert cohorts.fitted("pbc3", **LINES).warnings == []
 
 
@@ -242,7 +244,8 @@ def test_a_coefficient_that_runs_off_ends_the_fit_with_its_cause():
     assert "'x' separates the events" in " ".join(fit.warnings)
 
 
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_many_small_strata_under_a_smooth_baseline_are_a_warning():
     cohort = cohort_of(VISITS.assign(site=VISITS.id % 20), outcomes=["log_bili"], strata="site")
     with pytest.warns(torchfjm.FitWarning, match="140 events for 20 smooth baselines"):
-        torchfjm.fit(cohort, **LINES, baseline="weibull")
+        torchfjm.fit(cohort, **LINES, baseline="weibull", max_iterations=1)

@@ -19,18 +19,15 @@ def test_default_settings_meet_the_forecasting_target_on_pbc(pbc):
 
 
 def test_a_folds_forecasts_come_from_a_fit_without_it(pbc):
-    risks = torchfjm.evaluate(
-        pbc, [2], [3], folds=2, split="id", resamples=0, specific_rank=0
-    ).risks
+    small = {"n_basis": 4, "smoothing": 0, "shared_rank": 1, "specific_rank": 0}
+    risks = torchfjm.evaluate(pbc, [2], [3], folds=2, split="id", resamples=0, **small).risks
     odd = pbc.ids % 2 == 1
-    fit = torchfjm.fit(pbc.subset(~odd), specific_rank=0)
+    fit = torchfjm.fit(pbc.subset(~odd), **small)
     expected = fit.predict_survival(pbc.subset(odd & (pbc.duration > 2)), 2, [5], intervals=False)
     found = risks.query("model == 'joint model' and id % 2 == 1")
     np.testing.assert_allclose(found.risk, 1 - expected.survival, atol=1e-9)
     frame = cohorts.frame("pbc3").query("id % 2 == 1")
-    outside = torchfjm.evaluate(
-        pbc.subset(~odd), [2], [3], test=frame, resamples=0, specific_rank=0
-    )
+    outside = torchfjm.evaluate(pbc.subset(~odd), [2], [3], test=frame, resamples=0, **small)
     np.testing.assert_allclose(outside.risks.query("model == 'joint model'").risk, found.risk)
 
 

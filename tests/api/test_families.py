@@ -144,7 +144,8 @@ def test_a_mixed_model_is_saved_whole_and_forecasts_in_each_markers_terms(run, t
     assert torchfjm.load(folder).to_dict() == fit.to_dict()
     assert "none < mild < severe" in fit.summary()
     assert fit.to_dict()["n_censored"] == {"bili": (MIXED.bili == 0.6).sum()}
-    assert "could not" not in (folder / "report.html").read_text()
+    page = (folder / "report.html").read_text()
+    assert [name for name in OUTCOMES if f'alt="mean/{name}"' not in page] == []
 
     MIXED.query("id in (7, 19)").to_csv(tmp_path / "new.csv", index=False)
     flags = ["--landmark", "2", "--times", "4", "--original-units", "--output", str(tmp_path)]
@@ -177,7 +178,7 @@ def test_units_the_order_of_rows_the_seed_and_a_stop_change_nothing(tmp_path):
             other, **options, seed=5, output=tmp_path, trainer={"callbacks": [InterruptAt(4)]}
         )
     with torch.inference_mode():
-        fit = torchfjm.fit(other, **options, seed=5, output=tmp_path, resume=True)
+        fit = torchfjm.fit(other, **options, seed=5, output=tmp_path, resume=True, report=False)
     columns = ["estimate", "std_error"]
     np.testing.assert_allclose(
         10 * fit.coefficients[columns], base.coefficients[columns], rtol=1e-6
@@ -249,11 +250,11 @@ def test_yes_is_the_level_modelled_however_a_file_numbers_it(tmp_path):
     assert fit.coefficients.hazard_ratio_lower.item() > 1
 
 
+@pytest.mark.filterwarnings("ignore::torchfjm.FitWarning")
 def test_a_probability_is_not_compared_with_a_density(run):
     cohort = cohort_of(OUTCOMES, MIXED, **KEYS | {"bounds": {}})
-    plain = torchfjm.fit(
-        cohort, **OPTIONS | {"families": {"swelling": "gaussian"}, "serial": False}
-    )
+    gaussian = {"families": {"swelling": "gaussian"}, "serial": False, "max_iterations": 1}
+    plain = torchfjm.fit(cohort, **OPTIONS | gaussian)
     with pytest.raises(torchfjm.InputError, match="probability, and any other a density"):
         torchfjm.compare({"own": run[0], "plain": plain})
 

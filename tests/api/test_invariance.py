@@ -6,18 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import torchfjm
 from tests import cohorts
 from torchfjm.nn import Batch
 
 VISITS, COLUMNS = cohorts.ragged(200)
-examples = settings(max_examples=3, derandomize=True, deadline=None, database=None)
-both = pytest.mark.parametrize("smoothing", ["auto", 0])
-factors = st.sampled_from([-1.0, 1e-4, -37.5, 1e5])
-shifts = st.floats(-1000, 1000)
+FACTORS = [-1.0, 1e-4, -37.5, 1e5]
+TIME_UNITS = [30.4375, 1 / 12, 2.6e6, 1.0]
+ORDERS = [(0, 2, 1), (1, 0, 2), (2, 1, 0), (1, 2, 0)]
 
 
 def risks(smoothing, visits, **columns):
@@ -37,39 +34,16 @@ def original(smoothing):
     return risks(smoothing, VISITS)
 
 
-def assert_unchanged(smoothing, found):
-    np.testing.assert_allclose(found.sort_index(), original(smoothing), rtol=1e-3)
-
-
-@both
-@examples
-@given(seed=st.integers(0, 999))
-def test_shuffling_rows_and_renaming_ids(smoothing, seed):
-    names = np.array([f"p{n}" for n in np.random.default_rng(seed).permutation(201)])
-    visits = VISITS.assign(id=names[VISITS.id]).sample(frac=1, random_state=seed)
-    found = risks(smoothing, visits)
-    assert_unchanged(smoothing, found.rename({name: old for old, name in enumerate(names)}))
-
-
-@both
-@examples
-@given(factor=st.sampled_from([30.4375, 1 / 12, 2.6e6]))
-def test_another_unit_of_time(smoothing, factor):
-    visits = VISITS.assign(month=VISITS.month * factor, followup=VISITS.followup * factor)
-    assert_unchanged(smoothing, risks(smoothing, visits))
-
-
-@both
-@pytest.mark.parametrize("column", ["adas13", "ravlt_learning", "age"])
-@examples
-@given(factor=factors, shift=shifts)
-def test_shifting_and_rescaling_a_column(smoothing, column, factor, shift):
-    visits = VISITS.assign(**{column: VISITS[column] * factor + shift})
-    assert_unchanged(smoothing, risks(smoothing, visits))
-
-
-@both
-@examples
-@given(order=st.permutations(COLUMNS["outcomes"]).filter(lambda x: x != COLUMNS["outcomes"]))
-def test_reordering_the_outcomes(smoothing, order):
-    assert_unchanged(smoothing, risks(smoothing, VISITS, outcomes=order))
+@pytest.mark.parametrize("smoothing", ["auto", 0])
+@pytest.mark.parametrize("case", range(4))
+def test_ids_orders_units_and_origins_change_nothing(case, smoothing):
+    """Each case makes every change at once. Over the four, each column gets each factor."""
+    rng, visits = np.random.default_rng(case), VISITS.copy()
+    for at, column in enumerate(["adas13", "ravlt_learning", "age"]):
+        visits[column] = visits[column] * FACTORS[(case + at) % 4] + rng.uniform(-1000, 1000)
+    visits[["month", "followup"]] *= TIME_UNITS[case]
+    names = np.array([f"p{n}" for n in rng.permutation(201)])
+    visits = visits.assign(id=names[visits.id]).sample(frac=1, random_state=case)
+    found = risks(smoothing, visits, outcomes=[COLUMNS["outcomes"][at] for at in ORDERS[case]])
+    found = found.rename({name: old for old, name in enumerate(names)}).sort_index()
+    np.testing.assert_allclose(found, original(smoothing), rtol=1e-3)

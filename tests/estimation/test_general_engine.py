@@ -94,8 +94,8 @@ LINES = {"kind": "linear", "association": "value"}
 
 
 @pytest.fixture(scope="module")
-def plain(pbc):
-    return torchfjm.fit(pbc, **LINES)
+def plain():
+    return cohorts.fitted_with(**LINES)
 
 
 def test_resuming_gives_the_unbroken_result(pbc, plain, tmp_path):

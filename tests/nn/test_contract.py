@@ -201,15 +201,19 @@ def test_a_copy_is_equal_and_independent(name, duplicate):
     ("name", "dtype"), [("MFMM", torch.float32), ("JointModel", torch.float64)], ids=str
 )
 def test_eigenfunctions_stay_orthonormal_through_1000_steps_with_weight_decay(name, dtype):
-    module, batch = example(name)
+    module, _ = example(name)
     mfmm = getattr(module.to(dtype), "mfmm", module)
     time = (torch.arange(20_000, dtype=dtype) + 0.5) * 96 / 20_000
     functions = (mfmm.shared_eigenfunctions, mfmm.specific_eigenfunctions)
     before = [function(time).detach() for function in functions]
+    # No orthonormal functions can reach this target, so the loss pulls against the constraint.
+    some, target = time[::1000], 3 * torch.randn(20, 4, dtype=dtype)
     optimizer = torch.optim.AdamW(module.parameters(), lr=0.01, weight_decay=0.1, fused=True)
     for _ in range(1000):
         optimizer.zero_grad()
-        (by_row(module(batch)) - 1).square().mean().backward()
+        (
+            torch.cat([function(some) for function in functions], 1) - target
+        ).square().mean().backward()
         optimizer.step()
     for function, start in zip(functions, before, strict=True):
         values = function(time).detach()

@@ -46,12 +46,12 @@ def hazards(model, cohort, subject, scores, times):
         return (means.T.ravel() + scores @ design.T).reshape(len(scores), len(schema.outcomes), -1)
 
     value, center = curves(times), model.mfmm.outcomes.center.numpy()[:, None]
-    average = cumulative_trapezoid(value, times, initial=0) + 1e-9 * value
-    features = {
-        "value": value - center,
-        "slope": (curves(times + 1e-5) - curves(times - 1e-5)) / 2e-5,
-        "average": average / (times - times[0] + 1e-9) - center,
-    }
+    features = {"value": value - center}
+    if any(term.endswith("slope") for term in terms):
+        features["slope"] = (curves(times + 1e-5) - curves(times - 1e-5)) / 2e-5
+    if any(term.endswith("average") for term in terms):
+        area = cumulative_trapezoid(value, times, initial=0) + 1e-9 * value
+        features["average"] = area / (times - times[0] + 1e-9) - center
     covariates = np.tile(cohort.covariates[subject], (len(times), 1))
     for who, time, values in zip(*cohort.changes or ((), (), ()), strict=True):
         covariates[(times > time) & (who == subject)] = values

@@ -122,13 +122,14 @@ def test_a_finished_run_reports_predicts_and_resumes(tmp_path):
     np.testing.assert_allclose(written.iloc[:, :3], survival.iloc[:, :3], rtol=1e-6)
     np.testing.assert_allclose(written, survival, atol=LIMITS)
 
-    assert main(["fit", str(run / "config.yaml"), "--output", str(run), "--resume"]) == 0
+    words = ["fit", str(run / "config.yaml"), "--output", str(run), "--resume", "--no-report"]
+    assert main(words) == 0
     assert_holds(json.loads((run / "summary.json").read_text()), expected)
 
 
 def test_a_stopped_run_resumes_to_the_releases_fit(tmp_path):
     run = shutil.copytree(VERSION_1 / "stopped_run", tmp_path / "run")
-    fit = torchfjm.fit(saved.cohort("pbc_base"), output=run, resume=True)
+    fit = torchfjm.fit(saved.cohort("pbc_base"), output=run, resume=True, report=False)
     known = torchfjm.load(VERSION_1 / "pbc_base")
     assert fit.history[:12].equals(known.history[:12])
     # Another processor rounds differently, and so takes another path to the same maximum.

@@ -51,7 +51,8 @@ def test_two_processes_share_an_odd_number_of_subjects_and_get_the_same_fit(
 ):
     visits, data = make()
     assert visits.id.nunique() % 2
-    with launch(tmp_path, visits, data=data, model={"smoothing": smoothing}) as process:
+    sections = {"data": data, "model": {"smoothing": smoothing}, "report": make is with_two_causes}
+    with launch(tmp_path, visits, **sections) as process:
         assert process.communicate(timeout=240)[0].count("The run is in") == 1
     assert process.returncode == 0
     found = json.loads((tmp_path / "run" / "summary.json").read_text())

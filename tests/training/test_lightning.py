@@ -26,7 +26,7 @@ def scalars(folder):
 
 
 def test_the_event_files_hold_every_tag_for_every_iteration(pbc, tmp_path):
-    fit = torchfjm.fit(pbc, output=tmp_path)
+    fit = torchfjm.fit(pbc, output=tmp_path, report=False)
     logged = scalars(tmp_path / "tensorboard")
     assert set(logged) == {
         "log_likelihood",
@@ -82,7 +82,8 @@ def test_resuming_after_interrupts_gives_the_unbroken_result(pbc, tmp_path, opti
             torchfjm.fit(pbc, **options, output=tmp_path, resume=True, trainer=trainer)
     unbroken = torchfjm.fit(pbc, **options).to_dict()
     for _ in range(2):  # the second time there is nothing left to do
-        assert torchfjm.fit(pbc, **options, output=tmp_path, resume=True).to_dict() == unbroken
+        resumed = torchfjm.fit(pbc, **options, output=tmp_path, resume=True, report=False)
+        assert resumed.to_dict() == unbroken
     steps = [point.step for point in scalars(tmp_path / "tensorboard")["log_likelihood"]]
     assert steps == list(range(1, unbroken["iterations"] + 1))
 

@@ -37,7 +37,7 @@ def test_mini_batches_reach_the_maximum_of_em_with_the_default_settings(pbc, smo
     options = {} if smoothed else cohorts.reference("pbc3")["model"]
     model = training.build_model(pbc, **options)
     train(training.GradientModule(model, pbc.schema), loader(SubjectDataset(pbc)), 10)
-    maximum = torchfjm.fit(pbc, **options).log_likelihood
+    maximum = (cohorts.fitted_with() if smoothed else cohorts.fitted("pbc3")).log_likelihood
     assert model(Batch.from_cohort(pbc)).sum().item() == pytest.approx(maximum, abs=0.1)
 
 

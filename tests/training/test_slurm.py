@@ -79,13 +79,6 @@ def job(tmp_path, tmp_path_factory, monkeypatch):
     assert signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
 
 
-@pytest.fixture
-def no_figures(monkeypatch):
-    """They are most of the time of a small run."""
-    monkeypatch.setattr(run_folder, "render_report", lambda *_: "")
-    monkeypatch.setattr(run_folder, "curve_images", lambda _: {})
-
-
 @pytest.fixture(scope="module")
 def unbroken(pbc):
     return torchfjm.fit(pbc, **QUICK).to_dict()
@@ -279,7 +272,7 @@ class SignalAt(Callback):
 def run_as_a_task():
     """Several fits in one pair of processes, since starting them takes longer than fitting."""
     pbc, rank, endings = cohorts.cohort("pbc3"), int(os.environ["SLURM_PROCID"]), []
-    run_folder.render_report, run_folder.curve_images = lambda *_: "", lambda _: {}
+    run_folder.report_with = lambda *_: ("", {})
 
     def fit(output, *callbacks, cohort=pbc):
         trainer = {"accelerator": "cpu", "devices": 2, "callbacks": list(callbacks)}
