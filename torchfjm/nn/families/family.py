@@ -296,8 +296,9 @@ class Family(nn.Module, ABC):
 
         Examples:
             >>> y, mean, variance = torch.tensor([[2.0]]), torch.zeros(1, 1), torch.ones(1, 1)
-            >>> torchfjm.nn.Gaussian().site(y, None, mean, variance, torch.zeros(1, 1, 1))
-            (tensor([[2.0000]]), tensor([[1.0000]]))
+            >>> found = torchfjm.nn.Gaussian().site(y, None, mean, variance, torch.zeros(1, 1, 1))
+            >>> [round(part.item(), 3) for part in found]
+            [2.0, 1.0]
         """
         points, weights = (x.to(mean) for x in normal_product((7,), 1, 5))
         spread = variance.clamp(min=math.sqrt(torch.finfo(mean.dtype).eps)).sqrt()
