@@ -68,6 +68,12 @@ def test_latex_escapes_and_sets_numbers_as_mathematics(awkward):
     ]
 
 
+def test_latex_breaks_the_headings_of_a_wide_table_before_the_interval(results):
+    assert r"\shortstack[r]{Brier score\\(95\% interval)}" in torchfjm.to_latex(
+        results["evaluation"]
+    )
+
+
 def test_large_criteria_ids_and_times_are_not_rounded_away():
     table = pd.DataFrame({"id": [1234567891], "time": [70.125], "bic": [12345.678], "best": [True]})
     assert cells(torchfjm.to_markdown(table))[1] == ["1234567891", "70.125", "12345.68", "yes"]

@@ -76,8 +76,8 @@ def escaped(text: str) -> str:
 
 def _heading(grid: Grid, at: int) -> str:
     heading, *cells = (row[at] for row in grid.rows)
-    width = max([len("(95% interval)") * ("%" in heading), 8, *map(len, cells)])
-    lines = textwrap.wrap(heading, width, break_long_words=False, break_on_hyphens=False)
+    width, whole = max([8, *map(len, cells)]), heading.replace("% ", "%\N{NO-BREAK SPACE}")
+    lines = textwrap.wrap(whole, width, break_long_words=False, break_on_hyphens=False)
     if len(lines) < 2 or len(grid.numeric) <= MOST_PLAIN_COLUMNS:
         return escaped(heading)
     stacked = r"\\".join(map(escaped, lines))
