@@ -13,6 +13,7 @@ import torchfjm
 from tests.cohorts import courses
 from torchfjm import parallel, simulate
 from torchfjm.estimation.engines.exact import engine, sample
+from torchfjm.estimation.engines.exact.engine import ExactEngine
 from torchfjm.estimation.engines.general import engine as general
 
 pytestmark = [
@@ -120,3 +121,15 @@ def test_a_start_from_a_sample_ends_at_the_same_maximum(monkeypatch, feature):
     moved = (sampled.coefficients.estimate - whole.coefficients.estimate).abs()
     assert (moved < 0.01 * whole.coefficients.std_error).all()
     np.testing.assert_allclose(sampled.coefficients.std_error, whole.coefficients.std_error, 2e-3)
+
+
+@pytest.mark.parametrize(("n_distinct", "has_sample"), [(2000, True), (100, False)])
+def test_a_sample_needs_distinct_subjects(monkeypatch, n_distinct, has_sample):
+    limits = {"LEAST_COHORT": 800, "SAMPLE_SIZES": (600, 600), "EVENTS_A_TERM": 5}
+    for name, value in limits.items():
+        monkeypatch.setattr(sample, name, value)
+    cohort = simulate.dementia(n_distinct, 2).cohort().subset(np.arange(2000) % n_distinct)
+    engine = ExactEngine(
+        torchfjm.training.build_model(cohort), torchfjm.nn.Batch.from_cohort(cohort)
+    )
+    assert (engine.sample is not None) == has_sample

@@ -42,7 +42,7 @@ class Interval(NamedTuple):
         net = rates * exposure[:, :, None] - cause * share[:, :, None]
         return log_chance * present, net * present[..., None, None]
 
-    def guide(
+    def integrand(
         self, log_rate: Tensor, linear: Tensor, mode_of: Callable[[Integrand], Tensor]
     ) -> Integrand:
         """An integrand of Poisson rows that resembles the true one near its mode, to place nodes.

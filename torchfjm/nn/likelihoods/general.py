@@ -252,7 +252,7 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         """What the nodes are placed by, from `_hazard`."""
         log_rate, linear = log_rate.detach(), at_event[:, 1:].detach()
         if rows.interval is not None:
-            return rows.interval.guide(log_rate, linear, mode_of)
+            return rows.interval.integrand(log_rate, linear, mode_of)
         flat = log_rate.flatten(1, 2)
         return Integrand(flat[..., 0], flat[..., 1:].contiguous(), linear)
 

@@ -13,19 +13,19 @@ from torchfjm.nn.precision import full_precision
 class Process(nn.Module):
     """Orthonormal eigenvectors Θ (..., basis, rank) and their eigenvalues D (..., rank).
 
-    They are the paper's Θ₀ and D₀, or Θ₁ and D₁ (section 3.2.1). `guide` holds a reference curve
+    They are the paper's Θ₀ and D₀, or Θ₁ and D₁ (section 3.2.1). `reference` holds a curve
     for each eigenvector, which starts there and is signed to have a positive inner product with it.
     """
 
-    guide: Tensor
+    reference: Tensor
 
-    def __init__(self, guide: Tensor) -> None:
+    def __init__(self, reference: Tensor) -> None:
         super().__init__()
-        self.rank = guide.shape[-1]
-        self.register_buffer("guide", guide.clone(), persistent=False)
-        start = torch.linalg.qr(guide).Q
-        decay = -torch.arange(1.0, self.rank + 1, dtype=guide.dtype, device=guide.device)
-        self.log_eigenvalues = nn.Parameter(decay.repeat(*guide.shape[:-2], 1), self.rank > 0)
+        self.rank = reference.shape[-1]
+        self.register_buffer("reference", reference.clone(), persistent=False)
+        start = torch.linalg.qr(reference).Q
+        decay = -torch.arange(1.0, self.rank + 1, dtype=reference.dtype, device=reference.device)
+        self.log_eigenvalues = nn.Parameter(decay.repeat(*reference.shape[:-2], 1), self.rank > 0)
         self.eigenvectors = nn.Parameter(start, self.rank > 0)
         if self.rank:
             # Weight decay pulls the Cayley map towards its base, which is orthonormal. It pulls
@@ -36,7 +36,7 @@ class Process(nn.Module):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Torch will not pickle the class that it makes for a parametrisation, so make it anew.
-        return Process, (self.guide.to("cpu", torch.float64),), self.__dict__
+        return Process, (self.reference.to("cpu", torch.float64),), self.__dict__
 
     @full_precision
     def forward(self) -> Tensor:
@@ -53,7 +53,7 @@ class Process(nn.Module):
             return loadings, loadings[..., :0, :]
         base, singular, rotation = svd(loadings)
         leading = base[..., : self.rank]
-        sign = torch.where((leading * self.guide).sum(-2, keepdim=True) < 0, -1, 1)
+        sign = torch.where((leading * self.reference).sum(-2, keepdim=True) < 0, -1, 1)
         leading *= sign
         rotation = rotation * sign * torch.where(singular < 0, -1, 1)[..., None, :]
         singular = singular.abs().clamp(min=torch.finfo(base.dtype).eps)

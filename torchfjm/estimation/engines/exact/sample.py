@@ -18,6 +18,8 @@ LEAST_COHORT = 30_000
 SAMPLE_SIZES = (6000, 25_000)
 """A sample is a twelfth of the cohort, within these limits."""
 EVENTS_A_TERM = 40
+MOST_COPIES = 4
+"""Of each distinct subject in a sample, on average."""
 
 
 def draw_sample(engine: "ExactEngine", parts: list[Batch]) -> tuple[JointModel, Batch] | None:
@@ -31,7 +33,13 @@ def draw_sample(engine: "ExactEngine", parts: list[Batch]) -> tuple[JointModel, 
     share = min(max(n_subjects / 12, SAMPLE_SIZES[0]), SAMPLE_SIZES[1]) / n_subjects
     masks = [in_sample(chunk.sums, share).cpu() for chunk in engine.chunks]
     batch = Batch.join([part.take(mask) for part, mask in zip(parts, masks, strict=True)])
-    if batch.n_subjects > 2 * share * n_subjects:  # as when many subjects' values are the same
+    # Subjects with the same values are in the sample or out of it together. If many are, as in a
+    # small cohort that has been resampled, it would say little about the rest.
+    squares = [
+        x.sums.square.sum(0).cpu()[mask] for x, mask in zip(engine.chunks, masks, strict=True)
+    ]
+    n_distinct = len(torch.cat(squares).unique())
+    if batch.n_subjects > min(2 * share * n_subjects, MOST_COPIES * n_distinct):
         return None
     model, least = deepcopy(engine.model), EVENTS_A_TERM * engine.model.linked.shape[-1]
     for cause, baseline in enumerate(model.baselines, 1):

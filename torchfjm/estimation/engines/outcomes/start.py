@@ -34,7 +34,7 @@ def moment_loadings(data: OutcomeData) -> Loadings:
     if data.model.has_scales:
         shared = leading_part(shared, like.shared)
     else:
-        shared = 0.6 * data.model.shared.guide.view_as(like.shared)
+        shared = 0.6 * data.model.shared.reference.view_as(like.shared)
     return Loadings(
         mean=mean,
         shared=shared,
