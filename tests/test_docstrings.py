@@ -16,7 +16,6 @@ import torch
 
 import torchfjm
 from tests.test_public_api import RETURNED, Evaluation, Selection, SubjectScores, is_public
-from torchfjm.results.posteriors import Posteriors
 
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
@@ -48,7 +47,6 @@ def public_objects():
 
 
 PUBLIC = public_objects()
-UNFINISHED = [SubjectScores, *vars(Posteriors).values()]  # their docstrings have gaps
 
 
 @pytest.fixture(scope="session")
@@ -123,6 +121,5 @@ def gaps(value):
 
 def test_every_docstring_explains_the_arguments_and_the_result_and_has_an_example():
     ours = {name: x for name, x in PUBLIC.items() if not name.endswith(".extra_repr")}  # torch's
-    ours = {name: x for name, x in ours.items() if x not in UNFINISHED}
     lacking = {name: found for name, value in ours.items() if (found := list(gaps(value)))}
     assert not lacking, "\n".join(f"{x} needs: {', '.join(y)}" for x, y in lacking.items())

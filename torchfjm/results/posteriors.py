@@ -31,14 +31,25 @@ Landmark = float | ById | None
 
 
 class SubjectScores(NamedTuple):
+    """The posterior of some subjects' scores, which `Fit.scores` returns.
+
+    Attributes:
+        mean: The posterior means, as a frame with a row for each id and a column for each score.
+        covariance: The posterior covariances in the same order, as an array (subject, score,
+            score).
+
+    Examples:
+        >>> scores = fit.scores(visits[visits.id <= 3])
+        >>> scores.mean.shape, scores.covariance.shape
+        ((3, 6), (3, 6, 6))
+    """
+
     mean: pd.DataFrame
-    """A row an id, and a column a score."""
     covariance: np.ndarray
-    """(subject, score, score)"""
 
 
 class Posteriors(Curves):
-    """Arguments are as for a `Forecaster`."""
+    """The methods of a `Forecaster` that describe subjects' past."""
 
     _plug_in = _needs_log_risk = False
 
@@ -64,6 +75,13 @@ class Posteriors(Curves):
 
         Returns:
             A history, which any forecast takes in place of a frame.
+
+        Examples:
+            >>> rows = visits[visits.id == 2]
+            >>> measured = rows[["id", "year", "bili", "albumin"]]
+            >>> history = fit.read_history(measured, subjects=rows[["id", "age", "sex"]].head(1))
+            >>> fit.predict_survival(history, 3, [6], intervals=False).survival.round(2).tolist()
+            [0.93]
         """
         if isinstance(visits, Panel):
             raise InputError(
@@ -76,7 +94,26 @@ class Posteriors(Curves):
     def scores(
         self, history: Any, landmark: Landmark = None, *, log_risk: ById | None = None
     ) -> SubjectScores:
-        """The scores' posterior. For a cohort with no landmark, it is given all of its data."""
+        """Estimate each subject's scores.
+
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            landmark: The time up to which their visits are used, or a Series of times by id. The
+                subject is taken to be event-free then. By default it is each one's last visit, but
+                a cohort is taken with all its visits and its events.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+
+        Returns:
+            The posterior `mean` as a frame by id, and the posterior `covariance` as an array.
+
+        Examples:
+            >>> fit.scores(visits[visits.id == 1]).mean[["shared_1", "bili_1"]].round(1)
+                shared_1  bili_1
+            id
+            1        3.2     0.6
+        """
         query, likelihood = self._query(history, landmark, log_risk, True), self._likelihood()
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
@@ -101,10 +138,29 @@ class Posteriors(Curves):
         *,
         log_risk: ById | None = None,
     ) -> pd.DataFrame:
-        """Each trajectory in parts. Rows: id, outcome, time, mean, shared, specific, total.
+        """Split each subject's estimated curves into the mean, the shared part and their own.
 
-        They are on the scale of the family's link. For a cohort with no landmark, they are given
-        all of its data.
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            landmark: The time up to which their visits are used, or a Series of times by id. The
+                subject is taken to be event-free then. By default it is each one's last visit, but
+                a cohort is taken with all its visits and its events.
+            times: The times at which to give the curves, by default those of `grid()`.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+
+        Returns:
+            A frame with a row for each `id`, `outcome` and `time`. It has the parts `mean`,
+            `shared` and `specific`, and their `total`. They are after any transform, and on the
+            scale of the family's link.
+
+        Examples:
+            >>> parts = fit.decompose(visits[visits.id == 2], times=[5])
+            >>> parts[["outcome", "mean", "total"]].round(1)
+               outcome  mean  total
+            0     bili   1.5    1.0
+            1  albumin   3.0    3.2
         """
         query, likelihood = self._query(history, landmark, log_risk, True), self._likelihood()
         mixed = self.model.mfmm
@@ -126,10 +182,24 @@ class Posteriors(Curves):
 
     @torch.no_grad()
     def residuals(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.DataFrame:
-        """Rows: id, outcome, time, observed, fitted, residual and standardised.
+        """Compare each measurement with the subject's estimated curve.
 
-        `fitted` is the expected measurement on the subject's estimated curve. `standardised` is the
-        residual over σ for a Gaussian outcome, and the randomised quantile residual in general.
+        Args:
+            cohort: The subjects that were fitted, or others from `Cohort.from_schema`.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+
+        Returns:
+            A frame with a row for each measurement, under its `id`, `outcome` and `time`. `fitted`
+            is the expected measurement on the subject's curve, and `residual` is `observed` less
+            that. `standardised` is the residual over σ for a Gaussian outcome, and the randomised
+            quantile residual in general.
+
+        Examples:
+            >>> fit.residuals(cohort)[["id", "outcome", "observed", "fitted"]].head(2).round(1)
+               id  outcome  observed  fitted
+            0   1     bili       2.7     2.7
+            1   1  albumin       2.6     3.0
         """
         query, likelihood = self._whole(cohort, log_risk), self._likelihood()
         mixed, curves = self.model.mfmm, likelihood.parameters.loadings.curves()
@@ -157,7 +227,22 @@ class Posteriors(Curves):
 
     @torch.no_grad()
     def martingale_residuals(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.DataFrame:
-        """Observed less expected events. Rows: id, cause, time, expected, residual."""
+        """Compare each subject's number of events with the number that the model expects.
+
+        Args:
+            cohort: The subjects that were fitted, or others from `Cohort.from_schema`.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+
+        Returns:
+            A frame with a row for each `id` and `cause`. It has the `time` at which follow-up
+            ended, the `expected` number of events by then, and the `residual`, which is the
+            observed number less that.
+
+        Examples:
+            >>> round(fit.martingale_residuals(cohort).expected.sum()), cohort.n_events
+            (140, 140)
+        """
         self._require(self.schema.has_event, "martingale_residuals")
         query, likelihood = self._whole(cohort, log_risk), self._likelihood()
 
@@ -173,9 +258,20 @@ class Posteriors(Curves):
 
     @torch.no_grad()
     def log_likelihoods(self, cohort: Cohort, *, log_risk: ById | None = None) -> pd.Series:
-        """Each subject's log likelihood, by id.
+        """Give each subject's log likelihood.
 
-        Under Breslow's baseline it is -inf for an event at a time when no training event happened.
+        Args:
+            cohort: The subjects that were fitted, or others from `Cohort.from_schema`.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+
+        Returns:
+            A Series by id. Under Breslow's baseline, a value is -inf for an event at a time when no
+            training event happened.
+
+        Examples:
+            >>> bool(np.isclose(fit.log_likelihoods(cohort).sum(), fit.log_likelihood))
+            True
         """
         query, likelihood = self._whole(cohort, log_risk), self.model.likelihood()
         found = self._over_chunks(
