@@ -17,7 +17,7 @@ JOINT: dict[str, dict[str, Any]] = {
     "reduced B": {"association": "specific"},
     "reduced C": {"specific_ranks": [0]},
 }
-TWO_STEP = {"MFMM": "mfmm", "MFPCA": "mfpca", "PFL": "pfl"}
+TWO_STEP: dict[str, Any] = {"MFMM": "mfmm", "MFPCA": "mfpca", "PFL": "pfl"}
 
 
 def read(setting: dict[str, Any]) -> tuple[torchfjm.Cohort, dict[str, Any]]:

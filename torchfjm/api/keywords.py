@@ -26,7 +26,7 @@ class MonteCarloKeywords(TypedDict, total=False):
 class SelectKeywords(TypedDict, total=False):
     """All but `families`, which `select` takes in a sense of its own."""
 
-    kind: Literal["mfmm", "linear", "mfpca", "pfl"] | str
+    kind: Literal["mfmm", "linear", "mfpca", "pfl"]
     shared_rank: int
     specific_rank: int
     association: Association
