@@ -60,7 +60,9 @@ def _markers(evaluation: Evaluation) -> list[Html]:
 
 def _averages(scores: pd.DataFrame, names: list[str]) -> list[list[str]]:
     titles = SCORES | {name: title for name, title in FURTHER_SCORES.items() if name in scores}
-    means = scores.groupby(names, sort=False)[list(titles)].mean().reset_index()
+    means = (
+        scores[scores.brier.notna()].groupby(names, sort=False)[list(titles)].mean().reset_index()
+    )
     rows = [
         [*(row[name] for name in names), *(_score(row[name]) for name in titles)]
         for row in means.to_dict("records")
