@@ -98,6 +98,14 @@ class Panel:
             log_risk: A Series by id, or a frame with a column for each cause. For a term that
                 changes, its index is (id, time), with the time on the model's clock. A row then
                 holds after its time, and before a subject's first row the term is 0.
+
+        Returns:
+            A new object of the same class. This one is unchanged.
+
+        Examples:
+            >>> term = pd.Series(0.1, cohort.ids)
+            >>> cohort.with_log_risk(term).log_risk.shape
+            (312, 1)
         """
         return with_log_risk(self, log_risk)
 

@@ -134,6 +134,14 @@ class JointModel(nn.Module):
 
         Returns:
             A model for `GradientModule` to train, and for a `Forecaster`.
+
+        Examples:
+            This network sees two values, two slopes and two covariates.
+
+            >>> model = torchfjm.training.build_model(cohort, baseline="spline")
+            >>> neural = torchfjm.nn.NeuralAssociation(torch.nn.Linear(6, 1))
+            >>> model.with_association(neural).neural is neural
+            True
         """
         if not self.head.baseline.is_smooth or self.events.gap_causes:
             raise ValueError('A neural association needs baseline="spline", and calendar time.')

@@ -77,6 +77,8 @@ def unusable_errors(
             remedies.automatic_smoothing(options, method),
             otherwise="mend any other warning, or use fewer terms",
         )
+        if all(name.startswith("serial ") for name in names):
+            advice = "Take the outcome out of model.serial."
         yield (
             f"There is no standard error for {which}: the likelihood has no peak along them, so "
             f"their estimates mean little. {advice}"

@@ -25,6 +25,7 @@ from torchfjm.errors import InputError
 NO_NUMBER = "|".join([*NOT_KNOWN, "none", "-+", "–", "—", r"\.[a-z_]"])
 SIGN = r"^(?:[<>]=?|[≤≥])\s*"
 """The sign that starts a censored number, such as <0.5."""
+R_INTEGER_NA = -(2**31)
 _GROUPING = {".": "[,' ’\u00a0\u202f]", ",": "[.' ’\u00a0\u202f]"}
 _NUMBER = {
     mark: rf"[-+−]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -47,6 +48,12 @@ def to_numbers(
         raise InputError(
             f"The column {column.name!r} must hold numbers, but has {point_to(column, wrong)}. "
             + (remedy or "Correct the cell, or list it in data.missing_values.")
+        )
+    if (converted := numbers == R_INTEGER_NA).any():
+        raise InputError(
+            f"The column {column.name!r} has {point_to(column, converted)}, which is what R's NA "
+            "becomes when reticulate converts whole numbers. Pass the data as an .rds file, since "
+            "a logical NA becomes TRUE in the same way."
         )
     return numbers
 
