@@ -42,7 +42,6 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     columns = ["id", "year", "bili", "albumin", "followup", "death", "age"]
     torchfjm.datasets.load_pbc()[columns].to_csv("visits.csv", index=False)
     if page.name == "own-data.md":
-        (tmp_path / "clinic.csv").write_text(blocks(page, "csv")[0])
         (tmp_path / "clinic.yaml").write_text(blocks(page, "yaml")[0])
     names = {"__name__": "example"}
     for code in blocks(page, "python"):

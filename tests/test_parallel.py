@@ -72,6 +72,13 @@ def test_processes_pass_on_warnings_errors_and_their_own_death(monkeypatch):
         list(parallel.in_processes(work, [4, 4]))
 
 
+def test_a_search_in_processes_shows_none_of_lightnings_warnings(pbc, monkeypatch):
+    monkeypatch.setattr(parallel, "allowed_cores", lambda: 2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        torchfjm.select(pbc, [1, 2], [0, 1], n_basis=4, smoothing=0)
+    assert [x.message for x in caught if not x.category.__module__.startswith("torchfjm")] == []
+
+
 @pytest.mark.parametrize(
     "options",
     [SMALL | {"starts": 3}, courses.LINES, courses.LINES | {"families": {"bili": "student"}}],

@@ -180,7 +180,7 @@ def _end_with_parent() -> None:
 def _work_on(at: int) -> bytes:
     """Pickled here, since multiprocessing would pass each tensor as a file in shared memory."""
     work, items = _work
-    with warnings.catch_warnings(record=True, action="always") as raised:
+    with warnings.catch_warnings(record=True) as raised:  # the parent's filters still hold
         result = work(items[at])
     return pickle.dumps((result, [x.message for x in raised or ()]))
 

@@ -7,6 +7,7 @@ from tests.data.example import read, visits
 from torchfjm.errors import InputError
 
 
+@pytest.mark.filterwarnings("ignore::torchfjm.DataWarning")
 @pytest.mark.parametrize("column", ["bili", "age"])
 def test_rs_missing_integer_is_refused_unless_it_is_named_as_missing(column):
     frame = visits()
