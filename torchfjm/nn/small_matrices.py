@@ -51,23 +51,26 @@ def divide_by_transpose(matrix: Tensor, lower: Tensor) -> Tensor:
     return torch.stack(columns, 1)
 
 
-def inverse_factor(precision: Tensor) -> tuple[Tensor, Tensor]:
-    """An upper triangular S with SS' = (I + precision)⁻¹, and log det S (..., subject).
+def inverse_factor(precision: Tensor) -> Tensor:
+    """An upper triangular S with SS' = (I + precision)⁻¹.
 
     Its columns are the unit vectors, made orthonormal under I + precision by Gram-Schmidt.
     """
     size = precision.shape[-2]
     if size == 0:
-        return precision, precision.sum((-3, -2))
+        return precision
     identity = torch.eye(size, dtype=precision.dtype, device=precision.device)[..., None]
-    matrix = precision + identity
     columns: list[Tensor] = []
-    pivots = []
     for index in range(size):
-        column, pivot = identity[index], matrix[..., index, index, None, :]
+        # The earlier columns are 0 at this index, so the identity adds nothing to an overlap.
+        column, pivot = identity[index], 1 + precision[..., index, index, None, :]
         for earlier in columns:
-            overlap = (earlier * matrix[..., index, :, :]).sum(-2, keepdim=True)
+            overlap = (earlier * precision[..., index, :, :]).sum(-2, keepdim=True)
             column, pivot = column - overlap * earlier, pivot - overlap.square()
         columns.append(column * pivot.rsqrt())
-        pivots.append(pivot)
-    return torch.stack(columns, -2), -0.5 * torch.cat(pivots, -2).log().sum(-2)
+    return torch.stack(columns, -2)
+
+
+def log_determinant(triangular: Tensor) -> Tensor:
+    """(..., subject), of a matrix whose diagonal is positive."""
+    return triangular.diagonal(dim1=-3, dim2=-2).mT.log().sum(-2)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.nn.families.sums import VisitSums
-from torchfjm.nn.small_matrices import inverse_factor, product, transpose
+from torchfjm.nn.small_matrices import inverse_factor, log_determinant, product, transpose
 from torchfjm.nn.trajectories.loadings import Loadings
 
 
@@ -102,38 +102,64 @@ class Conditioner:
             own[:, :, shared],
             own[:, :, specific],
             linear[:, fixed.stop :],
-        )
+        ).scores()
         return scores._replace(log_density=scores.log_density - misfit / 2)
 
 
-def eliminate(shared: Tensor, between: Tensor, specific: Tensor, linear: Tensor) -> GaussianScores:
-    """The scores' posterior, by block elimination of its arrowhead precision matrix.
+class Elimination(NamedTuple):
+    """The scores' precision matrix in factors, and their linear term divided by those."""
 
-    It gives appendix C's E(η | y) and Cov(η | y) without inverting Cov(y). The arguments are each
-    outcome's blocks of the precision, and its `linear` term (outcome, rank, 1, subject).
+    own: Tensor
+    """S, the factor of the specific scores given the shared: (outcome, rank, rank, subject)."""
+    coupling: Tensor
+    """S' times their precision with the shared scores: (outcome, rank, shared rank, subject)."""
+    common: Tensor
+    """The factor of the shared scores' covariance: (shared rank, shared rank, subject)."""
+    own_linear: Tensor
+    common_linear: Tensor
 
-    The specific scores are independent given the shared ones. So eliminate each outcome's block,
-    solve for the shared scores, and substitute back. The result's `log_density` is only the part
-    that the scores bring.
+    def scores(self) -> GaussianScores:
+        """By substituting back. Their `log_density` is only the part that the scores bring."""
+        own, coupling, common, own_linear, common_linear = self
+        factor = torch.cat([common, product(own, product(coupling, -common)).flatten(0, 1)])
+        own_mean = _after_zeros(product(own, own_linear).flatten(0, 2), len(common))
+        fitted = own_linear.square().sum((0, 1, 2)) + common_linear.square().sum((0, 1))
+        return GaussianScores(
+            mean=product(factor, common_linear)[:, 0] + own_mean,
+            shared_factor=factor,
+            specific_factor=own,
+            log_density=log_determinant(own).sum(0) + log_determinant(common) + fitted / 2,
+        )
+
+    def along(self, form: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For a linear form γ (score, subject) of the scores, without finding the scores.
+
+        Returns its mean (subject), γ'R (1, shared rank, subject) and γ_j'S_j (outcome, 1, rank,
+        subject). The squares of the last two add up to its variance.
+        """
+        shared, specific = form.tensor_split([len(self.common)])
+        specific = specific.view(len(self.own), 1, self.own.shape[1], form.shape[1])
+        on_specific = product(specific, self.own)
+        on_shared = product(shared - product(on_specific, self.coupling).sum(0), self.common)
+        mean = product(on_shared, self.common_linear) + product(on_specific, self.own_linear).sum(0)
+        return mean[0, 0], on_shared, on_specific
+
+
+def eliminate(shared: Tensor, between: Tensor, specific: Tensor, linear: Tensor) -> Elimination:
+    """Block elimination of the arrowhead precision matrix of the scores' posterior.
+
+    It leads to appendix C's E(η | y) and Cov(η | y) without inverting Cov(y). The arguments are
+    each outcome's blocks of the precision, and its `linear` term (outcome, rank, 1, subject).
+    The specific scores are independent given the shared ones, so each outcome's block is
+    eliminated alone, which leaves a small system for the shared scores.
     """
     on_shared, on_specific = linear.tensor_split([shared.shape[1]], 1)
-    own, own_log_det = inverse_factor(specific)
+    own = inverse_factor(specific)
     coupling, own_linear = product(transpose(own), between), product(transpose(own), on_specific)
-
-    left = shared - product(transpose(coupling), coupling)
-    right = on_shared - product(transpose(coupling), own_linear)
-    common, common_log_det = inverse_factor(left.sum(0))
-    common_linear = product(transpose(common), right.sum(0))
-
-    factor = torch.cat([common, product(own, product(coupling, -common)).flatten(0, 1)])
-    own_mean = _after_zeros(product(own, own_linear).flatten(0, 2), len(common))
-    fitted = own_linear.square().sum((0, 1, 2)) + common_linear.square().sum((0, 1))
-    return GaussianScores(
-        mean=product(factor, common_linear)[:, 0] + own_mean,
-        shared_factor=factor,
-        specific_factor=own,
-        log_density=own_log_det.sum(0) + common_log_det + fitted / 2,
-    )
+    left = shared.sum(0) - product(transpose(coupling), coupling).sum(0)
+    right = on_shared.sum(0) - product(transpose(coupling), own_linear).sum(0)
+    common = inverse_factor(left)
+    return Elimination(own, coupling, common, own_linear, product(transpose(common), right))
 
 
 def _after_zeros(tensor: Tensor, count: int, axis: int = 0) -> Tensor:

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
-from torchfjm.nn.families.conditioning import Conditioner, GaussianScores, eliminate
+from torchfjm.nn.families.conditioning import Conditioner, Elimination, eliminate
 from torchfjm.nn.integrate.tilted import Z_95, Tilted, mixture_quantile
 from torchfjm.nn.likelihoods.base import Likelihood, Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import product
 
-PAIRS_AT_ONCE = 2**16
+PAIRS_AT_ONCE = 2**17
 """Of a draw, a subject and an outcome."""
 
 
@@ -43,7 +43,7 @@ class Draws:
 class _Given(NamedTuple):
     """With every pair of a draw and a subject on the subjects' axis."""
 
-    scores: GaussianScores
+    elimination: Elimination
     along_shared: Tensor
     """γ'R: (1, shared rank, pair)."""
     along_specific: Tensor
@@ -71,11 +71,13 @@ class StackedDraws:
         pairs, weighted, self.curves, weight = torch.vmap(parts)(vectors)
         self.columns = fixed, shared, specific = centre.loadings.columns
         random = slice(fixed.stop, None)
-        blocks = [(random, fixed), (shared, shared), (specific, shared), (specific, specific)]
+        blocks = [(shared, shared), (specific, shared), (specific, specific)]
         self.blocks = [
             pairs[:, :, rows, columns].movedim(0, 3).contiguous() for rows, columns in blocks
         ]
-        self.weighted = weighted[:, :, random].movedim(0, 2).contiguous()
+        # The linear term is this times B'y and the products of B'B with the mean covariates.
+        linear = torch.cat([weighted[:, :, random], -pairs[:, :, random, fixed].flatten(3)], 3)
+        self.linear = linear.movedim(0, 2).contiguous()
         self.on_covariates, self.on_scores = weight.tensor_split([model.n_terms], 1)
         log_jumps = vectors[:, vectors.shape[1] - len(centre.log_jumps) :]
         self.hazard = torch.nn.functional.pad(
@@ -101,7 +103,8 @@ class StackedDraws:
         basis, n_draws, parts = self.mixed.basis(times), len(self.hazard), []
         fixed, shared, specific = self.columns
         curves = self.curves.permute(1, 3, 0, 2).contiguous()
-        for some, (scores, on_shared, on_specific, risk) in self._runs(subjects):
+        for some, (elimination, on_shared, on_specific, risk) in self._runs(subjects):
+            scores = elimination.scores()
             shift, change = (x.flatten() for x in risk.moments())
             random = scores.by_outcome(torch.cat([scores.mean[:, None], scores.shared_factor], 1))
             known = subjects.sums.fixed[:, None, some].repeat(1, 1, n_draws)
@@ -136,19 +139,15 @@ class StackedDraws:
                 *matrices.shape[:-2], n_draws * n_subjects
             )
 
-        with_fixed, *blocks = (times(block, sums.gram) for block in self.blocks)
-        known = sums.fixed[:, None].repeat(1, 1, n_draws)
-        linear = times(self.weighted, sums.cross)[:, :, None] - product(with_fixed, known)
-        scores = eliminate(blocks[0], blocks[1], blocks[2], linear)
+        shared, between, specific = (times(block, sums.gram) for block in self.blocks)
+        with_fixed = (sums.fixed[:, None] * sums.gram[:, None]).flatten(1, 2)
+        linear = times(self.linear, torch.cat([sums.cross, with_fixed], 1))
+        elimination = eliminate(shared, between, specific, linear[:, :, None])
 
-        forms = self.on_scores.T.repeat_interleave(n_subjects, 1)
-        own = forms[scores.shared_rank :].view(len(linear), 1, -1, forms.shape[1])
-        on_shared = (forms[:, None] * scores.shared_factor).sum(0, True)
-        on_specific = product(own, scores.specific_factor)
+        form = self.on_scores.T[..., None].expand(-1, -1, n_subjects).flatten(1)
+        mean, on_shared, on_specific = elimination.along(form)
         variance = on_shared.square().sum((0, 1)) + on_specific.square().sum((0, 1, 2))
-        mean = (forms * scores.mean).sum(0).view(n_draws, -1)
-        mean += torch.addmm(subjects.offset, self.on_covariates, covariates)
+        mean = torch.addmm(subjects.offset, self.on_covariates, covariates) + mean.view(n_draws, -1)
         survived = self.hazard[:, position[0]] * self.likelihood.heeds_survival
-        return _Given(
-            scores, on_shared, on_specific, Tilted(mean, variance.view_as(mean), survived)
-        )
+        risk = Tilted(mean, variance.view_as(mean), survived)
+        return _Given(elimination, on_shared, on_specific, risk)
