@@ -34,5 +34,6 @@ lint: $(READY)
 	$(BIN)/mypy --num-workers 2
 	$(BIN)/lint-imports
 
-test: lint docs
-	$(BIN)/pytest -q --numprocesses 2
+test: $(READY)
+	$(MAKE) --jobs 2 lint docs
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal

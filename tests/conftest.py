@@ -17,6 +17,12 @@ def no_figures(monkeypatch):
     monkeypatch.setattr("torchfjm.api.run_folder.report_with", lambda *_: ("", {}))
 
 
+@pytest.fixture
+def few_draws(monkeypatch):
+    """Intervals repeat a forecast for each draw, so a test that does not read them takes few."""
+    monkeypatch.setattr("torchfjm.results.uncertainty.PARAMETER_DRAWS", 6)
+
+
 @pytest.fixture(scope="session")
 def ragged():
     visits, columns = cohorts.ragged()

@@ -11,7 +11,6 @@ from docs.tools import transcript
 from tests import cohorts
 from torchfjm.cli import main
 from torchfjm.config import describe_keys
-from torchfjm.results import uncertainty
 
 PAGES = sorted([*cohorts.ROOT.glob("*.md"), *cohorts.ROOT.glob("docs/*.md")])
 TUTORIAL = cohorts.ROOT / "docs" / "tutorial.md"
@@ -32,10 +31,9 @@ def commands(page):
     [x for x in PAGES if x != TUTORIAL and (blocks(x, "python") or commands(x))],
     ids=lambda x: x.name,
 )
+@pytest.mark.usefixtures("few_draws")
 def test_the_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
-    # A forecast's limits repeat it for each draw, and no page but the tutorial shows their values.
-    monkeypatch.setattr(uncertainty, "PARAMETER_DRAWS", 6)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "configs").symlink_to(cohorts.ROOT / "configs")
     torchfjm.datasets.load_pbc().query("id < 4").to_csv("new_visits.csv", index=False)

@@ -84,6 +84,7 @@ def test_a_search_in_processes_shows_none_of_lightnings_warnings(pbc, monkeypatc
     [SMALL | {"starts": 3}, courses.LINES, courses.LINES | {"families": {"bili": "student"}}],
     ids=["exact", "general", "sampled"],
 )
+@pytest.mark.usefixtures("few_draws")
 def test_a_fit_and_its_forecasts_do_not_depend_on_the_cores(on_two_cores, monkeypatch, options):
     monkeypatch.setattr(engine, "CHUNK", 100)
     cohort = courses.cohort(**courses.DEATH)

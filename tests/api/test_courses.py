@@ -190,6 +190,7 @@ def test_more_than_three_causes_are_fitted_and_their_chances_add_up():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("few_draws")
 def test_it_is_saved_reported_and_evaluated(kind, tmp_path):
     cohort, fit = fitted(kind)
     assert fit.converged
@@ -212,6 +213,7 @@ def test_it_is_saved_reported_and_evaluated(kind, tmp_path):
     assert ("Effects that change with time" in page) == (kind == "recurrences")
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_the_scores_prefer_the_true_model():
     """The log score of intervals, and the squared error of a count."""
     for feature, score in (("intervals", "log_score"), ("gaps", "count_error")):

@@ -145,6 +145,7 @@ def test_a_smooth_baseline_gives_smooth_forecasts_and_held_out_subjects_a_likeli
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.usefixtures("few_draws")
 def test_every_extension_works_together_through_saving_and_the_report(tmp_path):
     visits = VISITS.assign(
         entry=(VISITS.id % 4 * 0.25).where(lambda x: x < VISITS.followup, 0),
@@ -175,6 +176,7 @@ def test_every_extension_works_together_through_saving_and_the_report(tmp_path):
     assert "average so far" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_select_and_evaluate_take_a_value_association(pbc):
     table, best = torchfjm.select(pbc, [1, 2], [0, 1], **SPLINES, baseline="weibull")
     assert table.note[table.specific_rank == 0].str.contains("cannot be told apart").all()

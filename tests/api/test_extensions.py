@@ -80,6 +80,7 @@ def test_the_fit_is_a_stationary_point_near_the_truth(feature):
 
 
 @pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.usefixtures("few_draws")
 def test_monte_carlo_saving_selection_and_evaluation_all_work(feature, tmp_path):
     simulation, exact = fitted(feature)
     cohort, options = (

@@ -135,9 +135,12 @@ OPTIONS = {
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mixed")
-    return torchfjm.fit(cohort_of(OUTCOMES, MIXED, **KEYS), **OPTIONS, output=folder), folder
+    with pytest.MonkeyPatch.context() as patch:  # for the report, whose bands are not read
+        patch.setattr("torchfjm.results.uncertainty.PARAMETER_DRAWS", 6)
+        return torchfjm.fit(cohort_of(OUTCOMES, MIXED, **KEYS), **OPTIONS, output=folder), folder
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_a_mixed_model_is_saved_whole_and_forecasts_in_each_markers_terms(run, tmp_path):
     fit, folder = run
     assert (fit.converged, cohorts.other_warnings(fit)) == (True, [])

@@ -44,7 +44,8 @@ class Change(nn.CurveFeature):
         return basis(time) - basis(time - 2)
 
 
-def test_they_are_fitted_saved_forecast_from_and_evaluated(tmp_path):
+@pytest.mark.usefixtures("few_draws")
+def test_they_are_fitted_saved_forecast_from_and_evaluated(tmp_path, monkeypatch):
     nn.register(Normal)
     nn.register(Change)
     cohort = courses.cohort(**courses.DEATH, outcomes=["bili"])
@@ -59,14 +60,16 @@ def test_they_are_fitted_saved_forecast_from_and_evaluated(tmp_path):
     assert (
         abs(2 * fit.coefficients.estimate["bili_change"] - slope.estimate) < 0.1 * slope.std_error
     )
+    scores = torchfjm.evaluate(cohort, [2], [3], folds=2, resamples=0, **own).table
+    assert scores.auc[0] > 0.8
+
+    monkeypatch.setattr("torchfjm.results.uncertainty.PARAMETER_DRAWS", 200)
     some = cohort.subset(range(3))
     for method in ("predict_survival", "predict_outcomes"):
         found, expected = (
             getattr(x, method)(some, 1, [3]).select_dtypes(float) for x in (fit, known)
         )
         np.testing.assert_allclose(found, expected, atol=0.04)
-    scores = torchfjm.evaluate(cohort, [2], [3], folds=2, resamples=0, **own).table
-    assert scores.auc[0] > 0.8
 
     parts.OWN_FAMILIES.clear()
     with pytest.raises(InputError, match=r"torchfjm\.nn\.register"):
