@@ -132,7 +132,7 @@ def test_cuda_reaches_the_reference(pbc, e_step, tolerance):
 
 
 def test_a_validation_split_is_left_out_and_its_landmark_concordance_logged(pbc, tmp_path):
-    fit = torchfjm.fit(pbc, validation=0.25, validation_landmark=2, output=tmp_path, report=False)
+    fit = torchfjm.fit(pbc, validation=0.25, validation_landmark=2, output=tmp_path)
     assert fit.to_dict()["n_subjects"] == 234
     held_out = pbc.subset(
         np.isin(pbc.ids, pd.read_csv(tmp_path / "exclusions.csv").id) & (pbc.duration > 2)
