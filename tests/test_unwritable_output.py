@@ -66,9 +66,10 @@ def test_every_command_refuses_before_it_fits(fit, monkeypatch, capsys, words, o
 
 
 def test_saving_under_a_closed_folder_is_a_message(fit, monkeypatch):
-    monkeypatch.setattr(Path, "exists", failing(errno.EACCES))
-    with pytest.raises(torchfjm.InputError, match=r"Cannot write closed.*Permission denied"):
-        fit.save("closed")
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "stat", failing(errno.EACCES))
+        with pytest.raises(torchfjm.InputError, match=r"Cannot write closed.*Permission denied"):
+            fit.save("closed")
 
 
 def test_a_run_that_cannot_be_replaced_is_a_message(pbc, monkeypatch):

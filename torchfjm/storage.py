@@ -34,13 +34,13 @@ def cannot_write(place: Path, error: OSError) -> InputError:
 def exists(path: Path) -> bool:
     """Whether an output is there already. Even asking fails in a folder that is closed to us."""
     with writing(path):
-        return path.exists()
+        return _is_there(path)
 
 
 def check_writable(folder: Path) -> None:
     """Refuse a folder that cannot be made or written to, before any work. It leaves nothing."""
     with writing(folder):
-        nearest = next(x for x in (folder, *folder.parents) if x.exists() or x.is_symlink())
+        nearest = next(x for x in (folder, *folder.parents) if _is_there(x) or x.is_symlink())
         # Permissions alone would not tell of a full disk, or of a server that has its own rules.
         with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
             probe.write(b"\0")
@@ -65,3 +65,14 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def _is_there(path: Path) -> bool:
+    """From Python 3.14, `Path.exists` hides every error, such as that of a name too long."""
+    try:
+        path.stat()
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+            raise
+        return False
+    return True
