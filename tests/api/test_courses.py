@@ -173,7 +173,7 @@ def test_each_transition_has_the_terms_that_it_is_given():
     assert fit.converged
     areas = plots.state_forecast(fit, fitted("states")[0], id=2, landmark=3).collections
     assert len(areas) == 3
-    assert fit.coefficients.loc["1->3:age"].equals(fit.coefficients.loc["2->3:age"])
+    np.testing.assert_allclose(*fit.coefficients.loc[["1->3:age", "2->3:age"]].to_numpy(), 1e-10)
     assert len(plots.forest(fit).get_yticklabels()) == 5
 
 

@@ -1,4 +1,7 @@
-"""The quick limits of the paper's model, against draws that are taken one by one."""
+"""The quick limits of forecasts, against the exact posterior under each draw in turn."""
+
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -6,10 +9,14 @@ import torch
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+import torchfjm
 from tests import cohorts
+from torchfjm.nn.forecast import marker_moments
+from torchfjm.nn.hazard.layout import window
 from torchfjm.nn.integrate.tilted import Z_95, Tilted, mixture_quantile
-from torchfjm.nn.likelihoods import exact
-from torchfjm.nn.likelihoods.draws import Draws
+from torchfjm.nn.likelihoods.general import GeneralLikelihood
+from torchfjm.nn.limits.draws import Draws
+from torchfjm.results.uncertainty import draw_parameters
 
 
 @pytest.mark.parametrize("deviation", [0.01, 0.7, 2.3, 6.0])
@@ -39,14 +46,112 @@ def test_a_mixtures_quantile_solves_its_equation(width):
         assert found.item() == pytest.approx(expected, abs=3e-3 * (1 + width))
 
 
-@pytest.mark.parametrize("method", ["predict_survival", "predict_outcomes"])
-def test_the_limits_are_those_of_the_draws_whoever_else_is_there(pbc, monkeypatch, method):
-    def limits(subjects):
-        table = getattr(cohorts.fitted("pbc3"), method)(pbc.subset(subjects), 3, [4, 7])
-        return table[["lower", "upper"]].to_numpy()
+LINES = {"kind": "linear", "baseline": "weibull"}
+MODELS = {
+    "the paper's": ({}, {"n_basis": 5}),
+    "two causes": (
+        {"event": "ending", "causes": ["death", "transplant"]},
+        {"n_basis": 5, "smoothing": 1},
+    ),
+    "a smooth baseline": ({}, {"n_basis": 5, "baseline": "weibull"}),
+    "lines": ({}, LINES),
+    "a binary marker": (
+        {"outcomes": ["log_bili", "hepato"]},
+        LINES | {"families": {"hepato": "bernoulli"}},
+    ),
+    "a ceiling that the first subject does not reach": (
+        {"outcomes": ["log_bili", "capped"], "bounds": {"capped": [None, 4.2]}},
+        LINES,
+    ),
+}
 
-    together = limits(np.arange(12))
-    np.testing.assert_allclose(limits([0]), together[: len(together) // 12], atol=1e-7)
-    monkeypatch.setattr(Draws, "together", None)
-    monkeypatch.setattr(exact, "SCORE_DRAWS", 200)
-    np.testing.assert_allclose(together, limits(np.arange(12)), atol=0.012)
+
+@cache
+def fitted(name):
+    """A fit of PBC, and six of its subjects to forecast."""
+    keys, options = MODELS[name]
+    data = cohorts.reference("pbc3")["data"] | {"outcomes": ["log_bili", "albumin"]} | keys
+    visits = cohorts.frame("pbc3").assign(capped=lambda x: x.albumin.clip(upper=4.2))
+    cohort = torchfjm.Cohort.from_frame(visits, **data)
+    subjects = cohort.subset(np.flatnonzero(cohort.at_risk(6))[:6])
+    return torchfjm.fit(cohort, **options), subjects
+
+
+def under_each_draw(fit, subjects, landmark, time):
+    """The general likelihood of each draw, with the subjects as it reads them, and the window."""
+    model, query = fit.model, fit._query(subjects, landmark, None)
+    (chunk,) = query.chunks(model, query.times([time], None), 6)
+    prepared, batch, times = chunk()
+    kind = type(model.likelihood()) if model.is_sampled else GeneralLikelihood
+    draws = [kind(model, parameters) for parameters in draw_parameters(model, fit._covariance)]
+    return draws, prepared._replace(follow_up=kind.reduce(model, batch)[0]), batch, times
+
+
+@torch.no_grad()
+def chance_limits(fit, *query):
+    """Of the first cause, as quantiles of every draw's own weighted nodes: (subject, 2)."""
+    draws, subjects, batch, times = under_each_draw(fit, *query)
+    ahead, rule = window(fit.model, batch, times[0]), None if fit.model.is_sampled else Sampling()
+    risks = [draw(subjects, rule).risk for draw in draws]
+    chances = [
+        draw.chances(ahead, subjects.offset, risk.columns, risk.nodes)[..., 0]
+        for draw, risk in zip(draws, risks, strict=True)
+    ]
+    ordered, order = torch.cat(chances, 1).sort(1)
+    below = torch.cat([risk.weights for risk in risks], 1).gather(1, order).cumsum(1) / len(draws)
+    return ordered.gather(1, torch.searchsorted(below, below.new_tensor([[0.025, 0.975]] * 6)))
+
+
+@torch.no_grad()
+def assert_first_marker_has_the_variance_of_the_draws(fit, subjects, landmark, time):
+    draws, prepared, _, times = under_each_draw(fit, subjects, landmark, time)
+    moments = torch.stack([marker_moments(x, x(prepared), times)[:, 0, 0] for x in draws], 1)
+    center, spread = fit.model.mfmm.outcomes.center[0], fit.model.mfmm.outcomes.spread[0]
+    found = fit.predict_outcomes(subjects, landmark, [time]).groupby("id").first()
+    misses = center + spread * moments[0] - torch.tensor(found["mean"].to_numpy())
+    variance = (spread**2 * moments[1] + misses**2).mean(0)
+    np.testing.assert_allclose(found.upper - found.lower, 2 * Z_95 * variance.sqrt(), rtol=0.03)
+
+
+class Sampling:
+    """Plain Monte Carlo, from the scores' distribution given the measurements."""
+
+    def __init__(self):
+        self.generator = torch.Generator().manual_seed(0)
+
+    def nodes(self, integrand, focus):
+        shape = (len(integrand.linear), 500, integrand.linear.shape[1])
+        nodes = torch.randn(shape, generator=self.generator, dtype=torch.float64)
+        return nodes, torch.zeros(shape[:2], dtype=torch.float64)
+
+
+@pytest.mark.filterwarnings("ignore:Some times lie past")
+@pytest.mark.parametrize("name", MODELS)
+def test_the_limits_are_those_of_the_draws_whoever_else_is_there(name, monkeypatch):
+    monkeypatch.setattr("torchfjm.results.uncertainty.PARAMETER_DRAWS", 60)
+    fit, subjects = fitted(name)
+    found = fit.predict_incidence(subjects, 6, [9]).groupby("id")[["lower", "upper"]].first()
+    np.testing.assert_allclose(found, chance_limits(fit, subjects, 6, 9), atol=0.03)
+    assert_first_marker_has_the_variance_of_the_draws(fit, subjects, 6, 9)
+    for method in (fit.predict_incidence, fit.predict_outcomes):
+        alone, among = (
+            method(x, 6, [9])[["lower", "upper"]] for x in (subjects.subset([0]), subjects)
+        )
+        np.testing.assert_allclose(alone, among[: len(alone)], atol=1e-5)
+
+
+def test_a_markers_limits_follow_the_draws_where_many_events_fix_a_subjects_risk(monkeypatch):
+    monkeypatch.setattr("torchfjm.results.uncertainty.PARAMETER_DRAWS", 20)
+    truth = torchfjm.simulate.extended("recurrences", 1).truth
+    cohort = replace(truth, final_hazard=[0.1, 40]).draw(40).cohort()
+    fit = torchfjm.fit(cohort, **LINES)
+    subjects = cohort.subset(np.flatnonzero(cohort.at_risk(3))[:6])
+    assert_first_marker_has_the_variance_of_the_draws(fit, subjects, 3, 4)
+
+
+def test_work_that_branches_on_the_parameters_takes_the_draws_in_turn():
+    centre = cohorts.fitted("pbc3").model.working_parameters()
+    signs = torch.tensor([[1.0], [-1.0], [2.0]])
+    draws = Draws(lambda x: x, centre, signs * torch.ones_like(centre.to_vector()))
+    found = draws.map(lambda x, added: added + max(x.weight[0, 0].item(), 0), torch.arange(3.0))
+    assert found.tolist() == [1, 1, 4]

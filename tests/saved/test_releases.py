@@ -16,13 +16,14 @@ from torchfjm.cli import main
 VERSION_1 = saved.FOLDER / "version_1"
 
 
-LINEAR = {"atol": 3e-4, "chances": 7e-3, "limits": 0.03}
+LINEAR = {"atol": 3e-4, "chances": 7e-3, "limits": 0.04}
 """The release's own errors for lines: its chances eight years ahead are 7e-3 from brute force, and
-their limits 0.026 from those of 25 times as many draws."""
+their limits 0.03 from those of far more draws. Today's limits have an error of 0.01 there."""
 
 
-LIMITS, MARKER_LIMITS = 0.02, 2e-3
-"""The release sampled a forecast's limits, with errors of up to 0.03. They may move within that."""
+LIMITS, MARKER_LIMITS = 0.02, 3e-3
+"""The release sampled a chance's limits, with errors of up to 0.03. They may move within that. A
+marker's limits move by about a thousandth of the interval's width."""
 
 
 def assert_tables(found, path, atol=1e-9, chances=1e-9, limits=LIMITS):

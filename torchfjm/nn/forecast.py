@@ -23,14 +23,25 @@ def trajectories(likelihood: Likelihood, subjects: Subjects, times: Tensor) -> T
 
 
 def marker_moments(likelihood: Likelihood, posterior: Posterior, times: Tensor) -> Tensor:
-    """The mean and the variance (2, outcome, time, subject) of the standardised markers.
+    """The mean and the variance (2, outcome, time, subject) of the standardised markers."""
+    design, unexplained = marker_design(likelihood, posterior.subjects, times)
+    first, second = posterior.column_moments(*posterior.moments())
+    covariance = second - first[:, :, None] * first[:, None]
+    variance = (product(design, covariance) * design).sum(2) + unexplained
+    return torch.stack([(design * first[:, None]).sum(2), variance.clamp(min=0)])
+
+
+def marker_design(
+    likelihood: Likelihood, subjects: Subjects, times: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The markers' coefficients (outcome, time, column, subject), and the variance that is left.
 
     A marker is its curve, plus any serial noise, which is kriged from the subject's residuals.
     """
     family, loadings = likelihood.model.mfmm.family, likelihood.parameters.loadings
     design, (start, end) = _design(likelihood, times), likelihood.model.mfmm.basis.domain
     unexplained = torch.zeros_like(design[:, :, 0])
-    for series in posterior.subjects.listed.serial:
+    for series in subjects.listed.serial:
         at = series.outcome
         noise, shape = family.each[at], loadings.shape[family.place(at)]
         gaps = series.time[..., None] - ((times - start) / (end - start)).T[:, None]
@@ -40,10 +51,7 @@ def marker_moments(likelihood: Likelihood, posterior: Posterior, times: Tensor) 
         design[at] += (kernel.mT @ residuals).movedim(0, -1)
         left = noise.share(shape) - kernel.square().sum(1).T
         unexplained[at] = left * loadings.log_noise[at].exp()
-    first, second = posterior.column_moments(*posterior.moments())
-    covariance = second - first[:, :, None] * first[:, None]
-    variance = (product(design, covariance) * design).sum(2) + unexplained
-    return torch.stack([(design * first[:, None]).sum(2), variance.clamp(min=0)])
+    return design, unexplained
 
 
 def _design(likelihood: Likelihood, times: Tensor) -> Tensor:

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfjm.nn.forecast import marker_moments
-from torchfjm.nn.integrate.risk import systematic_resample
+from torchfjm.nn.forecast import marker_design, marker_moments
 from torchfjm.nn.integrate.tilted import Z_95
-from torchfjm.nn.likelihoods.base import SCORE_DRAWS, Subjects
-from torchfjm.nn.likelihoods.draws import Draws
+from torchfjm.nn.likelihoods.base import Subjects
+from torchfjm.nn.limits.carried import CarriedPosterior
+from torchfjm.nn.limits.chances import TAIL, central_limits
+from torchfjm.nn.limits.draws import Draws
 
-TAILS = (0.025, 0.975)
 TIMES_AT_ONCE = 4
 NORMAL_GRID = (-3.3, 3.3, 45)
 """The first and last of the normal scores that stand for a predictor's draws, and their number."""
@@ -32,26 +32,36 @@ class MarkerForecast:
     ) -> None:
         self.likelihood, self.mixed = likelihood, likelihood.model.mfmm
         self.has_limits = bool(drawn)
-        self.draws = draws = drawn.each if drawn and not drawn.together else []
         self.basis = self.mixed.basis(times).permute(1, 2, 0)
         self.posterior = likelihood(subjects, likelihood.forecast_integrator)
         self.mean = marker_moments(likelihood, self.posterior, times)[0]
         self.variance = torch.zeros_like(self.mean)
-        self.curves: dict[int, list[Tensor]] = {at: [] for at in self.mixed.family.in_rows}
+        self.curves: dict[int, tuple[Tensor, Tensor]] = {}
+        """By outcome, draws of its curve (subject, draw, basis) and of its family's `own`."""
         if drawn and drawn.together:
             self.variance = drawn.together.marker_variance(subjects, times, self.mean)
-        for index, draw in enumerate(draws):
-            posterior = draw(
-                subjects, draw.draw_rule(index) if self.curves else draw.forecast_integrator
-            )
-            mean, variance = marker_moments(draw, posterior, times)
-            self.variance += (variance + (mean - self.mean).square()) / len(draws)
-            if self.curves:
-                risk = posterior.risk
-                chosen = systematic_resample(risk.weights, SCORE_DRAWS, (index + 0.5) / len(draws))
-                nodes = risk.nodes.take_along_dim(chosen[..., None], 1)
-                for at, curves in self.curves.items():
-                    curves.append(nodes @ draw.coefficients(at, risk.columns).mT)
+        elif drawn:
+            self._carry(drawn, subjects, times)
+
+    def _carry(self, drawn: Draws, subjects: Subjects, times: Tensor) -> None:
+        in_rows = self.mixed.family.in_rows
+        carried = CarriedPosterior(self.likelihood, subjects, self.posterior)
+
+        def distance(draw: Any) -> Tensor:
+            design, unexplained = marker_design(draw, subjects, times)
+            mean, variance = carried.moments(draw, design)
+            return (mean - self.mean).square() + variance + unexplained
+
+        def curves(draw: Any, columns: Tensor, nodes: Tensor) -> Tensor:
+            return torch.stack([nodes @ draw.coefficients(at, columns).mT for at in in_rows])
+
+        if len(in_rows) < self.mixed.n_outcomes:
+            size = carried.size + (1 + len(carried.identity)) * self.mean.numel()
+            self.variance = drawn.mean(distance, size)
+        if in_rows:
+            for at, each in zip(in_rows, carried.map(drawn, curves).movedim(0, 2), strict=True):
+                own = drawn.map(lambda draw, at=at: draw.own[at][0, 0])
+                self.curves[at] = each.flatten(1, 2), own.repeat_interleave(each.shape[2], 0)[None]
 
     def table(self) -> Tensor:
         """(column, outcome, time, subject): the mean, any limits, and those of a measurement."""
@@ -62,10 +72,10 @@ class MarkerForecast:
         for variance in (self.variance, self.variance + noise) if self.has_limits else ():
             columns += [columns[0] + sign * Z_95 * spread * variance.sqrt() for sign in (-1, 1)]
         table = torch.stack(columns)
-        for at in self.curves:
+        for at in family.in_rows:
             mean = family.each[at].mean
             table[:3, at] = self.summarise(at, lambda *given: mean(*given)[None])[:, 0]  # noqa: B023
-            if self.draws:
+            if self.has_limits:
                 table[3:, at] = self._measurement_limits(at)
         return table
 
@@ -76,17 +86,16 @@ class MarkerForecast:
         for basis in self.basis.split(TIMES_AT_ONCE, 2):
             values = summary(curves @ basis, self.likelihood.own[outcome])
             columns = [(risk.weights[:, None] @ values)[:, :, 0]]
-            if self.draws:
-                own = torch.cat([draw.own[outcome] for draw in self.draws], 1)
-                drawn = summary(self._drawn(outcome, basis), own.repeat_interleave(SCORE_DRAWS, 1))
-                lower, upper = _quantiles(drawn, drawn.new_tensor(TAILS)).unbind(-2)
+            if self.has_limits:
+                drawn = summary(self._drawn(outcome, basis), self.curves[outcome][1])
+                lower, upper = central_limits(drawn, -2)
                 # A very skewed quantity can have its mean outside its central 95%.
                 columns += [lower.minimum(columns[0]), upper.maximum(columns[0])]
             parts.append(torch.stack(columns))
         return torch.cat(parts, 3).mT
 
     def _drawn(self, outcome: int, basis: Tensor) -> Tensor:
-        return torch.cat(self.curves[outcome], 1) @ basis
+        return self.curves[outcome][0] @ basis
 
     def _measurement_limits(self, outcome: int) -> Tensor:
         """(2, time, subject), with the drawn predictors cut down to a grid of their quantiles."""
@@ -95,7 +104,7 @@ class MarkerForecast:
         parts = self.basis.split(TIMES_AT_ONCE, 2)
         predictors = torch.cat([_quantiles(self._drawn(outcome, x), chances) for x in parts], 2)
         family, own = self.mixed.family.each[outcome], self.likelihood.own[outcome]
-        tails = grid.new_tensor(TAILS).repeat_interleave(len(predictors))[:, None]
+        tails = grid.new_tensor([TAIL, 1 - TAIL]).repeat_interleave(len(predictors))[:, None]
         limits = family.quantile(tails, predictors.repeat(2, 1, 1), weights, own)
         return limits.unflatten(0, (2, -1)).mT
 

@@ -48,6 +48,11 @@ class GaussianScores(NamedTuple):
         dense = product(self.shared_factor, transpose(self.shared_factor))
         return dense + self.embed(self.specific_blocks())
 
+    def root(self) -> Tensor:
+        """F with FF' = V: (score, score, subject)."""
+        own = self.embed(self.specific_factor)[:, self.shared_rank :]
+        return torch.cat([self.shared_factor, own], 1)
+
     def embed(self, blocks: Tensor) -> Tensor:
         """blockdiag(0, blocks): (outcome, rank, rank, ...) -> (score, score, ...)."""
         diagonal = torch.diag_embed(blocks.movedim(0, -1), dim1=0, dim2=2)

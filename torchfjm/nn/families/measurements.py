@@ -127,7 +127,7 @@ class Measurements(nn.Module):
         self, sums: VisitSums, serial: Sequence[Series], loadings: Loadings, basis: SplineBasis
     ) -> tuple[VisitSums, Tensor]:
         """The sums once serial noise is whitened, and what that adds to the log likelihood."""
-        gram, cross, square = (x.clone() for x in sums[:3])
+        gram, cross, square = (list(x) for x in sums[:3])
         total = torch.zeros_like(square[0])
         for series in serial:
             at, columns = series.outcome, torch.cat([series.functions, series.values[..., None]], 2)
@@ -135,7 +135,9 @@ class Measurements(nn.Module):
             products = (white.mT @ white).movedim(0, -1)
             gram[at] = products[basis.band[0], basis.band[1]]
             cross[at], square[at], total = products[:-1, -1], products[-1, -1], total - log_det / 2
-        return sums._replace(gram=gram, cross=cross, square=square), total
+        return sums._replace(
+            gram=torch.stack(gram), cross=torch.stack(cross), square=torch.stack(square)
+        ), total
 
     def _shapes(self) -> Iterator[tuple[int, Tensor]]:
         return ((at, x) for at in self.special if (x := self.each[at].shape) is not None)

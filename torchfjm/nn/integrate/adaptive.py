@@ -96,23 +96,6 @@ class ForecastQuadrature(AdaptiveRule):
         return normal_product((120, 5), n_axes, 3)
 
 
-class SobolDraws(AdaptiveRule):
-    """Importance sampling, with the `index`-th run of `count` points of one Sobol sequence."""
-
-    def __init__(self, count: int, index: int) -> None:
-        self.count, self.index = count, index
-
-    def standard(self, n_axes: int) -> Rule:
-        with torch.device("cpu"):
-            engine = torch.quasirandom.SobolEngine(n_axes, scramble=True, seed=0)
-            uniform = engine.fast_forward(self.index * self.count).draw(
-                self.count, dtype=torch.float64
-            )
-        # In order along the first axis, so that resampling them is stratified.
-        points = torch.special.ndtri(uniform[uniform[:, 0].argsort()].clamp(1e-10, 1 - 1e-10))
-        return points, points.new_full((self.count,), 1 / self.count)
-
-
 def _follow_skew(points: Tensor, rates: Tensor, along: Tensor) -> tuple[Tensor, Tensor]:
     """Move standard normal `points` to where the integrand has fallen as far as a normal would.
 

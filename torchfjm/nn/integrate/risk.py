@@ -43,15 +43,6 @@ class RiskPosterior(NamedTuple):
         tiny = torch.finfo(total.dtype).tiny
         return total, self._replace(weights=weights / total.clamp(min=tiny))
 
-    def resampled(self, count: int, phase: float) -> Self:
-        """`count` nodes of equal weight, by systematic resampling with a `phase` in [0, 1)."""
-        chosen = systematic_resample(self.weights.T, count, phase).T[None]
-        return self._replace(
-            nodes=self.nodes.take_along_dim(chosen, 1),
-            weights=self.weights.new_full(chosen.shape[1:], 1 / count),
-            hazard=self.hazard.take_along_dim(chosen, 1),
-        )
-
 
 def integrate(
     mean: Tensor, factor: Tensor, event: Tensor, log_hazard: Tensor, integrator: Integrator
@@ -74,11 +65,10 @@ def at_nodes(mean: Tensor, factor: Tensor, nodes: Tensor) -> Tensor:
     return values
 
 
-def systematic_resample(weights: Tensor, count: int, phase: float) -> Tensor:
-    """Which nodes to keep (subject, count), from their weights (subject, node)."""
-    levels = torch.arange(count, dtype=weights.dtype, device=weights.device) + phase
+def systematic_resample(weights: Tensor, levels: Tensor) -> Tensor:
+    """The nodes (subject, level) at which their `weights` (subject, node) add up to each level."""
     totals = weights.cumsum(1).contiguous()
-    chosen = torch.searchsorted(totals, (levels / count).repeat(len(totals), 1))
+    chosen = torch.searchsorted(totals, levels.repeat(len(totals), 1))
     return chosen.clamp(max=totals.shape[1] - 1)
 
 

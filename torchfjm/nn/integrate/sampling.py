@@ -100,6 +100,20 @@ def rotations(phase: Tensor, n_axes: int) -> Tensor:
     return q * torch.where(r.diagonal(dim1=1, dim2=2) < 0, -1, 1)[:, None]
 
 
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def sobol_sets(n_sets: int, count: int, n_axes: int) -> Tensor:
+    """Runs of one Sobol sequence as standard normal points on the CPU: (set, point, axis).
+
+    Each is in order along the first axis, so that resampling it is stratified.
+    """
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(n_axes, scramble=True, seed=0)
+        uniform = engine.draw(n_sets * count, dtype=torch.float64).view(n_sets, count, n_axes)
+    uniform = uniform.take_along_dim(uniform[..., :1].argsort(1), 1)
+    return torch.special.ndtri(uniform.clamp(1e-10, 1 - 1e-10))
+
+
 def _inverse_root(curvature: Tensor) -> Tensor:
     """F with FF' = (I + curvature)⁻¹."""
     identity = curvature.new_ones(curvature.shape[-1]).diag()

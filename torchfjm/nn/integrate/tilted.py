@@ -45,6 +45,17 @@ class Tilted:
         below, above = (low - lowest) / (Z_95 - INNER), (highest - high) / (Z_95 - INNER)
         return [(self.mode + low + INNER * below, below), (self.mode + high - INNER * above, above)]
 
+    def chance_limits(self, log_hazard: Tensor) -> Tensor:
+        """The 95% limits (time, 1, 2, subject) of the chance of an event, over all the draws.
+
+        `log_hazard` (draw, time, subject) is the log of the baseline's total in each window.
+        """
+        limits = [
+            mixture_quantile(middle[:, None] + log_hazard, scale[:, None], side)
+            for side, (middle, scale) in zip((-Z_95, Z_95), self.tails(), strict=True)
+        ]
+        return -torch.expm1(-torch.stack(limits, 1).exp())[:, None]
+
     def _look_up(self, rows: slice) -> Tensor:
         table = _table()[None, rows].to(self.place)
         found = torch.nn.functional.grid_sample(table, self.place[None], "bilinear", "border", True)

@@ -33,12 +33,11 @@ class Quadrature:
     The integrand is smooth and dies off on all sides, so the error falls exponentially with the
     step. Region and step keep a subject's relative error near `tolerance` with one cause, and near
     its power 3/4 with more. Unlike Gauss-Hermite, this does not mind the skew that a large variance
-    brings. `phase` slides the grid by a fraction of a step, which costs no accuracy.
-    With `steps`, each axis of several causes has that many, whoever else is in the batch.
+    brings.
     """
 
-    def __init__(self, tolerance: float = 1e-9, phase: float = 0.0, steps: int = 0) -> None:
-        self.depth, self.phase, self.steps = -math.log(tolerance), phase, steps
+    def __init__(self, tolerance: float = 1e-9) -> None:
+        self.depth = -math.log(tolerance)
 
     def subjects_at_once(self, n_causes: int) -> int:
         return max(4, NODES_AT_ONCE // 50**n_causes)
@@ -71,7 +70,7 @@ class Quadrature:
 
         (count,) = count_steps(width[None], curvature, variance, depth, most=2048)
         step = width / count
-        grid = torch.arange(count + 1, dtype=step.dtype, device=step.device) - self.phase
+        grid = torch.arange(count + 1, dtype=step.dtype, device=step.device)
         return torch.addcmul(start, grid[:, None], step)[None], step
 
     def _in_ball(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,18 +87,10 @@ class Quadrature:
         curvature = 1 + (squares * hazard[:, None]).sum(0)
         radius = math.sqrt(2 * depth) + squares.sum(1).amax(0).sqrt() / 4
         most = round(250_000 ** (1 / len(offset)))
-        counts = [self.steps] * len(offset) * bool(self.steps) or count_steps(
-            2 * radius, curvature, squares.amax(0), depth, most
-        )
+        counts = count_steps(2 * radius, curvature, squares.amax(0), depth, most)
         axes = [
-            (
-                torch.arange(count + 1, dtype=mode.dtype, device=mode.device)
-                - self.phase * (2 * axis + 1) % 1
-            )
-            * 2
-            / count
-            - 1
-            for axis, count in enumerate(counts)
+            torch.arange(count + 1, dtype=mode.dtype, device=mode.device) * 2 / count - 1
+            for count in counts
         ]
         grid = torch.cartesian_prod(*axes)
         grid = grid[grid.square().sum(1) <= 1].T

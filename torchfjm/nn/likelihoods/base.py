@@ -5,7 +5,7 @@ factor is Gaussian. A subclass says how the second is integrated.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import torch
@@ -21,9 +21,6 @@ from torchfjm.nn.small_matrices import product, transpose
 
 if TYPE_CHECKING:
     from torchfjm.nn.joint import JointModel
-
-SCORE_DRAWS = 20
-"""For each draw of the parameters, in the limits of a forecast."""
 
 
 class ReducedFollowUp(Protocol):
@@ -131,6 +128,28 @@ class Posterior(NamedTuple, Generic[FollowUp, Risk]):
         return [(self, 1)] if self.entry is None else [(self, 1), (self.entry, -1)]
 
 
+class Summary(NamedTuple):
+    """Of a posterior, alike for every likelihood. The subject is the first axis."""
+
+    lines: Tensor
+    """The mean of the scores and any frailty is this times (1, x): (subject, latent, 1 + axis)."""
+    second: Tensor
+    """E[(1, x)(1, x)']: (subject, 1 + axis, 1 + axis)."""
+    rates: Tensor
+    """The events expected in each row of the follow-up: (subject, cause, row)."""
+
+
+class Ahead(NamedTuple):
+    """The time that a forecast looks ahead."""
+
+    forecast: Callable[[Any, Tensor, Tensor], Tensor]
+    """From a likelihood of the same model, its columns and nodes, to (subject, node, kind)."""
+    follow_up: Any
+    """As if the subjects had been followed through it."""
+    size: int
+    """How many values the forecast at one node holds."""
+
+
 class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
     """At one set of parameters, for any subjects. Work that they all share is done once."""
 
@@ -160,7 +179,11 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
         return self(subjects).mean_and_covariance()
 
     def ready(self, subjects: Subjects[FollowUp]) -> Subjects[FollowUp]:
-        """The subjects with any serial noise whitened. The result suits these parameters alone."""
+        """The subjects after any work that suits these parameters alone."""
+        return self.whitened(subjects)
+
+    def whitened(self, subjects: Subjects[FollowUp]) -> Subjects[FollowUp]:
+        """The subjects with any serial noise whitened."""
         if subjects.listed.serial and not subjects.is_ready:
             mixed, loadings = self.model.mfmm, self.parameters.loadings
             sums, change = mixed.family.whiten(
@@ -201,9 +224,25 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
         `subjects` are reduced from `batch`, in which each is event-free at its duration.
         """
 
-    @staticmethod
+    # The rest serves `CarriedPosterior`. The rows of `columns` (subject, column, any) are 1, the
+    # mean covariates, the scores and any frailty. Times a node, they give one point.
+
     @abstractmethod
-    def incidence_draws(
-        draws: list[Any], subjects: Subjects[FollowUp], batch: Batch, times: Tensor
-    ) -> Tensor:
-        """The same over `draws` of it and of the scores: (time, cause, draw, subject)."""
+    def summary(self, posterior: Posterior[FollowUp, Risk]) -> Summary:
+        """Its first two moments, and its expected events."""
+
+    @abstractmethod
+    def log_rates(self, subjects: Subjects[FollowUp], columns: Tensor) -> Tensor:
+        """Of the events expected in each row, at the point `columns`: (subject, cause, row)."""
+
+    @abstractmethod
+    def log_survival(self, subjects: Subjects[FollowUp], columns: Tensor, nodes: Tensor) -> Tensor:
+        """log f(T, Δ | η), up to a constant for each subject: (subject, node)."""
+
+    @abstractmethod
+    def survival_slope(self, subjects: Subjects[FollowUp], rates: Tensor) -> Tensor:
+        """Its gradient (subject, latent), where the rows have these `rates`."""
+
+    @abstractmethod
+    def look_ahead(self, subjects: Subjects[FollowUp], batch: Batch, end: Tensor) -> Ahead:
+        """From each subject's duration until `end` (subject)."""

@@ -14,9 +14,9 @@ from torchfjm.data.batch import Batch
 from torchfjm.nn.families.conditioning import GaussianScores
 from torchfjm.nn.hazard.breslow import alike
 from torchfjm.nn.hazard.incidence import window_incidence
-from torchfjm.nn.integrate.risk import RiskPosterior, integrate
+from torchfjm.nn.integrate.risk import RiskPosterior, bounded_exp, integrate
 from torchfjm.nn.integrate.trapezoid import Integrator, Quadrature
-from torchfjm.nn.likelihoods.base import SCORE_DRAWS, Likelihood, Posterior, Subjects
+from torchfjm.nn.likelihoods.base import Ahead, Likelihood, Posterior, Subjects, Summary
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import cholesky, divide_by_transpose
 from torchfjm.times import same
@@ -25,8 +25,6 @@ if TYPE_CHECKING:
     from torchfjm.nn.joint import JointModel
 
 FORECAST_TOLERANCE = 1e-8
-DRAW_NODES = 2000
-GOLDEN = (5**0.5 - 1) / 2
 
 
 class Positions(NamedTuple):
@@ -104,20 +102,46 @@ class ExactLikelihood(Likelihood[Positions, RiskPosterior, Integrator]):
 
     def incidence(self, subjects: Subjects[Positions], batch: Batch, times: Tensor) -> Tensor:
         risk = self._for_forecast(subjects)
-        parts = (self._chances(risk, batch, time) for time in times.split(1))
-        return torch.cat([(part * risk.weights).sum(2) for part in parts])
+        values = risk.values()
+        return torch.stack([(self._chances(values, batch, x) * risk.weights).sum(1) for x in times])
 
-    @staticmethod
-    def incidence_draws(
-        draws: list["ExactLikelihood"], subjects: Subjects[Positions], batch: Batch, times: Tensor
-    ) -> Tensor:
-        """Each draw slides the grid, so the nodes fill the posterior with no random number."""
-        parts, steps = [], round(DRAW_NODES ** (1 / len(subjects.event)))
-        for index, draw in enumerate(draws):
-            risk = draw(subjects, Quadrature(1e-6, index * GOLDEN % 1, steps)).risk
-            risk = risk.resampled(SCORE_DRAWS, (index + 0.5) / len(draws))
-            parts.append(draw._chances(risk, batch, times))
-        return torch.cat(parts, 2)
+    def summary(self, posterior: ExactPosterior) -> Summary:
+        risk = posterior.risk
+        lines = torch.cat([posterior.scores.mean[:, None], posterior.directions], 1)
+        nodes = torch.nn.functional.pad(risk.nodes, (0, 0, 0, 0, 1, 0), value=1.0)
+        second = torch.einsum("ams,bms->sab", nodes * risk.weights, nodes)
+        return Summary(
+            lines.movedim(-1, 0), second, (risk.weights * risk.hazard).sum(1).T[..., None]
+        )
+
+    def log_rates(self, subjects: Subjects[Positions], columns: Tensor) -> Tensor:
+        baseline = self.log_hazard[subjects.follow_up.position].clamp(min=-1e30)
+        return self._log_risks(subjects, columns) + baseline.T[..., None]
+
+    def log_survival(self, subjects: Subjects[Positions], columns: Tensor, nodes: Tensor) -> Tensor:
+        log_rates = self.log_rates(subjects, columns[..., :1])
+        moves = self._log_risks(subjects, columns[..., 1:]) @ nodes[..., 1:].mT
+        terms = subjects.event.T[..., None] * moves - bounded_exp(log_rates + moves)
+        return terms.sum(1) * self.heeds_survival
+
+    def survival_slope(self, subjects: Subjects[Positions], rates: Tensor) -> Tensor:
+        forms = self.parameters.weight[:, len(subjects.follow_up.covariates) :]
+        return (subjects.event.T - rates[..., 0]) @ forms
+
+    def look_ahead(self, subjects: Subjects[Positions], batch: Batch, end: Tensor) -> Ahead:
+        def forecast(likelihood: "ExactLikelihood", columns: Tensor, nodes: Tensor) -> Tensor:
+            values = (likelihood._log_risks(subjects, columns) @ nodes.mT).movedim(0, -1)
+            return likelihood._chances(values.contiguous(), batch, end).permute(2, 1, 0)
+
+        later = subjects.follow_up._replace(position=self.timeline.locate(end, batch.stratum))
+        return Ahead(forecast, later, 8 * self.model.n_causes)
+
+    def _log_risks(self, subjects: Subjects[Positions], columns: Tensor) -> Tensor:
+        """(subject, cause, any). The first column, which is 1 at a point, carries the rest."""
+        covariates = subjects.follow_up.covariates
+        on_covariates, forms = self.parameters.weight.tensor_split([len(covariates)], 1)
+        known = (subjects.offset + on_covariates @ covariates).T[..., None]
+        return known * columns[:, :1] + forms @ columns[:, len(subjects.sums.fixed) :]
 
     def _expected_from_start(self, subjects: Subjects[Positions]) -> Tensor:
         risk = self(subjects).risk
@@ -126,13 +150,12 @@ class ExactLikelihood(Likelihood[Positions, RiskPosterior, Integrator]):
     def _for_forecast(self, subjects: Subjects[Positions]) -> RiskPosterior:
         return self(subjects, self.forecast_integrator).risk
 
-    def _chances(self, risk: RiskPosterior, batch: Batch, times: Tensor) -> Tensor:
-        """Each cause's chance by `times` (time, subject): (time, cause, node, subject)."""
-        count, start = len(times), batch.duration.repeat(len(times))
-        log_risk, end = risk.values().repeat(1, 1, count), times.flatten().maximum(start)
-        stratum = None if batch.stratum is None else batch.stratum.repeat(count)
-        chances = window_incidence(self.timeline, self.log_hazard, log_risk, start, end, stratum)
-        return chances.unflatten(2, times.shape).movedim(2, 0)
+    def _chances(self, log_risk: Tensor, batch: Batch, end: Tensor) -> Tensor:
+        """Each cause's chance by `end` (subject). It and `log_risk` are (cause, node, subject)."""
+        start = batch.duration
+        return window_incidence(
+            self.timeline, self.log_hazard, log_risk, start, end.maximum(start), batch.stratum
+        )
 
 
 class PlugInLikelihood(ExactLikelihood):

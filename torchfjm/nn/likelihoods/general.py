@@ -6,6 +6,7 @@ normal and has only as many axes as the association needs. The rest, e, is integ
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -21,11 +22,10 @@ from torchfjm.nn.integrate.adaptive import (
     AdaptiveRule,
     ForecastQuadrature,
     Integrand,
-    SobolDraws,
     find_mode,
 )
-from torchfjm.nn.integrate.risk import largest_exponent, normalise, systematic_resample
-from torchfjm.nn.likelihoods.base import SCORE_DRAWS, Likelihood, Posterior, Subjects
+from torchfjm.nn.integrate.risk import largest_exponent, normalise
+from torchfjm.nn.likelihoods.base import Ahead, Likelihood, Posterior, Subjects, Summary
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import cholesky, divide_by_transpose
 
@@ -75,8 +75,11 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         self.covariate_weight, features = model.split(parameters.weight)
         self.association = model.association.coefficients(parameters.loadings, features)
         self.baselines = model.baselines_of(parameters)
-        self.forms = self._seen_directions()
         self.integrator = self.forecast_integrator = self.rule(DEFAULT_LEVEL)
+
+    @cached_property
+    def forms(self) -> Tensor:
+        return self._seen_directions()
 
     @staticmethod
     def rule(level: int) -> AdaptiveRule:
@@ -86,11 +89,6 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
     @staticmethod
     def forecast_rule() -> AdaptiveRule:
         return ForecastQuadrature()
-
-    @staticmethod
-    def draw_rule(index: int) -> AdaptiveRule:
-        """For the scores that go with one draw of the parameters."""
-        return SobolDraws(128, index)
 
     @staticmethod
     def reduce(
@@ -124,22 +122,10 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
     ) -> tuple[Tensor, NodePosterior]:
         """With `ahead`, the nodes also suit a forecast over those rows."""
         directions, columns = self._columns(subjects, scores)
-        log_rate, at_event = self._hazard(subjects, columns)
-        nodes, terms = self._nodes(subjects, columns, integrator, (log_rate, at_event), ahead)
-        rows = subjects.follow_up
-        rates = _rates(log_rate, nodes, beyond := self._beyond_lines(rows, columns, nodes))
-        if beyond is not None:
-            terms = terms + (beyond[..., rows.at_events] * rows.events[:, None]).sum((2, 3))
-        terms = terms + (nodes @ at_event[..., None])[..., 0]
-        interval, inside = subjects.follow_up.interval, None
-        if interval is None:
-            terms = terms - rates.sum((2, 3))
-        else:
-            before, inside, rest = rates.tensor_split([interval.rows.start, interval.rows.stop], 3)
-            log_chance, net = interval(inside)
-            terms = terms - before.sum((2, 3)) + log_chance
-            rates = torch.cat([before, net, rest], 3)
-        weights, log_integral = normalise(terms, 1)
+        hazard = self._hazard(subjects, columns)
+        nodes, prior = self._nodes(subjects, columns, integrator, hazard, ahead)
+        terms, rates, inside = self._weigh(subjects.follow_up, columns, hazard, nodes)
+        weights, log_integral = normalise(prior + terms, 1)
         return directions, NodePosterior(nodes, weights, rates, columns, log_integral, inside)
 
     def log_risk(self, posterior: RowPosterior) -> Tensor:
@@ -201,24 +187,31 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
             by_time.append(torch.cat(parts, 1))
         return torch.stack(by_time)
 
-    @staticmethod
-    def incidence_draws(
-        draws: list["GeneralLikelihood"], subjects: Subjects[Rows], batch: Batch, times: Tensor
-    ) -> Tensor:
-        model = draws[0].model
-        # Every time's window for every subject, as if they were more subjects.
-        ahead = window(model, Batch.join([batch] * len(times)), times.flatten())
-        offset, parts = subjects.offset.repeat(1, len(times)), []
-        # The draws are stratified along the direction that matters most to the longest window.
-        longest = window(model, batch, times.amax(0)).rows
-        for index, draw in enumerate(draws):
-            ready, rule = draw.ready(subjects), draw.draw_rule(index)
-            _, found = draw.survival(ready, draw.condition(ready.sums), rule, longest)
-            chosen = systematic_resample(found.weights, SCORE_DRAWS, (index + 0.5) / len(draws))
-            nodes = found.nodes.take_along_dim(chosen[..., None], 1)
-            repeated = (x.repeat(len(times), 1, 1) for x in (found.columns, nodes))
-            parts.append(draw.chances(ahead, offset, *repeated))
-        return torch.cat(parts, 1).unflatten(0, times.shape).permute(0, 3, 2, 1)
+    def summary(self, posterior: RowPosterior) -> Summary:
+        found, n_fixed = posterior.risk, len(posterior.subjects.sums.fixed)
+        rates = torch.einsum("sm,smcr->scr", found.weights, found.rates)
+        return Summary(found.columns[:, n_fixed:], found.second_moments(), rates)
+
+    def log_rates(self, subjects: Subjects[Rows], columns: Tensor) -> Tensor:
+        rows = subjects.follow_up
+        return _with_exposure(self._log_hazard(rows, subjects.offset, columns), rows)[..., 0]
+
+    def log_survival(self, subjects: Subjects[Rows], columns: Tensor, nodes: Tensor) -> Tensor:
+        return self._weigh(subjects.follow_up, columns, self._hazard(subjects, columns), nodes)[0]
+
+    def survival_slope(self, subjects: Subjects[Rows], rates: Tensor) -> Tensor:
+        rows = subjects.follow_up
+        by_function = rows.residuals(rates[:, None])[:, 0] @ rows.functions
+        on_latent = self.association[..., len(subjects.sums.fixed) :]
+        return by_function.flatten(1) @ on_latent.flatten(0, 1)
+
+    def look_ahead(self, subjects: Subjects[Rows], batch: Batch, end: Tensor) -> Ahead:
+        found = window(self.model, batch, end)
+
+        def forecast(likelihood: "GeneralLikelihood", columns: Tensor, nodes: Tensor) -> Tensor:
+            return likelihood.chances(found, subjects.offset, columns, nodes)
+
+        return Ahead(forecast, found.rows, found.rows.log_exposure[0].numel())
 
     def _columns(self, subjects: Subjects[Rows], scores: GaussianScores) -> tuple[Tensor, Tensor]:
         """A `Posterior`'s directions, and a `NodePosterior`'s columns."""
@@ -240,6 +233,21 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         log_hazard = self._log_hazard(rows, subjects.offset, columns)
         at_event = (rows.events[..., None] * log_hazard[:, :, rows.at_events]).sum((1, 2))
         return _with_exposure(log_hazard, rows), at_event
+
+    def _weigh(
+        self, rows: Rows, columns: Tensor, hazard: tuple[Tensor, Tensor], nodes: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """log f(T, Δ | η) (subject, node), and a `NodePosterior`'s `rates` and `in_interval`."""
+        log_rate, at_event = hazard
+        rates = _rates(log_rate, nodes, beyond := self._beyond_lines(rows, columns, nodes))
+        terms = (nodes @ at_event[..., None])[..., 0]
+        if beyond is not None:
+            terms = terms + (beyond[..., rows.at_events] * rows.events[:, None]).sum((2, 3))
+        if (interval := rows.interval) is None:
+            return terms - rates.sum((2, 3)), rates, None
+        before, inside, rest = rates.tensor_split([interval.rows.start, interval.rows.stop], 3)
+        log_chance, net = interval(inside)
+        return terms - before.sum((2, 3)) + log_chance, torch.cat([before, net, rest], 3), inside
 
     @staticmethod
     @torch.no_grad()
@@ -301,8 +309,9 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
             pairs = zip(rows.baselines, self.baselines, strict=True)
             known = known + torch.stack([design.log_hazard(own) for design, own in pairs], 1)
         seen = (self.association.flatten(0, 1) @ columns).unflatten(1, self.association.shape[:2])
-        random = rows.functions[:, None] @ seen
-        return torch.cat([random[..., :1] + known[..., None], random[..., 1:]], -1)
+        lines = rows.functions[:, None] @ seen
+        lines[..., 0] += known
+        return lines
 
     @torch.no_grad()
     def _seen_directions(self) -> Tensor:
@@ -320,9 +329,10 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
 
 
 def _with_exposure(log_hazard: Tensor, rows: Rows) -> Tensor:
+    """The log rates, in place of the log hazards."""
     # A finite stand-in for -inf, whose products with 0 in a gradient would be NaN.
-    exposure = rows.log_exposure.clamp(min=-1e30)[..., None]
-    return torch.cat([log_hazard[..., :1] + exposure, log_hazard[..., 1:]], -1)
+    log_hazard[..., 0] += rows.log_exposure.clamp(min=-1e30)
+    return log_hazard
 
 
 def _rates(log_rate: Tensor, nodes: Tensor, beyond: Tensor | None = None) -> Tensor:

@@ -12,7 +12,7 @@ from torchfjm.nn.hazard.rows import Rows
 from torchfjm.nn.integrate.sampling import ImportanceSampling
 from torchfjm.nn.likelihoods.sampled import SampledLikelihood
 
-TRAINING_POINTS, FORECAST_POINTS, DRAW_POINTS = 64, 256, 64
+TRAINING_POINTS, FORECAST_POINTS = 64, 256
 
 
 class NeuralLikelihood(SampledLikelihood):
@@ -25,10 +25,6 @@ class NeuralLikelihood(SampledLikelihood):
     @staticmethod
     def forecast_rule() -> Any:
         return ImportanceSampling(FORECAST_POINTS)
-
-    @staticmethod
-    def draw_rule(index: int) -> Any:
-        return ImportanceSampling(DRAW_POINTS, index)
 
     def _beyond_lines(self, rows: Rows, columns: Tensor, nodes: Tensor) -> Tensor | None:
         neural, n_causes = self.model.neural, self.model.n_causes

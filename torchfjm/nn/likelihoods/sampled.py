@@ -35,10 +35,6 @@ class SampledLikelihood(GeneralLikelihood):
     def forecast_rule() -> Any:
         return ImportanceSampling(COUNTS[-1])
 
-    @staticmethod
-    def draw_rule(index: int) -> Any:
-        return ImportanceSampling(128, index)
-
     def __init__(self, model: "JointModel", parameters: Parameters) -> None:
         super().__init__(model, parameters)
         self.integrator = self.forecast_integrator = self.rule(2)

@@ -1,43 +1,21 @@
-"""Draws of the parameters, from which a forecast's limits come."""
+"""The limits of the paper's model with one cause, for which no score is sampled."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.nn.families.conditioning import Conditioner, Elimination, eliminate
-from torchfjm.nn.integrate.tilted import Z_95, Tilted, mixture_quantile
-from torchfjm.nn.likelihoods.base import Likelihood, Subjects
+from torchfjm.nn.integrate.tilted import Tilted
+from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
-from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import product
 
 PAIRS_AT_ONCE = 2**17
 """Of a draw, a subject and an outcome."""
-
-
-class Draws:
-    """`vectors` (draw, entry) are of parameters like `centre`. `make` gives a likelihood."""
-
-    def __init__(
-        self, make: Callable[[Parameters], Likelihood], centre: Parameters, vectors: Tensor
-    ) -> None:
-        self.make, self.centre, self.vectors = make, centre, vectors
-
-    @cached_property
-    def each(self) -> list[Any]:
-        return [self.make(self.centre.from_vector(vector)) for vector in self.vectors]
-
-    @cached_property
-    def together(self) -> "StackedDraws | None":
-        """For the paper's model with one cause, which has a far quicker way to its limits."""
-        likelihood = self.make(self.centre)
-        is_plain = isinstance(likelihood, ExactLikelihood) and len(self.centre.weight) == 1
-        return StackedDraws(likelihood, self.vectors) if is_plain else None  # type: ignore[arg-type]
 
 
 class _Given(NamedTuple):
@@ -91,12 +69,8 @@ class StackedDraws:
         starts, parts = subjects.follow_up.position[0], []
         for some, given in self._runs(subjects):
             added = self.hazard[:, ends[:, some]] - self.hazard[:, None, starts[some]]
-            shift = added.clamp(min=1e-300).log()
-            limits = []
-            for side, (middle, scale) in zip((-Z_95, Z_95), given.risk.tails(), strict=True):
-                limits.append(mixture_quantile(middle[:, None] + shift, scale[:, None], side))
-            parts.append(torch.stack(limits, 1))
-        return -torch.expm1(-torch.cat(parts, 2).exp())[:, None]
+            parts.append(given.risk.chance_limits(added.clamp(min=1e-300).log()))
+        return torch.cat(parts, 3)
 
     def marker_variance(self, subjects: Subjects, times: Tensor, mean: Tensor) -> Tensor:
         """The standardised markers' mean squared distance (outcome, time, subject) from `mean`."""
