@@ -83,8 +83,13 @@ def sharing_cores(wanted: bool = True) -> Iterator[None]:
         yield
 
 
-def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """As `map`, and side by side inside `sharing_cores`. Only a few results are held at once."""
+def in_threads(
+    work: Callable[[Item], Result], items: Iterable[Item], *, is_compiled: bool = False
+) -> Iterator[Result]:
+    """As `map`, and side by side inside `sharing_cores`. Only a few results are held at once.
+
+    Work that `is_compiled` does not hold the interpreter lock, so it gains however short it is.
+    """
     items = iter(items)
     first = list(islice(items, 2)) if (pool := _own.pool) else []
     if pool is None or len(first) < 2:
@@ -100,7 +105,7 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
         return result
 
     waiting: deque[Future[Result]] = deque()
-    is_short = seconds.get(kind, LEAST_SECONDS) < LEAST_SECONDS
+    is_short = not is_compiled and seconds.get(kind, LEAST_SECONDS) < LEAST_SECONDS
     for item in chain(first, items):
         if is_short:
             yield as_here(item)

@@ -230,7 +230,8 @@ def make_optimiser(
 ) -> Optimiser:
     """The exact engine under EM if the model allows it, and otherwise the general one."""
     if model.has_closed_form:
-        return EMThenNewton(ExactEngine(model, batch, processes), options)
+        even = options.e_step == "quadrature"
+        return EMThenNewton(ExactEngine(model, batch, processes, even=even), options)
     if model.is_sampled:
         return NewtonOnSamples(SampledEngine(model, batch, processes), options)
     return NewtonAlone(GeneralEngine(model, batch, processes), options)

@@ -22,6 +22,7 @@ from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.eigen import eigh
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
+from torchfjm.parallel import in_processes
 
 TARGET_WIDTH = 0.3
 """The standard deviation of that penalty, in standard errors of the coefficient."""
@@ -60,12 +61,17 @@ def profile_each(
 ) -> Iterator[tuple[float, float, float]]:
     """For each coefficient, from its standard error: its limits, and the likelihood root at 0."""
     curvature = measure_curvature(engine, penalty)
-    for index, error in enumerate(errors):
-        if 0 < error < math.inf:
-            profile = Profile(engine, penalty, curvature, index, error)
-            yield profile.limit(-1), profile.limit(1), profile.root_at(0.0)
-        else:
-            yield -math.inf, math.inf, math.nan
+
+    def of(index: int) -> tuple[float, float, float]:
+        if not 0 < errors[index] < math.inf:
+            return -math.inf, math.inf, math.nan
+        profile = Profile(engine, penalty, curvature, index, errors[index])
+        return profile.limit(-1), profile.limit(1), profile.root_at(0.0)
+
+    indices = range(len(errors))
+    if engine.processes.is_alone:
+        return in_processes(of, indices, engine.outcomes.n_subjects)
+    return map(of, indices)
 
 
 class Profile:

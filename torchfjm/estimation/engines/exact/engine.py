@@ -31,16 +31,27 @@ CHUNK = 5000
 
 
 class ExactEngine(Engine):
-    """The subjects of `batch` are reduced once, and held in chunks."""
+    """The subjects of `batch` are reduced once, and held in chunks.
+
+    `even` chunks share best among threads. Monte Carlo's draws depend on the chunks, so it keeps
+    those of the first release.
+    """
 
     sample: "ExactEngine | None"
 
     @torch.no_grad()
-    def __init__(self, model: JointModel, batch: Batch, processes: Processes | None = None) -> None:
+    def __init__(
+        self,
+        model: JointModel,
+        batch: Batch,
+        processes: Processes | None = None,
+        *,
+        even: bool = True,
+    ) -> None:
         super().__init__(model, processes)
         self.timeline = model.timeline
         size = self.factor * min(CHUNK, max(64, 10 * CHUNK // model.mfmm.n_outcomes))
-        parts = batch.split(size)
+        parts = batch.split(even_size(batch.n_subjects, size) if even else size)
         self.chunks = list(in_threads(lambda x: model.prepare(x.to(model.linked.device)), parts))
         self.outcomes = OutcomeData(model.mfmm, [x.sums for x in self.chunks], self.processes)
         counts = self.outcomes.totals.size.new_zeros(1 + sum(self.timeline.sizes), 2)
@@ -89,7 +100,7 @@ class ExactEngine(Engine):
         total = Statistics.zeros(parameters, self.outcomes, n_tables)
         log_likelihood = parameters.weight.new_zeros(())
         runs = self.chunks if kernel else self.runs(CHUNK, integrator)
-        for part, own, risks, log_risk in in_threads(work, runs):
+        for part, own, risks, log_risk in in_threads(work, runs, is_compiled=bool(kernel)):
             log_likelihood += part
             add_into(total._replace(risk=own.risk), own)
             for position, risk in risks:
