@@ -7,7 +7,7 @@ import pandas as pd
 from torchfjm import plots
 from torchfjm.report.images import Panel, figure
 from torchfjm.report.markup import Html, section, table, tag
-from torchfjm.results.evaluation import FURTHER_SCORES, Evaluation
+from torchfjm.results.evaluation import FURTHER_SCORES, Evaluation, averages
 from torchfjm.results.summary import number
 
 MOST_WINDOWS = 12
@@ -60,12 +60,9 @@ def _markers(evaluation: Evaluation) -> list[Html]:
 
 def _averages(scores: pd.DataFrame, names: list[str]) -> list[list[str]]:
     titles = SCORES | {name: title for name, title in FURTHER_SCORES.items() if name in scores}
-    means = (
-        scores[scores.brier.notna()].groupby(names, sort=False)[list(titles)].mean().reset_index()
-    )
     rows = [
         [*(row[name] for name in names), *(_score(row[name]) for name in titles)]
-        for row in means.to_dict("records")
+        for row in averages(scores, names).to_dict("records")
     ]
     return [[*names, *titles.values()], *rows]
 

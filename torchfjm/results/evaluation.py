@@ -14,6 +14,13 @@ FURTHER_SCORES = {"log_score": "log score", "count_error": "squared error of the
 """Those that only some kinds of follow-up have."""
 
 
+def averages(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """Of each score in an evaluation's `table`, over the windows, grouped `by` some columns."""
+    scores = ["auc", "brier", "concordance", *(x for x in FURTHER_SCORES if x in table)]
+    # A window with no AUC may still have a concordance, from a handful of subjects.
+    return table[table.brier.notna()].groupby(by, sort=False)[scores].mean().reset_index()
+
+
 class _Fields(NamedTuple):
     table: pd.DataFrame
     calibration: pd.DataFrame
@@ -83,9 +90,6 @@ class Evaluation(_Fields):
             names = ["model", "cause"] if table.cause.nunique() > 1 else ["model"]
             keys = [*names, "landmark", "horizon"]
             gaps = table[keys + _with_limits("auc_difference", "brier_difference")]
-            averaged = ["auc", "brier", "concordance", *(x for x in FURTHER_SCORES if x in table)]
-            # A window with no AUC may still have a concordance, from a handful of subjects.
-            scored = table[table.brier.notna()]
             tables = {
                 f"Held-out forecasts ({self.time_label})": table[
                     [*keys, "n_at_risk", "n_cases", *_with_limits(*scores)]
@@ -93,7 +97,7 @@ class Evaluation(_Fields):
                 "Each model less the first, with paired intervals": gaps[
                     gaps.brier_difference.notna()
                 ].rename(columns=lambda name: name.replace("_difference", "")),
-                "Averages": scored.groupby(names, sort=False)[averaged].mean().reset_index(),
+                "Averages": averages(table, names),
             }
         tables["Markers: mean squared errors, and coverage of the 95% limits"] = self.markers
         return {title: table for title, table in tables.items() if len(table)}

@@ -62,14 +62,16 @@ def unusable_errors(
     model: JointModel, schema: Schema, inference: Inference, options: ModelOptions, method: str
 ) -> Iterator[str]:
     """Name the standard errors that should exist, but are 0 or not finite."""
-    names = []
+    names, titles = [], set()
     for title, group in model.estimates(model.working_parameters()).items():
         if method == "two_step" and title != "coefficients":
             continue  # it estimates no others, and its summary says so
         errors = inference.std_errors[title].tolist()
         prefix = "" if title == "coefficients" else f"{title.replace('_', ' ')} "
         for name, error in list(zip(fill(group.names, schema), errors, strict=True))[group.fixed :]:
-            names += [] if 0 < error < math.inf else [prefix + name]
+            if not 0 < error < math.inf:
+                names.append(prefix + name)
+                titles.add(title)
     which = ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
     if names:
         advice = advise(
@@ -77,7 +79,7 @@ def unusable_errors(
             remedies.automatic_smoothing(options, method),
             otherwise="mend any other warning, or use fewer terms",
         )
-        if all(name.startswith("serial ") for name in names):
+        if all(title.startswith("serial_") for title in titles):
             advice = "Take the outcome out of model.serial."
         yield (
             f"There is no standard error for {which}: the likelihood has no peak along them, so "
