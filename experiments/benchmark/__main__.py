@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmark import courses, limits, peers, release, scale, small
+from experiments.benchmark import courses, intervals, limits, peers, release, scale, sharing, small
 from torchfjm.storage import write_text
 
 SECTIONS = {
@@ -17,6 +17,8 @@ SECTIONS = {
     "peers": peers,
     "courses": courses,
     "release": release,
+    "sharing": sharing,
+    "intervals": intervals,
     "scale": scale,
     "limits": limits,
 }

@@ -1,16 +1,19 @@
 """Times jobs in a process of its own. It uses only what the first release has, so it can time that.
 
-Run as a script, with the jobs' names as arguments. It prints a line of JSON for each.
+Run as a script, with the jobs' names as arguments, or else as lines of its input. It prints a line
+of JSON for each.
 """
 
 import json
 import sys
 import time
 import warnings
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import torchfjm
 from torchfjm.simulate import dementia
@@ -27,6 +30,7 @@ def pbc(**keys: Any) -> torchfjm.Cohort:
     )
 
 
+@lru_cache(maxsize=1)
 def prepare(name: str) -> Callable[[], Any]:
     """Such as `fit:10000`, where the number is of simulated subjects."""
     kind, _, count = name.partition(":")
@@ -34,15 +38,19 @@ def prepare(name: str) -> Callable[[], Any]:
         return partial(torchfjm.fit, pbc(event="ending", causes=["death", "transplant"]))
     if kind == "evaluate":
         return partial(torchfjm.evaluate, pbc(), [1, 3, 5], [3])
+    if kind == "lines":
+        cohort = pbc()
+        subjects = cohort.subset(np.resize(np.flatnonzero(cohort.at_risk(3)), int(count)))
+        return partial(torchfjm.fit(cohort, kind="linear").predict_survival, subjects, 3, [5, 8])
     cohort = dementia(int(count)).cohort()
-    if kind in ("limits", "forecast"):
+    if kind == "limits":
         forecast = torchfjm.fit(dementia(803, seed=1).cohort()).predict_survival
-        return partial(forecast, cohort, 24, [36, 60], intervals=kind == "limits")
+        return partial(forecast, cohort, 24, [36, 60])
     options: dict[str, Any] = {"unpenalised": {"smoothing": 0}, "values": {"association": "value"}}
     return partial(torchfjm.fit, cohort, **options.get(kind, {}))
 
 
-def main(names: list[str]) -> None:
+def main(names: Iterable[str]) -> None:
     warnings.simplefilter("ignore")
     torchfjm.fit(dementia(100).cohort(), max_iterations=2)  # the imports are not part of a job
     for name in names:
@@ -62,4 +70,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(sys.argv[1:] or map(str.strip, sys.stdin))

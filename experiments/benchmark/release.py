@@ -1,4 +1,4 @@
-"""Against the first release, which comes from git; and beside busy processes, or on one core."""
+"""Against the first release, which comes from git."""
 
 import compileall
 import json
@@ -21,21 +21,28 @@ from experiments.benchmark.cohorts import Figures, seconds
 RELEASE = "f1c8c7f"
 ROOT = Path(__file__).parents[2]
 JOBS = Path(__file__).with_name("jobs.py")
-SHARED = ["fit:10000", "causes", "limits:5000", "evaluate", "values:3000", "fit:100000"]
 
 
-def run(code: Path, *arguments: Any, cores: int = 2, **variables: str) -> str:
+def launch(code: Path, *arguments: Any, cores: int = 2, **variables: str) -> subprocess.Popen[str]:
     """Python, with the package from the folder `code`."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
-    return subprocess.run(
+    return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         cwd=code,
         env=os.environ | {"PYTHONPATH": str(code), "OMP_NUM_THREADS": str(cores)} | variables,
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
-        check=True,
-        capture_output=True,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
         text=True,
-    ).stdout
+    )
+
+
+def run(code: Path, *arguments: Any, **how: Any) -> str:
+    with launch(code, *arguments, **how) as process:
+        output, _ = process.communicate()
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return output
 
 
 def jobs(code: Path, *names: str, **how: Any) -> list[dict[str, Any]]:
@@ -56,20 +63,6 @@ def both_versions() -> Iterator[tuple[Path, Path | None]]:
         yield ours, theirs if found else None
 
 
-@contextmanager
-def busy_cores() -> Iterator[None]:
-    """Two processes that compute without end, on the two cores that the jobs get."""
-    loops = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(2)]
-    try:
-        for loop in loops:
-            os.sched_setaffinity(loop.pid, sorted(os.sched_getaffinity(0))[:2])
-        yield
-    finally:
-        for loop in loops:
-            loop.kill()
-            loop.wait()
-
-
 def large_cohorts(ours: Path, theirs: Path, names: list[str]) -> Figures:
     for name in names:
         (new,), (old,) = jobs(ours, name), jobs(theirs, name)
@@ -80,8 +73,10 @@ def large_cohorts(ours: Path, theirs: Path, names: list[str]) -> Figures:
         yield f"{name}: seconds", new["seconds"]
         yield f"{name}: times faster than the release", old["seconds"] / new["seconds"]
         if name.startswith("fit"):
-            (plain,), (alone,) = jobs(ours, name, TORCHFJM_KERNEL="0"), jobs(ours, name, cores=1)
+            (plain,) = jobs(ours, name, TORCHFJM_KERNEL="0")
             yield f"{name}: the same without the kernel", old["seconds"] / plain["seconds"]
+        if name == "fit:1000000":  # too long for the rounds of the section `sharing`
+            (alone,) = jobs(ours, name, cores=1)
             yield f"{name}: times as long on one core", alone["seconds"] / new["seconds"]
         yield f"{name}: peak GB", new["gigabytes"]
         yield f"{name}: times the release's memory", new["gigabytes"] / old["gigabytes"]
@@ -90,19 +85,6 @@ def large_cohorts(ours: Path, theirs: Path, names: list[str]) -> Figures:
             f"{name}: largest change in a standard error",
             float(np.max(np.abs(a_error / b_error - 1))),
         )
-
-
-def shared_machine(ours: Path) -> Figures:
-    *quiet, plain = jobs(ours, *SHARED, "forecast:5000")
-    with busy_cores():
-        loaded = jobs(ours, *SHARED)
-    alone = jobs(ours, *SHARED, cores=1)
-    for name, *found in zip(SHARED, quiet, loaded, alone, strict=True):
-        usual, slow, single = (x["seconds"] for x in found)
-        yield f"{name}: seconds", usual
-        yield f"{name}: times as long beside two busy processes", slow / usual
-        yield f"{name}: times as long on one core", single / usual
-    yield "limits:5000: times the forecast without them", quiet[2]["seconds"] / plain["seconds"]
 
 
 def command_line(ours: Path, theirs: Path) -> Figures:
@@ -132,7 +114,6 @@ def measure(folder: Path, quick: bool) -> Figures:
         if quick:
             yield "unpenalised:100: seconds", jobs(ours, "unpenalised:100", cores=1)[0]["seconds"]
             return
-        yield from shared_machine(ours)
         if theirs:
             yield from command_line(ours, theirs)
             sizes = [f"{kind}:{n}" for n in (100_000, 1_000_000) for kind in ("unpenalised", "fit")]
