@@ -153,5 +153,5 @@ def test_work_that_branches_on_the_parameters_takes_the_draws_in_turn():
     centre = cohorts.fitted("pbc3").model.working_parameters()
     signs = torch.tensor([[1.0], [-1.0], [2.0]])
     draws = Draws(lambda x: x, centre, signs * torch.ones_like(centre.to_vector()))
-    found = draws.map(lambda x, added: added + max(x.weight[0, 0].item(), 0), torch.arange(3.0))
+    found = draws.map(lambda x, added: added + max(x.weight.numpy()[0, 0], 0), torch.arange(3.0))
     assert found.tolist() == [1, 1, 4]

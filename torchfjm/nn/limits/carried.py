@@ -22,10 +22,12 @@ from torchfjm.nn.likelihoods.base import Likelihood, Posterior, Subjects
 from torchfjm.nn.limits.draws import Draws
 from torchfjm.nn.small_matrices import product
 
-POINTS, SCORE_DRAWS = 32, 20
-"""For each draw of the parameters: the points that are weighed, and those that are kept."""
+POINTS = 24
+"""For each draw of the parameters. Resampling fewer than were weighed would make them uneven."""
 WIDER = 1.15
-"""The points' scale in a model with sites, whose tails may be too light. It takes twice as many."""
+"""The points' scale in a model with sites, whose tails may be light. It weighs twice as many."""
+NETWORK_WIDTH = 512
+"""How many values a network is taken to hold for each rate."""
 LEAST_RATE = 1e-9
 """Of a subject's expected events, for one who has not yet been at risk."""
 
@@ -101,14 +103,15 @@ class CarriedPosterior:
         shares = log_rates.flatten(1).softmax(1).view_as(log_rates)
         n_points = POINTS * (2 if self.likelihood.model.is_sampled else 1)
         points = sobol_sets(n_draws, n_points, len(self.identity)).to(self.mean)
-        steps = torch.arange(n_draws * SCORE_DRAWS, device=points.device).to(points)
-        levels = ((steps + 0.5) / len(steps)).view(SCORE_DRAWS, n_draws).T
+        steps = torch.arange(n_draws * POINTS, device=points.device).to(points)
+        levels = ((steps + 0.5) / len(steps)).view(POINTS, n_draws).T
 
         def one(draw: Any, points: Tensor, levels: Tensor) -> Tensor:
             return work(draw, *self._sample(draw, later, shares, points, levels))
 
         n_rows = self.rates[0].numel() + 4 * sum(x.shape[1] for _, x, _ in self.predictors)
-        size = self.size + len(self.mean) * max(n_points * n_rows, SCORE_DRAWS * size)
+        size = self.size + len(self.mean) * max(n_points * n_rows, POINTS * size)
+        size *= 1 if self.likelihood.model.neural is None else NETWORK_WIDTH
         return draws.map(one, points, levels, size=size)
 
     def _sample(

@@ -32,12 +32,20 @@ class Draws:
         `size` is about how many values the work on one draw holds.
         """
 
-        return torch.cat(list(self._in_lots(work, along, size)))
+        return torch.cat(list(self._in_lots(work, (self.vectors, *along), size)))
 
     def mean(self, work: Callable[[Any], Tensor], size: int) -> Tensor:
-        """The same, averaged over the draws, without holding them all."""
-        shares = (lot.sum(0) / len(self.vectors) for lot in self._in_lots(work, (), size))
-        return reduce(torch.add, shares)
+        """The average over the draws of work that is nearly quadratic in the parameters.
+
+        The second half of the draws mirrors the first, so it would only cancel the linear term.
+        That term is taken instead from the work at each half's average.
+        """
+        half = (len(self.vectors) + 1) // 2
+        first, second = self.vectors[:half], self.vectors[-half:]
+        vectors = torch.cat([first, first.mean(0, True), second.mean(0, True)])
+        weights = vectors.new_tensor([1 / half] * half + [-0.5, 0.5])
+        lots = self._in_lots(lambda draw, weight: weight * work(draw), (vectors, weights), size)
+        return reduce(torch.add, (lot.sum(0) for lot in lots))
 
     @cached_property
     def together(self) -> StackedDraws | None:
@@ -53,13 +61,11 @@ class Draws:
         def one(vector: Tensor, *rows: Tensor) -> Tensor:
             return work(self.make(self.centre.from_vector(vector)), *rows)
 
-        lots = (x.split(1 + VALUES_AT_ONCE // size) for x in (self.vectors, *along))
+        lots = (x.split(1 + VALUES_AT_ONCE // size) for x in along)
         for lot in zip(*lots, strict=True):
             try:
                 found = torch.vmap(one)(*lot)
-            except RuntimeError as error:
-                if "vmap" not in str(error):
-                    raise
-                # Some part branches on its parameters, as a user's own may.
+            except RuntimeError:
+                # A user's own part may do what vmap cannot. A real error is raised again here.
                 found = torch.stack([one(*rows) for rows in zip(*lot, strict=True)])
             yield found
