@@ -16,7 +16,9 @@ from experiments.benchmark.release import JOBS, ROOT, launch
 NAMES = [
     "fit:10000",
     "fit:100000",
+    "fit:300000",
     "values:3000",
+    "values:7000",
     "causes",
     "evaluate",
     "limits:5000",
