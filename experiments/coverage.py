@@ -1,6 +1,7 @@
 """Coverage of the 95% intervals: Wald's, the profile likelihood's, the bootstrap's, the paper's."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,41 +16,69 @@ from torchfjm.estimation.inference.score_recipe import score_std_errors
 from torchfjm.estimation.optimise.profile import Profile
 from torchfjm.metrics.survival import Z_95
 from torchfjm.options import split_options
+from torchfjm.simulate import Truth
+
+
+def total_effects(fit: torchfjm.Fit, truth: Truth, found: dict[str, Any]) -> dict[str, list[float]]:
+    """As `recovery.measure`'s parameters. The truth is the regression of the log risk on them."""
+    names, times = list(truth.score_variances), np.array(fit.record.visit_quantiles)
+    shapes = truth.specific_eigenfunctions(times), truth.shared_eigenfunctions(times)
+    overlap = np.tile(np.linalg.lstsq(*shapes)[0], (len(truth.outcomes), 1))
+    n_shared, alike = overlap.shape[1], np.isin(names, fit.to_dict()["undivided"])
+    seen = np.eye(len(names))
+    seen[n_shared:, :n_shared] = overlap * alike[:n_shared]
+    weighted = seen[~alike] * list(truth.score_variances.values())
+    true = np.linalg.solve(
+        weighted @ seen[~alike].T, weighted @ [truth.coefficients[x] for x in names]
+    )
+    totals = {}
+    for (name, row), term, value in zip(
+        fit.total_effects.iterrows(), names[n_shared:], true[-len(overlap) :], strict=False
+    ):
+        estimate = row.estimate * np.sign(found[term][1] / fit.coefficients.estimate[term])
+        margin = Z_95 * row.std_error
+        totals[str(name)] = [value, estimate, estimate - margin, estimate + margin]
+    return totals
+
+
+def fit_and_profile(
+    cohort: torchfjm.Cohort, truth: Truth, options: dict[str, Any], values: Mapping[str, float]
+) -> tuple[dict[str, Any], Any]:
+    """A fit's recovery, with the likelihood root at each coefficient's value; and its engine."""
+    options = options | {"domain": (0, truth.end)}
+    fitting: Any = Fitting(cohort, *split_options(options), {"enable_progress_bar": False})
+    fit, schedule = fitting.run(), fitting.method.module.schedule
+    engine, penalty = schedule.engine, schedule.ascent.penalty
+    found, curvature = recovery.measure(fit, truth), measure_curvature(engine, penalty)
+    found["parameters"] |= total_effects(fit, truth, found["parameters"])
+    found |= {"undivided": bool(fit.to_dict()["undivided"]), "terms": {}}
+    for index, (term, (reported, error, *_)) in enumerate(fit.coefficients.iterrows()):
+        estimate, root = found["parameters"][term][1], np.nan
+        if error > 0:
+            profile = Profile(engine, penalty, curvature, index, error)
+            root = profile.root_at(np.sign(estimate / reported) * values[term])
+        found["terms"][term] = [estimate - values[term], error, root]
+    return found, engine
 
 
 def replicate(setting: dict[str, Any], seed: int) -> dict[str, Any]:
     """A profile interval covers just if the likelihood root at the truth is below 1.96."""
-    simulation = recovery.draw(setting, seed)
-    cohort, options = (
-        simulation.cohort(),
-        setting["options"] | {"domain": (0, simulation.truth.end)},
-    )
-    fitting: Any = Fitting(cohort, *split_options(options), {"enable_progress_bar": False})
-    fit, schedule = fitting.run(), fitting.method.module.schedule
-    engine, penalty = schedule.engine, schedule.ascent.penalty
-    chosen = np.random.default_rng(seed).integers(cohort.n_subjects, size=cohort.n_subjects)
-    again = torchfjm.fit(cohort.subset(chosen), **options)
-    found, resampled = (recovery.measure(x, simulation.truth) for x in (fit, again))
-
-    curvature, recipe, terms = measure_curvature(engine, penalty), score_std_errors(engine), {}
-    for index, (term, (reported, error, *_)) in enumerate(fit.coefficients.iterrows()):
-        truth, estimate, *_ = found["parameters"][term]
-        root = np.nan
-        if error > 0:
-            sign = np.sign(estimate / reported)
-            root = Profile(engine, penalty, curvature, index, error).root_at(sign * truth)
-        moved, its_error = (
-            resampled["parameters"][term][1] - estimate,
-            again.coefficients.std_error[term],
-        )
-        terms[term] = [estimate - truth, error, root, moved, its_error, recipe[index].item()]
-    return found | {"terms": terms, "undivided": bool(fit.to_dict()["undivided"])}
+    truth, size = recovery.draw(setting, seed).truth, setting["subjects"]
+    truth = replace(truth, coefficients={**truth.coefficients, **setting.get("coefficients", {})})
+    cohort, options = truth.draw(size, seed).cohort(), setting["options"]
+    found, engine = fit_and_profile(cohort, truth, options, truth.coefficients)
+    estimates = {term: found["parameters"][term][1] for term in found["terms"]}
+    resample = cohort.subset(np.random.default_rng(seed).integers(size, size=size))
+    again, _ = fit_and_profile(resample, truth, options, estimates)
+    for term, recipe in zip(estimates, score_std_errors(engine).tolist(), strict=True):
+        found["terms"][term] += [*again["terms"][term], recipe]
+    return found
 
 
 def coverages(results: list[dict[str, Any]]) -> pd.DataFrame:
     """The bootstrap is at warp speed: one resample of each cohort, pooled over the cohorts."""
     rows = np.array([list(result["terms"].values()) for result in results], float)
-    miss, error, root, moved, its_error, recipe = np.moveaxis(rows, -1, 0)
+    miss, error, root, moved, its_error, its_root, recipe = np.moveaxis(rows, -1, 0)
 
     def inside(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
         low, high = np.nanquantile(reference, [0.025, 0.975], axis=0)
@@ -57,6 +86,7 @@ def coverages(results: list[dict[str, Any]]) -> pd.DataFrame:
 
     covers = {
         "profile": root < Z_95,
+        "calibrated_profile": root**2 < Z_95**2 * np.nanmean(its_root**2, axis=0),  # Bartlett's
         "percentile_bootstrap": inside(-miss, moved),
         "basic_bootstrap": inside(miss, moved),
         "studentised_bootstrap": inside(miss / error, moved / its_error),
@@ -67,12 +97,12 @@ def coverages(results: list[dict[str, Any]]) -> pd.DataFrame:
 
 def main(argv: Sequence[str] | None = None) -> None:
     study, tables = Study.from_command_line(__doc__, argv), {}
-    for size in study.settings["sizes"]:
-        results = study.replicates(replicate, study.settings["cohort"] | {"subjects": size})
-        tables[size] = recovery.summarise(results).join(coverages(results))
+    for design, setting in study.settings["designs"].items():
+        results = study.replicates(replicate, study.settings["cohort"] | setting)
+        tables[design] = recovery.summarise(results).join(coverages(results))
         for name in ("converged", "undivided"):
-            print(f"{size} subjects: {sum(x[name] for x in results)} of {len(results)} {name}")
-    study.report("terms", pd.concat(tables, names=["subjects"]))
+            print(f"{design}: {sum(x[name] for x in results)} of {len(results)} {name}")
+    study.report("terms", pd.concat(tables, names=["design"]))
 
 
 if __name__ == "__main__":

@@ -117,7 +117,7 @@ FINDINGS = {
 BLANKS = {
     "analysis_models": ".*_rank|tested_against|lr_.*|p_value",
     "cohorts_scores": "marker_coverage|choices",
-    "coverage_terms": "profile|.*_bootstrap|recipe",
+    "coverage_terms": ".*profile|.*_bootstrap|recipe",
     "extensions_parameters": "base_.*",
 }
 """The columns that apply to only some of a table's rows."""

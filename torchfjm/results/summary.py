@@ -139,8 +139,9 @@ def _undivided(names: list[str]) -> str:
         return ""
     return (
         f"the data cannot divide an effect between {' or '.join(names)} and the specific scores, "
-        "whose shapes are alike, so those coefficients lean towards 0. They can fix the effect of "
-        "each outcome's total score, shared plus specific, which has a table of its own"
+        "whose shapes are alike, so those coefficients lean towards 0, and their intervals can "
+        "miss. The data say more about the effect of each outcome's total score, shared plus "
+        "specific, which has a table of its own"
     )
 
 
