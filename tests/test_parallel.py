@@ -11,10 +11,13 @@ import torch
 
 import torchfjm
 from tests.cohorts import courses
-from torchfjm import parallel, simulate
+from torchfjm import simulate
 from torchfjm.estimation.engines.exact import engine, sample
 from torchfjm.estimation.engines.exact.engine import ExactEngine
 from torchfjm.estimation.engines.general import engine as general
+from torchfjm.parallel import cores, workers
+from torchfjm.parallel.processes import in_processes
+from torchfjm.parallel.threads import in_threads
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::torchfjm.FitWarning", "ignore::torchfjm.DataWarning"),
@@ -30,7 +33,8 @@ def on_two_cores(monkeypatch):
     def run(work):
         first, own = work(), os.getpid()
         with monkeypatch.context() as patch:
-            patch.setattr(parallel, "allowed_cores", lambda: 2 if os.getpid() == own else 1)
+            patch.setattr(cores, "allowed_cores", lambda: 2 if os.getpid() == own else 1)
+            patch.setattr(workers, "SECONDS_BEFORE_FORKING", 0)
             return first, work()
 
     return run
@@ -38,8 +42,8 @@ def on_two_cores(monkeypatch):
 
 def test_threads_keep_the_order_and_the_callers_settings(on_two_cores):
     def work():
-        with torch.no_grad(), parallel.sharing_cores():
-            found = parallel.in_threads(
+        with torch.no_grad(), cores.sharing_cores():
+            found = in_threads(
                 lambda x: (x, torch.is_grad_enabled(), threading.get_ident()), range(20)
             )
             return list(zip(*found, strict=True))
@@ -52,11 +56,11 @@ def test_threads_keep_the_order_and_the_callers_settings(on_two_cores):
 def test_the_cores_are_no_more_than_the_process_may_use(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3})
-    assert parallel.allowed_cores() == 1
+    assert cores.allowed_cores() == 1
 
 
 def test_processes_pass_on_warnings_errors_and_their_own_death(monkeypatch):
-    monkeypatch.setattr(parallel, "allowed_cores", lambda: 2)
+    monkeypatch.setattr(cores, "allowed_cores", lambda: 2)
 
     def work(number):
         warnings.warn(f"from {number}", torchfjm.FitWarning, stacklevel=1)
@@ -65,15 +69,15 @@ def test_processes_pass_on_warnings_errors_and_their_own_death(monkeypatch):
         return os._exit(1) if number == 4 else os.getpid()
 
     with pytest.warns(torchfjm.FitWarning, match="from [01]"):
-        assert os.getpid() not in list(parallel.in_processes(work, [0, 1]))
+        assert os.getpid() not in list(in_processes(work, [0, 1]))
     with pytest.raises(torchfjm.InputError, match="three"):
-        list(parallel.in_processes(work, [0, 3]))
+        list(in_processes(work, [0, 3]))
     with pytest.raises(MemoryError, match="killed"):
-        list(parallel.in_processes(work, [4, 4]))
+        list(in_processes(work, [4, 4]))
 
 
 def test_a_search_in_processes_shows_none_of_lightnings_warnings(pbc, monkeypatch):
-    monkeypatch.setattr(parallel, "allowed_cores", lambda: 2)
+    monkeypatch.setattr(cores, "allowed_cores", lambda: 2)
     with warnings.catch_warnings(record=True, action="always") as caught:
         torchfjm.select(pbc, [1, 2], [0, 1], n_basis=4, smoothing=0)
     assert [x.message for x in caught if not x.category.__module__.startswith("torchfjm")] == []

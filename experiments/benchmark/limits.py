@@ -21,7 +21,7 @@ from experiments.benchmark.small import start_em
 from torchfjm.api.fitting import Fitting
 from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.options import FitOptions, ModelOptions
-from torchfjm.parallel import sharing_cores
+from torchfjm.parallel.cores import sharing_cores
 
 PRODUCTS = {"mm", "bmm", "mv", "addmm", "addmm_", "baddbmm_"}
 WAITS = {"item", "tolist", "cpu", "__bool__", "__int__", "__float__", "nonzero", "unique"}

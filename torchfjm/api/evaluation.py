@@ -17,7 +17,8 @@ from torchfjm.data.outside import ById
 from torchfjm.data.ties import distinct, snap
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.options import EvaluateOptions
-from torchfjm.parallel import in_processes, sharing_cores
+from torchfjm.parallel.cores import sharing_cores
+from torchfjm.parallel.processes import in_processes
 from torchfjm.results.evaluation import KEYS, Evaluation
 from torchfjm.results.fit import Fit
 from torchfjm.results.forecaster import Forecaster

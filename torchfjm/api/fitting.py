@@ -18,7 +18,7 @@ from torchfjm.memory import FOR_FIT, explaining_memory
 from torchfjm.metrics import concordance
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
-from torchfjm.parallel import sharing_cores
+from torchfjm.parallel.cores import sharing_cores
 from torchfjm.results.checks.all import misleading_noise
 from torchfjm.results.fit import Fit
 from torchfjm.results.record import Counts, Record

@@ -15,7 +15,7 @@ from torchfjm.config import Config, dump_yaml
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
 from torchfjm.errors import InputError
-from torchfjm.parallel import sharing_cores
+from torchfjm.parallel.cores import sharing_cores
 from torchfjm.report.images import curve_images
 from torchfjm.report.pages import render_report, report_with
 from torchfjm.results.fit import Fit

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfjm.estimation.processes import Processes
 from torchfjm.nn.eigen import eigh
-from torchfjm.parallel import in_threads
+from torchfjm.parallel.threads import in_threads
 
 VALUES_AT_ONCE = 2**16
 """Of the columns that are solved together. More would fall out of the cache."""

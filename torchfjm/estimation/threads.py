@@ -3,7 +3,7 @@
 from contextlib import AbstractContextManager, nullcontext
 
 from torchfjm.nn.joint import JointModel
-from torchfjm.parallel import is_sharing_cores, sharing_cores
+from torchfjm.parallel.cores import is_sharing_cores, sharing_cores
 
 MANY_PARAMETERS = 1000
 """From here, a fit's time goes on dense algebra, whose operations are long enough to split."""

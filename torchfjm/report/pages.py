@@ -8,7 +8,8 @@ import pandas as pd
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import DataWarning, FitWarning
-from torchfjm.parallel import Result, in_processes, sharing_cores
+from torchfjm.parallel.cores import sharing_cores
+from torchfjm.parallel.processes import Result, in_processes
 from torchfjm.plots.choices import check_cohort
 from torchfjm.report import figures
 from torchfjm.report.images import shown_outcomes

@@ -18,7 +18,7 @@ from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.limits.chances import chance_limits
 from torchfjm.nn.limits.draws import Draws
 from torchfjm.nn.markers import MarkerForecast
-from torchfjm.parallel import sharing_cores
+from torchfjm.parallel.cores import sharing_cores
 from torchfjm.results.posteriors import Posteriors
 from torchfjm.results.query import Query
 from torchfjm.results.uncertainty import draw_vectors

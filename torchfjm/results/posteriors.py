@@ -23,7 +23,8 @@ from torchfjm.nn.likelihoods.base import Likelihood, Subjects
 from torchfjm.nn.likelihoods.exact import PlugInLikelihood
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.residuals import measurement_residuals
-from torchfjm.parallel import even_size, in_threads, sharing_cores
+from torchfjm.parallel.cores import even_size, sharing_cores
+from torchfjm.parallel.threads import in_threads
 from torchfjm.results.curves import Curves
 from torchfjm.results.query import Query, make_query
 

@@ -22,7 +22,7 @@ from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.eigen import eigh
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
-from torchfjm.parallel import in_processes
+from torchfjm.parallel.processes import in_processes
 
 TARGET_WIDTH = 0.3
 """The standard deviation of that penalty, in standard errors of the coefficient."""

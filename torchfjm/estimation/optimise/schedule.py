@@ -14,7 +14,7 @@ from torchfjm.estimation.optimise.smoothing import Smoothing
 from torchfjm.estimation.optimise.starts import Starts
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.parameters import Parameters
-from torchfjm.parallel import MOST_FORKED_SUBJECTS, in_processes
+from torchfjm.parallel.processes import MOST_FORKED_SUBJECTS, in_processes
 
 ROUGH_TOLERANCE = 1e-2
 """Enough to compare starts, or to measure the curvature that sets the smoothing."""

@@ -15,6 +15,7 @@ from torchfjm.estimation.engines.exact.sample import draw_sample, nearest_jumps
 from torchfjm.estimation.engines.outcomes.data import OutcomeData
 from torchfjm.estimation.engines.outcomes.expansion import expand
 from torchfjm.estimation.engines.outcomes.m_step import expected_log_density, update_outcomes
+from torchfjm.estimation.engines.spans import Span, equal_spans, tapering_spans
 from torchfjm.estimation.information import Information
 from torchfjm.estimation.noise_prior import NoisePrior
 from torchfjm.estimation.processes import Processes
@@ -24,10 +25,14 @@ from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood, ExactPosterior
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.trajectories.loadings import Loadings
-from torchfjm.parallel import even_size, in_threads
+from torchfjm.parallel.cores import even_size
+from torchfjm.parallel.threads import in_threads
+from torchfjm.parallel.workers import in_workers
 
 CHUNK = 5000
 """Subjects at a time. It bounds the memory of a pass and keeps the work in cache."""
+LEAST_RUN = 2500
+"""Fewer subjects than this would not be worth the overhead of the operations on them."""
 
 
 class ExactEngine(Engine):
@@ -70,37 +75,29 @@ class ExactEngine(Engine):
             self.sample.kernel = self.kernel
             self._nearest = nearest_jumps(self.timeline, self.sample.timeline)
 
-    def runs(self, most: int, integrator: Integrator | None = None) -> Iterator[Subjects]:
+    def runs(self, most: int, integrator: Integrator | None = None) -> list[Span]:
         """The subjects, at most `most` at a time."""
         most = self.factor * min(
             most, (integrator or Quadrature()).subjects_at_once(self.model.n_causes)
         )
-        for chunk in self.chunks:
-            # The draws that each subject gets depend on the runs, which therefore stay as released.
-            yield from chunk.split(most if integrator else even_size(len(chunk.constant), most))
+        sizes = [len(chunk.constant) for chunk in self.chunks]
+        if integrator:  # each subject's draws depend on the runs, which therefore stay as released
+            return equal_spans(sizes, most)
+        return tapering_spans(sizes, self.factor * LEAST_RUN, most)
+
+    def subjects(self, span: Span) -> Subjects:
+        return self.chunks[span.chunk].take(span.subjects)
 
     def posteriors(
         self, likelihood: ExactLikelihood, integrator: Integrator | None = None, most: int = CHUNK
     ) -> Iterator[ExactPosterior]:
         """For runs of at most `most` subjects. The default rule is exact."""
-        return (likelihood(subjects, integrator) for subjects in self.runs(most, integrator))
+        return (likelihood(self.subjects(x), integrator) for x in self.runs(most, integrator))
 
     def e_step(self, parameters: Parameters, integrator: Integrator | None = None) -> Pass:
-        likelihood, log_risks = ExactLikelihood(self.model, parameters), []
-        n_tables, no_jumps = 1 + self.has_entry, parameters._replace(log_jumps=self.events[:0])
-
-        kernel = None if integrator else self.kernel
-
-        def work(subjects: Subjects) -> ChunkSums:
-            own = Statistics.zeros(no_jumps, self.outcomes, n_tables)
-            if kernel:
-                return kernel.e_step(likelihood, subjects, own)
-            return sum_chunk(likelihood, subjects, own, integrator)
-
-        total = Statistics.zeros(parameters, self.outcomes, n_tables)
-        log_likelihood = parameters.weight.new_zeros(())
-        runs = self.chunks if kernel else self.runs(CHUNK, integrator)
-        for part, own, risks, log_risk in in_threads(work, runs, is_compiled=bool(kernel)):
+        total = Statistics.zeros(parameters, self.outcomes, 1 + self.has_entry)
+        log_likelihood, log_risks = parameters.weight.new_zeros(()), []
+        for part, own, risks, log_risk in self._chunk_sums(parameters, integrator):
             log_likelihood += part
             add_into(total._replace(risk=own.risk), own)
             for position, risk in risks:
@@ -167,6 +164,32 @@ class ExactEngine(Engine):
         assert self.sample is not None
         shift = (parameters.log_jumps - self.sample._nelson_aalen())[self._nearest]
         return parameters._replace(log_jumps=self._nelson_aalen() + shift)
+
+    def _chunk_sums(
+        self, parameters: Parameters, integrator: Integrator | None
+    ) -> Iterator[ChunkSums]:
+        if integrator:  # its draws come from one stream
+            return map(self._summing(parameters, integrator), self.runs(CHUNK, integrator))
+        if (kernel := self.kernel) is None:
+            return in_workers(self, ExactEngine._summing, (parameters,), self.runs(CHUNK))
+        likelihood = ExactLikelihood(self.model, parameters)
+
+        def work(subjects: Subjects) -> ChunkSums:
+            return kernel.e_step(likelihood, subjects, self._no_sums(parameters))
+
+        return in_threads(work, self.chunks, is_compiled=True)
+
+    def _summing(
+        self, parameters: Parameters, integrator: Integrator | None = None
+    ) -> Callable[[Span], ChunkSums]:
+        likelihood = ExactLikelihood(self.model, parameters)
+        return lambda span: sum_chunk(
+            likelihood, self.subjects(span), self._no_sums(parameters), integrator
+        )
+
+    def _no_sums(self, parameters: Parameters) -> Statistics:
+        no_jumps = parameters._replace(log_jumps=self.events[:0])
+        return Statistics.zeros(no_jumps, self.outcomes, 1 + self.has_entry)
 
     def _nelson_aalen(self) -> Tensor:
         return (self.events / self.n_at_risk).log()

@@ -13,15 +13,18 @@ from torchfjm.estimation.derivatives import gradient, hessian, jacobian
 from torchfjm.estimation.engines.engine import add_into
 from torchfjm.estimation.engines.exact.jump_solver import eliminate_jumps
 from torchfjm.estimation.engines.exact.missing_information import (
+    ChunkInformation,
     MissingInformation,
     local_coordinates,
     missing_information_of,
 )
+from torchfjm.estimation.engines.spans import Span
 from torchfjm.estimation.information import Information, profile
 from torchfjm.estimation.linear_algebra import by_column_blocks, column_blocks, conjugate_gradients
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
 from torchfjm.nn.parameters import Parameters
-from torchfjm.parallel import in_threads
+from torchfjm.parallel.threads import in_threads
+from torchfjm.parallel.workers import in_workers
 
 if TYPE_CHECKING:
     from torchfjm.estimation.engines.exact.engine import ExactEngine
@@ -64,41 +67,58 @@ def _jump_solver(
         if processes.decide(is_sound[None].to(jumps))[0]:
             return lambda right: by_column_blocks(solve, right, in_threads)
 
+    between = _between_causes(crossed, 1 + len(jumps)) if crossed else None
+
     def times_information(vectors: Tensor) -> Tensor:
         """A subject touches one cumulative hazard a cause, so this takes linear time."""
         cumulative = timeline.cumulative(jumps[:, None] * vectors)
         missing = own[:, None] * cumulative
-        if crossed:  # a subject ties its causes' cumulative hazards together
+        if between is not None:
             padded = torch.nn.functional.pad(processes.agree(cumulative), (0, 0, 1, 0))
-            between = torch.zeros_like(padded)
-            for position, second in crossed:
-                terms = (second[..., None] * padded[position]).sum(1).flatten(0, 1)
-                between.index_add_(0, position.flatten(), terms)
-            processes.add_up([between])
-            missing += between[1:]
+            terms = torch.sparse.mm(between, padded)
+            processes.add_up([terms])
+            missing += terms[1:]
         return expected[:, None] * vectors - jumps[:, None] * timeline.at_risk(missing)
 
     diagonal = engine.events[:, None]
     return lambda right: conjugate_gradients(times_information, right, diagonal, processes)
 
 
+def _between_causes(crossed: list[Crossed], size: int) -> Tensor:
+    """A subject ties its causes' cumulative hazards together: sparse (position, position)."""
+    position, second = (torch.cat(parts, -1) for parts in zip(*crossed, strict=True))
+    pairs = torch.stack(torch.broadcast_tensors(position[:, None], position)).flatten(1)
+    kept = (second := second.flatten()) != 0
+    return torch.sparse_coo_tensor(
+        pairs[:, kept], second[kept], (size, size), device=second.device, check_invariants=False
+    ).coalesce()
+
+
+def _summing(
+    engine: "ExactEngine", parameters: Parameters, chain: Tensor
+) -> Callable[[Span], ChunkInformation]:
+    work = missing_information_of(ExactLikelihood(engine.model, parameters), chain)
+    return lambda span: work(engine.subjects(span))
+
+
 def _missing_information(
     engine: "ExactEngine", parameters: Parameters
 ) -> tuple[Tensor, Tensor, Tensor, list[Crossed]]:
     """The missing information in θ, in H₀ and θ, in each H₀ twice, and in two causes' H₀."""
-    model, likelihood = engine.model, ExactLikelihood(engine.model, parameters)
+    model = engine.model
     chain = jacobian(
         lambda theta: local_coordinates(model, parameters.from_theta(theta)),
         parameters.to_theta(),
     )
     if engine.kernel:
-        work, runs = engine.kernel.missing_information(likelihood, chain), iter(engine.chunks)
+        work = engine.kernel.missing_information(ExactLikelihood(model, parameters), chain)
+        each = in_threads(work, engine.chunks)
     else:
-        work = missing_information_of(likelihood, chain)
         runs = engine.runs(max(64, ENTRIES_AT_ONCE // chain.shape[:2].numel()))
+        each = in_workers(engine, _summing, (parameters, chain), runs)
     total, own = MissingInformation.zeros(chain), chain.new_zeros(1 + len(parameters.log_jumps))
     mixed, crossed = chain.new_zeros(chain.shape[2], len(own)), []
-    for sums, listed in in_threads(work, runs):
+    for sums, listed in each:
         add_into(total, sums)
         for position, with_theta, second in listed:
             mixed.index_add_(1, position.flatten(), with_theta)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
 from itertools import chain
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchfjm.estimation.engines.general.statistics import Statistics
 from torchfjm.estimation.engines.outcomes.alone import fit_outcomes_alone
 from torchfjm.estimation.engines.outcomes.data import OutcomeData, in_sample
 from torchfjm.estimation.engines.outcomes.m_step import expected_log_density
+from torchfjm.estimation.engines.spans import Span, tapering_spans
 from torchfjm.estimation.information import Information, profile
 from torchfjm.estimation.processes import Processes
 from torchfjm.nn.integrate.adaptive import ORDERS
@@ -24,15 +26,17 @@ from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.general import GeneralLikelihood, RowPosterior
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.trajectories.loadings import Loadings
-from torchfjm.parallel import even_size, in_threads
+from torchfjm.parallel.crew import n_copies
+from torchfjm.parallel.threads import in_threads
+from torchfjm.parallel.workers import in_workers
 
 FINEST = len(ORDERS) - 1
 GOOD_ENOUGH = 0.05
 """The error that is left in the log likelihood, unless the finest rule cannot reach it."""
 SAMPLE = 4000
 """Of a cohort over twice this size, this many subjects are its `sample`."""
-LEAST_SHARES = 4
-"""Of a pass, if it has as many runs, so that several threads have work."""
+SMALLEST_SHARE = 1 / 16
+"""Of the cohort. Each share has sums of its own to make and to send."""
 STRAIGHT = 1e4
 """A weight of the roughness penalty that leaves the curves all but straight."""
 MOST_HELD = 2**26
@@ -97,24 +101,36 @@ class GeneralEngine(Engine):
         self, likelihood: GeneralLikelihood, level: int, most: int = 2**30
     ) -> Iterator[RowPosterior]:
         """For runs of at most `most` subjects."""
-        return chain.from_iterable(self.shares(likelihood, level, most))
+        of = self.posteriors_of(likelihood, level, most)
+        return chain.from_iterable(map(of, self.shares(likelihood, level, most)))
 
-    def shares(
+    def shares(self, likelihood: GeneralLikelihood, level: int, most: int = 2**30) -> list[Span]:
+        """The subjects in groups, each of which is one core's work."""
+        sizes = [part.n_subjects for part in self.parts]
+        run = min(most, likelihood.runs(self._chunk(self.level, 0), likelihood.rule(level)))
+        return tapering_spans(sizes, max(self.factor * run, round(SMALLEST_SHARE * sum(sizes))))
+
+    def posteriors_of(
         self, likelihood: GeneralLikelihood, level: int, most: int = 2**30
-    ) -> Iterator[Iterator[RowPosterior]]:
-        """The same in groups, each of which is computed only when a thread reads it."""
-        rule, fair = likelihood.rule(level), sum(x.n_subjects for x in self.parts) / LEAST_SHARES
+    ) -> Callable[[Span], Iterator[RowPosterior]]:
+        """As a function of one of the `shares`."""
+        rule, ready = likelihood.rule(level), self.ready_shares(likelihood, level)
 
-        def of(chunk: Subjects) -> Iterator[RowPosterior]:
-            chunk = likelihood.ready(chunk)
+        def of(share: Span) -> Iterator[RowPosterior]:
+            chunk = ready(share)
             for subjects in chunk.split(self.factor * min(most, likelihood.runs(chunk, rule))):
                 yield likelihood(subjects, rule)
 
-        for chunk in self._chunks(level):
-            # Getting ready is many small operations, so a small cohort does it once.
-            chunk = likelihood.ready(chunk) if len(self.parts) == 1 else chunk
-            size = max(self.factor * min(most, likelihood.runs(chunk, rule)), round(fair))
-            yield from map(of, chunk.split(even_size(len(chunk.constant), size)))
+        return of
+
+    def ready_shares(self, likelihood: GeneralLikelihood, level: int) -> Callable[[Span], Subjects]:
+        """From a share to its subjects, after `likelihood.ready`."""
+        chunks = lru_cache(1)(partial(self._chunk, level))
+        if len(self.parts) > 1:
+            return lambda share: likelihood.ready(chunks(share.chunk).take(share.subjects))
+        # Getting ready is many small operations, so a small cohort does it once.
+        only = likelihood.ready(chunks(0))
+        return lambda share: only.take(share.subjects)
 
     def e_step(self, parameters: Parameters) -> Pass:
         return self._sum_up(parameters, None)
@@ -191,7 +207,8 @@ class GeneralEngine(Engine):
         """By ever finer rules. The error is the change that the last of them made."""
         likelihood = GeneralLikelihood(self.model, parameters)
         for level in range(self.level + 1, FINEST + 1):
-            total = sum(in_threads(_log_likelihood, self.shares(likelihood, level)))
+            shares = self.shares(likelihood, level)
+            total = sum(in_workers(self, _log_likelihoods, (parameters, level), shares))
             assert isinstance(total, Tensor)
             self.processes.add_up([total])
             (finer,) = self.processes.decide(total)
@@ -218,23 +235,13 @@ class GeneralEngine(Engine):
     def _sum_up(self, parameters: Parameters, louis: Louis | None) -> Pass:
         likelihood, log_risks = GeneralLikelihood(self.model, parameters), []
 
-        def work(share: Iterator[RowPosterior]) -> tuple[tuple[Any, ...], list[Tensor]]:
-            own, terms = Statistics.zeros(likelihood, self.outcomes), louis and louis.emptied()
-            part, risks = parameters.weight.new_zeros(()), []
-            for posterior in share:
-                part += posterior.log_likelihood.sum()
-                own.add(likelihood, posterior)
-                risks.append(likelihood.log_risk(posterior))
-                if terms:
-                    terms.add(posterior)
-            return (part, own, terms.sums if terms else ()), risks
-
         log_likelihood, total = (
             parameters.weight.new_zeros(()),
             Statistics.zeros(likelihood, self.outcomes),
         )
         shares = self.shares(likelihood, self.level, louis.most if louis else 2**30)
-        for sums, risks in in_threads(work, shares):
+        arguments = parameters, self.level, bool(louis)
+        for sums, risks in in_workers(self, _summing, arguments, shares):
             add_into((log_likelihood, total, louis.sums if louis else ()), sums)
             log_risks += risks
         self.processes.add_up([log_likelihood, *total.outcomes, *total[1:]])
@@ -260,24 +267,47 @@ class GeneralEngine(Engine):
         return level
 
     def _chunks(self, level: int) -> Iterator[Subjects]:
+        return in_threads(lambda index: self._chunk(level, index), range(len(self.parts)))
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _chunk(self, level: int, index: int) -> Subjects:
         level, usual = self._time_level(level), self._time_level(self.level)
-
-        @torch.inference_mode(False)
-        @torch.no_grad()
-        def prepared(index: int) -> Subjects:
-            return self._held.get((level, index)) or self.model.prepare(
-                self.parts[index], level=level
-            )
-
-        each = map if (level, len(self.parts) - 1) in self._held else in_threads
-        for index, chunk in enumerate(each(prepared, range(len(self.parts)))):
+        if (chunk := self._held.get((level, index))) is None:
+            chunk = self.model.prepare(self.parts[index], level=level)
             rows = chunk.follow_up
             size = 2 * rows.functions.numel() + 4 * rows.log_exposure.numel()
-            size += chunk.listed.numel() + rows.in_time.numel()
-            if (level, index) not in self._held and level == usual and size <= self._room:
+            size = (size + chunk.listed.numel() + rows.in_time.numel()) * n_copies()
+            if level == usual and size <= self._room:
                 self._held[level, index], self._room = chunk, self._room - size
-            yield chunk
+        return chunk
 
 
-def _log_likelihood(share: Iterator[RowPosterior]) -> Tensor:
-    return torch.stack([posterior.log_likelihood.sum() for posterior in share]).sum(0, True)
+def _summing(
+    engine: GeneralEngine, parameters: Parameters, level: int, twice: bool
+) -> Callable[[Span], tuple[tuple[Any, ...], list[Tensor]]]:
+    """From a share to its terms of a pass, with those of the Hessian if `twice`, and its risks."""
+    engine.level = level  # a worker's may be out of date
+    likelihood = GeneralLikelihood(engine.model, parameters)
+    louis = Louis(engine.model, parameters) if twice else None
+    posteriors = engine.posteriors_of(likelihood, level, louis.most if louis else 2**30)
+
+    def work(share: Span) -> tuple[tuple[Any, ...], list[Tensor]]:
+        own, terms = Statistics.zeros(likelihood, engine.outcomes), louis and louis.emptied()
+        part, risks = parameters.weight.new_zeros(()), []
+        for posterior in posteriors(share):
+            part += posterior.log_likelihood.sum()
+            own.add(likelihood, posterior)
+            risks.append(likelihood.log_risk(posterior))
+            if terms:
+                terms.add(posterior)
+        return (part, own, terms.sums if terms else ()), risks
+
+    return work
+
+
+def _log_likelihoods(
+    engine: GeneralEngine, parameters: Parameters, level: int
+) -> Callable[[Span], Tensor]:
+    posteriors = engine.posteriors_of(GeneralLikelihood(engine.model, parameters), level)
+    return lambda x: torch.stack([each.log_likelihood.sum() for each in posteriors(x)]).sum(0, True)

@@ -1,8 +1,7 @@
 """Passes over the subjects when the scores are sampled."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,15 +11,17 @@ from torchfjm.estimation.engines.engine import Pass, add_into
 from torchfjm.estimation.engines.general.engine import GeneralEngine
 from torchfjm.estimation.engines.general.serial import serial_gradient
 from torchfjm.estimation.engines.sampled.pathwise import Pathwise, all_curves
+from torchfjm.estimation.engines.spans import Span, tapering_spans
 from torchfjm.estimation.information import Information
 from torchfjm.nn.integrate.sampling import ImportanceSampling
 from torchfjm.nn.likelihoods.base import Subjects
-from torchfjm.nn.likelihoods.general import RowPosterior
 from torchfjm.nn.likelihoods.sampled import SampledLikelihood
 from torchfjm.nn.parameters import Parameters
-from torchfjm.parallel import in_threads
+from torchfjm.parallel.workers import in_workers
 
 FINAL_COUNTS = (2048, 8192)
+LEAST_SHARE = 80
+"""The subjects that a core takes at a time, with those counts of points."""
 GOOD_ENOUGH = 0.3
 """The sampling error in the log likelihood of 300 subjects, above which the next count is used."""
 
@@ -69,12 +70,11 @@ class SampledEngine(GeneralEngine):
 
         Giving more points only to the subjects whose weights are uneven would bias it downwards.
         """
-        likelihood = SampledLikelihood(self.model, parameters)
+        sizes = [part.n_subjects for part in self.parts]
+        shares = tapering_spans(sizes, self.factor * LEAST_SHARE)
         for count in FINAL_COUNTS:
             totals = parameters.weight.new_zeros(2)
-            for subjects in map(likelihood.ready, self._chunks(self.level)):
-                sets = in_threads(partial(_one_set, likelihood, subjects, count), (1, 2))
-                values = torch.stack(list(sets))
+            for values in in_workers(self, _fresh_sets, (parameters, self.level, count), shares):
                 pooled = values.logsumexp(0) - math.log(2)
                 totals += torch.stack([pooled, (values - pooled).exp().var(0) / 2]).sum(1)
             self.processes.add_up([totals])
@@ -91,16 +91,8 @@ class SampledEngine(GeneralEngine):
         likelihood, log_risks = SampledLikelihood(self.model, parameters), []
         total, log_likelihood = Pathwise(likelihood, twice), parameters.weight.new_zeros(())
 
-        def work(share: Iterator[RowPosterior]) -> tuple[tuple[Any, ...], list[Tensor]]:
-            own, part, risks = total.emptied(), parameters.weight.new_zeros(()), []
-            for posterior in share:
-                part += posterior.log_likelihood.sum()
-                own.add(posterior)
-                own.in_direct[own.places.loadings.shape] += serial_gradient(likelihood, posterior)
-                risks.append(likelihood.log_risk(posterior))
-            return (part, own.sums), risks
-
-        for sums, risks in in_threads(work, self.shares(likelihood, self.level, total.most)):
+        shares = self.shares(likelihood, self.level, total.most)
+        for sums, risks in in_workers(self, _summing, (parameters, self.level, twice), shares):
             add_into((log_likelihood, total.sums), sums)
             log_risks += risks
         gradient = Gradient(total.in_curves, total.in_direct)
@@ -112,6 +104,40 @@ class SampledEngine(GeneralEngine):
         return level // 2
 
 
-def _one_set(likelihood: SampledLikelihood, subjects: Subjects, count: int, index: int) -> Tensor:
-    rule: Any = ImportanceSampling(count, index)
-    return torch.cat([x.log_likelihood for x in likelihood.posteriors(subjects, rule)])
+def _summing(
+    engine: SampledEngine, parameters: Parameters, level: int, twice: bool
+) -> Callable[[Span], tuple[tuple[Any, ...], list[Tensor]]]:
+    """From a share to its terms of a pass, with those of the Hessian if `twice`, and its risks."""
+    engine.level = level  # a worker's may be out of date
+    likelihood = SampledLikelihood(engine.model, parameters)
+    total = Pathwise(likelihood, twice)
+    posteriors = engine.posteriors_of(likelihood, level, total.most)
+
+    def work(share: Span) -> tuple[tuple[Any, ...], list[Tensor]]:
+        own, part, risks = total.emptied(), parameters.weight.new_zeros(()), []
+        for posterior in posteriors(share):
+            part += posterior.log_likelihood.sum()
+            own.add(posterior)
+            own.in_direct[own.places.loadings.shape] += serial_gradient(likelihood, posterior)
+            risks.append(likelihood.log_risk(posterior))
+        return (part, own.sums), risks
+
+    return work
+
+
+def _fresh_sets(
+    engine: SampledEngine, parameters: Parameters, level: int, count: int
+) -> Callable[[Span], Tensor]:
+    """From a share to its log likelihoods (set, subject), with two sets of `count` points."""
+    likelihood = SampledLikelihood(engine.model, parameters)
+    ready = engine.ready_shares(likelihood, level)
+
+    def with_set(subjects: Subjects, number: int) -> Tensor:
+        rule: Any = ImportanceSampling(count, number)
+        return torch.cat([x.log_likelihood for x in likelihood.posteriors(subjects, rule)])
+
+    def work(share: Span) -> Tensor:
+        subjects = ready(share)
+        return torch.stack([with_set(subjects, number) for number in (1, 2)])
+
+    return work

@@ -17,7 +17,7 @@ from torchfjm.nn.integrate.trapezoid import Quadrature
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
-from torchfjm.parallel import in_threads
+from torchfjm.parallel.threads import in_threads
 
 LEAST_SUBJECTS = 10_000
 """A smaller fit would not win back the time of compiling."""
