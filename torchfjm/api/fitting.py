@@ -19,6 +19,7 @@ from torchfjm.metrics import concordance
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.parallel.cores import sharing_cores
+from torchfjm.parallel.threads import meanwhile
 from torchfjm.results.checks.all import misleading_noise
 from torchfjm.results.fit import Fit
 from torchfjm.results.record import Counts, Record
@@ -56,8 +57,9 @@ class Fitting:
         marginal: Marginal | None = None,
     ) -> None:
         self.cohort, held_out = hold_out(cohort, fit)
+        digest = meanwhile(self.cohort.digest)
         self.cohort.check()
-        self.digest = self.cohort.digest()
+        self.digest = digest()
         self.model_options, self.options, self.notes = resolve(self.cohort, model, fit)
         self.marginal = marginal
         self.method: JointRun | TwoStep
@@ -112,10 +114,7 @@ class Fitting:
     @sharing_cores()
     def _result(self, found: Findings) -> Fit:
         cohort, inference, risk = self.cohort, found.inference, found.log_risk.cpu().numpy()
-        subject, start, stop, event, _ = cohort.spells(1)
-        stratum = None if cohort.stratum is None else cohort.stratum[subject]
-        is_plain = cohort.entry is None and cohort.steps is None
-        ranked = concordance(stop, event, risk[subject], None if is_plain else start, stratum)
+        ranked = meanwhile(lambda: _concordance(cohort, risk))
         errors = {name: list(map(finite, x.tolist())) for name, x in inference.std_errors.items()}
         unusable = unusable_errors(
             self.model, cohort.schema, inference, self.model_options, self.options.method
@@ -130,16 +129,15 @@ class Fitting:
             log_likelihood=inference.log_likelihood,
             df=inference.df,
             converged=found.failure is None,
-            concordance=finite(ranked),
+            concordance=None,
             std_errors=errors,
             visit_quantiles=np.quantile(cohort.time, (np.arange(50) + 0.5) / 50).tolist(),
             warnings=[*filter(None, [found.failure]), *self.notes, *found.warnings, *unusable],
             **found.record,
         )
         fit = Fit(self.model.cpu(), record, inference.covariance)
-        if fit.converged:
-            noted = [*record.warnings, *misleading_noise(fit, cohort)]
-            fit.record = record.model_copy(update={"warnings": noted})
+        noted = [*record.warnings, *(misleading_noise(fit, cohort) if fit.converged else ())]
+        fit.record = record.model_copy(update={"warnings": noted, "concordance": finite(ranked())})
         return fit
 
     def _fingerprint(self) -> str:
@@ -153,6 +151,13 @@ class Fitting:
             self.options.model_dump_json(exclude={"max_iterations", "intervals"}),
         )
         return "".join([*parts, self.digest])
+
+
+def _concordance(cohort: Cohort, risk: np.ndarray) -> float:
+    subject, start, stop, event, _ = cohort.spells(1)
+    stratum = None if cohort.stratum is None else cohort.stratum[subject]
+    is_plain = cohort.entry is None and cohort.steps is None
+    return concordance(stop, event, risk[subject], None if is_plain else start, stratum)
 
 
 def require_one_process(trainer: Mapping[str, Any], task: str) -> None:

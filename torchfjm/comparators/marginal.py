@@ -1,7 +1,7 @@
 """The outcomes' means and covariances, estimated with no regard to the event (section 3.1)."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from torchfjm.comparators.smoother import Roughness, smooth
 from torchfjm.comparators.subject_sums import Series, subject_sums
 from torchfjm.errors import InputError
 from torchfjm.nn import SplineBasis
+from torchfjm.parallel.threads import in_threads
 
 NOISE_FLOOR = 1e-3
 """The least noise variance of a standardised outcome."""
@@ -62,12 +63,16 @@ def estimate_marginal(
 
     covariance = np.full((len(means), len(means), basis.n_basis, basis.n_basis), np.nan)
     noise_variance = np.empty(len(means))
-    for j, series in enumerate(residuals):
-        covariance[j, j], noise_variance[j] = auto_covariance(series, roughness)
-    for j, k in combinations(range(len(means)), 2):
-        if counts[j] @ counts[k]:
+
+    def fill_in(pair: tuple[int, int]) -> None:
+        j, k = pair
+        if j == k:
+            covariance[j, j], noise_variance[j] = auto_covariance(residuals[j], roughness)
+        elif counts[j] @ counts[k]:
             covariance[j, k] = cross_covariance(residuals[j], residuals[k], roughness)
             covariance[k, j] = covariance[j, k].T
+
+    list(in_threads(fill_in, combinations_with_replacement(range(len(means)), 2)))
     return Marginal(np.stack(means), covariance, noise_variance.clip(min=NOISE_FLOOR))
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfjm.parallel.threads import in_threads
+
 VALUES_AT_ONCE = 2**19
 """Of the mixed derivatives that are solved for together."""
 
@@ -60,8 +62,13 @@ def profile(
     for stop in range(len(curvature), 0, -width):
         some = slice(max(0, stop - width), stop)
         solved = solve_jumps(mixed[:, some])
-        through_jumps[:stop, some] = mixed[:, :stop].T @ solved
+        halves = zip(mixed[:, :stop].tensor_split(2), solved.tensor_split(2), strict=True)
+        through_jumps[:stop, some] = sum(in_threads(_cross_product, halves))
         mixed[:, some] = solved
     matrix = -(curvature + curvature.T) / 2 - through_jumps.triu() - through_jumps.triu(1).T
     profiled = gradients[0] + gradients[1] @ mixed
     return Information(log_likelihood, profiled, matrix, mixed, solve_jumps)
+
+
+def _cross_product(pair: tuple[Tensor, Tensor]) -> Tensor:
+    return pair[0].T @ pair[1]

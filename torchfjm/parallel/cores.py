@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,6 +24,9 @@ class Sharing:
     pool: ThreadPoolExecutor | None = None
     """None on one core."""
     workers: Any = None
+    """What `in_workers` keeps."""
+    aside: list[Future[Any]] = field(default_factory=list)
+    """The work that `meanwhile` has begun."""
     seconds: dict[object, float] = field(default_factory=dict)
     """What an item of each kind of work took last."""
 

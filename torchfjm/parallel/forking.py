@@ -8,6 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable
+from concurrent.futures import wait
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -20,7 +21,12 @@ Noted = tuple[Any, list[Any]]
 
 
 def can_fork() -> bool:
-    """Not where a GPU's driver or another of the user's threads may hold a lock."""
+    """Not where a GPU's driver or another of the user's threads may hold a lock.
+
+    It first waits for our own threads to be idle.
+    """
+    while own.sharing and own.sharing.aside:
+        wait([own.sharing.aside.pop()])
     others = [
         x for x in threading.enumerate() if not x.daemon and not x.name.startswith("torchfjm")
     ]

@@ -29,12 +29,11 @@ def in_threads(
     if not (sharing and sharing.pool) or len(first) < 2:
         yield from map(work, chain(first, items))
         return
-    inferring, tracking = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
     seconds, kind, spent = sharing.seconds, getattr(work, "__code__", None), list[float]()
 
-    def as_here(item: Item) -> Result:
-        with torch.inference_mode(inferring), torch.set_grad_enabled(tracking):
-            start, result = time.thread_time(), work(item)
+    @_as_here
+    def timed(item: Item) -> Result:
+        start, result = time.thread_time(), work(item)
         spent.append(time.thread_time() - start)
         return result
 
@@ -42,11 +41,31 @@ def in_threads(
     is_short = not is_compiled and seconds.get(kind, LEAST_SECONDS) < LEAST_SECONDS
     for item in chain(first, items):
         if is_short:
-            yield as_here(item)
+            yield timed(item)
             continue
-        waiting.append(sharing.pool.submit(as_here, item))
+        waiting.append(sharing.pool.submit(timed, item))
         if len(waiting) > sharing.at_once + 1:
             yield waiting.popleft().result()
     while waiting:
         yield waiting.popleft().result()
     seconds[kind] = sum(spent) / len(spent)
+
+
+def meanwhile(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Begin `work` on a spare core, or else do it now. The function returned waits for it."""
+    if not ((sharing := own.sharing) and sharing.pool):
+        result = work()
+        return lambda: result
+    sharing.aside.append(future := sharing.pool.submit(_as_here(work)))
+    return future.result
+
+
+def _as_here(work: Callable[..., Result]) -> Callable[..., Result]:
+    """For another thread, with this one's modes of autograd."""
+    inferring, tracking = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
+
+    def there(*arguments: object) -> Result:
+        with torch.inference_mode(inferring), torch.set_grad_enabled(tracking):
+            return work(*arguments)
+
+    return there

@@ -134,6 +134,8 @@ def _outliers(cohort: Cohort, model: JointModel) -> Iterator[str]:
 
 def _binary_as_gaussian(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
     for name, column in zip(cohort.schema.outcomes, cohort.values.T, strict=True):
+        if len(np.unique(column[:1000])) > 3:  # two values and NaN
+            continue
         between = (column > np.nanmin(column)) & (column < np.nanmax(column))
         if name not in options.families and not between.any():
             yield (

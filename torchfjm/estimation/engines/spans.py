@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from torchfjm.parallel.cores import even_size
+
 TAPER = 4
 """A piece holds at most one in this many of the subjects that are left."""
 
@@ -30,6 +32,7 @@ def tapering_spans(sizes: Sequence[int], least: int, most: int = 2**30) -> list[
     They do not depend on the number of cores, since they fix the order of every sum.
     """
     found, left = [], sum(sizes)
+    least, most = (even_size(left, x) for x in (least, most))
     for chunk, total in enumerate(sizes):
         start = 0
         while start < total:

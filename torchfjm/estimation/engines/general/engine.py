@@ -26,6 +26,7 @@ from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.general import GeneralLikelihood, RowPosterior
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.parallel.cores import even_size
 from torchfjm.parallel.crew import n_copies
 from torchfjm.parallel.threads import in_threads
 from torchfjm.parallel.workers import in_workers
@@ -55,7 +56,8 @@ class GeneralEngine(Engine):
             0,
             self.factor * (4 if model.mfmm.family.special else 2) * model.subjects_at_once(),
         )
-        self.parts = [part.to(model.linked.device) for part in batch.split(size)]
+        parts = batch.split(even_size(batch.n_subjects, size))
+        self.parts = [part.to(model.linked.device) for part in parts]
         self._held: dict[tuple[int, int], Subjects] = {}
         self._room = MOST_HELD
 

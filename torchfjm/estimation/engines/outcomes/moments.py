@@ -11,6 +11,7 @@ from torch import Tensor
 from torchfjm.estimation.engines.outcomes.data import OutcomeData, in_sample
 from torchfjm.estimation.linear_algebra import solve
 from torchfjm.nn.families.sums import VisitSums
+from torchfjm.parallel.threads import in_threads
 
 SAMPLE = 10_000
 """Subjects times outcomes."""
@@ -38,10 +39,13 @@ def rough_covariances(
 
     identity, noise = torch.ones_like(decay).diag(), torch.full_like(signs, 0.2)
     fitted, weight = cross.new_empty(cross.shape), torch.empty_like(gram)
+
+    def regress_on_polynomials(at: int) -> None:
+        inverse = torch.linalg.inv_ex(gram[at] + noise[at] * identity).inverse
+        fitted[at], weight[at] = inverse @ cross[at], inverse @ gram[at]
+
     for _ in range(2):
-        for at, variance in enumerate(noise):  # an outcome at a time, which takes less memory
-            inverse = torch.linalg.inv_ex(gram[at] + variance * identity).inverse
-            fitted[at], weight[at] = inverse @ cross[at], inverse @ gram[at]
+        list(in_threads(regress_on_polynomials, range(len(noise))))
         residual = square - (fitted * (2 * cross - gram @ fitted)).sum((2, 3))
         totals = torch.stack([residual, sums.size - weight.diagonal(0, 2, 3).sum(2)]).sum(-1)
         data.processes.add_up([totals])
