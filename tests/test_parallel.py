@@ -1,5 +1,6 @@
 """Work that is shared among threads or processes gives what it gives in turn."""
 
+import multiprocessing
 import os
 import threading
 import warnings
@@ -74,6 +75,75 @@ def test_processes_pass_on_warnings_errors_and_their_own_death(monkeypatch):
         list(in_processes(work, [0, 3]))
     with pytest.raises(MemoryError, match="killed"):
         list(in_processes(work, [4, 4]))
+
+
+def test_a_last_round_of_processes_keeps_the_order(monkeypatch):
+    monkeypatch.setattr(cores, "allowed_cores", lambda: 2)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
+    assert list(in_processes(lambda x: x * x, range(5))) == [0, 1, 4, 9, 16]
+
+
+class Owner:
+    """Its first item in each process waits for the other process, so that both take part."""
+
+    def __init__(self, factor, mishap=None):
+        self.factor, self.mishap, self.parent = factor, mishap, os.getpid()
+        self.meeting, self.has_met = multiprocessing.Barrier(2, timeout=60), False
+
+    def times(self, vector):
+        def work(item):
+            if not self.has_met:
+                self.has_met = self.meeting.wait() >= 0
+            if self.mishap:
+                self.mishap(item, os.getpid() != self.parent)
+            return self.factor * item * vector, os.getpid()
+
+        return work
+
+    def run(self, vector):
+        found, processes = zip(
+            *workers.in_workers(self, Owner.times, (vector,), range(30)), strict=True
+        )
+        assert torch.stack(found).equal(self.factor * torch.arange(30)[:, None] * vector)
+        return set(processes)
+
+
+@pytest.fixture
+def with_a_worker(monkeypatch):
+    monkeypatch.setattr(cores, "allowed_cores", lambda: 2)
+    monkeypatch.setattr(workers, "SECONDS_BEFORE_FORKING", 0)
+    with cores.sharing_cores():
+        yield
+    assert not multiprocessing.active_children()
+
+
+@pytest.mark.usefixtures("with_a_worker")
+def test_a_worker_follows_new_arguments_and_new_owners():
+    for factor in (2, 3):
+        owner = Owner(factor)
+        assert len(owner.run(torch.ones(3))) == 2
+        owner.run(torch.arange(200_000.0)[5::2])
+
+
+@pytest.mark.usefixtures("with_a_worker")
+def test_the_work_of_a_killed_worker_is_done_again():
+    owner = Owner(2, lambda _, in_worker: in_worker and os._exit(1))
+    assert owner.run(torch.ones(3)) == {os.getpid()}
+
+
+@pytest.mark.usefixtures("with_a_worker")
+def test_a_worker_passes_on_warnings_and_errors():
+    def warn(_, in_worker):
+        if in_worker:
+            warnings.warn("from the worker", torchfjm.FitWarning, stacklevel=1)
+
+    def refuse(item, _):
+        raise torchfjm.InputError(f"not {item}")
+
+    with pytest.warns(torchfjm.FitWarning, match="from the worker"):
+        Owner(2, warn).run(torch.ones(3))
+    with pytest.raises(torchfjm.InputError, match=r"not [01]"):
+        Owner(2, refuse).run(torch.ones(3))
 
 
 def test_a_search_in_processes_shows_none_of_lightnings_warnings(pbc, monkeypatch):

@@ -1,5 +1,7 @@
 """From log risks and a baseline to the chance of each cause within a window."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -26,14 +28,39 @@ def window_incidence(
     """
     edges = torch.stack([start, end]) if len(log_risk) == 1 else _edges(timeline, start, end)
     hazards = log_hazard[timeline.locate(edges, stratum)].exp().diff(dim=1)
-    risk, tiny = bounded_exp(log_risk), torch.finfo(log_risk.dtype).tiny
-    alive, incidence = torch.ones_like(risk[0]), torch.zeros_like(risk)
+    steps = _shared_steps if torch.is_grad_enabled() else _Steps.apply
+    return steps(hazards[:, :, None], bounded_exp(log_risk))
+
+
+def _shared_steps(hazards: Tensor, risk: Tensor) -> Tensor:
+    """From each step's `hazards` (cause, step, 1, ...), and `risk` (cause, node, ...)."""
+    floor = risk.new_tensor(-(torch.finfo(risk.dtype).tiny ** 0.5))  # an empty step would give 0/0
+    alive, per_risk = torch.ones_like(risk[0]), torch.zeros_like(risk)
     for step in hazards.unbind(1):
-        by_cause = step[:, None] * risk
-        total = by_cause.sum(0)
-        lost = -alive * torch.expm1(-total)
-        alive, incidence = alive - lost, incidence.addcmul(by_cause, lost / total.clamp(min=tiny))
-    return incidence
+        log_survival = floor
+        for hazard, own in zip(step, risk, strict=True):
+            log_survival = log_survival.addcmul(hazard, own, value=-1)
+        change = alive * log_survival.expm1()
+        alive = alive + change
+        per_risk.addcmul_(step, change / log_survival)
+    return per_risk * risk
+
+
+class _Steps(torch.autograd.Function):
+    """The same, with a forecast's draws as one more axis, which is twice as fast as vmap's way."""
+
+    forward = staticmethod(_shared_steps)
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        """There is no gradient."""
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, *tensors: Tensor) -> tuple[Tensor, int]:
+        pairs = zip(tensors, axes, strict=True)
+        moved = (x.unsqueeze(-2) if at is None else x.movedim(at, -2) for x, at in pairs)
+        hazards, risk = (x.contiguous() for x in moved)
+        return _shared_steps(hazards, risk.expand(-1, -1, info.batch_size, -1)), 2
 
 
 def _edges(timeline: Timeline, start: Tensor, end: Tensor) -> Tensor:

@@ -156,6 +156,8 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
     integrator: Integrator
     """The default one."""
     forecast_integrator: Integrator
+    heeds_survival = True
+    """Whether the time survived informs the scores."""
 
     def __init__(self, model: "JointModel", parameters: Parameters) -> None:
         self.model, self.parameters = model, parameters

@@ -52,9 +52,6 @@ ExactPosterior = Posterior[Positions, RiskPosterior]
 class ExactLikelihood(Likelihood[Positions, RiskPosterior, Integrator]):
     """The paper's equation 5, with the log risk s = z'γ_z + η'γ_η."""
 
-    heeds_survival = True
-    """Whether the time survived informs the scores."""
-
     def __init__(self, model: "JointModel", parameters: Parameters) -> None:
         super().__init__(model, parameters)
         self.timeline, self.integrator = model.timeline, Quadrature()
@@ -122,7 +119,7 @@ class ExactLikelihood(Likelihood[Positions, RiskPosterior, Integrator]):
         log_rates = self.log_rates(subjects, columns[..., :1])
         moves = self._log_risks(subjects, columns[..., 1:]) @ nodes[..., 1:].mT
         terms = subjects.event.T[..., None] * moves - bounded_exp(log_rates + moves)
-        return terms.sum(1) * self.heeds_survival
+        return terms.sum(1)
 
     def survival_slope(self, subjects: Subjects[Positions], rates: Tensor) -> Tensor:
         forms = self.parameters.weight[:, len(subjects.follow_up.covariates) :]
@@ -169,6 +166,9 @@ class PlugInLikelihood(ExactLikelihood):
         unfollowed = subjects.follow_up._replace(position=0 * subjects.follow_up.position)
         subjects = subjects._replace(event=0 * subjects.event, follow_up=unfollowed)
         return super().survival(subjects, scores, integrator)
+
+    def log_survival(self, subjects: Subjects[Positions], columns: Tensor, nodes: Tensor) -> Tensor:
+        return nodes.new_zeros(nodes.shape[:2])
 
     def _expected_from_start(self, subjects: Subjects[Positions]) -> Tensor:
         return (self(subjects).risk.mean + self.log_hazard[subjects.follow_up.position]).exp()

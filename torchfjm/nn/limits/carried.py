@@ -24,6 +24,8 @@ from torchfjm.nn.small_matrices import product
 
 POINTS = 24
 """For each draw of the parameters. Resampling fewer than were weighed would make them uneven."""
+UNWEIGHTED_POINTS = 16
+"""As good where the events do not weigh them, since Sobol's points balance in powers of two."""
 WIDER = 1.15
 """The points' scale in a model with sites, whose tails may be light. It weighs twice as many."""
 NETWORK_WIDTH = 512
@@ -68,14 +70,15 @@ class CarriedPosterior:
         self.likelihood, self.point = likelihood, self._full(centre + root @ self.mean)
         self.log_rates = likelihood.log_rates(subjects, self.point)
         self.root, self.total = root, self.rates.sum((1, 2))[:, None, None] + LEAST_RATE
-        self.informed = self._informed(likelihood, root)
-        self.slope = root.mT @ likelihood.survival_slope(subjects, self.rates)[..., None]
+        self.slope = self._slope(likelihood, root, self.rates)
+        self.informed = self._informed(likelihood, root, self.slope)
 
     def moments(self, draw: Likelihood, design: Tensor) -> tuple[Tensor, Tensor]:
         """Under the `draw`, the mean and variance of `design` (outcome, time, column, subject)."""
         scores, _, centre, root = self._condition(draw)
-        informed = self._informed(draw, root)
-        parts = [self._mean(draw, centre, root), informed, self.informed, self.spread]
+        slope = self._slope(draw, root, self.rates)
+        informed = self._informed(draw, root, slope)
+        parts = [self._mean(draw, centre, root, slope), informed, self.informed, self.spread]
         lines = root @ torch.cat(parts, 2)
         lines[..., :1] += centre
         fixed, random = design.tensor_split([len(self.subjects.sums.fixed)], 2)
@@ -101,16 +104,17 @@ class CarriedPosterior:
         later = subjects._replace(follow_up=follow_up or subjects.follow_up)
         log_rates = self.likelihood.log_rates(later, self.point)
         shares = log_rates.flatten(1).softmax(1).view_as(log_rates)
-        n_points = POINTS * (2 if self.likelihood.model.is_sampled else 1)
+        kept = POINTS if self.likelihood.heeds_survival else UNWEIGHTED_POINTS
+        n_points = kept * (2 if self.likelihood.model.is_sampled else 1)
         points = sobol_sets(n_draws, n_points, len(self.identity)).to(self.mean)
-        steps = torch.arange(n_draws * POINTS, device=points.device).to(points)
-        levels = ((steps + 0.5) / len(steps)).view(POINTS, n_draws).T
+        steps = torch.arange(n_draws * kept, device=points.device).to(points)
+        levels = ((steps + 0.5) / len(steps)).view(kept, n_draws).T
 
         def one(draw: Any, points: Tensor, levels: Tensor) -> Tensor:
             return work(draw, *self._sample(draw, later, shares, points, levels))
 
         n_rows = self.rates[0].numel() + 4 * sum(x.shape[1] for _, x, _ in self.predictors)
-        size = self.size + len(self.mean) * max(n_points * n_rows, POINTS * size)
+        size = self.size + len(self.mean) * max(n_points * n_rows, kept * size)
         size *= 1 if self.likelihood.model.neural is None else NETWORK_WIDTH
         return draws.map(one, points, levels, size=size)
 
@@ -118,7 +122,7 @@ class CarriedPosterior:
         self, draw: Any, later: Subjects, shares: Tensor, points: Tensor, levels: Tensor
     ) -> tuple[Tensor, Tensor]:
         _, sites, centre, root = self._condition(draw)
-        mean = self._mean(draw, centre, root)
+        mean = self._mean(draw, centre, root, self._slope(draw, root, self.rates))
         point = self._full(centre + root @ mean)
         # Householder's reflection turns the first axis to where the hazard rises fastest.
         steepest = normalize(root.mT @ draw.survival_slope(later, shares)[..., None], dim=1)
@@ -156,24 +160,25 @@ class CarriedPosterior:
         fixed = self.subjects.sums.fixed.T[..., None]
         return torch.cat([pad(fixed, (0, lines.shape[2] - 1)), lines], 1)
 
-    def _informed(self, draw: Likelihood, root: Tensor) -> Tensor:
+    def _slope(self, draw: Likelihood, root: Tensor, rates: Tensor) -> Tensor:
+        """The gradient in z (subject, latent, 1) of the events' log density, at these `rates`."""
+        return root.mT @ draw.survival_slope(self.subjects, rates)[..., None]
+
+    def _informed(self, draw: Likelihood, root: Tensor, slope: Tensor) -> Tensor:
         """u (subject, latent, 1), where the events take about uu' from the covariance of z.
 
         This is Laplace's approximation, with all the rows as one.
         """
-        slopes = [draw.survival_slope(self.subjects, x) for x in (self.rates, 0 * self.rates)]
-        slope = root.mT @ (slopes[1] - slopes[0])[..., None]
+        slope = self._slope(draw, root, 0 * self.rates) - slope
         return slope / (self.total + slope.square().sum(1, keepdim=True)).sqrt()
 
-    def _mean(self, draw: Likelihood, centre: Tensor, root: Tensor) -> Tensor:
+    def _mean(self, draw: Likelihood, centre: Tensor, root: Tensor, slope: Tensor) -> Tensor:
         """Of z, after a step for the first-order change in the gradient: (subject, latent, 1)."""
         log_rates = draw.log_rates(self.subjects, self._full(centre + root @ self.mean))
         rates = self.rates * (1 + (log_rates - self.log_rates))
         # The draw changes the rates, and the directions in which they act. The product of the two
         # changes is left out, since with many events it would swamp the step.
-        change = self.root.mT @ self.likelihood.survival_slope(self.subjects, rates)[..., None]
-        redirected = root.mT @ draw.survival_slope(self.subjects, self.rates)[..., None]
-        change = change + redirected - 2 * self.slope
+        change = self._slope(self.likelihood, self.root, rates) + slope - 2 * self.slope
         step = self.covariance @ change
         # A draw's hazard may see a direction that the estimates' does not. It adds this curvature.
         return self.mean + step / (1 + (step * change).sum(1, keepdim=True) / self.total)

@@ -69,7 +69,8 @@ def _sample(
     """Over the draws and the scores: (time, kind, draw, subject)."""
     carried = CarriedPosterior(likelihood, subjects, likelihood(subjects))
     each = [likelihood.look_ahead(subjects, batch, end) for end in times]
-    longest = likelihood.look_ahead(subjects, batch, times.amax(0))
+    last = times.amax(0)
+    longest = each[-1] if last.equal(times[-1]) else likelihood.look_ahead(subjects, batch, last)
 
     def chances(draw: Likelihood, columns: Tensor, nodes: Tensor) -> Tensor:
         return torch.stack([x.forecast(draw, columns, nodes) for x in each])
