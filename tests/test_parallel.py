@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import signal
 import threading
 import warnings
 
@@ -16,7 +17,7 @@ from torchfjm import simulate
 from torchfjm.estimation.engines.exact import engine, sample
 from torchfjm.estimation.engines.exact.engine import ExactEngine
 from torchfjm.estimation.engines.general import engine as general
-from torchfjm.parallel import cores, workers
+from torchfjm.parallel import cores, forking, workers
 from torchfjm.parallel.processes import in_processes
 from torchfjm.parallel.threads import in_threads
 
@@ -144,6 +145,41 @@ def test_a_worker_passes_on_warnings_and_errors():
         Owner(2, warn).run(torch.ones(3))
     with pytest.raises(torchfjm.InputError, match=r"not [01]"):
         Owner(2, refuse).run(torch.ones(3))
+
+
+@pytest.mark.usefixtures("with_a_worker")
+def test_a_users_time_limit_is_not_taken_for_a_lost_worker():
+    raised = []
+
+    def ring_once(_, in_worker):
+        if not in_worker and not raised:
+            raised.append(True)
+            raise TimeoutError
+
+    with pytest.raises(TimeoutError):
+        Owner(2, ring_once).run(torch.ones(3))
+
+
+def test_ctrl_c_waits_for_the_end_of_a_fork():
+    reached = []
+
+    def interrupted():
+        with forking.while_forking():
+            signal.raise_signal(signal.SIGINT)
+            reached.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert reached
+
+
+def test_nothing_is_forked_beside_a_users_daemon_thread():
+    finish = threading.Event()
+    (thread := threading.Thread(target=finish.wait, daemon=True)).start()
+    beside = forking.can_fork()
+    finish.set()
+    thread.join()
+    assert (beside, forking.can_fork()) == (False, True)
 
 
 def test_a_search_in_processes_shows_none_of_lightnings_warnings(pbc, monkeypatch):

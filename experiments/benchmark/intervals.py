@@ -32,7 +32,7 @@ def measure(folder: Path, quick: bool) -> Figures:
         fit, followed = torchfjm.fit(cohort, **options), np.flatnonzero(cohort.at_risk(LANDMARK))
         for size in [1] if quick else [1, 1000]:
             subjects = cohort.subset(np.resize(followed, size))
-            for kind in ("survival", "outcomes"):
+            for kind in ["survival", "outcomes", *["incidence"] * ("causes" in keys)]:
                 forecast = partial(getattr(fit, f"predict_{kind}"), subjects, LANDMARK, TIMES)
                 plain = partial(forecast, intervals=False)
                 ratios = [seconds(forecast, 1) / seconds(plain, 3) for _ in range(3)]

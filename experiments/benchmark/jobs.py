@@ -1,7 +1,7 @@
 """Times jobs in a process of its own. It uses only what the first release has, so it can time that.
 
 Run as a script, with the jobs' names as arguments, or else as lines of its input. It prints a line
-of JSON for each.
+of JSON for each. A name that ends in `?` only makes its job ready.
 """
 
 import json
@@ -38,6 +38,12 @@ def prepare(name: str) -> Callable[[], Any]:
         return partial(torchfjm.fit, pbc(event="ending", causes=["death", "transplant"]))
     if kind == "evaluate":
         return partial(torchfjm.evaluate, pbc(), [1, 3, 5], [3])
+    if kind == "select":
+        return partial(torchfjm.select, pbc())
+    if kind == "extended":
+        feature, _, count = count.partition(":")
+        simulation = torchfjm.simulate.extended(feature, int(count))
+        return partial(torchfjm.fit, simulation.cohort(), **simulation.model_options)
     if kind == "lines":
         cohort = pbc()
         subjects = cohort.subset(np.resize(np.flatnonzero(cohort.at_risk(3)), int(count)))
@@ -47,6 +53,7 @@ def prepare(name: str) -> Callable[[], Any]:
         forecast = torchfjm.fit(dementia(803, seed=1).cohort()).predict_survival
         return partial(forecast, cohort, 24, [36, 60])
     options: dict[str, Any] = {"unpenalised": {"smoothing": 0}, "values": {"association": "value"}}
+    options["two_step"] = {"method": "two_step"}
     return partial(torchfjm.fit, cohort, **options.get(kind, {}))
 
 
@@ -54,7 +61,10 @@ def main(names: Iterable[str]) -> None:
     warnings.simplefilter("ignore")
     torchfjm.fit(dementia(100).cohort(), max_iterations=2)  # the imports are not part of a job
     for name in names:
-        work, times = prepare(name), list[float]()
+        work, times = prepare(name.rstrip("?")), list[float]()
+        if name.endswith("?"):
+            print(json.dumps({"seconds": 0}), flush=True)
+            continue
         while len(times) < 5 and sum(times) < 1:
             start, result = time.perf_counter(), work()
             times.append(time.perf_counter() - start)

@@ -23,9 +23,11 @@ ROOT = Path(__file__).parents[2]
 JOBS = Path(__file__).with_name("jobs.py")
 
 
-def launch(code: Path, *arguments: Any, cores: int = 2, **variables: str) -> subprocess.Popen[str]:
+def launch(
+    code: Path, *arguments: Any, cores: int = 2, first_core: int = 0, **variables: str
+) -> subprocess.Popen[str]:
     """Python, with the package from the folder `code`."""
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    allowed = sorted(os.sched_getaffinity(0))[first_core : first_core + cores]
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         cwd=code,

@@ -1,10 +1,11 @@
-"""Jobs on two quiet cores, beside two busy processes, and on one core."""
+"""Jobs on two quiet cores, beside two busy processes, on one core, and on each core at once."""
 
 import json
 import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,9 +19,13 @@ NAMES = [
     "fit:100000",
     "fit:300000",
     "values:3000",
-    "values:7000",
+    "extended:causes:5000",
+    "extended:bernoulli:2000",
+    "extended:illness_death:3000",
+    "two_step:10000",
     "causes",
     "evaluate",
+    "select",
     "limits:5000",
     "lines:1000",
 ]
@@ -42,9 +47,9 @@ def busy_cores() -> Iterator[None]:
 
 
 @contextmanager
-def timer(cores: int) -> Iterator[Callable[[str], float]]:
+def timer(cores: int, first_core: int = 0) -> Iterator[Callable[[str], float]]:
     """From a job's name to its seconds, in a process that waits between jobs."""
-    with launch(ROOT, JOBS, cores=cores) as process:
+    with launch(ROOT, JOBS, cores=cores, first_core=first_core) as process:
 
         def seconds(name: str) -> float:
             assert process.stdin
@@ -58,14 +63,25 @@ def timer(cores: int) -> Iterator[Callable[[str], float]]:
 def measure(folder: Path, quick: bool) -> Figures:
     if sys.platform != "linux" or quick:
         return
-    with timer(2) as on_two, timer(1) as on_one:
+    with (
+        timer(2) as on_two,
+        timer(1) as on_one,
+        timer(1, first_core=1) as on_other,
+        ThreadPoolExecutor(1) as beside,
+    ):
         for name in NAMES:
             rounds = []
+            for each in (on_two, on_one, on_other):
+                each(f"{name}?")
             for _ in range(ROUNDS):  # in turns, since the machine's speed drifts
                 single, quiet = on_one(name), on_two(name)
+                # Two copies that share nothing show the most that the second core can give.
+                other, own = beside.submit(on_other, name), on_one(name)
+                most = single / own + single / other.result()
                 with busy_cores():
-                    rounds.append([quiet, on_two(name) / quiet, single / quiet])
-            labels = ("seconds", "times as long when busy", "times as long on one core")
+                    rounds.append([quiet, on_two(name) / quiet, single / quiet, most])
+            labels = ["seconds", "times as long when busy", "times as long on one core"]
+            labels.append("work done by two copies")
             for label, values in zip(labels, np.array(rounds).T, strict=True):
                 for title, summary in (("", np.median), (", least", min), (", most", max)):
                     yield f"{name}: {label}{title}", float(summary(values))

@@ -18,13 +18,13 @@ import torch
 from torchfjm.parallel import forking
 from torchfjm.parallel.messages import Mailbox
 
-AHEAD = 4
+AHEAD = 2
 """Items a core that may be done before their turn. It bounds the results that are held."""
 
 _copies = 1
 
 
-class WorkerLostError(OSError):
+class WorkerLostError(Exception):
     """A worker was killed, or its work raised an error."""
 
 
@@ -86,10 +86,10 @@ class Crew:
                 worker = multiprocessing.get_context("fork").Process(
                     target=self._serve, args=(job, owners), daemon=True
                 )
-                with forking.despite_idle_threads():
+                with forking.while_forking():
                     worker.start()
-                for action in (worker.close, worker.join, worker.kill):
-                    undo.callback(action)
+                    for action in (worker.close, worker.join, worker.kill):
+                        undo.callback(action)
                 self.sentinels.append(worker.sentinel)
             self.close = undo.pop_all().close
             """End the workers. That must follow any pass that was not finished."""

@@ -7,15 +7,17 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import wait
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 
 from torchfjm.parallel.cores import own
 
+HARMLESS = ("tqdm", "tensorboard", "ipykernel", "IPython")
+"""The packages whose daemon threads hold no lock that a fork needs. One inside BLAS would."""
 Noted = tuple[Any, list[Any]]
 """A result, and the warnings on the way to it."""
 
@@ -23,20 +25,39 @@ Noted = tuple[Any, list[Any]]
 def can_fork() -> bool:
     """Not where a GPU's driver or another of the user's threads may hold a lock.
 
-    It first waits for our own threads to be idle.
+    It first waits for our own threads to be idle. A program that collects its own children would
+    take ours too.
     """
     while own.sharing and own.sharing.aside:
         wait([own.sharing.aside.pop()])
-    others = [
-        x for x in threading.enumerate() if not x.daemon and not x.name.startswith("torchfjm")
-    ]
+    if sys.platform != "linux" or signal.getsignal(signal.SIGCHLD) != signal.SIG_DFL:
+        return False
+    others = [x for x in threading.enumerate() if not _is_harmless(x)]
     alone = others == [threading.current_thread()] and not multiprocessing.current_process().daemon
-    return sys.platform == "linux" and alone and not torch.cuda.is_available()
+    return alone and not torch.cuda.is_available()
 
 
-def despite_idle_threads() -> AbstractContextManager[Any]:
-    """Python warns of a fork beside any thread, but ours are idle then."""
-    return warnings.catch_warnings(action="ignore", category=DeprecationWarning)
+def _is_harmless(thread: threading.Thread) -> bool:
+    code = getattr(thread, "_target", None) or type(thread)
+    package = str(getattr(code, "__module__", "")).partition(".")[0]
+    return thread.name.startswith("torchfjm") or (thread.daemon and package in HARMLESS)
+
+
+@contextmanager
+def while_forking() -> Iterator[None]:
+    """Ctrl-C waits until the end, since it would be lost, or leave a child that nobody ends."""
+    interrupts, before = [], signal.getsignal(signal.SIGINT)
+    if defers := callable(before) and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
+    try:
+        # Python warns of a fork beside any thread, but ours are idle.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            yield
+    finally:
+        if defers:
+            signal.signal(signal.SIGINT, before)
+        if interrupts:
+            signal.raise_signal(signal.SIGINT)
 
 
 def noting_warnings(work: Callable[[Any], Any], item: Any) -> Noted:

@@ -7,9 +7,12 @@ from typing import IO, Any
 import torch
 from torch import Tensor
 
+MOST_KEPT = 2**23
+"""The bytes that a mailbox may keep for its next value, which saves finding new pages."""
+
 
 class Mailbox:
-    """It holds one value. Forks that are made later share it, and take turns to use it."""
+    """It holds one value, for one reader. Forks that are made later share it."""
 
     def __init__(self) -> None:
         self.file = os.fdopen(os.memfd_create("torchfjm"), "r+b", buffering=0)
@@ -23,7 +26,10 @@ class Mailbox:
     def get(self) -> Any:
         self.file.seek(0)
         with os.fdopen(self.file.fileno(), "rb", closefd=False) as file:
-            return pickle.load(file)
+            value = pickle.load(file)
+            if file.tell() > MOST_KEPT:
+                self.file.truncate(0)
+        return value
 
     def close(self) -> None:
         self.file.close()

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
@@ -42,10 +42,12 @@ def in_processes(
     context = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(count + extra, context, _start, ((work, items),))
     before = set(multiprocessing.active_children())
-    with forking.despite_idle_threads():
-        futures = [pool.submit(_work_on, at) for at in range(count)]
-    processes = set(multiprocessing.active_children()) - before
+    futures: list[Future[bytes]] = []
+    processes: set[Any] = set()
     try:
+        with forking.while_forking():
+            futures += [pool.submit(_work_on, at) for at in range(count)]
+            processes = set(multiprocessing.active_children()) - before
         for turn in range(len(items)):
             while len(futures) < len(items):
                 running = [x for x in futures if not x.done()]

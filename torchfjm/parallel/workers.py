@@ -15,7 +15,7 @@ from weakref import WeakValueDictionary
 import torch
 
 from torchfjm.parallel.cores import Sharing, own
-from torchfjm.parallel.crew import Crew, Job
+from torchfjm.parallel.crew import Crew, Job, WorkerLostError
 from torchfjm.parallel.forking import can_fork
 from torchfjm.parallel.threads import in_threads
 
@@ -91,8 +91,8 @@ class _Workers:
         self.dismiss()
         try:
             self.crew = Crew(self.count, self.owners)
-        except OSError:  # too little memory, or too many processes
-            self.may_fork = False
+        except OSError as error:
+            self._give_up(error)
         else:
             self.inherited.update(self.owners)
 
@@ -104,8 +104,14 @@ class _Workers:
             for result in self.crew.map(job, work):
                 left -= 1
                 yield result
-        except OSError:
-            self.may_fork = False
+        except (OSError, WorkerLostError) as error:
+            self._give_up(error)
         finally:
             if left:
                 self.dismiss()
+
+    def _give_up(self, error: Exception) -> None:
+        """After a lost worker, or a lack of memory or of processes. Threads then do the work."""
+        if isinstance(error, OSError) and error.errno is None:  # such as a user's own time limit
+            raise error
+        self.may_fork = False

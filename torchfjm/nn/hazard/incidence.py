@@ -42,7 +42,7 @@ def _shared_steps(hazards: Tensor, risk: Tensor) -> Tensor:
             log_survival = log_survival.addcmul(hazard, own, value=-1)
         change = alive * log_survival.expm1()
         alive = alive + change
-        per_risk.addcmul_(step, change / log_survival)
+        per_risk = per_risk.addcmul(step, change / log_survival)
     return per_risk * risk
 
 

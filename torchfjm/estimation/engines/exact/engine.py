@@ -31,7 +31,7 @@ from torchfjm.parallel.workers import in_workers
 
 CHUNK = 5000
 """Subjects at a time. It bounds the memory of a pass and keeps the work in cache."""
-LEAST_RUN = 2500
+LEAST_RUN = 3000
 """Fewer subjects than this would not be worth the overhead of the operations on them."""
 
 
