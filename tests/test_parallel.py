@@ -78,12 +78,6 @@ def test_processes_pass_on_warnings_errors_and_their_own_death(monkeypatch):
         list(in_processes(work, [4, 4]))
 
 
-def test_a_last_round_of_processes_keeps_the_order(monkeypatch):
-    monkeypatch.setattr(cores, "allowed_cores", lambda: 2)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
-    assert list(in_processes(lambda x: x * x, range(5))) == [0, 1, 4, 9, 16]
-
-
 class Owner:
     """Its first item in each process waits for the other process, so that both take part."""
 

@@ -1,10 +1,9 @@
 """Processes for whole fits, which Python's interpreter lock would make threads take in turn."""
 
 import multiprocessing
-import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
@@ -15,8 +14,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 MOST_FORKED_SUBJECTS = 20_000
 """A larger fit keeps the cores busy by itself, and several at once would need much memory."""
-MOST_EXTRA = 2
-"""Of processes beyond the number of cores, since each needs memory."""
 
 _work: Any = None
 """In a forked process: the function and the items that it inherited."""
@@ -35,29 +32,17 @@ def in_processes(
         yield from map(work, items)
         return
     dismiss_workers()
-    # Five folds would leave one of two cores idle for the fifth. So the last round has them all,
-    # if the system will hold the extra processes to the same cores.
-    is_held = len(os.sched_getaffinity(0)) == count
-    extra = len(items) % count if is_held and len(items) % count <= MOST_EXTRA else 0
     context = multiprocessing.get_context("fork")
-    pool = ProcessPoolExecutor(count + extra, context, _start, ((work, items),))
+    pool = ProcessPoolExecutor(count, context, _start, ((work, items),))
     before = set(multiprocessing.active_children())
     futures: list[Future[bytes]] = []
     processes: set[Any] = set()
     try:
         with forking.while_forking():
-            futures += [pool.submit(_work_on, at) for at in range(count)]
+            futures += [pool.submit(_work_on, at) for at in range(len(items))]
             processes = set(multiprocessing.active_children()) - before
-        for turn in range(len(items)):
-            while len(futures) < len(items):
-                running = [x for x in futures if not x.done()]
-                if len(running) < count or len(futures) >= len(items) - extra:
-                    futures.append(pool.submit(_work_on, len(futures)))
-                elif futures[turn].done():
-                    break
-                else:
-                    wait(running, return_when=FIRST_COMPLETED)
-            yield forking.raising_warnings(pickle.loads(futures[turn].result()))
+        for future in futures:
+            yield forking.raising_warnings(pickle.loads(future.result()))
     except BrokenProcessPool:
         raise MemoryError("A process was killed. Set OMP_NUM_THREADS=1 to run in one.") from None
     finally:
