@@ -176,6 +176,14 @@ def test_nothing_is_forked_beside_a_users_daemon_thread():
     assert (beside, forking.can_fork()) == (False, True)
 
 
+def test_a_data_loaders_handler_of_children_does_not_stop_forks():
+    before = signal.signal(signal.SIGCHLD, lambda *_: None)
+    try:
+        assert forking.can_fork()
+    finally:
+        signal.signal(signal.SIGCHLD, before)
+
+
 def test_a_search_in_processes_shows_none_of_lightnings_warnings(pbc, monkeypatch):
     monkeypatch.setattr(cores, "allowed_cores", lambda: 2)
     with warnings.catch_warnings(record=True, action="always") as caught:

@@ -9,7 +9,7 @@ import os
 import select
 import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from multiprocessing.connection import wait
 from typing import Any, NamedTuple
 
@@ -42,6 +42,13 @@ class Job(NamedTuple):
 def n_copies() -> int:
     """In a worker, how many workers there are. Otherwise 1."""
     return _copies
+
+
+def _end(worker: Any) -> None:
+    worker.kill()
+    worker.join()
+    with suppress(ValueError):  # if the program's own handler of SIGCHLD collected it first
+        worker.close()
 
 
 class _Queue:
@@ -88,8 +95,7 @@ class Crew:
                 )
                 with forking.while_forking():
                     worker.start()
-                    for action in (worker.close, worker.join, worker.kill):
-                        undo.callback(action)
+                    undo.callback(_end, worker)
                 self.sentinels.append(worker.sentinel)
             self.close = undo.pop_all().close
             """End the workers. That must follow any pass that was not finished."""

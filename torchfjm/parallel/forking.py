@@ -25,12 +25,12 @@ Noted = tuple[Any, list[Any]]
 def can_fork() -> bool:
     """Not where a GPU's driver or another of the user's threads may hold a lock.
 
-    It first waits for our own threads to be idle. A program that collects its own children would
-    take ours too.
+    It first waits for our own threads to be idle. A program that ignores SIGCHLD cannot wait for
+    a child. A handler, such as a DataLoader leaves, does no harm.
     """
     while own.sharing and own.sharing.aside:
         wait([own.sharing.aside.pop()])
-    if sys.platform != "linux" or signal.getsignal(signal.SIGCHLD) != signal.SIG_DFL:
+    if sys.platform != "linux" or signal.getsignal(signal.SIGCHLD) == signal.SIG_IGN:
         return False
     others = [x for x in threading.enumerate() if not _is_harmless(x)]
     alone = others == [threading.current_thread()] and not multiprocessing.current_process().daemon
