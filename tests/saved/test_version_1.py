@@ -1,4 +1,4 @@
-"""What a release saved opens whole, and gives the numbers that the release got from it."""
+"""What the first release saved opens whole, and gives the numbers that it got from it."""
 
 import json
 import shutil
@@ -11,6 +11,7 @@ from safetensors.torch import load_file
 
 import torchfjm
 from tests import cohorts, saved
+from tests.saved.expected import LIMITS, MARKER_LIMITS, assert_holds, assert_tables
 from torchfjm.cli import main
 
 VERSION_1 = saved.FOLDER / "version_1"
@@ -19,42 +20,6 @@ VERSION_1 = saved.FOLDER / "version_1"
 LINEAR = {"atol": 3e-4, "chances": 7e-3, "limits": 0.04}
 """The release's own errors for lines: its chances eight years ahead are 7e-3 from brute force, and
 their limits 0.03 from those of far more draws. Today's limits have an error of 0.01 there."""
-
-
-LIMITS, MARKER_LIMITS = 0.02, 3e-3
-"""The release sampled a chance's limits, with errors of up to 0.03. They may move within that. A
-marker's limits move by about a thousandth of the interval's width."""
-
-
-def assert_tables(found, path, atol=1e-9, chances=1e-9, limits=LIMITS):
-    expected = json.loads(path.read_text())
-    assert found.keys() == expected.keys()
-    for name, content in expected.items():
-        known, table = pd.DataFrame(content["data"], columns=content["columns"]), found[name]
-        assert json.loads(json.dumps(table.index.tolist())) == content["index"]
-        for column, values in known.items():
-            if values.dtype.kind == "f":
-                slack = limits if column in ("lower", "upper") else chances
-                slack = slack if name in ("survival", "incidence") else atol
-                if name == "outcomes" and column.endswith(("lower", "upper")):
-                    slack = MARKER_LIMITS
-                np.testing.assert_allclose(
-                    table[column], values, rtol=1e-6, atol=slack, err_msg=f"{name}: {column}"
-                )
-            else:
-                assert table[column].tolist() == values.tolist()
-
-
-def assert_holds(found, expected):
-    """Later releases may add keys."""
-    if isinstance(expected, dict):
-        for key, value in expected.items():
-            assert_holds(found[key], value)
-    elif isinstance(expected, list):
-        for pair in zip(found, expected, strict=True):
-            assert_holds(*pair)
-    else:
-        assert found == (pytest.approx(expected) if isinstance(expected, float) else expected)
 
 
 @pytest.mark.parametrize("name", saved.MODELS)

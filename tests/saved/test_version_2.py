@@ -1,0 +1,67 @@
+"""What release 0.2.0 saved opens whole, and gives the numbers that it got from it."""
+
+import json
+import shutil
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import torchfjm
+from tests import saved
+from tests.saved import kinds
+from tests.saved.expected import assert_holds, assert_tables
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchfjm.FitWarning")
+VERSION_2 = saved.FOLDER / "version_2"
+JOINT = [name for name in kinds.KINDS if name != "two_step"]
+
+
+@pytest.fixture(autouse=True)
+def _with_own_parts():
+    with kinds.own_parts():
+        yield
+
+
+@pytest.mark.parametrize("name", kinds.KINDS)
+def test_a_model_gives_every_number_that_it_gave_and_is_saved_again_whole(name, tmp_path):
+    folder = VERSION_2 / name
+    fit = torchfjm.load(folder)
+    assert_tables(kinds.numbers(fit, kinds.cohort(name)), folder / "tables.json")
+    assert_holds(fit.to_dict(), json.loads((folder / "summary.json").read_text()))
+
+    fit.save(tmp_path)
+    again = load_file(tmp_path / "model.safetensors")
+    for key, tensor in load_file(folder / "model.safetensors").items():
+        assert torch.equal(again[key], tensor), key
+    assert torchfjm.load(tmp_path).to_dict() == fit.to_dict()
+
+
+@pytest.mark.parametrize("name", JOINT)
+def test_a_state_dict_loads_into_a_new_model(name):
+    cohort = kinds.cohort(name)
+    others = cohort.subset(cohort.ids > 20)  # whose standardisation and events must not matter
+    model = torchfjm.training.build_model(others, **kinds.model_options(name))
+    model.load_state_dict(torch.load(VERSION_2 / name / "state_dict.pt"))
+    assert_tables(kinds.module_numbers(model, cohort), VERSION_2 / name / "module.json")
+
+
+def test_a_neural_associations_state_dict_gives_the_forecasts_that_it_gave():
+    cohort = kinds.cohort("features")
+    model = torchfjm.training.build_model(cohort, **kinds.model_options("features"))
+    model = kinds.with_network(model)
+    model.load_state_dict(torch.load(VERSION_2 / "network" / "state_dict.pt"))
+    found = kinds.forecasts(torchfjm.Forecaster(model, cohort.schema), cohort)
+    assert_tables(found, VERSION_2 / "network" / "tables.json")
+
+
+@pytest.mark.parametrize("run", [*JOINT, *(f"stopped_{name}" for name in kinds.STOPPED)])
+def test_a_run_resumes_to_the_releases_fit(run, tmp_path):
+    name, folder = run.removeprefix("stopped_"), shutil.copytree(VERSION_2 / run, tmp_path / "run")
+    options = kinds.KINDS[name][1] | {"intervals": "wald"}
+    fit = torchfjm.fit(kinds.cohort(name), output=folder, resume=True, report=False, **options)
+    known, done = torchfjm.load(VERSION_2 / name), kinds.STOPPED[name] if name != run else None
+    assert fit.history[:done].equals(known.history[:done])
+    assert fit.log_likelihood == pytest.approx(known.log_likelihood, abs=0.01)
+    gaps = (fit.coefficients.estimate - known.coefficients.estimate) / known.coefficients.std_error
+    assert not (gaps.abs() > 0.01).any()
