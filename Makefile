@@ -29,6 +29,7 @@ tutorial: $(READY)
 	$(BIN)/python docs/tools/transcript.py docs/tutorial.md
 
 lint: $(READY)
+	$(BIN)/pip check
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --num-workers 2

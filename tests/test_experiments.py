@@ -48,6 +48,11 @@ def checks(rates):
     assert rates.set_index("kind").flagged.to_dict() == {"right model": 0, "planted fault": 1}
 
 
+def combinations(outcomes):
+    assert outcomes.with_faults.sum() == 0
+    assert outcomes.set_index("outcome").cases["converged"] >= 0.75 * outcomes.cases.sum()
+
+
 def real_cohorts(scores):
     assert scores.model.tolist() == ["default", "selected", "Cox on last values"]
     assert scores.eval("auc > 0.75 and brier < 0.12").all()
@@ -109,7 +114,7 @@ def starts(misses):
 FINDINGS = {
     expect.__name__.removeprefix("real_"): expect
     for expect in (
-        *(analysis, cases, checks, real_cohorts, courses, coverage, current_values),
+        *(analysis, cases, checks, combinations, real_cohorts, courses, coverage, current_values),
         *(extensions, families, forecasts, small_studies, smoothing, starts),
     )
 }

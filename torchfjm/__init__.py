@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchfjm.results.fit import Fit, load
     from torchfjm.results.forecaster import Forecaster
 
-__version__ = "0.1.0"
+__version__ = "0.3.0.dev0"
 __all__ = [
     "Cohort",
     "DataWarning",

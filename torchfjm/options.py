@@ -142,11 +142,12 @@ class ModelOptions(Section):
     `shared` or `specific` (the paper's reduced models A and B), or `none`. For each curve at the
     time, give `value`, `slope` or `average`, a list of those, or a list for each outcome, as in
     `{"bili": ["value", "slope"]}`."""
-    baseline: Literal["auto", "breslow", "spline", "weibull"] = "auto"
+    baseline: Literal["auto", "breslow", "spline", "piecewise", "weibull"] = "auto"
     """The baseline hazard. `breslow` jumps at each event time, `spline` is a penalised spline for
-    its log, and `weibull` is a power of time. `auto` is `breslow` for the scores or plain lines of
-    Gaussian outcomes, with fixed covariates and up to three causes, and `spline` for any other
-    model."""
+    its log, `piecewise` is constant between breaks that follow the events, and `weibull` is a power
+    of time. `auto` is `breslow` for the scores or plain lines of Gaussian outcomes, with fixed
+    covariates and up to three causes. For any other model it is `spline`, or `piecewise` if the
+    events come in bursts."""
     association_by_event: dict[str, AssociationChoice] = Field(default={})
     """Another `association` for some causes, transitions or the recurrences, as in `{"transplant":
     "none"}`."""

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import brentq
 from scipy.special import chdtrc
@@ -14,6 +15,9 @@ from tests import cohorts
 from tests.cohorts import courses
 from tests.cohorts.courses import DEATH, LINES
 from torchfjm import InputError, plots, simulate
+from torchfjm.estimation.inference.curvature import balanced
+from torchfjm.results.marker_effects import risk_by_level
+from torchfjm.results.uncertainty import draw_parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfjm.FitWarning")
 SMALL = {"n_basis": 4, "smoothing": 0, "shared_rank": 1, "specific_rank": 1}
@@ -126,6 +130,47 @@ def test_with_one_term_a_markers_test_and_effect_are_its_hazard_ratios():
     assert len(plots.marker_effect(fit, "albumin").lines[0].get_xdata()) == len(effect)
     with pytest.raises(InputError, match="Did you mean 'bili'"):
         fit.marker_effect("bill")
+
+
+def test_a_markers_test_is_of_the_effect_that_its_plot_shows():
+    fit = cohorts.fitted_with()
+    tests = fit.marker_tests(landmark=2).loc["albumin"]
+    assert tests.p_value < 1e-3
+    assert tests.own_p_value > 0.1
+    assert (tests.df, tests.own_df) == (1, 2)
+    # With the scores in the hazard, the slope of the log cumulative hazard is what is tested.
+    draws = [balanced(fit.model), *draw_parameters(fit.model, fit._covariance)]
+    values, risks = risk_by_level(fit.model, draws, 1, 2, 2.5)
+    slopes = np.diff(np.log(-np.log1p(-risks[:, 10:12, 0]))) / np.diff(values[10:12])
+    assert np.sqrt(tests.statistic) == pytest.approx(-slopes[0, 0] / slopes[1:].std(), rel=0.1)
+
+
+def test_a_two_step_summary_says_that_weakly_identified_effects_can_be_too_large():
+    simulation = simulate.case_1(seed=5000)
+    fit = torchfjm.fit(simulation.cohort(), method="two_step", domain=(0, 1), n_basis=9)
+    truth = np.abs([*simulation.truth.coefficients.values()]).sum()
+    assert fit.coefficients.estimate.abs().sum() > 1.5 * truth
+    text = " ".join(fit.summary().split())
+    assert "many times too large, or have the wrong sign" in text
+    assert "towards 0" not in text
+
+
+def test_the_summary_labels_direct_effects_and_rows_at_average_covariates():
+    cohort = courses.cohort(**courses.DEATH, outcomes=["bili"])
+    fit = torchfjm.fit(cohort, **LINES, mean_covariates={"drug": "smooth"})
+    assert "Outcomes, at average covariates" in fit.summary()
+    assert "drug (direct)" in fit.summary()
+    assert "drug" in fit.coefficients.index
+    slopes = []
+    for arm in (0, 1):
+        new = pd.DataFrame({"id": [1], "year": 0, "age": 50, "drug": arm, "bili": None})
+        slopes.append(fit.predict_outcomes(new, 0, [0, 1], intervals=False)["mean"].diff()[1])
+    average = np.interp(cohort.covariates[:, 1].mean(), [0, 1], slopes)
+    assert fit.parameters.estimate["slope", "bili"] == pytest.approx(average, abs=1e-4)
+
+    scores = torchfjm.fit(cohort, **SMALL, mean_covariates=["drug"]).summary()
+    assert "those of drug also take in the effect of moving the means" in " ".join(scores.split())
+    assert "(direct)" not in scores
 
 
 def test_select_finds_the_true_association_and_noise():

@@ -265,7 +265,7 @@ def test_the_illness_death_example_runs_from_the_command_line(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "options", "message"),
     [
-        ("intervals", {"baseline": "breslow"}, "Use model.baseline: spline or weibull"),
+        ("intervals", {"baseline": "breslow"}, "Use model.baseline: spline, piecewise or weibull"),
         ("intervals", {"frailty": True}, "Give data.recurrences"),
         ("intervals", {"tie": ["age"]}, "nothing to tie"),
         ("intervals", {"time_effects": ["shared_1"]}, "Name 'shared'"),

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
@@ -72,3 +73,27 @@ def test_a_doubtful_test_file_is_flagged_in_the_result():
         assert (
             message in torchfjm.evaluate(cohort, 2, 30, test=test, model=fit, resamples=0).summary()
         )
+
+
+def test_time_not_at_risk_of_a_recurrence_is_not_scored_as_free_of_one():
+    simulation = torchfjm.simulate.extended("recurrences", 1500)
+    whole = simulation.tables["recurrences"]
+    ends = pd.Series(np.array([1.5, 2.5, np.inf])[whole.id % 3], whole.index)
+    cut = whole.assign(stop=whole.stop.clip(upper=ends), status=whole.status * (whole.stop <= ends))
+    complete, partial = (
+        torchfjm.Cohort.from_frame(simulation.visits, **simulation.columns, recurrences=table)
+        for table in (whole, cut[cut.start < ends])
+    )
+    options = {"kind": "linear", "association": "none", "baseline": "weibull"}
+    fit = torchfjm.fit(complete.subset(np.arange(150)), **options)
+    rows, observed = [], []
+    for test in (complete, partial):
+        result = torchfjm.evaluate(complete, [2], [2], test=test, model=fit, resamples=0)
+        own = "cause == 'recurrence' and model == 'joint model'"
+        rows.append(result.table.query(own).iloc[0])
+        groups = result.calibration.query(own)
+        observed.append(np.average(groups.observed, weights=groups.n))
+    assert rows[1].n_at_risk == np.count_nonzero(partial.at_risk(2) & (partial.ids % 3 > 0))
+    assert observed[1] == pytest.approx(observed[0], abs=0.04)
+    assert rows[1].brier == pytest.approx(rows[0].brier, abs=0.02)
+    assert rows[1].count_error == pytest.approx(rows[0].count_error, rel=0.3)

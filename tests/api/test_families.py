@@ -52,13 +52,13 @@ def test_a_line_with_no_association_matches_glmmadaptive(family):
     np.testing.assert_allclose(table.std_error[:2], errors, rtol=0.03)
 
 
-def test_an_ordinal_line_matches_glmmadaptive():
-    """With 17 nodes, and the cumulative logit's density given to it as a family of the user's."""
+def test_an_ordinal_line_matches_the_maximum_on_a_fine_grid():
+    """With 67 by 67 points. GLMMadaptive's 17 nodes are too few for so large a variance."""
     fit = torchfjm.fit(cohort_of(["edema"]), **ALONE, families={"edema": "ordinal"})
-    assert fit.log_likelihood - WEIBULL == pytest.approx(-1047.08, abs=0.2)
-    rows, expected = fit.parameters[:5], [-3.8585, 0.6191, 21.56, 0.9148, 3.7128]
-    assert (abs(rows.estimate - expected) < 0.15 * rows.std_error).all()
-    np.testing.assert_allclose(rows.std_error[:2], [0.4128, 0.1014], rtol=0.05)
+    assert fit.log_likelihood - WEIBULL == pytest.approx(-1047.225, abs=0.05)
+    rows, expected = fit.parameters[:5], [-3.8911, 0.6187, 21.800, 0.9258, 3.7185]
+    assert (abs(rows.estimate - expected) < 0.1 * rows.std_error).all()
+    np.testing.assert_allclose(rows.std_error, [0.4408, 0.1019, 4.462, 0.2729, 0.2234], rtol=0.03)
 
 
 def test_a_random_intercept_matches_clmm_of_the_r_package_ordinal():

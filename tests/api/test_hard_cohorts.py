@@ -21,6 +21,14 @@ HARD = {
         "Set data.entry",
     ),
     "two visit times": (VISITS[VISITS.month <= 6], {}, {}, "2 distinct values of 'month'"),
+    "one measurement each": (
+        VISITS.assign(
+            x=np.where(VISITS.month == VISITS.groupby("id").month.transform("max"), NOISE, np.nan)
+        ),
+        {"outcomes": [*OUTCOMES, "x"]},
+        {"max_iterations": 3},
+        "No subject has more than one measurement of 'x'",
+    ),
     "a gap": (
         VISITS.assign(month=VISITS.month * (1 - abs(NOISE) / 100))[~VISITS.month.between(30, 80)],
         {},

@@ -60,7 +60,7 @@ def test_a_loaded_fits_limits_do_not_depend_on_how_jumps_are_now_grouped(saved, 
 def test_a_later_format_asks_for_an_upgrade(saved):
     with safe_open(saved, "pt") as file:
         header = file.metadata()
-    assert header["format_version"] == "2"
+    assert header["format_version"] == "3"
     save_file({"x": torch.zeros(1)}, saved, header | {"format_version": "99"})
     with pytest.raises(torchfjm.InputError, match="Upgrade"):
         torchfjm.load(saved.parent)

@@ -35,7 +35,7 @@ def test_it_climbs_to_ems_maximum_in_fewer_iterations(name, hand_over):
 @pytest.mark.parametrize(
     ("feature", "options"),
     [
-        ("entry", {"smoothing": 2.0}),
+        ("separate_scales", {"smoothing": 2.0}),
         ("strata", {"smoothing": 0, "association": "shared"}),
         ("mean_covariates", {"smoothing": 0, "mean_covariates": ["drug"]}),
     ],

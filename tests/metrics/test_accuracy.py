@@ -123,3 +123,14 @@ def test_bad_arguments_are_refused(change, message):
     good = {"duration": [2, 5], "event": [1, 0], "risk": [0.9, 0.1], "landmark": 1, "horizon": 3}
     with pytest.raises(InputError, match=message):
         brier_score(**good | change)
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_risks_that_crowd_near_0_or_1_are_ranked_and_not_chained_into_ties(shift):
+    rng = np.random.default_rng(0)
+    score = rng.normal(size=5000)
+    case = rng.random(5000) < 0.1 * np.exp(score)
+    expected = (score[case, None] > score[~case]).mean()
+    risk = 1 - 1e-9 * np.exp(-score) if shift else 1e-9 * np.exp(score)
+    assert auc(2 - case, case, risk, 0, 1.5) == pytest.approx(expected, abs=1e-6)
+    assert concordance(2 - case, case, risk) == pytest.approx(expected, abs=1e-6)

@@ -47,7 +47,8 @@ def small(name, sampled=False, **more):
     visits["entry"] = (visits.id % 3 * 0.5).where(lambda x: x < visits.followup, 0)
     visits["albumin"] = visits.albumin.clip(lower=2.8)
     cohort = courses.cohort(visits, **keys, bounds={"albumin": [2.8, None]} if sampled else {})
-    options = {"association": "value", "shared_rank": 1, "specific_rank": 1, "n_basis": 4} | options
+    ranks = {"shared_rank": 1, "specific_rank": 1, "n_basis": 4}
+    options = {"association": "value", "baseline": "spline", **ranks} | options
     model = cohorts.rough_model(cohort, **options | more).requires_grad_(False)
     for baseline in filter(lambda x: x.is_smooth, model.baselines):
         baseline.coefficients /= 4
@@ -204,6 +205,7 @@ def test_the_forecasts_of_recurrences_solve_the_renewal_equation(name):
     [
         *((name, {}) for name in CASES),
         ("states", {"baseline": "breslow"}),
+        ("states", {"baseline": "piecewise"}),
         ("intervals, causes, entry", {"sampled": True}),
     ],
     ids=str,

@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from torchfjm.nn import CoxHead
+from torchfjm.comparators.cox import fit_cox
+from torchfjm.nn import Batch, CoxHead
 
 
 def column(*values):
@@ -66,3 +67,45 @@ def test_a_weight_of_0_leaves_a_subject_out_and_bad_values_are_refused():
     for keys in ({"weights": -weights}, {"entry": ENDS[0]}, {"strata": weights / 2}):
         with pytest.raises(ValueError, match=r"A weight|An entry|A stratum"):
             head().loss(X, *ENDS, **keys)
+
+
+def late_outlier():
+    """One subject enters late with an extreme covariate, and dies a day later."""
+    generator = torch.Generator().manual_seed(0)
+    x, entry, wait = torch.rand(3, 200, generator=generator, dtype=torch.float64)
+    x, entry = 4 * x, 5 * entry
+    wait = -3 * (-x).exp() * wait.log()
+    x[0], entry[0], wait[0] = 60, 4, 0.003
+    duration, event = entry + wait.clamp(max=1), wait < 1
+    at_risk = (entry < duration[event, None]) & (duration >= duration[event, None])
+
+    def loss(weight):
+        return (
+            (weight * x).masked_fill(~at_risk, -torch.inf).logsumexp(1) - weight * x[event]
+        ).sum()
+
+    return x[:, None], duration, event, entry, loss
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_a_late_entrant_of_huge_risk_spoils_no_earlier_risk_set(dtype):
+    x, duration, event, entry, by_hand = late_outlier()
+    made, weight = CoxHead(1).to(dtype), column(1).requires_grad_()
+    torch.nn.init.ones_(made.weight)
+    found, expected = (
+        made.loss(x.to(dtype), duration, event, reduction="sum", entry=entry),
+        by_hand(weight),
+    )
+    (found + expected).backward()
+    assert found.item() == pytest.approx(expected.item(), rel=1e-5)
+    assert made.weight.grad.item() == pytest.approx(weight.grad.item(), abs=1e-2)
+
+
+def test_nor_does_it_spoil_the_cox_model_of_the_comparators():
+    x, duration, event, entry, by_hand = late_outlier()
+    fit = fit_cox(x, Batch(*[x[:0, 0]] * 3, x, duration, event.long(), entry))
+    assert fit.converged
+    assert 0.7 < fit.weight.item() < 1.3
+    assert fit.log_likelihood == pytest.approx(-by_hand(fit.weight).item())
+    curvature = torch.autograd.functional.hessian(by_hand, fit.weight)
+    torch.testing.assert_close(fit.information, curvature)

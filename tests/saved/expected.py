@@ -11,10 +11,11 @@ LIMITS, MARKER_LIMITS = 0.02, 3e-3
 marker's limits move by about a thousandth of the interval's width."""
 
 
+STORED = ("parameters", "mean_bands")
 CHANCES = ("survival", "incidence", "states", "recurrences", "levels")
 
 
-def assert_tables(found, path, atol=1e-9, chances=1e-9, limits=LIMITS):
+def assert_tables(found, path, atol=1e-9, chances=1e-9, limits=LIMITS, marker_limits=MARKER_LIMITS):
     expected = json.loads(path.read_text())
     assert found.keys() == expected.keys()
     for name, content in expected.items():
@@ -24,8 +25,9 @@ def assert_tables(found, path, atol=1e-9, chances=1e-9, limits=LIMITS):
             if values.dtype.kind == "f":
                 slack = limits if str(column).endswith(("lower", "upper")) else chances
                 slack = slack if name in CHANCES else atol
+                slack = 1e-9 if name in STORED else slack
                 if name == "outcomes" and column.endswith(("lower", "upper")):
-                    slack = MARKER_LIMITS
+                    slack = marker_limits
                 np.testing.assert_allclose(
                     table[column], values, rtol=1e-6, atol=slack, err_msg=f"{name}: {column}"
                 )

@@ -15,6 +15,18 @@ from tests.saved.expected import assert_holds, assert_tables
 pytestmark = pytest.mark.filterwarnings("ignore::torchfjm.FitWarning")
 VERSION_2 = saved.FOLDER / "version_2"
 JOINT = [name for name in kinds.KINDS if name != "two_step"]
+EXACT = {"atol": 1e-6, "chances": 1e-6}
+SAMPLED = {"atol": 0.05, "chances": 0.01, "limits": 0.02, "marker_limits": 0.1}
+"""The release's own sampling error, which today's points do not repeat."""
+SEVERAL_HAZARDS = {"atol": 1e-6, "chances": 5e-4}
+SLACK = {
+    **dict.fromkeys(["student_binary", "ordinal_count", "own_parts"], SAMPLED),
+    "dispersed_bounded": SAMPLED | {"marker_limits": 0.7},  # of a count near 30
+    **dict.fromkeys(["four_causes", "states", "recurrences", "gaps"], SEVERAL_HAZARDS),
+    "intervals": {"atol": 1e-3, "chances": 1e-4},
+    "waves": {"atol": 1e-6, "chances": 0.04, "limits": 0.05},
+}
+"""The others are errors of quadrature. The release's were large for a spline with spikes."""
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +39,9 @@ def _with_own_parts():
 def test_a_model_gives_every_number_that_it_gave_and_is_saved_again_whole(name, tmp_path):
     folder = VERSION_2 / name
     fit = torchfjm.load(folder)
-    assert_tables(kinds.numbers(fit, kinds.cohort(name)), folder / "tables.json")
+    assert_tables(
+        kinds.numbers(fit, kinds.cohort(name)), folder / "tables.json", **SLACK.get(name, EXACT)
+    )
     assert_holds(fit.to_dict(), json.loads((folder / "summary.json").read_text()))
 
     fit.save(tmp_path)
@@ -43,7 +57,11 @@ def test_a_state_dict_loads_into_a_new_model(name):
     others = cohort.subset(cohort.ids > 20)  # whose standardisation and events must not matter
     model = torchfjm.training.build_model(others, **kinds.model_options(name))
     model.load_state_dict(torch.load(VERSION_2 / name / "state_dict.pt"))
-    assert_tables(kinds.module_numbers(model, cohort), VERSION_2 / name / "module.json")
+    assert_tables(
+        kinds.module_numbers(model, cohort),
+        VERSION_2 / name / "module.json",
+        **SLACK.get(name, EXACT),
+    )
 
 
 def test_a_neural_associations_state_dict_gives_the_forecasts_that_it_gave():
@@ -52,7 +70,7 @@ def test_a_neural_associations_state_dict_gives_the_forecasts_that_it_gave():
     model = kinds.with_network(model)
     model.load_state_dict(torch.load(VERSION_2 / "network" / "state_dict.pt"))
     found = kinds.forecasts(torchfjm.Forecaster(model, cohort.schema), cohort)
-    assert_tables(found, VERSION_2 / "network" / "tables.json")
+    assert_tables(found, VERSION_2 / "network" / "tables.json", **SAMPLED)
 
 
 @pytest.mark.parametrize("run", [*JOINT, *(f"stopped_{name}" for name in kinds.STOPPED)])
@@ -62,6 +80,7 @@ def test_a_run_resumes_to_the_releases_fit(run, tmp_path):
     fit = torchfjm.fit(kinds.cohort(name), output=folder, resume=True, report=False, **options)
     known, done = torchfjm.load(VERSION_2 / name), kinds.STOPPED[name] if name != run else None
     assert fit.history[:done].equals(known.history[:done])
-    assert fit.log_likelihood == pytest.approx(known.log_likelihood, abs=0.01)
+    error = known.record.sampling_error or known.record.integration_error or 0
+    assert fit.log_likelihood == pytest.approx(known.log_likelihood, abs=0.01 + 4 * error)
     gaps = (fit.coefficients.estimate - known.coefficients.estimate) / known.coefficients.std_error
-    assert not (gaps.abs() > 0.01).any()
+    assert not (gaps.abs() > (0.1 if known.record.sampling_error else 0.01)).any()

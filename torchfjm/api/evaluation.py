@@ -194,4 +194,5 @@ def _forecasts(
             scores = [targets.log_scores(model, new, landmark, x, log_risk) for x in horizons]
             columns["log_score"] = np.array(scores).T[:, None]
         arrays = np.broadcast_arrays(*map(np.asarray, columns.values()))
-        yield pd.DataFrame({key: x.ravel() for key, x in zip(columns, arrays, strict=True)})
+        table = pd.DataFrame({key: x.ravel() for key, x in zip(columns, arrays, strict=True)})
+        yield table[table.duration > landmark]  # less those who are not at risk of a recurrence

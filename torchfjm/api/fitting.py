@@ -1,5 +1,6 @@
 """From a cohort to a `Fit`."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -8,12 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchfjm.api.joint_run import Findings, JointRun
+from torchfjm.api.joint_run import CHECKPOINT, Findings, JointRun
 from torchfjm.comparators.marginal import Marginal
 from torchfjm.comparators.two_step import TwoStep, first_step, two_step
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.exclusions import Exclusion
-from torchfjm.errors import InputError
+from torchfjm.errors import FitWarning, InputError
 from torchfjm.memory import FOR_FIT, explaining_memory
 from torchfjm.metrics import concordance
 from torchfjm.nn.joint import JointModel
@@ -21,16 +22,18 @@ from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.parallel.cores import sharing_cores
 from torchfjm.parallel.threads import meanwhile
 from torchfjm.results.checks.all import misleading_noise
+from torchfjm.results.checks.entry import implausible_entrants
 from torchfjm.results.fit import Fit
 from torchfjm.results.record import Counts, Record
 from torchfjm.results.tables import finite
-from torchfjm.review.convergence import unusable_errors
+from torchfjm.review.convergence import NOT_CONVERGED, unusable_errors
 from torchfjm.review.data import review_data
 from torchfjm.review.estimates import separation
 from torchfjm.specify.build import assemble
 from torchfjm.specify.events import EVENT_KEYS
 from torchfjm.specify.resolve import resolve
 from torchfjm.training import EMModule, LogConcordance
+from torchfjm.training.checkpoint import read_checkpoint
 from torchfjm.training.module import EM_KEYS
 from torchfjm.training.trainer import check_settings, uses_several_processes
 
@@ -61,6 +64,9 @@ class Fitting:
         self.cohort.check()
         self.digest = digest()
         self.model_options, self.options, self.notes = resolve(self.cohort, model, fit)
+        chose_pieces = (model.baseline, self.model_options.baseline) == ("auto", "piecewise")
+        if chose_pieces and resume and folder and _was_a_spline(folder):  # as in release 0.2.0
+            self.model_options = self.model_options.model_copy(update={"baseline": "spline"})
         self.marginal = marginal
         self.method: JointRun | TwoStep
         check_settings(trainer)
@@ -103,9 +109,9 @@ class Fitting:
             raise refusal
         model, _, inference, log_risk, partial, converged, _ = self.method
         failure = None if converged else "The Cox step did not converge. Use fewer terms."
-        warnings = list(separation(model, self.cohort.schema, inference))
+        doubts = list(separation(model, self.cohort.schema, inference))
         record = {"history": [], "cox_log_likelihood": partial}
-        return self._result(Findings(inference, log_risk, failure, warnings, record))
+        return self._result(Findings(inference, log_risk, failure, doubts, record))
 
     def _take_two_steps(self) -> TwoStep:
         self.marginal = self.marginal or first_step(self.cohort, self.model_options)
@@ -137,7 +143,14 @@ class Fitting:
         )
         fit = Fit(self.model.cpu(), record, inference.covariance)
         noted = [*record.warnings, *(misleading_noise(fit, cohort) if fit.converged else ())]
-        fit.record = record.model_copy(update={"warnings": noted, "concordance": finite(ranked())})
+        changes: dict[str, Any] = {"warnings": noted, "concordance": finite(ranked())}
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            doubt, is_fatal = implausible_entrants(fit, cohort)
+        if is_fatal:
+            changes |= {"converged": False, "warnings": [f"{NOT_CONVERGED}. {doubt}", *noted]}
+        elif doubt:
+            noted.append(doubt)
+        fit.record = record.model_copy(update=changes)
         return fit
 
     def _fingerprint(self) -> str:
@@ -151,6 +164,10 @@ class Fitting:
             self.options.model_dump_json(exclude={"max_iterations", "intervals"}),
         )
         return "".join([*parts, self.digest])
+
+
+def _was_a_spline(folder: Path) -> bool:
+    return '"baseline":"spline"' in read_checkpoint(folder / CHECKPOINT).get("fingerprint", "")
 
 
 def _concordance(cohort: Cohort, risk: np.ndarray) -> float:

@@ -21,6 +21,7 @@ from torchfjm.parallel.processes import in_processes
 from torchfjm.results.export.rounding import grid_of
 from torchfjm.results.fit import Fit
 from torchfjm.specify.families import serial_outcomes
+from torchfjm.specify.resolve import smooth_baseline
 
 RANKS = ("shared_rank", "specific_rank")
 SEARCHED = (*RANKS, "association", "families", "serial", "baseline")
@@ -102,7 +103,8 @@ def select_model(cohort: Cohort, config: Config) -> Selection:
     if grid.criterion == "brier" and not cohort.schema.has_event:
         raise InputError("select.criterion: brier needs an event. Use bic or aic.")
     if searches_more and model.baseline == "auto" and cohort.schema.has_event:
-        model = model.model_copy(update={"baseline": "spline"})  # one kind, to compare likelihoods
+        # One kind for all, so that their likelihoods can be compared.
+        model = model.model_copy(update={"baseline": smooth_baseline(cohort, model)})
 
     search, cells = _Search(cohort, config), _cells(cohort, grid, model)
     if searches_more:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchfjm.data.by_subject import closes_subject
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.outside import ById
 from torchfjm.data.schema import Schema
@@ -99,17 +100,39 @@ def _states(new: Cohort, ends: np.ndarray) -> Columns:
 
 
 def _recurrences(new: Cohort, landmark: float, ends: np.ndarray) -> Columns:
-    """The next recurrence competes with the terminal causes, which take no notice of it."""
+    """The next recurrence competes with the terminal causes, which take no notice of it.
+
+    Time not at risk censors it. It censors the count too, unless it is a pause after a recurrence.
+    """
     (subject, time, cause), n_causes = new.events(), new.schema.n_causes
     later = (cause == n_causes) & after(time, landmark, new.tolerance)
     upcoming = np.full(new.n_subjects, np.inf)
     np.minimum.at(upcoming, subject[later], time[later])
-    recurs = np.isfinite(upcoming)[:, None] & (np.arange(n_causes) == n_causes - 1)
+    lapse, is_next = _first_lapse(new, landmark), np.arange(n_causes) == n_causes - 1
+    seen_until, is_whole = np.minimum(lapse, new.duration), lapse >= new.duration
+    recurs = upcoming <= seen_until
+    duration, event = (
+        np.minimum(upcoming, seen_until),
+        np.where(recurs, n_causes, new.cause * is_whole),
+    )
     inside = (subject[later & by(time, end, new.tolerance)] for end in ends)
     return {
-        "duration": np.where(recurs, upcoming[:, None], new.duration[:, None])[..., None],
-        "event": np.where(recurs, n_causes, new.cause[:, None])[..., None],
+        "duration": np.where(is_next, duration[:, None], new.duration[:, None])[..., None],
+        "event": np.where(is_next, event[:, None], new.cause[:, None])[..., None],
         "count": np.array([np.bincount(x, minlength=new.n_subjects) for x in inside]).T[:, None],
-        "followed_until": new.duration[:, None, None],
-        "ended": new.event[:, None, None],
+        "followed_until": seen_until[:, None, None],
+        "ended": (new.event & is_whole)[:, None, None],
     }
+
+
+def _first_lapse(new: Cohort, landmark: float) -> np.ndarray:
+    """(subject) When their recurrences stop being seen, or the landmark if not at risk then."""
+    subject, start, stop, event, _ = new.spells(new.schema.n_causes)
+    resumes = ~closes_subject(subject) & (event | (np.roll(start, -1) == stop))
+    ahead = after(stop, landmark, new.tolerance)
+    lapse = np.full(new.n_subjects, np.inf)
+    np.minimum.at(lapse, subject[ahead & ~resumes], stop[ahead & ~resumes])
+    at_risk = np.isin(
+        np.arange(new.n_subjects), subject[ahead & by(start, landmark, new.tolerance)]
+    )
+    return np.where(at_risk, lapse, landmark)

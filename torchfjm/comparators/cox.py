@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfjm.data.batch import Batch
 from torchfjm.estimation.linear_algebra import solve
 from torchfjm.nn.hazard.breslow import Breslow, Timeline
+from torchfjm.nn.hazard.segment_tree import SegmentTree
 
 MOST_ITERATIONS = 50
 
@@ -38,21 +39,25 @@ def fit_cox(features: Tensor, batch: Batch, cause: int = 1, n_strata: int = 1) -
     baseline.place(batch.duration[event], None if batch.stratum is None else batch.stratum[event])
     timeline = Timeline([baseline])
     (position,) = timeline.locate(batch.duration, batch.stratum)
-    entry = 0 * position if batch.entry is None else timeline.locate(batch.entry, batch.stratum)[0]
     events = torch.bincount(position[event], minlength=1 + len(baseline.times))[1:].to(features)
-    with_one = torch.nn.functional.pad(features, (1, 0), value=1.0)
+    with_one, tree = torch.nn.functional.pad(features, (1, 0), value=1.0), None
+    if batch.entry is not None:
+        (low,) = timeline.locate(batch.entry, batch.stratum)
+        if batch.stratum is not None:
+            low = low.maximum(torch.searchsorted(baseline.strata, batch.stratum.long()))
+        tree = SegmentTree(low, position, len(events))
 
     def at(weight: Tensor) -> CoxFit:
         risk = (features @ weight).exp()[:, None]
-        table = features.new_zeros(1 + len(events), with_one.shape[1])
-        table.index_add_(0, position, risk * with_one).index_add_(
-            0, entry, risk * with_one, alpha=-1
-        )
-        sums = timeline.at_risk(table[1:])
-        average = sums[:, 1:] / sums[:, :1]
+        if tree:
+            sums = tree.at_risk(risk * with_one)
+            hazard = tree.while_at_risk(events / sums[:, 0])
+        else:
+            table = features.new_zeros(1 + len(events), with_one.shape[1])
+            sums = timeline.at_risk(table.index_add_(0, position, risk * with_one)[1:])
+            hazard = timeline.log_cumulative((events / sums[:, 0]).log()).exp()[position]
+        average, exposure = sums[:, 1:] / sums[:, :1], risk[:, 0] * hazard
         baseline.log_jumps.copy_((events / sums[:, 0]).log())
-        hazard = timeline.log_cumulative(baseline.log_jumps).exp()
-        exposure = risk[:, 0] * (hazard[position] - hazard[entry])
         information = features.T * exposure @ features - average.T * events @ average
         value = features[event].sum(0) @ weight - events @ sums[:, 0].log()
         return CoxFit(weight, information, baseline, events, average, value.item(), False)

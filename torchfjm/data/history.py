@@ -38,6 +38,8 @@ class History(Panel):
     """(subject) The time of the last row, with or without a measurement. NaN if none has one."""
     onset: Floats = field(metadata=BY_SUBJECT)
     """(subject) The first visit with the event's diagnosis, if the data show one. Otherwise NaN."""
+    entered: Floats = field(metadata=BY_SUBJECT)
+    """(subject) The time of a delayed entry, if the data show one. Otherwise NaN."""
 
     def until(self, landmark: ArrayLike) -> Self:
         """The same subjects, with no trace of their rows after the landmark.
@@ -48,14 +50,14 @@ class History(Panel):
         if problem := self.late_covariates(landmark):
             raise InputError(problem)
         earlier = super().until(landmark)
-        last_visit, onset = (
+        last_visit, onset, entered = (
             np.where(by(times, np.asarray(landmark), self.tolerance), times, np.nan)
-            for times in (self.last_visit, self.onset)
+            for times in (self.last_visit, self.onset, self.entered)
         )
         np.fmax.at(last_visit, earlier.subject, earlier.time)
         if (steps := earlier.steps) is not None:
             np.fmax.at(last_visit, steps.subject, np.where(steps.event > 0, steps.time, np.nan))
-        return replace(earlier, last_visit=last_visit, onset=onset)
+        return replace(earlier, last_visit=last_visit, onset=onset, entered=entered)
 
     def __repr__(self) -> str:
         return f"History({self.n_subjects} subjects, {self.n_visits} visits)"
@@ -91,7 +93,8 @@ def read_history(
     rows = rows and rows._replace(start=ends[0], stop=ends[1]).in_order()
     kept, never = records.ledger.kept, np.full(len(records.ids), np.inf)
     _require(schema.origin, records.ids, kept & clock.lacks_origin)
-    covariates = read_covariates(records, schema, time, Span(_start(records, clock), never, within))
+    entry = _start(records, clock)
+    covariates = read_covariates(records, schema, time, Span(entry, never, within))
     for covariate in covariates:
         if (late := kept & covariate.known_too_late).any():
             raise InputError(
@@ -122,15 +125,16 @@ def read_history(
         steps,
         last_visit=last_visit,
         onset=read_onset(records, time),
+        entered=entry if schema.entry else np.nan * entry,
     )
     warn_of(history.exclusions, stacklevel=2)
     return history
 
 
 def _start(records: Records, clock: Clock) -> Floats:
-    """(subject) When follow-up began, if a time-varying covariate needs that and the data say."""
+    """(subject) When follow-up began, or NaN if that is late and the data do not say."""
     name = records.options.entry
-    if name and records.options.time_varying and records.having(name):
+    if name and records.having(name):
         return records.per_subject(name, lambda rows: clock.elapsed(rows, name), is_time=True)
     return np.full(len(records.ids), np.nan if name else 0.0)
 

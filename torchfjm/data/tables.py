@@ -48,8 +48,8 @@ def read_tables(
         by_visit += ends * options.start_stop
         by_subject += filter(None, [*ends, options.event_after, options.entry])
 
-    # New subjects need no entry, but it says by when a time-varying covariate must be known.
-    wanted = [*by_subject, *filter(None, [options.entry if options.time_varying else None])]
+    # New subjects need no entry, but it says until when they are known to be event-free.
+    wanted = [*by_subject, *filter(None, [options.entry])]
     optional = [*wanted, *filter(None, [None if follow_up else options.diagnosis])]
     tables = _read_visits(options, given.visits, request_for(options, "visits", by_visit, optional))
     # The time and the values of a long table belong to the visits, whatever else has their names.

@@ -26,8 +26,8 @@ def jacobian(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
         at = at.detach().clone().requires_grad_()
         values = function(at)
         flat, size = values.flatten(), max(4, ENTRIES_AT_ONCE // len(at))
-        rows = at.new_empty(len(flat), len(at))
-        for start in range(0, len(flat), size):
+        rows = at.new_zeros(len(flat), len(at))
+        for start in range(0, len(flat) * flat.requires_grad, size):  # a constant has no graph
             seeds = flat.new_zeros(min(size, len(flat) - start), len(flat))
             seeds.diagonal(start).fill_(1)
             (rows[start : start + size],) = torch.autograd.grad(

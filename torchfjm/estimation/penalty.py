@@ -108,7 +108,7 @@ class CurvePenalty(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """Half the weighted sum of squares of `roughness`, plus any prior on the noise."""
+    """Half the weighted sum of squares of `roughness`, plus any weak priors."""
 
     weights: Tensor
     """The curves' weights, then each penalised baseline's, and then each effect's over time."""
@@ -120,10 +120,12 @@ class Penalty(NamedTuple):
     ranks: Tensor
     """The rank of each weight's penalty: the number of parameters that it shrinks."""
     noise_prior: NoisePrior
+    baseline_prior: Tensor
+    """Its root, on the baselines' coefficients: (row, coefficient)."""
 
     @classmethod
     def uniform(cls, model: JointModel, weight: float, baseline_weight: float = 1.0) -> Self:
-        """With one `weight` for all the curves, and no prior."""
+        """With one `weight` for all the curves, and no prior on the noise."""
         loadings = model.working_parameters().loadings
         curves = CurvePenalty.of(model.mfmm.basis, loadings, weight)
         roots, effects = [x.roughness() for x in model.baselines], model.terms.roughness()
@@ -140,10 +142,12 @@ class Penalty(NamedTuple):
             owner=torch.cat([owner, owner.new_tensor(owners)]),
             ranks=curves.roots.new_tensor(curves.ranks + sizes),
             noise_prior=NoisePrior.none(loadings.log_noise),
+            baseline_prior=torch.block_diag(*(x.prior_root() for x in model.baselines)),
         )
 
     def __call__(self, parameters: Parameters) -> Tensor:
         cost = self.weights[self.owner] @ self.roughness(parameters).square() / 2
+        cost = cost + (self.baseline_prior @ parameters.baseline).square().sum() / 2
         return cost + self.noise_prior(parameters.loadings.log_noise)
 
     def roughness(self, parameters: Parameters) -> Tensor:

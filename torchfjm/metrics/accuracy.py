@@ -19,7 +19,7 @@ from torchfjm.metrics.inputs import (
     check_positive_integer,
     check_probabilities,
 )
-from torchfjm.metrics.ranking import TIE
+from torchfjm.metrics.ranking import ranks_among
 from torchfjm.metrics.survival import uncensored_probability
 
 
@@ -69,10 +69,10 @@ def auc(
     if isinstance(weights, str):
         return float("nan")
     order = np.argsort(forecasts.risk)
-    ascending = forecasts.risk[order]
-    level = np.append(0, np.cumsum(np.diff(ascending) > TIE))
-    cases, controls = (np.bincount(level, weight[order]) for weight in weights)
-    return float(cases @ (controls.cumsum() - controls / 2) / (cases.sum() * controls.sum()))
+    controls, is_case = np.append(0, weights.control[order].cumsum()), weights.case > 0
+    below, not_above = ranks_among(forecasts.risk[order], forecasts.risk[is_case])
+    beaten = (controls[below] + controls[not_above]) / 2
+    return float(np.average(beaten, weights=weights.case[is_case]) / controls[-1])
 
 
 def brier_score(

@@ -9,7 +9,7 @@ from torchfjm.errors import InputError
 from torchfjm.metrics.inputs import as_follow_up, as_vector, check_positive_integer, tied_follow_up
 
 TIE = 1e-8
-"""Risks this close count as equal."""
+"""Risks this close count as equal. Near 0 or 1, it is a share of the distance from there."""
 FEW_PAIRS = 100_000
 """Up to here, comparing every pair is quicker."""
 
@@ -74,12 +74,16 @@ def concordance(
     return float(totals[0] / totals[1]) if totals[1] else float("nan")
 
 
+def ranks_among(ascending: np.ndarray, risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each `risk`, how many of the sorted ones are clearly below it, and are not above it."""
+    margin = TIE * np.minimum(np.abs(risk), np.abs(1 - risk)).clip(max=1)
+    return ascending.searchsorted(risk - margin), ascending.searchsorted(risk + margin, "right")
+
+
 def _pairs(cases: np.ndarray, risk: np.ndarray, start: np.ndarray) -> tuple[float, float]:
     """The concordant pairs, and all the pairs, of each case with `risk[start:]`."""
     ascending = np.sort(risk)
-    clearly_below = np.searchsorted(ascending, cases - TIE, "left")
-    not_above = np.searchsorted(ascending, cases + TIE, "right")
-    limits = np.concatenate([clearly_below, not_above])
+    limits = np.concatenate(ranks_among(ascending, cases))
     count = _count_below(np.searchsorted(ascending, risk), np.concatenate([start, start]), limits)
     return count / 2, (len(risk) - start).sum()
 

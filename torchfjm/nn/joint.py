@@ -16,7 +16,9 @@ from torchfjm.nn.hazard.checks import check_follow_up
 from torchfjm.nn.hazard.cox import CoxHead
 from torchfjm.nn.hazard.events import CompetingRisks, EventModel
 from torchfjm.nn.hazard.follow_up import Events, longest_gap_of, padded_events
+from torchfjm.nn.hazard.interval import spread_over_intervals
 from torchfjm.nn.hazard.neural import NeuralAssociation
+from torchfjm.nn.hazard.piecewise import PiecewiseBaseline
 from torchfjm.nn.hazard.smooth import SplineBaseline, WeibullBaseline
 from torchfjm.nn.hazard.terms import Design, Place, Terms
 from torchfjm.nn.hazard.time_effects import TimeBasis
@@ -24,7 +26,7 @@ from torchfjm.nn.likelihoods.base import Likelihood, Posterior, Subjects
 from torchfjm.nn.likelihoods.exact import ExactLikelihood
 from torchfjm.nn.likelihoods.general import GeneralLikelihood
 from torchfjm.nn.likelihoods.neural import NeuralLikelihood
-from torchfjm.nn.likelihoods.sampled import SampledLikelihood, own_rotations
+from torchfjm.nn.likelihoods.sampled import SampledLikelihood, count_twins, own_rotations
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.precision import full_precision
 from torchfjm.nn.standardise import Standardise
@@ -33,6 +35,7 @@ from torchfjm.nn.trajectories.mixed import Estimates, MixedModel, Scores
 BASELINES: dict[str, Any] = {
     "breslow": Breslow,
     "spline": SplineBaseline,
+    "piecewise": PiecewiseBaseline,
     "weibull": WeibullBaseline,
 }
 MOST_EXACT_CAUSES = 3
@@ -57,7 +60,7 @@ class JointModel(nn.Module):
             also be an `Association`.
         n_causes: The number of competing causes.
         n_strata: The number of strata, each of which has a baseline of its own.
-        baseline: The form of h₀: "breslow", "spline" or "weibull".
+        baseline: The form of h₀: "breslow", "spline", "piecewise" or "weibull".
         time_varying: Whether batches may hold covariates that change.
         events: In place of `n_causes`, a model of several states or of recurrences.
         design: The terms that some causes lack or share, and those whose effects change in time.
@@ -182,15 +185,17 @@ class JointModel(nn.Module):
         for part in parts:
             found = Events.of(part)
             stratum = 0 * found.subject if part.stratum is None else part.stratum[found.subject]
-            columns.append((found.time, found.gap, found.cause, stratum))
+            after = found.time if part.event_after is None else part.event_after[found.subject]
+            columns.append((after, found.time, found.gap, found.cause, stratum))
             longest_gap = longest_gap.maximum(longest_gap_of(part))
-        time, gap, cause, stratum = map(torch.cat, zip(*columns, strict=True))
+        after, time, gap, cause, stratum = map(torch.cat, zip(*columns, strict=True))
         for at, baseline in enumerate(self.baselines):
             own = cause == 1 + at
             if at in self.events.gap_causes:
                 baseline.adapt(gap[own], stratum[own], 0 * end, longest_gap)
             else:
-                baseline.adapt(time[own], stratum[own], start, end)
+                onsets = spread_over_intervals(after[own], time[own])
+                baseline.adapt(onsets, stratum[own], start, end)
         for basis in (x for x in self.modules() if isinstance(x, TimeBasis)):
             basis.adapt(time, start, end)
 
@@ -241,16 +246,16 @@ class JointModel(nn.Module):
 
     @full_precision
     def posterior(self, batch: Batch, log_risk: Tensor | None = None) -> Posterior:
-        return self.likelihood()(self.prepare(batch, log_risk))
+        twins = count_twins(self, [batch])[0] if self.is_sampled else None
+        return self.likelihood()(self.prepare(batch, log_risk, twins))
 
     @full_precision
     def posterior_and_ranking(
         self, batch: Batch, log_risk: Tensor | None
     ) -> tuple[Posterior, Tensor]:
         """Also a log risk (subject) of the first cause, given the outcomes alone, to rank by."""
-        likelihood = self.likelihood()
-        posterior = likelihood(self.prepare(batch, log_risk))
-        return posterior, likelihood.log_risk(posterior)
+        posterior = self.posterior(batch, log_risk)
+        return posterior, self.likelihood().log_risk(posterior)
 
     @property
     def head(self) -> CoxHead:
@@ -327,8 +332,13 @@ class JointModel(nn.Module):
         """How many subjects' forecasts to hold in memory together."""
         return self._likelihood.subjects_at_once(self)
 
-    def prepare(self, batch: Batch, log_risk: Tensor | None = None, **how: Any) -> Subjects:
-        """Do, once, all the work on `batch` that does not depend on the parameters."""
+    def prepare(
+        self, batch: Batch, log_risk: Tensor | None = None, twins: Tensor | None = None, **how: Any
+    ) -> Subjects:
+        """Do, once, all the work on `batch` that does not depend on the parameters.
+
+        `twins` (subject) are from `count_twins`, for a sampled likelihood that is to be summed.
+        """
         batch = batch if log_risk is None else batch.with_log_risk(log_risk)
         sums, listed = self.mfmm.read(batch)
         check_follow_up(self, batch)
@@ -343,7 +353,7 @@ class JointModel(nn.Module):
             event=event.to(zeros.dtype),
             constant=constant.masked_fill(((event > 0) & ~possible).any(0), -math.inf),
             listed=listed,
-            rotation=own_rotations(self, batch) if self.is_sampled else None,
+            rotation=own_rotations(self, batch, twins) if self.is_sampled else None,
         )
 
     def working_parameters(self) -> Parameters:
@@ -393,6 +403,15 @@ class JointModel(nn.Module):
         """The γ that keeps each hazard when the loadings are `rotated` by these matrices."""
         terms, features = self.split(weight)
         return torch.cat([terms, self.association.rotated(features, shared, specific)], 1)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # `baseline: auto` chooses between these by the data, so a new model may have the other.
+        for at, head in enumerate(self.heads):
+            for key, kind in (("basis.knots", SplineBaseline), ("edges", PiecewiseBaseline)):
+                old, is_saved = head.baseline, f"{prefix}heads.{at}.baseline.{key}" in state
+                if is_saved and {type(old), kind} == {SplineBaseline, PiecewiseBaseline}:
+                    head.baseline = kind(len(old.sizes)).to(old.span)
+        super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"n_terms={self.n_terms}"

@@ -96,3 +96,15 @@ def _in_new_thread(work: Callable[[], Any]) -> Any:
     thread.start()
     thread.join()
     return results[0]
+
+
+def _keep_to_one_thread() -> None:
+    """GNU OpenMP would wait for ever, in a forked child, for threads that were not copied."""
+    global _setting_threads
+    _setting_threads = threading.Lock()
+    vars(own).clear()
+    torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_keep_to_one_thread)

@@ -75,8 +75,6 @@ def raising_warnings(noted: Noted) -> Any:
 def settle_in() -> None:
     """The first act of a fork."""
     gc.freeze()  # a search of the parent's objects would copy every page that holds one
-    vars(own).clear()
-    torch.set_num_threads(1)
     for number in (signal.SIGINT, signal.SIGUSR1):  # the parent answers these
         signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)

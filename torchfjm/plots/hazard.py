@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import AutoLocator, LogLocator
+from matplotlib.ticker import AutoLocator, LogLocator, NullLocator
 
 from torchfjm.data.schema import RECURRENCE
 from torchfjm.errors import InputError
@@ -182,4 +182,4 @@ def _ratio_axis(axis: Axis) -> None:
     narrow = high / low < 6
     axis.set_major_locator(AutoLocator() if narrow else LogLocator(subs=steps, numticks=7))
     axis.set_major_formatter("{x:g}")
-    axis.minorticks_off()
+    axis.set_minor_locator(NullLocator())

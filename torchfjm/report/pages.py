@@ -1,5 +1,6 @@
 """What each page holds, and in what order."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -215,9 +216,12 @@ def _marker_tests(fit: Fit) -> list[Html]:
         return []
     rows = [
         [fit.schema.label(str(name)), number(statistic, 3), f"{df:g}", p_text(p_value)]
-        for name, (statistic, df, p_value) in fit.marker_tests().dropna().iterrows()
+        for name, (statistic, df, p_value) in fit.marker_tests().iloc[:, :3].dropna().iterrows()
     ]
-    guide = "A small p says that the marker tells something of the risk that the others do not."
+    guide = (
+        "A small p says that the marker tells something of the risk that the others do not. Each "
+        "test is of the marker's whole contribution, which the plots below show."
+    )
     tests = [
         tag("h3", "What each marker adds"),
         tag("p", guide),
@@ -235,7 +239,7 @@ def _biomarkers(fit: Fit, cohort: Cohort | None, tables: dict[str, Rows]) -> Htm
 
 def _explained(tables: dict[str, Rows]) -> Iterator[Html]:
     for title, rows in tables.items():
-        guide = GUIDES.get(title.partition(" (")[0], "") + SCALE * ("scale" in rows[0])
+        guide = GUIDES.get(re.split(r",| \(", title)[0], "") + SCALE * ("scale" in rows[0])
         yield from (tag("h3", title), tag("p", guide), table(rows))
 
 

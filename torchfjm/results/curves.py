@@ -24,9 +24,10 @@ from torchfjm.specify.naming import fill
 class Curves:
     """Bands are pointwise, at 95%. They are NaN where the fit gives no uncertainty."""
 
+    _covariance: Covariance | None = None
+
     def __init__(self, model: JointModel, schema: Schema) -> None:
         self.model, self.schema = model, schema
-        self._covariance: Covariance | None = None
 
     @torch.no_grad()
     def mean_curves(self, times: ArrayLike) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.display import Display, Grid, to_html
@@ -24,7 +25,7 @@ from torchfjm.results.marker_effects import marker_tests, risk_by_level
 from torchfjm.results.record import Record
 from torchfjm.results.saving import FILE_NAME, damaged, read_model, write_model
 from torchfjm.results.summary import facts, format_summary, readable_tables, title_of
-from torchfjm.results.tables import coefficient_table, parameter_table, summary_dict
+from torchfjm.results.tables import coefficient_table, finite, parameter_table, summary_dict
 from torchfjm.results.totals import Totals
 from torchfjm.results.uncertainty import draw_parameters
 from torchfjm.specify.build import assemble
@@ -38,7 +39,8 @@ class Fit(Forecaster):
     describes it, and so does a notebook.
 
     Attributes:
-        model: The `JointModel`, which is a `torch.nn.Module` on the CPU.
+        model: The `JointModel`, which is a `torch.nn.Module` on the CPU. Train a copy of it. If it
+            is changed in place, the fit warns, and loses its standard errors and criteria.
         schema: The roles, transforms and levels of the training columns.
 
     Examples:
@@ -52,8 +54,11 @@ class Fit(Forecaster):
 
     def __init__(self, model: JointModel, record: Record, covariance: Covariance) -> None:
         super().__init__(model, record.data)
-        self.record = record
-        self._covariance: Covariance = Covariance(*(part.cpu() for part in covariance))
+        self._record, self._fitted = record, Covariance(*(part.cpu() for part in covariance))
+        self._estimates: dict[str, Tensor] | None = {
+            name: x.detach().to("cpu", copy=True) for name, x in model.state_dict().items()
+        }
+        """None once the model has been changed."""
         self._needs_log_risk, model.smoothing_weights = (
             record.has_log_risk,
             record.smoothing_weights,
@@ -61,9 +66,24 @@ class Fit(Forecaster):
         self._plug_in = record.fit.method == "two_step"
 
     @property
+    def record(self) -> Record:
+        """All that is not a tensor, less anything that a change to the model has outdated."""
+        self._notice_changes()
+        return self._record
+
+    @record.setter
+    def record(self, record: Record) -> None:
+        self._record = record
+
+    @property
+    def _covariance(self) -> Covariance:  # type: ignore[override]
+        self._notice_changes()
+        return self._fitted
+
+    @property
     def log_likelihood(self) -> float:
         """The log likelihood at the estimates, in the units of the data and without any penalty."""
-        return self.record.log_likelihood
+        return math.nan if (value := self.record.log_likelihood) is None else value
 
     @property
     def df(self) -> float:
@@ -151,25 +171,36 @@ class Fit(Forecaster):
         """
         return Totals(self.model, self.record).table(self._covariance)
 
-    def marker_tests(self) -> pd.DataFrame:
+    def marker_tests(self, landmark: float | None = None) -> pd.DataFrame:
         """Test whether each marker adds anything to the others, and to the covariates.
 
-        It is Wald's test of all the marker's own terms, in all the hazards together. With the
-        scores, those are its `total_effects` where the fit has any.
+        The first test is Wald's, of the marker's whole contribution in all the hazards together.
+        With the scores in the hazard, that is the effect of its level at a landmark with the other
+        markers' levels held fixed, which `marker_effect` shows. Otherwise it is all its terms.
+
+        The second is of the terms that bear the marker's name. With the scores, those are its
+        specific scores, or its `total_effects` where the fit has any. It takes the shared scores as
+        known, so a marker that matters by showing them can still have a large p-value there.
+
+        Args:
+            landmark: The time of the markers' levels. By default, the median visit time.
 
         Returns:
-            A frame with a row for each outcome. The columns are the χ² `statistic`, its `df` and
-            the `p_value`, which is NaN for a marker that has no term of its own.
+            A frame with a row for each outcome. The first test has the columns `statistic`, which
+            is a χ², `df` and `p_value`, and the second has `own_statistic`, `own_df` and
+            `own_p_value`. A p-value is NaN where there is no such term, or where the model lets no
+            marker move alone.
 
         Examples:
-            >>> fit.marker_tests()[["df", "p_value"]].round(2)
-                     df  p_value
+            >>> fit.marker_tests()[["df", "p_value", "own_df", "own_p_value"]].round(2)
+                     df  p_value  own_df  own_p_value
             outcome
-            bili      2     0.00
-            albumin   2     0.18
+            bili      1      0.0       2         0.00
+            albumin   1      0.0       2         0.18
         """
         self._require(self.schema.has_event, "marker_tests")
-        return marker_tests(Totals(self.model, self.record), self._covariance)
+        times = self._within_domain(np.array([self._landmark(landmark)]))
+        return marker_tests(Totals(self.model, self.record), self._covariance, times[0])
 
     def marker_effect(
         self,
@@ -209,10 +240,9 @@ class Fit(Forecaster):
         for name, names in ((outcome, self.schema.outcomes), (cause or targets[0], targets)):
             if name not in names:
                 raise InputError(f"This model has no {name!r}. {suggest(name, names)}")
-        if landmark is None:
-            landmark = float(np.median(self.record.visit_quantiles or self.grid()))
+        landmark = self._landmark(landmark)
         if horizon is None:
-            left = self.model.known_until()[0].item() - as_times(landmark, "landmark")[0]
+            left = self.model.known_until()[0].item() - landmark
             horizon = min(float(np.ptp(self.grid())) / 4, left if left > 0 else np.inf)
         landmark, horizon = map(float, as_times([landmark, horizon], "landmark and horizon"))
         if not horizon > 0:
@@ -287,6 +317,7 @@ class Fit(Forecaster):
         """
         names = ("converged", "warnings", "iterations", "log_likelihood", "df", "aic", "bic")
         values = {name: getattr(self, name) for name in names}
+        values |= {name: finite(values[name]) for name in ("log_likelihood", "aic", "bic")}
         values["undivided"] = Totals(self.model, self.record).undivided()
         return values | summary_dict(self.model, self.record)
 
@@ -314,6 +345,25 @@ class Fit(Forecaster):
         tensors |= {f"covariance_{name}": x for name, x in self._covariance._asdict().items()}
         write_model(Path(folder), self.record, tensors)
 
+    def _notice_changes(self) -> None:
+        """The standard errors and the criteria belong to the estimates that the fit ended at."""
+        if self._estimates is None or _holds(self.model, self._estimates):
+            return
+        self._estimates, self._record = None, self._record.outdated()
+        centre = balanced(self.model)
+        self._fitted = Covariance(
+            self._fitted.root.new_zeros(len(centre.to_theta()) + 1, 2),
+            self._fitted.jump_groups.new_zeros(len(centre.log_jumps)),
+        )
+        warnings.warn(self._record.warnings[0], FitWarning, stacklevel=4)
+
+    def _landmark(self, given: float | None) -> float:
+        if given is None:
+            return float(np.median(self.record.visit_quantiles or self.grid()))
+        if len(times := as_times(given, "landmark")) != 1:
+            raise InputError("landmark is one time. Ask for each in turn.")
+        return float(times[0])
+
     def _caution(self) -> None:
         if not self.converged:
             warnings.warn(self.warnings[0], FitWarning, stacklevel=3)
@@ -335,6 +385,15 @@ class Fit(Forecaster):
             f"Fit({self.record.counts.n_subjects} subjects, {state}, "
             f"log_likelihood={self.log_likelihood:.2f}, df={self.df:.4g})"
         )
+
+
+def _holds(model: JointModel, estimates: dict[str, Tensor]) -> bool:
+    """Whether the model has these values still, but for a change of device or of precision."""
+    state = model.state_dict()
+    return state.keys() == estimates.keys() and all(
+        x.shape == y.shape and x.cpu().to(y.dtype).allclose(y, 1e-6, 1e-9, equal_nan=True)
+        for x, y in zip(state.values(), estimates.values(), strict=True)
+    )
 
 
 @torch.inference_mode(False)

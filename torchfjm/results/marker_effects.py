@@ -17,6 +17,7 @@ from torchfjm.nn.hazard.layout import window
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihoods.general import GeneralLikelihood
 from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.results.laws import chi_square_tail
 from torchfjm.results.totals import Totals
 
@@ -24,37 +25,60 @@ N_LEVELS = 21
 
 
 @torch.no_grad()
-def marker_tests(totals: Totals, covariance: Covariance) -> pd.DataFrame:
+def marker_tests(totals: Totals, covariance: Covariance, landmark: float) -> pd.DataFrame:
     """See `Fit.marker_tests`."""
     model, parameters, rows = totals.model, balanced(totals.model), []
-    terms, theta = model.terms, parameters.to_theta()
+    terms, theta, time = model.terms, parameters.to_theta(), model.last_time.new_tensor(landmark)
+    basis, functions = model.mfmm.basis(time), model.association.functions(model.mfmm, time)
+    n_fixed, n_frailties = parameters.loadings.mean.shape[-1], model.association.n_frailties
+    with_scores = sorted({cause for cause, term in terms.places if term in totals.scores})
+
+    def at_landmark(loadings: Loadings) -> Tensor:
+        return (basis.clone() @ loadings.curves_of_all_columns(n_frailties))[:, n_fixed:]
+
+    moves_alone = _move_alone(at_landmark(parameters.loadings))
+    level_causes = with_scores if moves_alone else []
 
     def effects(theta: Tensor) -> Tensor:
-        """γ flattened, with the totals' average coefficients in place of the scores'."""
+        """γ flattened, with the totals' coefficients in place of the scores'. Then, for each
+        outcome and each hazard on scores, the log hazard ratio of its level at the landmark.
+        """
         loadings, weight, *_ = parameters.from_theta(theta)
         flat = weight.flatten().clone()
         for cause in totals.causes:
             at = [terms.positions((cause, term))[0] for term in totals.scores]
             flat[at] = totals.of(loadings, weight.flatten()[at])
-        return flat
+        if not level_causes:
+            return flat
+        forms = model.association.coefficients(loadings, model.split(weight)[1][level_causes])
+        on_scores, curves = (functions.clone() @ forms)[:, n_fixed:], at_landmark(loadings)
+        return torch.cat(
+            [flat, torch.linalg.solve(curves @ curves.T, curves @ on_scores.T).flatten()]
+        )
 
-    values, root = (
-        effects(theta),
-        jacobian(effects, theta) @ covariance.root[: len(theta)].to(theta),
-    )
-    for pattern in model.mfmm.outcome_names:
+    values = effects(theta)
+    root = jacobian(effects, theta) @ covariance.root[: len(theta)].to(theta)
+    # A tie repeats a coefficient, and a stiff penalty leaves a direction with no freedom.
+    least = 0.02 if terms.over_time else 1e-7
+    for outcome, pattern in enumerate(model.mfmm.outcome_names):
         own = [place for place in terms.places if terms.names[place[1]].startswith(pattern)]
-        chosen = [at for place in own for at in terms.positions(place)]
-        if not chosen:
-            rows.append((math.nan, 0, math.nan))
-            continue
-        # A tie repeats a coefficient, and a stiff penalty leaves a direction with no freedom.
-        axes, sizes, _ = torch.linalg.svd(root[chosen], full_matrices=False)
-        kept = sizes > 0.02 * sizes[0] if terms.over_time else sizes > 1e-7 * sizes[0]
-        statistic, df = (values[chosen] @ axes[:, kept] / sizes[kept]).square().sum(), kept.sum()
-        rows.append((statistic.item(), df.item(), chi_square_tail(df.item(), statistic.item())))
-    index = pd.Index(totals.schema.outcomes, name="outcome")
-    return pd.DataFrame(rows, index, ["statistic", "df", "p_value"])
+        features = [at for x in own if x[1] not in totals.scores for at in terms.positions(x)]
+        first = parameters.weight.numel() + outcome * len(level_causes)
+        whole = [*features, *range(first, first + len(level_causes))]
+        tested = whole, [at for place in own for at in terms.positions(place)]
+        rows.append([x for at in tested for x in _wald_test(values[at], root[at], least)])
+    names = [prefix + x for prefix in ("", "own_") for x in ("statistic", "df", "p_value")]
+    return pd.DataFrame(rows, pd.Index(totals.schema.outcomes, name="outcome"), names)
+
+
+def _wald_test(values: Tensor, root: Tensor, least: float) -> tuple[float, int, float]:
+    """That `values` are 0, but for directions whose error is under this share of the largest."""
+    if not root.any():
+        return math.nan, 0, math.nan
+    axes, sizes, _ = torch.linalg.svd(root, full_matrices=False)
+    kept = sizes > least * sizes[0]
+    statistic, df = (values @ axes[:, kept] / sizes[kept]).square().sum().item(), int(kept.sum())
+    return statistic, df, chi_square_tail(df, statistic)
 
 
 @torch.no_grad()
@@ -90,9 +114,14 @@ def risk_by_level(
     return levels.cpu().numpy(), torch.stack(forecasts).cpu().numpy()
 
 
+def _move_alone(loadings: Tensor) -> bool:
+    """Whether the scores can move each marker without the others, from (outcome, score)."""
+    return bool(torch.linalg.matrix_rank(loadings, rtol=1e-4) == len(loadings))
+
+
 def _direction(loadings: Tensor, outcome: int) -> Tensor:
     """The least change of the scores that raises one marker by 1, and no other if that can be."""
-    if torch.linalg.matrix_rank(loadings, rtol=1e-4) < len(loadings):
+    if not _move_alone(loadings):
         return loadings[outcome] / loadings[outcome].square().sum()
     return torch.linalg.pinv(loadings)[:, outcome]
 

@@ -27,7 +27,11 @@ def _from_version_1(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     tensors["covariance_jump_groups"] = torch.cat(groups)
 
 
-STEPS: list[Step] = [_from_version_1]
+def _from_version_2(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Version 3 only adds to what can be saved: the piecewise baseline, and missing criteria."""
+
+
+STEPS: list[Step] = [_from_version_1, _from_version_2]
 """The step at position k turns version k + 1 into version k + 2, in place."""
 FORMAT_VERSION = len(STEPS) + 1
 

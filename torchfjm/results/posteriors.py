@@ -274,10 +274,8 @@ class Posteriors(Curves):
             >>> bool(np.isclose(fit.log_likelihoods(cohort).sum(), fit.log_likelihood))
             True
         """
-        query, likelihood = self._whole(cohort, log_risk), self.model.likelihood()
-        found = self._over_chunks(
-            query, cohort.duration[None], lambda subjects, *_: likelihood(subjects).log_likelihood
-        )
+        query, times = self._whole(cohort, log_risk), cohort.duration[None]
+        found = self._over_chunks(query, times, lambda _, batch, __: self.model(batch))
         return pd.Series(
             found.cpu().numpy(), pd.Index(cohort.ids, name="id"), name="log_likelihood"
         )

@@ -151,11 +151,21 @@ def on_model_clock(model: JointModel, schema: Schema, history: Any) -> Panel:
 
 
 def last_visits(model: JointModel, panel: Panel) -> np.ndarray:
-    """(subject) The default landmarks. A subject with no visit gets the start of the curves."""
+    """(subject) The default landmarks: the last visit or event, or a later entry.
+
+    A subject with none of those gets the start of the curves, unless subjects enter late.
+    """
     times = np.array(getattr(panel, "last_visit", np.full(panel.n_subjects, np.nan)))
     np.fmax.at(times, panel.subject, panel.time)
     if (steps := panel.steps) is not None:
         np.fmax.at(times, steps.subject, np.where(steps.event > 0, steps.time, np.nan))
+    entry = panel.entry if isinstance(panel, Cohort) else getattr(panel, "entered", None)
+    times = times if entry is None else np.fmax(times, entry)
+    if panel.schema.entry and (unknown := np.isnan(times)).any():
+        raise InputError(
+            f"Subject {listing(panel.ids[unknown][:6], 5)} has no visit and no "
+            f"{panel.schema.entry!r}, so there is no time to forecast from. Give a landmark."
+        )
     times[np.isnan(times)] = model.mfmm.basis.domain[0].item()
     return times
 

@@ -48,7 +48,8 @@ class Record(Section):
     data_digest: str
     has_log_risk: bool = False
     """Whether it was fitted with a fixed term of the log hazard."""
-    log_likelihood: float
+    log_likelihood: float | None
+    """None if the model was changed after the fit."""
     integration_error: float | None = None
     """Of the log likelihood, where its integrals are not exact."""
     sampling_error: float | None = None
@@ -70,3 +71,19 @@ class Record(Section):
     warnings: list[str]
     history: list[list[float]]
     """The log likelihood and the three criteria of every iteration."""
+
+    def outdated(self) -> "Record":
+        """Without all that held only for the fitted estimates, and with a warning that says so."""
+        lost = ("log_likelihood", "cox_log_likelihood", "concordance")
+        warning = (
+            "The model was changed after the fit, so its estimates have no standard errors or "
+            "criteria, and its forecasts' limits are too narrow. Fit again, and train "
+            "copy.deepcopy(fit.model) instead."
+        )
+        changes = dict.fromkeys(lost) | {
+            "converged": False,
+            "std_errors": {name: [None] * len(x) for name, x in self.std_errors.items()},
+            "profile": [],
+            "warnings": [warning, *(x for x in self.warnings if x != warning)],
+        }
+        return self.model_copy(update=changes)

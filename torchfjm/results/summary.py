@@ -54,6 +54,8 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
     quality = (
         f"log likelihood {record.log_likelihood:.2f}, df {round(record.df, 1):g}, "
         f"AIC {values['aic']:.1f}, BIC {values['bic']:.1f}"
+        if record.log_likelihood is not None
+        else ""
     )
     lines = [
         ("Data", data),
@@ -72,7 +74,8 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         ("Prior", _prior(values["noise_prior"], record)),
         ("Fit", quality),
         ("Intervals", "by profile likelihood, for the hazard coefficients" * bool(record.profile)),
-        ("Note", _undivided(values["undivided"])),
+        ("Effects", _effects(record)),
+        ("Note", _undivided(values["undivided"], record)),
         (
             "Ranking",
             f"in-sample concordance {ranking}, which flatters forecasts" * schema.has_event,
@@ -134,14 +137,46 @@ def _families(record: Record) -> str:
     return "; ".join(parts)
 
 
-def _undivided(names: list[str]) -> str:
+def _undivided(names: list[str], record: Record) -> str:
     if not names:
         return ""
+    bias = "are imprecise" if record.model.baseline != "breslow" else "lean towards 0"
+    if record.fit.method == "two_step":
+        bias = "can be many times too large, or have the wrong sign"
     return (
         f"the data cannot divide an effect between {' or '.join(names)} and the specific scores, "
-        "whose shapes are alike, so those coefficients lean towards 0, and their intervals can "
-        "miss. The data say more about the effect of each outcome's total score, shared plus "
-        "specific, which has a table of its own"
+        f"whose shapes are alike, so those coefficients {bias}, and their intervals can miss. The "
+        "data say more about the effect of each outcome's total score, shared plus specific, which "
+        "has a table of its own"
+    )
+
+
+def _effects(record: Record) -> str:
+    """What the covariates' hazard coefficients hold fixed."""
+    model, schema = record.model, record.data
+    associations = [model.for_event(name).association for name in schema.event_names]
+    if not schema.terms or all(x == "none" for x in associations):
+        return ""
+    held = "the covariates' hazard coefficients are direct effects, with the markers held fixed"
+    if model.mean_covariates and not all(_reads_curves(record, x) for x in schema.event_names):
+        names = ", ".join(model.mean_covariates)
+        held += f". Beside scores, those of {names} also take in the effect of moving the means"
+    return held
+
+
+def _reads_curves(record: Record, event: str) -> bool:
+    model = record.model.for_event(event)
+    on_lines = not model.has_splines and model.association != "none"
+    return on_lines or bool(model.curve_features(record.data.outcomes))
+
+
+def _is_direct(record: Record, term: str) -> bool:
+    """Whether the term's covariate also acts on that hazard through the markers' means."""
+    schema = record.data
+    terms = [x for name in record.model.mean_covariates for x in schema.terms_of(name)]
+    return any(
+        term.removeprefix(f"{event}:") in terms and _reads_curves(record, event)
+        for event in schema.event_names
     )
 
 
@@ -223,11 +258,13 @@ def readable_tables(
             alike = [other.rpartition("_")[0] == name.rpartition("_")[0] for other in values.index]
             share = f"{row['estimate'] / values[alike].sum():.1%}"
             components.append([f"{group.split('_')[0]} {name}", cell(group, name), share])
+    has_lines = "intercept" in groups
+    at_average = ", at average covariates" * bool(has_lines and record.model.mean_covariates)
     tables = {
         "Hazard": _ratios(record, coefficients, digits),
         TOTALS: _ratios(record, totals, digits),
         "Weibull baseline (standard error)": shapes,
-        "Outcomes (standard error)": outcomes,
+        f"Outcomes{at_average} (standard error)": outcomes,
         "Ordinal thresholds after the first, which is 0 (standard error)": thresholds,
         "Effects on the means (standard error)": effects,
         "Components (standard error)": components,
@@ -240,7 +277,8 @@ def _ratios(record: Record, coefficients: pd.DataFrame, digits: int) -> list[lis
     for term, (estimate, error, ratio, lower, upper, p_value) in coefficients.iterrows():
         numbers = [number(value, digits) for value in (estimate, error, ratio)]
         interval = _interval(lower, upper, digits)
-        rows.append([term_label(record, str(term)), *numbers, interval, p_text(p_value)])
+        label = term_label(record, str(term)) + " (direct)" * _is_direct(record, str(term))
+        rows.append([label, *numbers, interval, p_text(p_value)])
     return rows
 
 

@@ -34,6 +34,11 @@ def why_not_converged(
     if not settled:
         limit = "fit.max_iterations" if iterations >= fit.max_iterations else "the trainer's limit"
         cause, remedy = f"after {iterations} iterations", f"raise {limit}"
+    elif not inference.is_sampled and (inference.integration_error or 0) > _most_error(inference):
+        cause = "where the likelihood cannot be integrated"
+        remedy = (
+            "use model.baseline: piecewise" if model.baseline == "spline" else "use fewer terms"
+        )
     elif math.isinf(inference.shortfall):
         cause, remedy = "where the likelihood is not at a maximum", "raise fit.starts"
     elif (
@@ -46,6 +51,11 @@ def why_not_converged(
     else:
         return None
     return f"{NOT_CONVERGED}: it stopped {cause}. {advise(remedy, remedies.lower_ranks(model))}"
+
+
+def _most_error(inference: Inference) -> float:
+    """Beyond this, the climb may have followed the error of the integrals."""
+    return max(2.0, 1e-4 * abs(inference.log_likelihood))
 
 
 def inexact_integrals(inference: Inference) -> Iterator[str]:

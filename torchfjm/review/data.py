@@ -11,11 +11,14 @@ from torchfjm.nn.joint import JointModel
 from torchfjm.options import ModelOptions
 from torchfjm.review import remedies
 from torchfjm.review.remedies import advise
+from torchfjm.specify.bursts import find_burst, find_grid
 
 MOST_DEVIATIONS = 20
 """A value this many standard deviations from its mean is an outlier."""
 LEAST_EVENTS = 10
 """The events that each smooth baseline needs, on average."""
+LEAST_REPEATED = 10
+"""The subjects with two measurements of an outcome, which alone show its noise."""
 MOST_UNSEEN = 0.2
 """The share of the time at risk, or of the events, that may lie outside the visits' range."""
 
@@ -29,8 +32,11 @@ def review_data(
         yield from _late_first_visits(cohort)
         yield from _strata_without_events(cohort)
         yield from _small_strata(cohort, model)
+        yield from _events_on_a_grid(cohort)
+        yield from _bursts_beyond_the_baseline(cohort, options)
     yield from _gap_in_visits(cohort, model, options, method)
     yield from _follow_up_beyond_curves(cohort, model)
+    yield from _measured_once(cohort)
     yield from _outliers(cohort, model)
     yield from _binary_as_gaussian(cohort, options)
     yield from _equal_replicates(cohort, model)
@@ -68,6 +74,41 @@ def _small_strata(cohort: Cohort, model: JointModel) -> Iterator[str]:
                 "which inflates the hazard coefficients. Use model.baseline: breslow, or merge "
                 "strata."
             )
+
+
+def _events_on_a_grid(cohort: Cohort) -> Iterator[str]:
+    if grid := find_grid(cohort):
+        remedy = (
+            "Give data.diagnosis with data.interval_censored: true, or the last clear visit as "
+            "data.event_after, which removes the bias."
+        )
+        if cohort.steps is not None:
+            remedy = (
+                "Give the true times if you can. data.interval_censored removes the bias, but is "
+                "for one event a subject."
+            )
+        yield (
+            f"The {grid.n_events:,} events{_of(cohort, grid.event)} are tied at only "
+            f"{grid.n_times:,} distinct time{'s' * (grid.n_times > 1)}, as if dated by a scheduled "
+            "visit. Taken as exact, those times are too late, and can shrink the hazard "
+            f"coefficients by a third or more. {remedy}"
+        )
+
+
+def _bursts_beyond_the_baseline(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
+    if options.baseline in ("spline", "weibull") and (burst := find_burst(cohort, options)):
+        start, end = f"{burst.start:.4g}", f"{burst.end:.4g}"
+        when = f"at {end}" if start == end else f"from {start} to {end}"
+        yield (
+            f"{burst.n_events:,} events{_of(cohort, burst.event)} come in a burst {when} "
+            f"({cohort.schema.time_label}), where a smooth hazard expects {burst.expected:.2g}. "
+            f"The {options.baseline} baseline may not follow it, and then the forecasts are wrong. "
+            "Use model.baseline: piecewise."
+        )
+
+
+def _of(cohort: Cohort, event: str) -> str:
+    return f" of {event!r}" * (cohort.schema.n_causes > 1)
 
 
 def _gap_in_visits(
@@ -111,6 +152,19 @@ def _follow_up_beyond_curves(cohort: Cohort, model: JointModel) -> Iterator[str]
             f"There each curve {rule}, so the markers' hazard ratios rest largely on that guess. "
             "Censor the follow-up where the visits end."
         )
+
+
+def _measured_once(cohort: Cohort) -> Iterator[str]:
+    for name, column in zip(cohort.schema.outcomes, cohort.values.T, strict=True):
+        counts = np.bincount(cohort.subject[~np.isnan(column)])
+        repeated = np.count_nonzero(counts > 1)
+        if repeated < min(LEAST_REPEATED, np.count_nonzero(counts) / 10):
+            who = f"Only {repeated} of the subjects have" if repeated else "No subject has"
+            yield (
+                f"{who} more than one measurement of {name!r}, so its noise cannot be separated "
+                "from its curves. Its noise variance, its components and its hazard coefficients "
+                "rest on the model's form alone. Make it a covariate, or leave it out."
+            )
 
 
 def _outliers(cohort: Cohort, model: JointModel) -> Iterator[str]:

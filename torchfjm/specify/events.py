@@ -34,7 +34,7 @@ def event_refusals(schema: Schema, model: ModelOptions, fit: FitOptions) -> Iter
     if schema.has_intervals and model.baseline == "breslow":
         yield (
             "Breslow's baseline jumps at the events' times, and an event within an interval has no "
-            "known time. Use model.baseline: spline or weibull."
+            "known time. Use model.baseline: spline, piecewise or weibull."
         )
     if fit.validation and (schema.episodes_key or schema.has_intervals):
         yield (

@@ -49,7 +49,7 @@ def beyond_the_paper(cohort: Cohort, model: ModelOptions) -> list[str]:
             cohort.schema.outcomes
         ),
         "data.time_varying": cohort.schema.time_varying,
-        f"model.baseline: {model.baseline}": model.baseline in ("spline", "weibull"),
+        f"model.baseline: {model.baseline}": model.baseline not in ("auto", "breslow"),
     }
     richer = family_settings(cohort.schema, model) + event_settings(cohort.schema, model)
     return richer + [x for x, used in settings.items() if used]

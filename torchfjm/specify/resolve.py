@@ -9,6 +9,7 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.nn.trajectories.basis import SplineBasis
 from torchfjm.options import MOST_BASIS_FUNCTIONS, FitOptions, ModelOptions
+from torchfjm.specify.bursts import find_burst
 from torchfjm.specify.events import event_refusals
 from torchfjm.specify.families import family_settings
 from torchfjm.specify.refusals import beyond_the_paper, refusals
@@ -34,8 +35,6 @@ def resolve(
         raise InputError("log_risk needs an event, and the joint method with no two-step start.")
     if cohort.risk_changes is not None and model.baseline == "breslow":
         raise InputError("A log_risk that changes needs a smooth baseline. Set baseline: spline.")
-    if cohort.risk_changes is not None and model.baseline == "auto":
-        model = model.model_copy(update={"baseline": "spline"})
     model = model.model_copy(update={"baseline": _baseline(cohort, model)})
     if not cohort.schema.has_event:
         model = model.model_copy(update={"association": "none"})
@@ -89,10 +88,17 @@ def _baseline(cohort: Cohort, model: ModelOptions) -> str:
     Where the risk changes in time, Breslow's costs subjects times event times, so `auto` avoids it.
     `kind: linear` with no association is joineRML's model, and keeps its baseline.
     """
-    smooth = set(beyond_the_paper(cohort, model)) - {"model.kind: linear"}
+    if model.baseline != "auto" and cohort.schema.has_event:
+        return model.baseline
+    needs_smooth = set(beyond_the_paper(cohort, model)) - {"model.kind: linear"}
     if not cohort.schema.has_event:
         return "breslow"  # which has no jump, and so no parameter
-    return model.baseline if model.baseline != "auto" else "spline" if smooth else "breslow"
+    return smooth_baseline(cohort, model) if needs_smooth or cohort.risk_changes else "breslow"
+
+
+def smooth_baseline(cohort: Cohort, model: ModelOptions) -> str:
+    """The baseline with a density that suits these events."""
+    return "piecewise" if find_burst(cohort, model) else "spline"
 
 
 def _check_size(cohort: Cohort, model: ModelOptions) -> None:

@@ -26,21 +26,9 @@ class Resumable(Callback):
 
     def restore(self, module: Any) -> None:
         """Load the checkpoint into `module`, if there is one."""
-        if not exists(self.path):
+        if not (checkpoint := read_checkpoint(self.path)):
             return
-        try:
-            checkpoint = torch.load(self.path, map_location="cpu", weights_only=True)
-            fingerprint = checkpoint["fingerprint"]
-        except PermissionError as error:
-            raise InputError(
-                f"Cannot read the checkpoint {self.path}: {error.strerror}. Get access to it, or "
-                "choose another --output."
-            ) from error
-        except Exception as error:  # torch raises half a dozen types for a damaged file
-            raise InputError(
-                f"The checkpoint {self.path} is damaged. Start again with --overwrite."
-            ) from error
-        if fingerprint != self.fingerprint:
+        if checkpoint["fingerprint"] != self.fingerprint:
             raise InputError(
                 f"The run in {self.path.parent} had other data or options, so it cannot be "
                 "resumed with these. Restore them, or choose another --output."
@@ -66,3 +54,21 @@ class Resumable(Callback):
             with replacing(self.path) as temporary:
                 temporary.write_bytes(content.getvalue())
         self.saved_at = time.monotonic()
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """What `Resumable` saved, which is empty if it saved nothing."""
+    if not exists(path):
+        return {}
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        return checkpoint | {"fingerprint": str(checkpoint["fingerprint"])}
+    except PermissionError as error:
+        raise InputError(
+            f"Cannot read the checkpoint {path}: {error.strerror}. Get access to it, or choose "
+            "another --output."
+        ) from error
+    except Exception as error:  # torch raises half a dozen types for a damaged file
+        raise InputError(
+            f"The checkpoint {path} is damaged. Start again with --overwrite."
+        ) from error

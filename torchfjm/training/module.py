@@ -13,6 +13,7 @@ from torchfjm.estimation.optimise.optimisers import make_optimiser
 from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.estimation.threads import threads_for
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.training.distributed import processes_of
 from torchfjm.training.iteration import Iteration
@@ -71,6 +72,7 @@ class EMModule(LightningModule):
             )
         with torch.no_grad():
             self.start = None if warm_start is None else warm_start.working_parameters()
+            self._untrained = Loadings(*(x.clone() for x in model.mfmm.loadings()))
         self.options = FitOptions.parse(options, "fit")
         self.schedule: Schedule | None = None
         self.latest: Iteration | None = None
@@ -120,6 +122,9 @@ class EMModule(LightningModule):
     def _iterate(self, batch: Batch) -> None:
         if self.schedule is None:
             self._provenance.check_batch(self, batch)
+            if self._state:  # the starts depend on these, which Lightning's checkpoint replaces
+                with torch.no_grad():
+                    self.model.mfmm.family.assign(self._untrained)
             processes = processes_of(self.trainer.world_size)
             optimiser = make_optimiser(self.model, batch, self.options, processes)
             start = self.start and self.start.from_vector(self.start.to_vector().to(self.device))

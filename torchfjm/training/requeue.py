@@ -5,6 +5,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,12 +27,12 @@ class Requeue(SystemExit):
 
 
 class TimeWarning:
-    """The handler of SIGUSR1. It only takes note, unless the run is safe in its checkpoint."""
+    """The handler of SIGUSR1. It only takes note, unless the run can stop at once."""
 
     def __init__(self) -> None:
         self.received = False
         self.stop: Requeue | None = None
-        """Set once EM has ended and been saved."""
+        """Set once the fit can be stopped at any moment, with something new to save."""
 
     def __call__(self, *_: object) -> None:
         self.received = True
@@ -73,8 +74,9 @@ def requeue_on_signal(replacing: object = None) -> Iterator[None]:
 
 
 class StopOnSignal(Callback):
-    """Ends EM after a whole iteration, and after the same one in every process.
+    """Ends the fit on a signal. The checkpoint then holds the last whole iteration.
 
+    One process stops at once. Several finish the iteration, so that none is left waiting in a sum.
     `resumable` says whether a checkpoint is kept. A job without one would start from nothing each
     time that it was requeued, and might never end, so it carries on instead.
     """
@@ -84,9 +86,11 @@ class StopOnSignal(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.first_iteration = len(pl_module.history)
-        if trainer.world_size > 1 and in_main_thread():
-            # Lightning's handler sends a message of its own, which hangs in the middle of a sum.
-            signal.signal(signal.SIGTERM, self._note_sigterm)
+        if not in_main_thread():
+            return
+        # Lightning's handler only takes note, and among several it sends a message, which hangs.
+        handler = partial(_terminate, signal.getsignal(signal.SIGTERM))
+        signal.signal(signal.SIGTERM, self._note_sigterm if trainer.world_size > 1 else handler)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         warning = _installed()
@@ -101,6 +105,8 @@ class StopOnSignal(Callback):
             warning.decline()
         if terminated:
             raise SystemExit(128 + signal.SIGTERM if trainer.is_global_zero else 0)
+        if warning and trainer.world_size == 1 and self._has_news(pl_module):
+            warning.stop = Requeue(True)
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         if (warning := _installed()) and self._has_news(pl_module):
@@ -113,6 +119,12 @@ class StopOnSignal(Callback):
 
     def _note_sigterm(self, *_: object) -> None:
         self.terminated = True
+
+
+def _terminate(earlier: Any, number: int, frame: object) -> None:
+    if callable(earlier):  # Lightning's, which calls any of the user's
+        earlier(number, frame)
+    raise SystemExit(128 + signal.SIGTERM)
 
 
 def _installed() -> TimeWarning | None:

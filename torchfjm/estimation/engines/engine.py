@@ -42,6 +42,8 @@ class Engine(ABC):
     outcomes: OutcomeData
     events: Tensor
     """The number at each of Breslow's jumps: (jump)."""
+    has_entry: bool
+    """Whether the likelihood is conditional on survival until a delayed entry."""
     n_variants = 1
     """How many different starts it makes from the same loadings."""
     is_sampled = False

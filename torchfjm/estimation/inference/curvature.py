@@ -1,5 +1,6 @@
 """The penalised log likelihood near a model's parameters, as a quadratic."""
 
+import math
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -34,6 +35,13 @@ class Curvature(NamedTuple):
         values, axes = torch.linalg.eigh(self.matrix.nan_to_num())
         size = (1e4 * self.information.matrix.diagonal().max()).maximum(10 * values[-1])
         return values, axes, torch.finfo(values.dtype).eps * size
+
+    def shortfall(self) -> Tensor:
+        """The log likelihood that a Newton step would gain, or inf at a saddle."""
+        values, axes, noise = self.eigen()
+        gains = torch.where(values > noise, (self.gradient @ axes).square() / values, 0)
+        # On a ridge, a loose stop leaves the curvature slightly negative.
+        return (gains.sum() / 2).masked_fill(values[0] < -1e-2, math.inf)
 
 
 @torch.no_grad()
@@ -71,7 +79,7 @@ def measure_curvature(
             free = moves = torch.linalg.qr(moves).Q
     slope_of_objective, matrix = information.gradient, information.matrix
     slope = theta.new_zeros(len(penalty.owner), free.shape[1])
-    if penalty.weights.any():
+    if penalty.weights.any() or len(penalty.baseline_prior):
         slope = jacobian(roughness, theta) @ moves
         slope_of_objective = slope_of_objective - gradient(cost, theta)
         matrix = matrix + hessian(cost, theta)

@@ -41,10 +41,7 @@ def infer(engine: Engine, penalty: Penalty) -> Inference:
     curved = values > noise
     root = vectors[:, curved] * values[curved].rsqrt()
     held = penalty.weights[penalty.owner] @ (curvature.roughness_slope @ root).square().sum(1)
-    # At a saddle the curvature is clearly negative. On a ridge, a loose stop makes it slightly so.
-    at_saddle = values[0] < -1e-2
-    gain = ((curvature.gradient @ root).square().sum() / 2).masked_fill(at_saddle, math.inf)
-    (shortfall,) = engine.processes.decide(gain[None])
+    (shortfall,) = engine.processes.decide(curvature.shortfall()[None])
     root, flat = curvature.free @ root, curvature.free @ vectors[:, ~curved]
     log_likelihood, error = engine.integration_error(parameters, information.log_likelihood.item())
     return Inference(

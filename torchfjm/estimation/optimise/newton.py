@@ -17,6 +17,10 @@ from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.parameters import Parameters
 
+LONGEST_LEAP = 2.0
+"""Of any step in any parameter, on the working scale. Far beyond where the curvature was measured,
+the integrals can be so wrong that a fall looks like a gain."""
+
 
 class Reach(NamedTuple):
     """How far one measurement of the curvature is trusted."""
@@ -63,8 +67,10 @@ class NewtonAscent(Ascent):
     def step(self) -> None:
         before, here = self.point, self.point.parameters.to_vector()
         slack = self.reach.slack if self.promised < self.reach.slack else 0.0
+        longest = self.direction[: len(self.root)].abs().max()
+        leap = self.direction / (longest / LONGEST_LEAP).clamp(min=1)
         self.stuck = not any(
-            self._try(self.origin.from_vector(here + share * self.direction), slack)
+            self._try(self.origin.from_vector(here + share * leap), slack)
             for share in (1.0, 0.3, 0.1, 0.01)
         )
         self.gains.append(self.point.objective - before.objective)

@@ -8,10 +8,12 @@ from torchfjm.data.batch import Batch
 from torchfjm.estimation.engines.engine import Engine
 from torchfjm.estimation.engines.exact.engine import ExactEngine
 from torchfjm.estimation.engines.general.engine import FINEST, GeneralEngine
+from torchfjm.estimation.engines.outcomes.alone import fit_outcomes_alone
 from torchfjm.estimation.engines.sampled.engine import SampledEngine
 from torchfjm.estimation.inference.curvature import Curvature, measure_curvature
 from torchfjm.estimation.optimise.ascent import RUNAWAY, Ascent
 from torchfjm.estimation.optimise.em import EM_ASCENTS
+from torchfjm.estimation.optimise.nested import without_association
 from torchfjm.estimation.optimise.newton import NewtonAscent, Reach
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.estimation.processes import Processes
@@ -25,7 +27,8 @@ MOST_HANDOVERS = 3
 """If those steps fail this often, the maximum is far from a quadratic, and EM carries on alone."""
 NEGLIGIBLE_GAIN = 0.005
 """A finer quadrature that promises less would move no estimate by a tenth of its standard error."""
-MOST_SAMPLED_LEVEL = 2
+MOST_STAGES = 6
+"""Of a sampled climb, after which it stops even where the information shows no maximum."""
 
 
 class Optimiser(ABC):
@@ -44,6 +47,10 @@ class Optimiser(ABC):
     def begin_near(self, parameters: Parameters, penalty: Penalty) -> Ascent:
         """A new climb, from the maximum of the engine's sample."""
         return self.begin(parameters, penalty)
+
+    def nested_start(self, start: Parameters, penalty: Penalty) -> Parameters:
+        """From the engine's `start` to the maximum with no association."""
+        return without_association(self.engine, start, penalty)
 
     def on_sample(self) -> "Optimiser | None":
         """Its like for the engine's sample, if there is one."""
@@ -92,7 +99,10 @@ class Optimiser(ABC):
 
 
 class EMThenNewton(Optimiser):
-    """The paper's EM. In a large cohort, quasi-Newton steps finish what EM would crawl through."""
+    """The paper's EM. In a large cohort, quasi-Newton steps finish what EM would crawl through.
+
+    They do so under delayed entry too, where the M-step maximises no bound and so can stall.
+    """
 
     engine: ExactEngine
     reach = Reach(longest_step=0.15, most_steps=30)
@@ -110,12 +120,19 @@ class EMThenNewton(Optimiser):
         self.engine.model.assign(parameters)
         return self._newton(penalty)
 
+    def nested_start(self, start: Parameters, penalty: Penalty) -> Parameters:
+        if self.options.e_step != "quadrature":  # its stopping rules would end the climb there
+            return start
+        loadings = fit_outcomes_alone(self.engine.outcomes, start.loadings, 1.0)
+        return super().nested_start(start._replace(loadings=loadings), penalty)
+
     def resume(self, parameters: Parameters, penalty: Penalty, state: dict[str, Any]) -> Ascent:
         method = self._resume_newton if "origin" in state else self._em
         return method(parameters, penalty, state)
 
     def after_step(self, ascent: Ascent) -> Ascent:
-        if self.engine.outcomes.n_subjects < MANY_SUBJECTS or not ascent.has_slowed():
+        crawls = self.engine.has_entry or self.engine.outcomes.n_subjects >= MANY_SUBJECTS
+        if not (crawls and ascent.has_slowed()):
             return ascent
         if isinstance(ascent, NewtonAscent):
             return self._em(ascent.point.parameters, ascent.penalty)
@@ -171,6 +188,9 @@ class NewtonAlone(Optimiser):
         return self._resume_newton(parameters, penalty, state)
 
     def after_step(self, ascent: Ascent) -> Ascent:
+        assert isinstance(ascent, NewtonAscent)
+        if ascent.stuck and self._may_refine(ascent):
+            self.engine.level += 1  # its gradient leads uphill unless the rule is too coarse
         return self._newton(ascent.penalty) if ascent.has_slowed() else ascent
 
     def under(self, penalty: Penalty, ascent: Ascent, curvature: Curvature) -> Ascent:
@@ -178,9 +198,7 @@ class NewtonAlone(Optimiser):
 
     def after_settling(self, ascent: Ascent) -> Ascent:
         assert isinstance(ascent, NewtonAscent)
-        # No rule would be fine enough for coefficients that are on their way to infinity.
-        bounded = ascent.point.parameters.weight.abs().max() < RUNAWAY
-        if bounded and self.engine.level + 1 < FINEST:
+        if self._may_refine(ascent):
             self.engine.level += 1
             if ascent.promise_afresh() > NEGLIGIBLE_GAIN:
                 return self._newton(ascent.penalty)
@@ -193,36 +211,64 @@ class NewtonAlone(Optimiser):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.engine.level = state.get("level", 0)
 
+    def _may_refine(self, ascent: Ascent) -> bool:
+        """No rule would be fine enough for coefficients that are on their way to infinity."""
+        is_bounded = bool(ascent.point.parameters.weight.abs().max() < RUNAWAY)
+        return is_bounded and self.engine.level + 1 < FINEST
+
 
 class NewtonOnSamples(NewtonAlone):
-    """It climbs with the fewest points, and then finishes with as many as the estimates need."""
+    """It climbs with the fewest points, and then with more until the estimates settle.
+
+    Sampling makes its stopping rule loose, so it ends only once the information shows a maximum.
+    """
 
     def __init__(self, engine: SampledEngine, options: FitOptions) -> None:
         super().__init__(engine, options)
         # Sampling moves every estimate at once, so a gain is shared among them.
         self.negligible = NEGLIGIBLE_GAIN * len(engine.model.working_parameters().to_theta())
-        slack = 2000 * self.reach.slack
-        self.reach = self.reach._replace(slack=slack, least_gain=self.negligible / 10)
+        self.reach = self.reach._replace(slack=2000 * self.reach.slack)
+        self._enter(0)
 
     def after_step(self, ascent: Ascent) -> Ascent:
         """More points, once their error leads the climb downhill along a flat ridge."""
         lost = max(accumulate(-gain for gain in reversed(ascent.gains)))
-        if lost < self.reach.slack / 2 or self.engine.level >= MOST_SAMPLED_LEVEL:
-            return super().after_step(ascent)
-        self.engine.level += 1
+        if lost >= self.reach.slack / 2 and self.engine.level + 1 < FINEST:
+            self.engine.level += 1
+        elif not ascent.has_slowed():
+            return ascent
+        self._enter(self.stage + (self.stage > 1))
         return self._newton(ascent.penalty)
 
     def after_settling(self, ascent: Ascent) -> Ascent:
         assert isinstance(ascent, NewtonAscent)
-        if self.engine.level or ascent.point.parameters.weight.abs().max() >= RUNAWAY:
+        engine = self.engine
+        if ascent.point.parameters.weight.abs().max() >= RUNAWAY or self.stage > MOST_STAGES:
             return ascent
-        self.engine.level = 1
-        finer = ascent.continued()
-        # Each level has four times the points, and so leaves a quarter of the error's variance.
-        if finer.promised / 4 > self.negligible or self.options.tolerance < FitOptions().tolerance:
-            self.engine.level = MOST_SAMPLED_LEVEL
-            return ascent.continued()
-        return finer
+        if not self.stage:
+            engine.level += 1
+            finer, least = ascent.continued(), 1 + (self.options.tolerance < FitOptions().tolerance)
+            # Each level has four times the points, and so leaves a quarter of the error's variance.
+            has_enough = finer.promised / 4 <= self.negligible and engine.level >= least
+            self._enter(int(has_enough or engine.level == FINEST))
+            return finer
+        curvature = measure_curvature(engine, ascent.penalty, rough=False)
+        if engine.processes.decide(curvature.shortfall()[None])[0] <= self.negligible:
+            return ascent
+        self._enter(self.stage + 1)
+        return self._newton(ascent.penalty)
+
+    def state_dict(self) -> dict[str, int]:
+        return super().state_dict() | {"stage": self.stage}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._enter(state.get("stage", int(self.engine.level > 0)))
+
+    def _enter(self, stage: int) -> None:
+        """At 0 the points may be too few, and at 1 they are enough. The later ones stop late."""
+        self.stage, share = stage, 1e-3 if 1 < stage <= MOST_STAGES else 0.1
+        self.reach = self.reach._replace(least_gain=share * self.negligible)
 
 
 def make_optimiser(

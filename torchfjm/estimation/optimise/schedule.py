@@ -48,7 +48,10 @@ class Schedule:
             self.starts.best = near.to_vector()
             self._follow(optimiser.begin_near(near, self.smoothing.first))
         else:
-            self._follow(optimiser.begin(self.starts.first(start), self.smoothing.first))
+            first, penalty = self.starts.first(start), self.smoothing.first
+            if start is None and self.engine.has_entry and self.engine.model.association.linked:
+                first = optimiser.nested_start(first, penalty)
+            self._follow(optimiser.begin(first, penalty))
 
     @property
     def finished(self) -> bool:

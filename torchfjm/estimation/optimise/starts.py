@@ -28,13 +28,15 @@ class Starts:
             options.seed,
         )
         self._rough: Loadings | None = None
+        self._shape = engine.model.mfmm.loadings().shape.detach().clone()
+        """The families' parameters before the fit, which later starts share with the first."""
         self.done, self.best_objective, self.best_spent = int(self.count == 1), -math.inf, 0
         self.best = engine.model.working_parameters().to_vector()
 
     @property
     def rough(self) -> Loadings:
         self._rough = self._rough or moment_loadings(self.engine.outcomes)
-        return self._rough
+        return self._rough._replace(shape=self._shape)
 
     @property
     def searching(self) -> bool:

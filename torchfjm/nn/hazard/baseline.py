@@ -82,6 +82,10 @@ class Baseline(nn.Module, ABC):
     def time_rule(self, every_cause: Sequence["Baseline"], level: int) -> TimeRule:
         """How to integrate all the causes' hazards over time. A higher `level` is finer."""
 
+    def forecast_rule(self, every_cause: Sequence["Baseline"], nodes: int) -> TimeRule:
+        """The same for a forecast at the present parameters, with up to `nodes` in each panel."""
+        return self.time_rule(every_cause, 0)
+
     @abstractmethod
     def known_until(self) -> Tensor:
         """The last time at which the data inform it (stratum), or -inf if there was no event."""
@@ -96,6 +100,15 @@ class Baseline(nn.Module, ABC):
     def kinks(self) -> Sequence[Tensor]:
         """The times at which a smooth one is not."""
         return []
+
+    def tie_start(self, time: Tensor) -> Tensor:
+        """Where the short stretch starts that stands for tied events at `time`, or else `time`."""
+        return time
+
+    def prior_root(self) -> Tensor:
+        """P (row, coefficient), where minus the log of a weak prior is ‖P coefficients‖² / 2."""
+        coefficients = self.working()[0]
+        return coefficients.new_zeros(0, len(coefficients))
 
     def roughness(self) -> Tensor:
         """R (row, coefficient), where the penalty is proportional to ‖R coefficients‖²."""

@@ -50,6 +50,13 @@ class EventModel(nn.Module, ABC):
     def ended(self, forecast: Tensor) -> Tensor:
         """The chance that follow-up is over (any, 1, ...), from a `forecast` (any, kind, ...)."""
 
+    def accumulated(self, forecast: Tensor) -> Tensor:
+        """Forecasts (time, kind, subject) in order of time, in which nothing cumulative falls.
+
+        Each time has its own quadrature over the scores, whose error can exceed a tiny rise.
+        """
+        return forecast.cummax(0).values
+
 
 class CompetingRisks(EventModel):
     """The first event ends the follow-up. The forecast is each cause's cumulative incidence."""
@@ -120,6 +127,12 @@ class MultiState(EventModel):
     def ended(self, forecast: Tensor) -> Tensor:
         absorbing = [at for at in range(self.n_states) if at not in self.origins]
         return forecast[:, absorbing].sum(1, keepdim=True)
+
+    def accumulated(self, forecast: Tensor) -> Tensor:
+        is_final = forecast.new_tensor([[at not in self.origins] for at in range(self.n_states)])
+        final, others = super().accumulated(forecast * is_final), forecast * (1 - is_final)
+        left = (1 - final.sum(1, keepdim=True)).relu()
+        return final + others * (left / others.sum(1, keepdim=True)).nan_to_num(0).clamp(max=1)
 
 
 class Recurrent(EventModel):

@@ -127,15 +127,17 @@ class TimeRule(Protocol):
 
 
 class GaussLegendre(NamedTuple):
-    """About `n_nodes` Gauss-Legendre nodes a subject, shared out by the episodes' lengths.
+    """About `n_nodes` Gauss-Legendre nodes a subject, shared out by length among their panels.
 
-    They are placed in t^(1/power). That removes a Weibull hazard's singularity at 0, for any shape
+    The panels are the episodes, cut again at any `breaks`, and each gets `least` nodes or more. The
+    nodes are placed in t^(1/power). That removes a Weibull hazard's singularity at 0, for any shape
     from 1/power up.
     """
 
     n_nodes: int
     power: int = 1
     least: int = 1
+    breaks: Tensor | None = None
 
     def resized(self, share: float, least: int) -> Self:
         return self._replace(n_nodes=round(share * self.n_nodes), least=least)
@@ -145,20 +147,20 @@ class GaussLegendre(NamedTuple):
 
     def over(self, start: Tensor, stop: Tensor) -> TimeNodes:
         """For the intervals between these times (subject, episode)."""
-        start, stop = (x ** (1 / self.power) for x in (start, stop))
-        length = stop - start
+        inner = start.new_zeros(0) if self.breaks is None else self.breaks.to(start)
+        start, stop = start[..., None], stop[..., None]
+        edges = torch.cat([start, inner.clamp(start, stop), stop], 2) ** (1 / self.power)
+        start, length = edges[..., :-1].flatten(1), edges.diff().flatten(1)
         share = (length / length.sum(1, keepdim=True)).nan_to_num(0)
+        most = max(self.n_nodes, self.least)
         # The offset keeps rounding, and so the unit of time, from deciding a count.
-        counts = (self.n_nodes * share + 1.5001).long().clamp(self.least, self.n_nodes) * (
-            length > 0
-        )
-        episode, within, used = lay_out(counts)
-        points, weights = (x.to(length) for x in gauss_legendre(self.n_nodes))
-        at = (counts.gather(1, episode), within)
-        length = length.gather(1, episode)
-        root = start.gather(1, episode) + length * points[at]
+        counts = (self.n_nodes * share + 1.5001).long().clamp(self.least, most) * (length > 0)
+        panel, within, used = lay_out(counts)
+        points, weights = (x.to(length) for x in gauss_legendre(most))
+        at, length = (counts.gather(1, panel), within), length.gather(1, panel)
+        root = start.gather(1, panel) + length * points[at]
         weight = length * weights[at] * self.power * root ** (self.power - 1)
-        return TimeNodes(root**self.power, weight * used, episode)
+        return TimeNodes(root**self.power, weight * used, panel // (1 + len(inner)))
 
 
 def lay_out(counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -16,6 +16,7 @@ from torchfjm.nn.integrate.risk import bounded_exp, normalise
 
 MODE_UPDATES = 2
 """How often the approximating integrand is matched again at its own mode."""
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Interval(NamedTuple):
@@ -43,7 +44,7 @@ class Interval(NamedTuple):
         return log_chance * present, net * present[..., None, None]
 
     def integrand(
-        self, log_rate: Tensor, linear: Tensor, mode_of: Callable[[Integrand], Tensor]
+        self, log_rate: Tensor, linear: Tensor, mode_of: Callable[[Integrand], Tensor], bends: bool
     ) -> Integrand:
         """An integrand of Poisson rows that resembles the true one near its mode, to place nodes.
 
@@ -54,18 +55,20 @@ class Interval(NamedTuple):
             log_rate: The rows' log rates as lines in (1, x): (subject, cause, row, 1 + axis).
             linear: The slopes of the exact events' log hazards: (subject, axis).
             mode_of: Gives an integrand's mode (subject, axis).
+            bends: Whether the result keeps the term in b. It falls off a cliff that the truth
+                lacks, and a rule that follows the skew would put no node beyond that.
         """
         inside, present = log_rate[:, :, self.rows], self.cause.sum(1, keepdim=True)
         slopes = log_rate[..., 1:].flatten(1, 2).contiguous()
 
-        def integrand(mode: Tensor, match: bool) -> Integrand:
+        def integrand(mode: Tensor, match: bool, bends: bool = True) -> Integrand:
             logs = inside[..., 0] + (inside[..., 1:] @ mode[:, None, :, None])[..., 0]
             by_cause = (logs.softmax(2)[:, :, None] @ inside[..., 1:])[:, :, 0]
             overall = (logs.logsumexp(2).softmax(1)[:, None] @ by_cause)[:, 0]
             total = bounded_exp(logs.logsumexp((1, 2))).clamp(1e-3, 30)[:, None]
             total = total if match else torch.full_like(total, 1e-3)
             slope = total / torch.expm1(total)
-            curvature = slope * (slope + total - 1)
+            curvature = bends * slope * (slope + total - 1)
             own = (self.cause[:, None] @ by_cause)[:, 0]
             offsets = log_rate[..., 0].clone()
             offsets[:, :, self.rows] += (curvature / total).clamp(min=1e-30).log()[..., None]
@@ -73,6 +76,13 @@ class Interval(NamedTuple):
             return Integrand(offsets.flatten(1), slopes, linear + linear_term)
 
         found = integrand(torch.zeros_like(linear), match=False)
-        for _ in range(MODE_UPDATES):
-            found = integrand(mode_of(found), match=True)
+        for left in reversed(range(MODE_UPDATES)):
+            found = integrand(mode_of(found), match=True, bends=bends or left > 0)
         return found
+
+
+def spread_over_intervals(after: Tensor, by: Tensor) -> Tensor:
+    """A time within each interval (after, by], such that those of like intervals lie evenly."""
+    order = by.argsort(stable=True)
+    rank = order[after[order].argsort(stable=True)].argsort()
+    return by - (by - after) * (rank.to(by) * GOLDEN_RATIO).frac()

@@ -1,13 +1,15 @@
 """From a batch's follow-up, or from a forecast's window, to the rows that the hazards need."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
+from torchfjm.nn.hazard.events import Recurrent
 from torchfjm.nn.hazard.follow_up import Episodes, TimeRule, padded_events
 from torchfjm.nn.hazard.interval import Interval
 from torchfjm.nn.hazard.renewal import N_CELLS, Cells
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
 
 INTERVAL_SHARE = 1 / 2
 """Of the nodes for a subject's whole follow-up, an interval of censoring gets this many more."""
+PANEL_NODES, PANEL_NODES_WITH_STEPS = 6, 14
+"""In each panel of a forecast. With steps, the nodes are also the pieces of a product integral."""
 
 
 class Window(NamedTuple):
@@ -55,17 +59,20 @@ def follow_up_rows(model: "JointModel", batch: Batch, level: int) -> Rows:
     at_risk = model.events.at_risk[episodes.state]
     times, events = padded_events(batch, model.n_causes)
     times, events, interval = times.to(dtype), events.to(dtype), None
+    rules = partial(_fit_rule, model, level, 1)
     if after is None:
-        parts = _integrals(model, episodes, at_risk, level)
+        parts = _integrals(model, episodes, at_risk, rules)
     else:
         early = (episodes.stop <= after[:, None])[..., None]
-        parts = _integrals(model, episodes, at_risk & early, level)
+        parts = _integrals(model, episodes, at_risk & early, rules)
         first = sum(part.time.shape[1] for part in parts)
-        parts += _integrals(model, episodes, at_risk & ~early, level, INTERVAL_SHARE)
+        rules = partial(_fit_rule, model, level, INTERVAL_SHARE)
+        parts += _integrals(model, episodes, at_risk & ~early, rules)
         cause = events[..., -1] * (after < times[:, -1])[:, None]
         interval = Interval(slice(first, first + parts[-1].time.shape[1]), cause)
         events[..., -1] -= cause
     rows = _rows(model, episodes, [*parts, _instants(episodes, times, model.n_causes)], events)
+    rows = _with_ties(model, rows)
     before = None if entry is None else (episodes.stop <= entry[:, None]).gather(1, rows.episode)
     return rows._replace(before_entry=before, interval=interval)
 
@@ -81,17 +88,15 @@ def window(model: "JointModel", batch: Batch, end: Tensor) -> Window:
     episodes = episodes.from_last_step(batch, start)
     at_risk = torch.ones_like(model.events.at_risk[episodes.state])
     no_events, state = start.new_zeros(len(start), model.n_causes, 0), episodes.state[:, -1]
-    level = int(model.events.has_steps and not model.events.gap_causes)
-    rows = _rows(model, episodes, _integrals(model, episodes, at_risk, level), no_events)
+    rules = partial(_forecast_rule, model)
+    rows = _rows(model, episodes, _integrals(model, episodes, at_risk, rules), no_events)
     if not model.events.gap_causes:
         return Window(rows, state)
 
     cell = torch.searchsorted(edges[:, 1:-1].contiguous(), episodes.stop).gather(1, rows.episode)
     middles = _instants(episodes, (edges[:, :-1] + edges[:, 1:]) / 2, model.n_causes)
     gaps = (length * (steps - steps[1] / 2)).clamp(min=0)
-    nodes = _rule(model, model.events.gap_causes, 0).resized(1, 4)(
-        episodes._replace(start=gaps[:, :-1], stop=gaps[:, 1:])
-    )
+    nodes = rules(model.events.gap_causes)(episodes._replace(start=gaps[:, :-1], stop=gaps[:, 1:]))
     design = model.baselines[-1].design(nodes.time, episodes.stratum)
     identity = start.new_ones(N_CELLS).diag()
     weights = identity[nodes.episode] * (nodes.weight * design.has_hazard)[..., None]
@@ -121,7 +126,7 @@ def _episodes(
 
 
 def _integrals(
-    model: "JointModel", episodes: Episodes, at_risk: Tensor, level: int, share: float = 1
+    model: "JointModel", episodes: Episodes, at_risk: Tensor, rules: Callable[[list[int]], TimeRule]
 ) -> list[_Points]:
     """Nodes for each clock's hazards, where they are `at_risk` (subject, episode, cause)."""
     parts, since = [], episodes.gap_start()
@@ -131,10 +136,8 @@ def _integrals(
         acting = torch.zeros_like(at_risk)
         acting[..., causes] = at_risk[..., causes]
         start, stop = ((x - since).clamp(min=0) if in_gaps else x for x in episodes[:2])
-        # Each gap runs through the baseline's steep start, however short it is.
-        least = (2 + level) * (1 + in_gaps) if model.events.has_steps else 1
-        rule = _rule(model, causes, level).resized(share * (1 + in_gaps), least)
-        nodes = rule(episodes._replace(start=start, stop=torch.where(acting.any(2), stop, start)))
+        stop = torch.where(acting.any(2), stop, start)
+        nodes = rules(causes)(episodes._replace(start=start, stop=stop))
         time = nodes.time + in_gaps * since.gather(1, nodes.episode)
         exposure = acting.mT.take_along_dim(nodes.episode[:, None], 2) * nodes.weight[:, None]
         parts.append(_Points(time, nodes.time, nodes.episode, exposure))
@@ -174,6 +177,27 @@ def _calendar_causes(model: "JointModel") -> list[int]:
     return [cause for cause in range(model.n_causes) if cause not in model.events.gap_causes]
 
 
-def _rule(model: "JointModel", causes: list[int], level: int) -> TimeRule:
+def _fit_rule(model: "JointModel", level: int, share: float, causes: list[int]) -> TimeRule:
+    baselines, in_gaps = [model.baselines[x] for x in causes], causes == model.events.gap_causes
+    # Each gap runs through the baseline's steep start, however short it is.
+    least = (2 + level) * (1 + in_gaps) if model.events.has_steps else 1
+    return baselines[0].time_rule(baselines, level).resized(share * (1 + in_gaps), least)
+
+
+def _forecast_rule(model: "JointModel", causes: list[int]) -> TimeRule:
     baselines = [model.baselines[cause] for cause in causes]
-    return baselines[0].time_rule(baselines, level)
+    nodes = PANEL_NODES_WITH_STEPS if model.events.has_steps else PANEL_NODES
+    if model.events.gap_causes:  # the cells have cut the window into short episodes
+        nodes = 4 if causes == model.events.gap_causes else 2
+    return baselines[0].forecast_rule(baselines, nodes)
+
+
+def _with_ties(model: "JointModel", rows: Rows) -> Rows:
+    """As in a life table, whoever leaves a state within a tie is at risk for half of it."""
+    time, log_exposure = rows.time[:, None, rows.at_events], rows.log_exposure
+    n_leaving = model.n_causes - isinstance(model.events, Recurrent)
+    for baseline, events in zip(model.baselines[:n_leaving], rows.events.unbind(1), strict=False):
+        if (start := baseline.tie_start(time)) is not time:
+            inside = (rows.time[..., None] > start) & (rows.time[..., None] <= time)
+            log_exposure = log_exposure - math.log(2) * (inside * events[:, None]).sum(2)[:, None]
+    return rows._replace(log_exposure=log_exposure)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.nn.hazard.breslow import tied
+from torchfjm.nn.hazard.segment_tree import SegmentTree
 
 
 class Stratum(NamedTuple):
@@ -21,16 +22,13 @@ class Stratum(NamedTuple):
     def log_totals(self) -> Tensor:
         """The log of the weighted risk of all who are at risk at each subject's duration."""
         terms = self.log_risk + self.weight.log()
-        still_in = _from_each_on(terms)[self._first_tied()]
         if self.entry is None:
-            return still_in
-        entry, order = self.entry.sort()
-        at = torch.searchsorted(entry, self.duration)
-        not_yet = _from_each_on(terms[order])[at.clamp(max=len(entry) - 1)]
-        share = (not_yet - still_in).masked_fill(at == len(entry), -torch.inf)
-        # Rounding must not take away a subject's own risk.
-        least = torch.finfo(share.dtype).eps
-        return (still_in + (-share.expm1()).clamp(min=least).log()).maximum(terms)
+            return terms.flip(0).logcumsumexp(0).flip(0)[self._first_tied()]
+        low, high = (
+            torch.searchsorted(self.duration, x.contiguous(), right=True)
+            for x in (self.entry, self.duration)
+        )
+        return SegmentTree(low, high, len(terms)).log_at_risk(terms)
 
     def loss(self, efron: bool) -> Tensor:
         log_totals, events = self.log_totals(), self.event * self.weight
@@ -98,7 +96,3 @@ def by_stratum(
     for level in levels[whole.weight > 0].unique().tolist():
         own = (levels == level) & (whole.weight > 0)
         yield level, Stratum(*(x if x is None else x[own] for x in whole))  # type: ignore[arg-type]
-
-
-def _from_each_on(terms: Tensor) -> Tensor:
-    return terms.flip(0).logcumsumexp(0).flip(0)

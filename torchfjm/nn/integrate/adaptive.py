@@ -21,6 +21,8 @@ MOST_NEWTON_STEPS = 60
 SKEWED_AXES = 2
 ORDERS = ((5,), (7, 5), (11, 7), (17, 11, 5))
 """Of Gauss-Hermite on the leading axes, at each level."""
+ORDERS_ALONE = (11, 31, 101, 301)
+"""The same where there is one axis. A log risk with a large variance needs the longest."""
 
 
 class Integrand(NamedTuple):
@@ -85,8 +87,8 @@ class AdaptiveQuadrature(AdaptiveRule):
         self.level = level
 
     def standard(self, n_axes: int) -> Rule:
-        orders = ORDERS[self.level]
-        return normal_product((2 * orders[0] + 1,) if n_axes == 1 else orders, n_axes, 5)
+        orders = (ORDERS_ALONE[self.level],) if n_axes == 1 else ORDERS[self.level]
+        return normal_product(orders, n_axes, 5)
 
 
 class ForecastQuadrature(AdaptiveRule):

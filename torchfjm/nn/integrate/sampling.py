@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchfjm.nn.integrate.adaptive import Integrand, find_mode
 
-SITE_UPDATES = 4
+SITE_UPDATES = 8
 DAMPING = 0.8
 CENTRE, WIDTH = 1.15, 0.65
 """Of the points' radii. Whitening the points as well would bias the likelihood upwards."""
@@ -94,9 +94,14 @@ def tilt(mean: Tensor, factor: Tensor, hazard: Integrand) -> tuple[Tensor, Tenso
 
 
 def rotations(phase: Tensor, n_axes: int) -> Tensor:
-    """An orthogonal matrix (subject, axis, axis) that changes quickly but smoothly with `phase`."""
+    """An orthogonal matrix (subject, axis, axis) that changes quickly with `phase`, with no jump.
+
+    Over the phases it is uniform. Otherwise like subjects would share the error of a set of points.
+    """
     speeds = (torch.arange(n_axes**2, dtype=phase.dtype, device=phase.device) * 7 + math.pi).sqrt()
-    q, r = torch.linalg.qr(((phase[:, None] + 100) * speeds).sin().unflatten(1, (n_axes, n_axes)))
+    uniform = (((phase[:, None] + 100) * speeds / math.pi).remainder(2) - 1).abs()
+    normal = torch.special.ndtri(uniform.clamp(1e-6, 1 - 1e-6))
+    q, r = torch.linalg.qr(normal.unflatten(1, (n_axes, n_axes)))
     return q * torch.where(r.diagonal(dim1=1, dim2=2) < 0, -1, 1)[:, None]
 
 

@@ -4,6 +4,7 @@ For each subject it is f(y) E[f(T, Δ | η) | y], the paper's equation 6, with �
 factor is Gaussian. A subclass says how the second is integrated.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, TypeVar
@@ -21,6 +22,9 @@ from torchfjm.nn.small_matrices import product, transpose
 
 if TYPE_CHECKING:
     from torchfjm.nn.joint import JointModel
+
+LEAST_LOG_SURVIVAL = -1e8
+"""Until entry. Below it the likelihood is a ratio of two rounding errors, so it is taken as 0."""
 
 
 class ReducedFollowUp(Protocol):
@@ -173,7 +177,8 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
         total, entry = subjects.constant + scores.log_density + risk.log_integral, None
         if (entering := subjects.at_entry()) is not None:
             entry = self(entering, integrator)
-            total = total - entry.log_likelihood
+            is_lost = entry.log_likelihood < LEAST_LOG_SURVIVAL
+            total = (total - entry.log_likelihood).masked_fill(is_lost, -math.inf)
         return Posterior(subjects, scores, directions, risk, total, entry)
 
     def latent_moments(self, subjects: Subjects[FollowUp]) -> tuple[Tensor, Tensor]:

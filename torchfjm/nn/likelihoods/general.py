@@ -185,7 +185,9 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
                 chances = self.chances(own, part.offset, found.columns, found.nodes)
                 parts.append(torch.einsum("sm,smc->cs", found.weights, chances))
             by_time.append(torch.cat(parts, 1))
-        return torch.stack(by_time)
+        order = times.argsort(0)[:, None]
+        rising = self.model.events.accumulated(torch.stack(by_time).take_along_dim(order, 0))
+        return rising.take_along_dim(order.argsort(0), 0)
 
     def summary(self, posterior: RowPosterior) -> Summary:
         found, n_fixed = posterior.risk, len(posterior.subjects.sums.fixed)
@@ -256,11 +258,12 @@ class GeneralLikelihood(Likelihood[Rows, NodePosterior, AdaptiveRule]):
         log_rate: Tensor,
         at_event: Tensor,
         mode_of: Callable[[Integrand], Tensor] = lambda hazard: find_mode(hazard)[0],
+        bends: bool = False,
     ) -> Integrand:
         """What the nodes are placed by, from `_hazard`."""
         log_rate, linear = log_rate.detach(), at_event[:, 1:].detach()
         if rows.interval is not None:
-            return rows.interval.integrand(log_rate, linear, mode_of)
+            return rows.interval.integrand(log_rate, linear, mode_of, bends)
         flat = log_rate.flatten(1, 2)
         return Integrand(flat[..., 0], flat[..., 1:].contiguous(), linear)
 

@@ -4,6 +4,7 @@ Each such measurement is one more row, with a predictor that is linear in the sc
 nearly every score, so all the scores are sampled, from their posterior given the Gaussian outcomes.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 COUNTS = (64, 256, 1024, 4096)
 """Of points a subject, at each level."""
+SAME_PHASE = 1e-6
 
 
 class SampledLikelihood(GeneralLikelihood):
@@ -115,7 +117,9 @@ class SampledLikelihood(GeneralLikelihood):
             )
             precisions = (precision * seen).split(sizes, 1)
         lines = self._hazard(subjects, columns)
-        hazard = self._integrand(subjects.follow_up, *lines, lambda x: tilt(mean, factor, x)[0])
+        hazard = self._integrand(
+            subjects.follow_up, *lines, lambda x: tilt(mean, factor, x)[0], bends=True
+        )
         centre, root = tilt(mean, factor, hazard)
         assert subjects.rotation is not None
         return Proposal(centre, root @ subjects.rotation, mean, precisions)
@@ -125,14 +129,35 @@ class SampledLikelihood(GeneralLikelihood):
         return self.association.new_ones(n_scores).diag()
 
 
-@torch.no_grad()
-def own_rotations(model: "JointModel", batch: Batch) -> Tensor:
-    """`Subjects.rotation`, from each subject's own data, in a way that no unit changes."""
-    outcomes, (start, end) = model.mfmm.outcomes, model.mfmm.basis.domain
-    by_visit = outcomes(batch.values).nansum(1) + (batch.time - start) / (end - start)
-    total = (batch.duration - start) / (end - start) + model.covariates(batch.covariates).sum(1)
-    phase = 100 * total.index_add(0, batch.subject, by_visit.to(total)).to(start)
+def own_rotations(model: "JointModel", batch: Batch, twins: Tensor | None) -> Tensor:
+    """`Subjects.rotation`, from each subject's own data and any `count_twins`."""
+    phase = _phases(model, batch)[0] + (0 if twins is None else twins)
     return rotations(phase, len(model.mfmm.score_names) + model.association.n_frailties)
+
+
+def count_twins(model: "JointModel", parts: Sequence[Batch]) -> Sequence[Tensor]:
+    """For each subject of each part, how many of those before them would have their rotation.
+
+    Discrete measurements at fixed times make many subjects equal. With one rotation, their errors
+    would add up.
+    """
+    phase, tiebreak = torch.cat([_phases(model, part) for part in parts], 1)
+    ascending, order = phase.sort()
+    group = (ascending.diff(prepend=ascending[:1]) > SAME_PHASE).cumsum(0)
+    within = tiebreak[order].argsort(stable=True)
+    order = order[within[group[within].argsort(stable=True)]]
+    ranks = torch.arange(len(group), device=group.device) - torch.searchsorted(group, group)
+    return ranks[order.argsort()].split([part.n_subjects for part in parts])
+
+
+@torch.no_grad()
+def _phases(model: "JointModel", batch: Batch) -> Tensor:
+    """Two digests (2, subject) of each subject's data, which no change of unit alters."""
+    outcomes, (start, end) = model.mfmm.outcomes, model.mfmm.basis.domain
+    values, time = outcomes(batch.values).nansum(1), (batch.time - start) / (end - start)
+    total = (batch.duration - start) / (end - start) + model.covariates(batch.covariates).sum(1)
+    by_visit = torch.stack([values + time, values * time.exp()]).to(total)
+    return 100 * total.repeat(2, 1).index_add(1, batch.subject, by_visit).to(start)
 
 
 def _side_by_side(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

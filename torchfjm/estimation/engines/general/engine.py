@@ -24,6 +24,7 @@ from torchfjm.nn.integrate.adaptive import ORDERS
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.nn.likelihoods.general import GeneralLikelihood, RowPosterior
+from torchfjm.nn.likelihoods.sampled import count_twins
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.parallel.cores import even_size
@@ -58,8 +59,9 @@ class GeneralEngine(Engine):
         )
         parts = batch.split(even_size(batch.n_subjects, size))
         self.parts = [part.to(model.linked.device) for part in parts]
+        self._twins = count_twins(model, self.parts) if model.is_sampled else None
         self._held: dict[tuple[int, int], Subjects] = {}
-        self._room = MOST_HELD
+        self._room, self.has_entry = MOST_HELD, batch.entry is not None
 
         # With every parameter of the baselines at 0, which is a constant hazard or unit jumps.
         zeros = [torch.zeros_like(x) for x in model.baselines_of(model.working_parameters())]
@@ -276,7 +278,8 @@ class GeneralEngine(Engine):
     def _chunk(self, level: int, index: int) -> Subjects:
         level, usual = self._time_level(level), self._time_level(self.level)
         if (chunk := self._held.get((level, index))) is None:
-            chunk = self.model.prepare(self.parts[index], level=level)
+            twins = self._twins[index] if self._twins else None
+            chunk = self.model.prepare(self.parts[index], twins=twins, level=level)
             rows = chunk.follow_up
             size = 2 * rows.functions.numel() + 4 * rows.log_exposure.numel()
             size = (size + chunk.listed.numel() + rows.in_time.numel()) * n_copies()

@@ -35,6 +35,7 @@ class SampledEngine(GeneralEngine):
     """`level` says how many points each subject has."""
 
     is_sampled = True
+    _latest: tuple[int, Tensor, Information] | None = None
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -53,6 +54,13 @@ class SampledEngine(GeneralEngine):
             return (curves * in_curves).sum() + theta @ in_theta
 
         return objective, self.events - in_jumps
+
+    def information(self, parameters: Parameters) -> Information:
+        """The latest is kept, since the one that shows a maximum also gives the standard errors."""
+        vector, latest = parameters.to_vector(), self._latest
+        if not (latest and latest[0] == self.level and (latest[1] - vector).abs().max() < 1e-10):
+            self._latest = latest = self.level, vector, super().information(parameters)
+        return latest[2]
 
     def rough_information(self, parameters: Parameters) -> Information:
         """With the fewest points, whatever the `level`."""

@@ -1,0 +1,8 @@
+# A replicate is one random design and model. `fixed` holds some of their choices still.
+replicates: 100
+first_seed: 0
+fixed: {}
+report: false
+quick:
+  replicates: 12
+  fixed: {subjects: 80}

@@ -1,0 +1,116 @@
+"""Finding events that crowd together in time: bursts that no spline can follow, and grids."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchfjm.data.cohort import Cohort
+from torchfjm.nn.hazard.interval import spread_over_intervals
+from torchfjm.nn.hazard.smooth import SplineBaseline
+from torchfjm.options import ModelOptions
+
+N_BINS, NEWTON_STEPS, SMOOTHING = 200, 12, 0.5
+MARGIN = 0.01
+"""Of the follow-up. Times that are rounded more finely than this make no burst."""
+LEAST_EVENTS, LEAST_SHARE = 5, 0.02
+"""Beyond those expected, and as a share of all the events, for a burst to matter."""
+LEAST_EVIDENCE = 7.0
+"""The log likelihood ratio of a burst, beyond the log of the number of events."""
+LEAST_TIED_HAZARD = 0.05
+"""The share of those at risk who have the event at one time, on average, for ties to matter."""
+
+
+class Burst(NamedTuple):
+    event: str
+    start: float
+    end: float
+    n_events: int
+    expected: float
+
+
+class Grid(NamedTuple):
+    event: str
+    n_events: int
+    n_times: int
+
+
+def find_burst(cohort: Cohort, options: ModelOptions) -> Burst | None:
+    """The first cause's whose events crowd beyond what a spline for its crude hazard expects.
+
+    This is Kulldorff's scan statistic, over runs of consecutive events.
+    """
+    for cause, name in enumerate(cohort.schema.event_names, 1):
+        start, stop, event = _at_risk(cohort, cause, options)
+        times = np.sort(stop[event])
+        if len(times) <= LEAST_EVENTS:
+            continue
+        edges = np.linspace(start.min(), stop.max(), N_BINS + 1)
+        exposure = np.diff(_time_before(stop, edges) - _time_before(start, edges)).clip(min=0)
+        total = np.append(0, _smooth_counts(np.histogram(times, edges)[0], exposure).cumsum())
+        margin, best = MARGIN * np.ptp(edges), (LEAST_EVIDENCE + math.log(len(times)), None)
+        before, through = (np.interp(x, edges, total) for x in (times - margin, times))
+        least = max(LEAST_EVENTS, LEAST_SHARE * len(times))
+        for count in np.unique(np.geomspace(least + 1, len(times), 20).astype(int)).tolist():
+            expected = (through[count - 1 :] - before[: len(times) - count + 1]).clip(min=1e-9)
+            at = int(expected.argmin())
+            excess = count - expected[at]
+            evidence = count * math.log(count / expected[at]) - excess
+            if excess >= least and evidence > best[0]:
+                found = Burst(name, times[at], times[at + count - 1], count, expected[at])
+                best = (evidence, found)  # type: ignore[assignment]
+        if best[1]:
+            return best[1]
+    return None
+
+
+def find_grid(cohort: Cohort) -> Grid | None:
+    """The first cause most of whose events share their exact times with many of those at risk."""
+    for cause, name in enumerate(cohort.schema.event_names, 1):
+        spells = cohort.spells(cause)
+        is_exact = spells.event.copy()
+        if cohort.event_after is not None:
+            is_exact &= cohort.event_after == cohort.duration
+        times, counts = np.unique(spells.stop[is_exact], return_counts=True)
+        opened, closed = (np.searchsorted(np.sort(x), times) for x in (spells.start, spells.stop))
+        tied_hazard = counts @ ((counts - 1) / (opened - closed).clip(min=1))
+        is_coarse = counts.sum() >= 4 * max(len(times), LEAST_EVENTS)
+        if is_coarse and (len(times) <= 10 or tied_hazard > LEAST_TIED_HAZARD * counts.sum()):
+            return Grid(name, int(counts.sum()), len(times))
+    return None
+
+
+def _at_risk(cohort: Cohort, cause: int, options: ModelOptions) -> tuple[np.ndarray, ...]:
+    """The start, the stop and the event of each spell, on the clock of the cause's baseline."""
+    _, start, stop, event, since = cohort.spells(cause)
+    if cohort.event_after is not None:
+        ends = map(torch.tensor, (cohort.event_after[event], stop[event]))
+        stop = stop.copy()
+        stop[event] = spread_over_intervals(*ends).numpy()
+    in_gaps = options.timescale == "gap" and cause == cohort.schema.n_causes
+    return (start - since, stop - since, event) if in_gaps else (start, stop, event)
+
+
+def _time_before(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Σ min(time, edge), at each edge."""
+    ascending = np.sort(times)
+    passed = np.searchsorted(ascending, edges)
+    return np.append(0, ascending.cumsum())[passed] + edges * (len(times) - passed)
+
+
+def _smooth_counts(counts: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """The expected `counts` under a Poisson regression on the spline baseline, lightly smoothed."""
+    with torch.device("cpu"):
+        basis = SplineBaseline().basis
+        design = basis((torch.arange(N_BINS, dtype=torch.float64) + 0.5) / N_BINS).numpy()
+        root = basis.roughness_root(2).numpy()
+    penalty = SMOOTHING * root.T @ root + 1e-6 * np.eye(len(root))
+    coefficients = np.zeros(len(root))
+    expected = crude = exposure * counts.sum() / exposure.sum()
+    for _ in range(NEWTON_STEPS):
+        gradient = (counts - expected) @ design - penalty @ coefficients
+        step = np.linalg.solve(design.T * expected @ design + penalty, gradient)
+        coefficients += step / max(1, (design @ step).max() / 2)
+        expected = crude * np.exp(design @ coefficients)
+    return expected
