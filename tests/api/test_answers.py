@@ -138,6 +138,7 @@ def test_a_markers_test_is_of_the_effect_that_its_plot_shows():
     assert tests.p_value < 1e-3
     assert tests.own_p_value > 0.1
     assert (tests.df, tests.own_df) == (1, 2)
+    assert cohorts.fitted_with(association="shared").marker_tests().p_value.isna().all()
     # With the scores in the hazard, the slope of the log cumulative hazard is what is tested.
     draws = [balanced(fit.model), *draw_parameters(fit.model, fit._covariance)]
     values, risks = risk_by_level(fit.model, draws, 1, 2, 2.5)

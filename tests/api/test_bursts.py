@@ -3,10 +3,13 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchfjm
 from tests.cohorts import courses, timings
+from torchfjm.api.fitting import Fitting
+from torchfjm.options import split_options
 from torchfjm.report import render_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfjm.FitWarning")
@@ -23,7 +26,9 @@ def survival(fit, cohort, times):
     return table.survival.to_numpy().reshape(cohort.n_subjects, -1)
 
 
-@pytest.mark.parametrize("timing", ["a few early", "many early", "midway", "one tie", "waves"])
+@pytest.mark.parametrize(
+    "timing", ["a few early", "many early", "midway", "one tie", "all at the end", "waves"]
+)
 def test_the_default_follows_kaplan_meier(timing):
     fit, cohort = fitted(timing), timings.cohort(timing)
     assert (fit.converged, fit.record.model.baseline) == (True, "piecewise")
@@ -80,6 +85,41 @@ def test_a_piecewise_fit_is_saved_reported_and_free_of_the_unit_of_time(tmp_path
     np.testing.assert_allclose(
         torchfjm.fit(again, **courses.LINES).coefficients, fit.coefficients, rtol=1e-4
     )
+
+
+def test_ties_are_still_found_once_the_model_has_passed_through_float32():
+    visits = timings.frame("waves").eval("time = 0.35 * time\nexit = 0.35 * exit")
+    cohort = torchfjm.Cohort.from_frame(visits, **timings.COLUMNS)
+    fit = torchfjm.fit(cohort, **courses.LINES)
+    fit.model.float().double()
+    assert fit.log_likelihoods(cohort).sum() == pytest.approx(fit.log_likelihood, abs=0.1)
+
+
+def test_tied_gaps_give_the_observed_chance_of_a_recurrence():
+    rng, rows = np.random.default_rng(0), []
+    for subject in range(150):
+        stops = np.cumsum(np.ceil(rng.exponential(4, 5) / 2) * 2)
+        pairs = zip([0, *stops], stops, strict=False)
+        rows += [(subject, a, min(b, 10), int(b <= 10)) for a, b in pairs if a < 10]
+    table = pd.DataFrame(rows, columns=["id", "start", "stop", "status"])
+    visits = timings.frame("all at the end", 150)
+    cohort = torchfjm.Cohort.from_frame(
+        visits, id="id", time="time", outcomes=["y"], recurrences=table
+    )
+    fit = torchfjm.fit(cohort, kind="linear", association="none", timescale="gap")
+    found = fit.predict_recurrences(cohort.subset([0]), 0, [3, 9], intervals=False)
+    events = table[table.status == 1]
+    assert found.probability[0] == pytest.approx((events.stop <= 3).sum() / 150, abs=0.05)
+    assert found.expected[1] == pytest.approx((events.stop <= 9).sum() / 150, rel=0.05)
+
+
+def test_a_fit_with_other_breaks_is_a_warm_start():
+    cohort = timings.cohort("many early").subset(np.arange(120))
+    fits = [
+        Fitting(cohort, *split_options(courses.LINES), {}, start=x).run()
+        for x in (None, fitted("many early").model, fitted("plain").model)
+    ]
+    np.testing.assert_allclose([x.log_likelihood for x in fits], fits[0].log_likelihood, atol=1e-3)
 
 
 def test_a_grid_is_named_under_any_baseline_and_intervals_remove_its_bias():

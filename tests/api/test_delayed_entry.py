@@ -47,6 +47,8 @@ def test_the_default_landmark_is_never_before_the_entry():
         fit.predict_survival(history, x, [75], intervals=False) for x in (None, landmarks)
     )
     pd.testing.assert_frame_equal(found, expected)
+    with pytest.warns(torchfjm.DataWarning, match="'entry' is not used"):
+        fit.read_history(visits, subjects.assign(entry="soon"))
     with pytest.raises(torchfjm.InputError, match="Subject 1 has no visit and no 'entry'"):
         fit.predict_survival(fit.read_history(visits, subjects.drop(columns="entry")), times=[75])
 

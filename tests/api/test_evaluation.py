@@ -5,6 +5,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import torchfjm
 from tests import cohorts
+from torchfjm.api import targets
 from torchfjm.comparators.landmark import landmark_risks
 
 
@@ -97,3 +98,17 @@ def test_time_not_at_risk_of_a_recurrence_is_not_scored_as_free_of_one():
     assert observed[1] == pytest.approx(observed[0], abs=0.04)
     assert rows[1].brier == pytest.approx(rows[0].brier, abs=0.02)
     assert rows[1].count_error == pytest.approx(rows[0].count_error, rel=0.3)
+
+
+def test_a_pause_after_the_last_recurrence_does_not_censor_the_count():
+    rows = [(1, 0, 3, 1), (2, 0, 3, 0), (3, 0, 1, 1), (3, 2.5, 4, 0), (4, 0, 4, 0)]
+    table = pd.DataFrame(rows, columns=["id", "start", "stop", "status"])
+    visits = pd.DataFrame({"id": [1, 2, 3, 4], "time": 0, "y": [1, 2, 4, 3], "end": 4, "died": 1})
+    roles = {"id": "id", "time": "time", "outcomes": ["y"], "duration": "end", "event": "died"}
+    cohort = torchfjm.Cohort.from_frame(
+        pd.concat([visits, visits.eval("time = 1\ny = y * y")]), **roles, recurrences=table
+    )
+    seen = targets.observed(cohort, 2, np.array([3.0]))
+    assert seen["followed_until"].ravel().tolist() == [4, 3, 2, 4]
+    assert seen["duration"][:, 1, 0].tolist() == [3, 3, 2, 4]
+    assert seen["event"][:, 1, 0].tolist() == [2, 0, 0, 1]

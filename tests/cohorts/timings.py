@@ -32,6 +32,7 @@ def frame(timing, n_subjects=300):
         "many early": np.where(chance < 0.3, soon, onset),
         "midway": np.where(chance < 0.3, np.minimum(onset, 4 + 10 * soon), onset),
         "one tie": np.where(chance < 0.15, np.minimum(onset, 1), onset),
+        "all at the end": np.where(chance < 0.12, 10, 11),
         "waves": np.ceil(onset / 2) * 2,
         "months": np.ceil(onset * 12) / 12,
     }[timing]

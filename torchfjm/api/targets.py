@@ -128,7 +128,7 @@ def _recurrences(new: Cohort, landmark: float, ends: np.ndarray) -> Columns:
 def _first_lapse(new: Cohort, landmark: float) -> np.ndarray:
     """(subject) When their recurrences stop being seen, or the landmark if not at risk then."""
     subject, start, stop, event, _ = new.spells(new.schema.n_causes)
-    resumes = ~closes_subject(subject) & (event | (np.roll(start, -1) == stop))
+    resumes = event | (~closes_subject(subject) & (np.roll(start, -1) == stop))
     ahead = after(stop, landmark, new.tolerance)
     lapse = np.full(new.n_subjects, np.inf)
     np.minimum.at(lapse, subject[ahead & ~resumes], stop[ahead & ~resumes])

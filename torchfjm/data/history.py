@@ -135,7 +135,13 @@ def _start(records: Records, clock: Clock) -> Floats:
     """(subject) When follow-up began, or NaN if that is late and the data do not say."""
     name = records.options.entry
     if name and records.having(name):
-        return records.per_subject(name, lambda rows: clock.elapsed(rows, name), is_time=True)
+        try:
+            return records.per_subject(name, lambda rows: clock.elapsed(rows, name), is_time=True)
+        except InputError as error:
+            if records.options.time_varying:
+                raise
+            message = f"{error} Until then {name!r} is not used, so give a landmark."
+            warnings.warn(message, DataWarning, stacklevel=3)
     return np.full(len(records.ids), np.nan if name else 0.0)
 
 

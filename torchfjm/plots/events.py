@@ -16,6 +16,7 @@ from torchfjm import metrics
 from torchfjm.comparators.observed import turnbull
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError, UnknownHazardWarning
+from torchfjm.nn.hazard.piecewise import PiecewiseBaseline
 from torchfjm.plots.canvas import BLUE, COLOURS, DARK, Key, canvas, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, sample
 from torchfjm.plots.groups import groups_of
@@ -143,9 +144,14 @@ def draw_survival(
 
 
 def forecast_grid(fit: Fit, start: float, end: float) -> np.ndarray:
-    """Coarser where a forecast has no closed form in the hazard, and so costs far more."""
+    """Coarser where a forecast has no closed form in the hazard, and so costs far more.
+
+    It takes in the breaks of a piecewise baseline, or a burst would be drawn as a slope.
+    """
     costly = fit.schema.n_causes > 1 or not fit.model.has_closed_form
-    return np.linspace(start, end, 13 if costly else 41)
+    baselines = [x for x in fit.model.baselines if isinstance(x, PiecewiseBaseline)]
+    breaks = [time for x in baselines for time in x.edges.tolist() if start < time < end]
+    return np.union1d(np.linspace(start, end, 13 if costly else 41), breaks)
 
 
 def curves_end(fit: Fit) -> float:

@@ -188,8 +188,8 @@ class Fit(Forecaster):
         Returns:
             A frame with a row for each outcome. The first test has the columns `statistic`, which
             is a χ², `df` and `p_value`, and the second has `own_statistic`, `own_df` and
-            `own_p_value`. A p-value is NaN where there is no such term, or where the model lets no
-            marker move alone.
+            `own_p_value`. A p-value is NaN where there is no such term, or where the model cannot
+            tell the markers' effects apart, as with the shared scores alone.
 
         Examples:
             >>> fit.marker_tests()[["df", "p_value", "own_df", "own_p_value"]].round(2)

@@ -31,13 +31,16 @@ def marker_tests(totals: Totals, covariance: Covariance, landmark: float) -> pd.
     terms, theta, time = model.terms, parameters.to_theta(), model.last_time.new_tensor(landmark)
     basis, functions = model.mfmm.basis(time), model.association.functions(model.mfmm, time)
     n_fixed, n_frailties = parameters.loadings.mean.shape[-1], model.association.n_frailties
-    with_scores = sorted({cause for cause, term in terms.places if term in totals.scores})
 
     def at_landmark(loadings: Loadings) -> Tensor:
         return (basis.clone() @ loadings.curves_of_all_columns(n_frailties))[:, n_fixed:]
 
-    moves_alone = _move_alone(at_landmark(parameters.loadings))
-    level_causes = with_scores if moves_alone else []
+    def tells_apart(cause: int) -> bool:
+        """Whether the scores in its hazard leave each marker's level an effect of its own."""
+        own = [at for at, term in enumerate(totals.scores) if (cause, term) in terms.places]
+        return bool(own) and _move_alone(at_landmark(parameters.loadings)[:, own])
+
+    level_causes = list(filter(tells_apart, range(model.n_causes)))
 
     def effects(theta: Tensor) -> Tensor:
         """γ flattened, with the totals' coefficients in place of the scores'. Then, for each

@@ -90,8 +90,8 @@ def _events_on_a_grid(cohort: Cohort) -> Iterator[str]:
         yield (
             f"The {grid.n_events:,} events{_of(cohort, grid.event)} are tied at only "
             f"{grid.n_times:,} distinct time{'s' * (grid.n_times > 1)}, as if dated by a scheduled "
-            "visit. Taken as exact, those times are too late, and can shrink the hazard "
-            f"coefficients by a third or more. {remedy}"
+            "visit. Taken as exact, those times are too late, and can bias the forecasts and "
+            f"shrink the hazard coefficients by a third or more. {remedy}"
         )
 
 
@@ -101,9 +101,8 @@ def _bursts_beyond_the_baseline(cohort: Cohort, options: ModelOptions) -> Iterat
         when = f"at {end}" if start == end else f"from {start} to {end}"
         yield (
             f"{burst.n_events:,} events{_of(cohort, burst.event)} come in a burst {when} "
-            f"({cohort.schema.time_label}), where a smooth hazard expects {burst.expected:.2g}. "
-            f"The {options.baseline} baseline may not follow it, and then the forecasts are wrong. "
-            "Use model.baseline: piecewise."
+            f"({cohort.schema.time_label}). The {options.baseline} baseline may not follow it, and "
+            "then the forecasts are wrong. Use model.baseline: piecewise."
         )
 
 

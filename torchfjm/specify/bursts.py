@@ -11,11 +11,13 @@ from torchfjm.nn.hazard.interval import spread_over_intervals
 from torchfjm.nn.hazard.smooth import SplineBaseline
 from torchfjm.options import ModelOptions
 
-N_BINS, NEWTON_STEPS, SMOOTHING = 200, 12, 0.5
-MARGIN = 0.01
-"""Of the follow-up. Times that are rounded more finely than this make no burst."""
+N_BINS, NEWTON_STEPS, SMOOTHING = 200, 12, 2.0
+MARGINS = (0.002, 0.01)
+"""Of the follow-up: the least and the most time that an event is taken to have been rounded by."""
 LEAST_EVENTS, LEAST_SHARE = 5, 0.02
 """Beyond those expected, and as a share of all the events, for a burst to matter."""
+LEAST_TIED_SHARE = 0.1
+"""So many at one time are a burst, though a spline could rise to them at an end of follow-up."""
 LEAST_EVIDENCE = 7.0
 """The log likelihood ratio of a burst, beyond the log of the number of events."""
 LEAST_TIED_HAZARD = 0.05
@@ -27,7 +29,6 @@ class Burst(NamedTuple):
     start: float
     end: float
     n_events: int
-    expected: float
 
 
 class Grid(NamedTuple):
@@ -46,10 +47,16 @@ def find_burst(cohort: Cohort, options: ModelOptions) -> Burst | None:
         times = np.sort(stop[event])
         if len(times) <= LEAST_EVENTS:
             continue
+        values, counts = np.unique(times, return_counts=True)
+        if counts.max() > max(LEAST_EVENTS, LEAST_TIED_SHARE * len(times)):
+            tied = values[counts.argmax()]
+            return Burst(name, tied, tied, int(counts.max()))
         edges = np.linspace(start.min(), stop.max(), N_BINS + 1)
         exposure = np.diff(_time_before(stop, edges) - _time_before(start, edges)).clip(min=0)
         total = np.append(0, _smooth_counts(np.histogram(times, edges)[0], exposure).cumsum())
-        margin, best = MARGIN * np.ptp(edges), (LEAST_EVIDENCE + math.log(len(times)), None)
+        usual_gap = np.median(np.diff(np.unique(np.append(edges[0], times))))
+        margin = np.clip(usual_gap, *np.multiply(MARGINS, np.ptp(edges)))
+        best = (LEAST_EVIDENCE + math.log(len(times)), None)
         before, through = (np.interp(x, edges, total) for x in (times - margin, times))
         least = max(LEAST_EVENTS, LEAST_SHARE * len(times))
         for count in np.unique(np.geomspace(least + 1, len(times), 20).astype(int)).tolist():
@@ -58,7 +65,7 @@ def find_burst(cohort: Cohort, options: ModelOptions) -> Burst | None:
             excess = count - expected[at]
             evidence = count * math.log(count / expected[at]) - excess
             if excess >= least and evidence > best[0]:
-                found = Burst(name, times[at], times[at + count - 1], count, expected[at])
+                found = Burst(name, times[at], times[at + count - 1], count)
                 best = (evidence, found)  # type: ignore[assignment]
         if best[1]:
             return best[1]

@@ -12,6 +12,8 @@ from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.estimation.optimise.optimisers import make_optimiser
 from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.estimation.threads import threads_for
+from torchfjm.nn.hazard.piecewise import PiecewiseBaseline
+from torchfjm.nn.hazard.smooth import SplineBaseline
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.options import FitOptions, ModelOptions
@@ -72,6 +74,8 @@ class EMModule(LightningModule):
             )
         with torch.no_grad():
             self.start = None if warm_start is None else warm_start.working_parameters()
+            if self.start and _breaks_of(warm_start) != _breaks_of(model):
+                self.start = self.start._replace(baseline=self.start.baseline[:0])
             self._untrained = Loadings(*(x.clone() for x in model.mfmm.loadings()))
         self.options = FitOptions.parse(options, "fit")
         self.schedule: Schedule | None = None
@@ -165,4 +169,10 @@ class EMModule(LightningModule):
 def _form_of(model: JointModel) -> tuple[object, ...]:
     """What must match for one model's coefficients to start another's. The ranks need not."""
     terms = model.association.names if model.association.changes_in_time else None
-    return terms, type(model.head.baseline), type(model.mfmm), model.mfmm.basis.n_basis
+    baseline = SplineBaseline if _breaks_of(model) else type(model.head.baseline)
+    return terms, baseline, type(model.mfmm), model.mfmm.basis.n_basis
+
+
+def _breaks_of(model: Any) -> list[list[float]]:
+    """Of any piecewise baselines. Their coefficients mean nothing between other breaks."""
+    return [x.edges.tolist() for x in model.baselines if isinstance(x, PiecewiseBaseline)]

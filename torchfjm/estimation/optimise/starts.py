@@ -50,6 +50,8 @@ class Starts:
             terms, features = model.split(borrowed.weight)
             weight = torch.cat([terms, model.association.resized(features, old, self.rough)], 1)
             start = borrowed._replace(loadings=resized_loadings(old, self.rough), weight=weight)
+            if model.head.baseline.is_smooth and not len(start.baseline):
+                start = start._replace(baseline=self.engine.start(self.rough).baseline)
         self.best = start.to_vector()
         return start
 

@@ -101,9 +101,9 @@ class Baseline(nn.Module, ABC):
         """The times at which a smooth one is not."""
         return []
 
-    def tie_start(self, time: Tensor) -> Tensor:
-        """Where the short stretch starts that stands for tied events at `time`, or else `time`."""
-        return time
+    def tie_width(self, time: Tensor) -> Tensor | None:
+        """The length of any short stretch that ends at `time` and stands for tied events there."""
+        return None
 
     def prior_root(self) -> Tensor:
         """P (row, coefficient), where minus the log of a weak prior is ‖P coefficients‖² / 2."""

@@ -71,8 +71,8 @@ def follow_up_rows(model: "JointModel", batch: Batch, level: int) -> Rows:
         cause = events[..., -1] * (after < times[:, -1])[:, None]
         interval = Interval(slice(first, first + parts[-1].time.shape[1]), cause)
         events[..., -1] -= cause
-    rows = _rows(model, episodes, [*parts, _instants(episodes, times, model.n_causes)], events)
-    rows = _with_ties(model, rows)
+    instants = _instants(episodes, times, model.n_causes)
+    rows = _with_ties(model, _rows(model, episodes, [*parts, instants], events), instants.gap)
     before = None if entry is None else (episodes.stop <= entry[:, None]).gather(1, rows.episode)
     return rows._replace(before_entry=before, interval=interval)
 
@@ -192,12 +192,18 @@ def _forecast_rule(model: "JointModel", causes: list[int]) -> TimeRule:
     return baselines[0].forecast_rule(baselines, nodes)
 
 
-def _with_ties(model: "JointModel", rows: Rows) -> Rows:
-    """As in a life table, whoever leaves a state within a tie is at risk for half of it."""
-    time, log_exposure = rows.time[:, None, rows.at_events], rows.log_exposure
-    n_leaving = model.n_causes - isinstance(model.events, Recurrent)
-    for baseline, events in zip(model.baselines[:n_leaving], rows.events.unbind(1), strict=False):
-        if (start := baseline.tie_start(time)) is not time:
-            inside = (rows.time[..., None] > start) & (rows.time[..., None] <= time)
-            log_exposure = log_exposure - math.log(2) * (inside * events[:, None]).sum(2)[:, None]
-    return rows._replace(log_exposure=log_exposure)
+def _with_ties(model: "JointModel", rows: Rows, gap: Tensor) -> Rows:
+    """As in a life table, whoever has the event within a tie is at risk for half of it.
+
+    A recurrence leaves them at risk, unless it restarts its own clock. `gap` is at the events.
+    """
+    time = rows.time[:, None, rows.at_events]
+    for cause, baseline in enumerate(model.baselines):
+        repeats = isinstance(model.events, Recurrent) and cause == model.n_causes - 1
+        if repeats and not model.events.gap_causes:
+            continue
+        if (width := baseline.tie_width(gap[:, None] if repeats else time)) is not None:
+            inside = (rows.time[..., None] > time - width) & (rows.time[..., None] <= time)
+            halved = math.log(2) * (inside * rows.events[:, None, cause]).sum(2)
+            rows.log_exposure[:, cause if repeats else 0 :] -= halved[:, None]
+    return rows

@@ -19,10 +19,12 @@ LEAST_EXCESS, LEAST_SHARE = 3.0, 0.005
 LEAST_EVENTS, N_QUANTILES = 20, 8
 """A piece is also halved if it has over this many events, and over one in this many of all."""
 MOST_CUTS = 40
+STEP_DEVIATION = 5.0
+"""Of the normal prior on each step of the log hazard."""
 
 
 class PiecewiseBaseline(SmoothBaseline):
-    """log h₀ is a step function, penalised on the sizes of its steps. A piece is (start, end]."""
+    """log h₀ is a step function, with a weak prior on its steps. A piece is (start, end]."""
 
     beyond = "The baseline hazard is taken to stay at its last value, leaving aside tied events."
     edges: Tensor
@@ -64,14 +66,20 @@ class PiecewiseBaseline(SmoothBaseline):
     def time_rule(self, every_cause: Sequence[Baseline], level: int) -> GaussLegendre:
         return GaussLegendre(TIME_NODES * (1 + level), breaks=self._all_edges(every_cause))
 
-    def roughness(self) -> Tensor:
-        steps = self.constant().diag().diff(dim=0)
-        return torch.block_diag(*[steps] * len(self.coefficients))
+    def prior_root(self) -> Tensor:
+        """It also keeps a piece with no event finite.
 
-    def tie_start(self, time: Tensor) -> Tensor:
+        Laplace's method cannot choose its weight, since the likelihood of such a piece has no peak.
+        """
+        steps = self.constant().diag().diff(dim=0) / STEP_DEVIATION
+        return torch.cat(
+            [super().prior_root(), torch.block_diag(*[steps] * len(self.coefficients))]
+        )
+
+    def tie_width(self, time: Tensor) -> Tensor:
         piece = self._piece(time).clamp(max=len(self.edges) - 1)
         is_tied = self.is_tie[piece] & ((time - self.edges[piece]).abs() <= self._rounding())
-        return time - is_tied * self._widths()[piece]
+        return is_tied * self._widths()[piece]
 
     def _panels(self, every_cause: Sequence[Baseline]) -> Tensor:
         return torch.cat([self._all_edges(every_cause), self._even_panels()]).unique()
@@ -86,7 +94,9 @@ class PiecewiseBaseline(SmoothBaseline):
         return self.edges.diff(prepend=self.span[:1])
 
     def _rounding(self) -> Tensor:
-        return 4 * torch.finfo(self.span.dtype).eps * self.span.abs().max()
+        """The edges may have passed through float32, whatever they are now."""
+        stored = torch.finfo(torch.float32).eps * self.span.abs().max()
+        return stored.minimum(TIE_WIDTH / 100 * self.span.diff()[0])
 
     @staticmethod
     def _all_edges(every_cause: Sequence[Any]) -> Tensor:
