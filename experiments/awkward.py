@@ -93,7 +93,7 @@ def _subjects(rng: np.random.Generator, design: dict[str, Any]) -> pd.DataFrame:
 
 def _visits(rng: np.random.Generator, subjects: pd.DataFrame, marker: str) -> pd.DataFrame:
     """About yearly, from the entry."""
-    counts = np.ceil(subjects.exit - subjects.entry).to_numpy().astype(int)
+    counts = np.ceil((subjects.exit - subjects.entry).to_numpy()).astype(int)
     who, number = np.repeat(subjects.index, counts), np.concatenate([*map(np.arange, counts)])
     own, n = subjects.iloc[who], counts.sum()
     time = own.entry.to_numpy() + number - rng.uniform(0, 0.2, n) * (number > 0)

@@ -90,13 +90,19 @@ def _forecasts(fit: torchfjm.Fit, cohort: torchfjm.Cohort, case: Case) -> Iterat
 
 
 def _nested(fit: torchfjm.Fit, cohort: torchfjm.Cohort, case: Case) -> Iterator[str]:
-    options = case.options | {"association": "none", "baseline": fit.record.model.baseline}
-    nested = torchfjm.fit(cohort, **options, **QUIET)
-    # Each fit chooses its own smoothing, which can be worth about this much to the smaller.
-    added = len(fit.coefficients) - len(nested.coefficients)
-    slack = 0.1 + 2 * max(0, nested.df + added - fit.df) + 5 * (fit.record.sampling_error or 0)
-    if nested.converged and fit.log_likelihood < nested.log_likelihood - slack:
-        yield f"it ends {nested.log_likelihood - fit.log_likelihood:.2f} below the nested model"
+    """Each fit chooses its own smoothing, so a gap counts only if it stays under a fixed one."""
+    options = case.options | {"baseline": fit.record.model.baseline} | QUIET
+
+    def gap(full: torchfjm.Fit, **fixed: Any) -> float:
+        nested = torchfjm.fit(cohort, **options | fixed | {"association": "none"})
+        slack = 0.1 + 5 * (full.record.sampling_error or 0)
+        return (nested.log_likelihood - full.log_likelihood - slack) * nested.converged
+
+    if (
+        gap(fit) > 0
+        and (left := gap(torchfjm.fit(cohort, **options, smoothing=1), smoothing=1)) > 0
+    ):
+        yield f"it ends {left:.2f} below the nested model"
 
 
 def main(argv: Sequence[str] | None = None) -> None:

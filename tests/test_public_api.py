@@ -44,7 +44,7 @@ ATTRIBUTES = {
 def is_public(owner, key):
     if owner.__name__ in SUPPORTED or owner.__module__.startswith("torchfjm.training"):
         return key in SUPPORTED.get(owner.__name__, "").split()
-    return not key.startswith("_")
+    return not key.startswith("_") and key != "record"  # a fit's record is for the other layers
 
 
 def signature(function):

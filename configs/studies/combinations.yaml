@@ -1,8 +1,9 @@
 # A replicate is one random design and model. `fixed` holds some of their choices still.
-replicates: 100
+replicates: 150
 first_seed: 0
 fixed: {}
 report: false
 quick:
-  replicates: 12
-  fixed: {subjects: 80}
+  replicates: 6
+  first_seed: 16
+  fixed: {subjects: 60}

@@ -94,3 +94,23 @@ def test_intervals_under_a_very_variable_risk_are_integrated_as_a_fine_grid_does
     likelihood = model.likelihood()
     found = likelihood(model.prepare(batch), likelihood.rule(3)).log_likelihood
     np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_a_late_stratum_of_one_who_dies_at_once_leaves_the_association_alone(tmp_path):
+    visits = timings.frame("plain").assign(site="main")
+    alone = {"id": [999], "time": 6, "y": 0.5, "entry": 6, "exit": 6.01, "event": 1, "site": "tiny"}
+    fit, without = (
+        torchfjm.fit(
+            torchfjm.Cohort.from_frame(rows, **timings.COLUMNS, entry="entry", **keys),
+            kind="linear",
+            association="value",
+        )
+        for rows, keys in (
+            (pd.concat([visits, pd.DataFrame(alone)]), {"strata": "site"}),
+            (visits, {}),
+        )
+    )
+    assert (fit.converged, fit.warnings) == (True, [])
+    np.testing.assert_allclose(fit.coefficients.estimate, without.coefficients.estimate, atol=0.01)
+    fit.save(tmp_path)
+    assert torchfjm.load(tmp_path).model.first_entries.tolist() == [0, 6]

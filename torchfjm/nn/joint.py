@@ -79,6 +79,8 @@ class JointModel(nn.Module):
     """Where the heads' features stand among all the features."""
     last_time: Tensor
     """The end of the training follow-up. It is kept only for a baseline that runs on gap time."""
+    first_entries: Tensor
+    """(stratum) Where each one's hazards start, since nobody shows what they were before."""
     smoothing: float | Literal["auto"] = 0.0
     """The `smoothing` that it was built with, which training by gradient follows."""
     smoothing_weights: Sequence[float] = ()
@@ -118,6 +120,9 @@ class JointModel(nn.Module):
         for head in heads:
             nn.init.zeros_(head.weight)
             head.baseline = BASELINES[baseline](n_strata).requires_grad_(True)
+        first_entries = last_time.new_full((n_strata,), -math.inf)
+        is_needed = n_strata > 1 and self.head.baseline.is_smooth
+        self.register_buffer("first_entries", first_entries, persistent=is_needed)
         changes = time_varying or self.association.changes_in_time
         richer = self.events.has_steps or self.association.n_frailties > 0
         richer |= self.head.baseline.is_smooth or bool(mfmm.family.special)
@@ -181,6 +186,7 @@ class JointModel(nn.Module):
         visits = [part.time.min().to(start) for part in parts if entries and len(part.time)]
         self.association.adapt(torch.stack([start, *visits]).min())
         self.last_time.copy_(end)
+        self._find_first_entries(parts)
         columns, longest_gap = [], torch.zeros_like(end)
         for part in parts:
             found = Events.of(part)
@@ -404,7 +410,18 @@ class JointModel(nn.Module):
         terms, features = self.split(weight)
         return torch.cat([terms, self.association.rotated(features, shared, specific)], 1)
 
+    def _find_first_entries(self, parts: Iterable[Batch]) -> None:
+        found = torch.full_like(self.first_entries, math.inf)
+        if "first_entries" not in self._non_persistent_buffers_set:
+            for part in parts:
+                if part.entry is not None and part.stratum is not None:
+                    found.scatter_reduce_(0, part.stratum.long(), part.entry.to(found), "amin")
+        self.first_entries.copy_(found.masked_fill(found.isinf(), -math.inf))
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if "first_entries" not in self._non_persistent_buffers_set:  # which format 2 lacked
+            none = torch.full_like(self.first_entries, -math.inf)
+            state.setdefault(f"{prefix}first_entries", none)
         # `baseline: auto` chooses between these by the data, so a new model may have the other.
         for at, head in enumerate(self.heads):
             for key, kind in (("basis.knots", SplineBaseline), ("edges", PiecewiseBaseline)):

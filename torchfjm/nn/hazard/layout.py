@@ -119,7 +119,9 @@ def _episodes(
         first, every_cut = baseline.known_since(), [*every_cut, *baseline.kinks()]
     if model.terms.basis is not None:
         every_cut.append(model.terms.basis.span[1])
-    start = torch.full_like(stop, first) if start is None else start
+    if start is None:
+        stratum = torch.zeros_like(stop) if batch.stratum is None else batch.stratum
+        start = model.first_entries[stratum.long()]
     start = start.clamp(min=first).minimum(stop.clamp(min=first))
     episodes = Episodes.between(batch, start, stop, every_cut)
     return episodes._replace(covariates=model.covariates(episodes.covariates))
