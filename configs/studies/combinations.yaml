@@ -1,5 +1,5 @@
 # A replicate is one random design and model. `fixed` holds some of their choices still.
-replicates: 150
+replicates: 100
 first_seed: 0
 fixed: {}
 report: false
