@@ -8,7 +8,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import torchfjm
 from torchfjm import Cohort, InputError, plots
-from torchfjm.data.future import with_future
+from torchfjm.data.covariates.future import with_future
 from torchfjm.report import render_report
 
 PBC = torchfjm.datasets.load_pbc()

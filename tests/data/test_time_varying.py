@@ -6,7 +6,7 @@ from tests.data.example import counts
 from torchfjm.comparators.landmark import landmark_risks
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
-from torchfjm.data.future import with_future
+from torchfjm.data.covariates.future import with_future
 from torchfjm.data.history import read_history
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.plots.groups import groups_of

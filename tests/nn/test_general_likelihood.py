@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid, quad
 
 import torchfjm
 from tests import brute_force, cohorts
-from torchfjm.data.changes import Changes
+from torchfjm.data.covariates.changes import Changes
 from torchfjm.nn import Batch
 from torchfjm.nn.integrate.adaptive import AdaptiveQuadrature, Integrand
 from torchfjm.nn.integrate.gauss import normal_product

@@ -13,7 +13,7 @@ from torchfjm.api.marker_scores import marker_forecasts, score_markers
 from torchfjm.api.window_scores import score_windows
 from torchfjm.comparators.landmark import landmark_risks
 from torchfjm.data.cohort import Cohort
-from torchfjm.data.outside import ById
+from torchfjm.data.covariates.log_risk import ById
 from torchfjm.data.ties import distinct, snap
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.options import EvaluateOptions

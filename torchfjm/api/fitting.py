@@ -13,7 +13,7 @@ from torchfjm.api.joint_run import CHECKPOINT, Findings, JointRun
 from torchfjm.comparators.marginal import Marginal
 from torchfjm.comparators.two_step import TwoStep, first_step, two_step
 from torchfjm.data.cohort import Cohort
-from torchfjm.data.exclusions import Exclusion
+from torchfjm.data.reading.exclusions import Exclusion
 from torchfjm.errors import FitWarning, InputError
 from torchfjm.memory import FOR_FIT, explaining_memory
 from torchfjm.metrics import concordance

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchfjm.data.cohort import Cohort
-from torchfjm.data.outside import ById
+from torchfjm.data.covariates.log_risk import ById
 from torchfjm.results.forecaster import Forecaster
 from torchfjm.times import after, by
 

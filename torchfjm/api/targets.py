@@ -9,7 +9,7 @@ import numpy as np
 
 from torchfjm.data.by_subject import closes_subject
 from torchfjm.data.cohort import Cohort
-from torchfjm.data.outside import ById
+from torchfjm.data.covariates.log_risk import ById
 from torchfjm.data.schema import Schema
 from torchfjm.results.forecaster import Forecaster
 from torchfjm.times import after, by

@@ -13,9 +13,9 @@ from torchfjm.api.keywords import Association, FitKeywords, SelectKeywords
 from torchfjm.api.selection import SEARCHED, Selection, select_model
 from torchfjm.config import Config
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.covariates.log_risk import ById
 from torchfjm.data.formats.writing import write_csv
 from torchfjm.data.key_help import with_key_help
-from torchfjm.data.outside import ById
 from torchfjm.errors import FitWarning, InputError
 from torchfjm.options import EvaluateOptions, FitOptions, ModelOptions, SelectOptions, split_options
 from torchfjm.results.curves import as_times

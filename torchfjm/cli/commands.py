@@ -19,8 +19,8 @@ from torchfjm.cli.starter import guessed_config, guessed_line, starter_config
 from torchfjm.config import Config, dump_yaml, parse_yaml, read_config
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
-from torchfjm.data.guess import guess_layout
 from torchfjm.data.history import read_history
+from torchfjm.data.layouts.guess import guess_layout
 from torchfjm.data.schema import Schema
 from torchfjm.errors import DataWarning, ExclusionWarning, FitWarning, InputError
 from torchfjm.storage import check_writable, exists, replacing, write_text

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchfjm.config import Config
-from torchfjm.data.guess import Guess
+from torchfjm.data.layouts.guess import Guess
 from torchfjm.section import Section
 
 HEADER = """\

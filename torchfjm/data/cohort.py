@@ -10,26 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from torchfjm.data.arrays import Floats, Indices, Mask
-from torchfjm.data.changes import episodes
-from torchfjm.data.checks import (
-    check_covariates,
-    check_events,
-    check_outcomes,
-    check_risk_sets,
-    check_strata,
-)
-from torchfjm.data.clock import Clock
-from torchfjm.data.codes import (
-    doubt_censoring_flag,
-    doubt_labelled_codes,
-    file_orders,
-    read_statuses,
-)
-from torchfjm.data.course import read_course
-from torchfjm.data.covariates import Covariate, find_levels, knots_of, read_covariates
-from torchfjm.data.design import check_design
-from torchfjm.data.exclusions import describe, warn_of
-from torchfjm.data.follow_up import (
+from torchfjm.data.covariates.changes import episodes
+from torchfjm.data.covariates.columns import Covariate, find_levels, knots_of, read_covariates
+from torchfjm.data.covariates.varying import Span
+from torchfjm.data.events.course import read_course
+from torchfjm.data.events.design import check_design
+from torchfjm.data.events.follow_up import (
     FollowUp,
     doubt_diagnosis,
     drop_unfollowed,
@@ -37,22 +23,36 @@ from torchfjm.data.follow_up import (
     read_follow_up,
     with_implied_entry,
 )
+from torchfjm.data.events.statuses import (
+    doubt_censoring_flag,
+    doubt_labelled_codes,
+    file_orders,
+    read_statuses,
+)
+from torchfjm.data.events.steps import AT_RISK, Spells
 from torchfjm.data.formats.display import to_html
 from torchfjm.data.formats.files import Data
+from torchfjm.data.gate.clocks import doubt_two_clocks
+from torchfjm.data.gate.fittable import (
+    check_covariates,
+    check_events,
+    check_outcomes,
+    check_risk_sets,
+    check_strata,
+)
 from torchfjm.data.key_help import with_key_help
 from torchfjm.data.keywords import FileKeywords, FrameKeywords
 from torchfjm.data.layouts.start_stop import doubt_filtered_periods
 from torchfjm.data.options import DataOptions, Layout, Source
-from torchfjm.data.outcomes import OutcomeCells
 from torchfjm.data.overview import display_of, overview
 from torchfjm.data.panel import BY_SUBJECT, Panel
-from torchfjm.data.records import Records, read_records
+from torchfjm.data.reading.clock import Clock
+from torchfjm.data.reading.exclusions import describe, warn_of
+from torchfjm.data.reading.outcomes import OutcomeCells
+from torchfjm.data.reading.records import Records, read_records
+from torchfjm.data.reading.tables import Tables
+from torchfjm.data.reading.visits import read_visits
 from torchfjm.data.schema import Schema
-from torchfjm.data.steps import AT_RISK, Spells
-from torchfjm.data.tables import Tables
-from torchfjm.data.two_clocks import doubt_two_clocks
-from torchfjm.data.varying import Span
-from torchfjm.data.visits import read_visits
 from torchfjm.datasets import load_pbc
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.times import after, by

@@ -10,22 +10,22 @@ from numpy.typing import ArrayLike
 from torchfjm.data.arrays import Floats, Ids, Mask
 from torchfjm.data.by_subject import earliest, latest
 from torchfjm.data.cells.labels import listing
-from torchfjm.data.clock import Clock
-from torchfjm.data.codes import doubt_labelled_codes
-from torchfjm.data.course import steps_so_far
-from torchfjm.data.covariates import read_covariates
-from torchfjm.data.episodes import EpisodeRows
-from torchfjm.data.exclusions import warn_of
-from torchfjm.data.follow_up import read_onset
+from torchfjm.data.covariates.columns import read_covariates
+from torchfjm.data.covariates.varying import Span
+from torchfjm.data.events.course import steps_so_far
+from torchfjm.data.events.episodes import EpisodeRows
+from torchfjm.data.events.follow_up import read_onset
+from torchfjm.data.events.statuses import doubt_labelled_codes
 from torchfjm.data.formats.files import Data
-from torchfjm.data.outcomes import OutcomeCells
 from torchfjm.data.panel import BY_SUBJECT, Panel
-from torchfjm.data.records import Records, read_records
+from torchfjm.data.reading.clock import Clock
+from torchfjm.data.reading.exclusions import warn_of
+from torchfjm.data.reading.outcomes import OutcomeCells
+from torchfjm.data.reading.records import Records, read_records
+from torchfjm.data.reading.tables import Tables
+from torchfjm.data.reading.visits import read_visits
 from torchfjm.data.schema import Schema
-from torchfjm.data.tables import Tables
 from torchfjm.data.ties import tie
-from torchfjm.data.varying import Span
-from torchfjm.data.visits import read_visits
 from torchfjm.errors import DataWarning, InputError
 from torchfjm.times import by
 

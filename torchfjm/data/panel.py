@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask, Sides
 from torchfjm.data.cells.labels import listing
-from torchfjm.data.changes import Changes
-from torchfjm.data.covariates import Covariate, all_changes, encode
-from torchfjm.data.exclusions import Exclusion
-from torchfjm.data.outside import ById, dated_rows, with_log_risk
-from torchfjm.data.records import Records
+from torchfjm.data.covariates.changes import Changes
+from torchfjm.data.covariates.columns import Covariate, all_changes, encode
+from torchfjm.data.covariates.log_risk import ById, dated_rows, with_log_risk
+from torchfjm.data.events.steps import Steps
+from torchfjm.data.reading.exclusions import Exclusion
+from torchfjm.data.reading.records import Records
+from torchfjm.data.reading.visits import Visits
 from torchfjm.data.schema import Schema
-from torchfjm.data.steps import Steps
 from torchfjm.data.transforms import transformed, transformed_sides
-from torchfjm.data.visits import Visits
 from torchfjm.times import after, by
 
 BY_SUBJECT = {"axis": "subject"}

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchfjm.data.expansion import spline_terms
+from torchfjm.data.covariates.expansion import spline_terms
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import transformed
 from torchfjm.errors import DataWarning, InputError, suggest

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchfjm.data.covariates.log_risk import ById
 from torchfjm.data.formats.files import Data
-from torchfjm.data.outside import ById
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import FUNCTIONS
 from torchfjm.errors import InputError

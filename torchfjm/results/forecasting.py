@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
-from torchfjm.data.outside import ById
+from torchfjm.data.covariates.log_risk import ById
 from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError, UnknownHazardWarning
 from torchfjm.estimation.inference.curvature import balanced

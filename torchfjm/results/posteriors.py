@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.covariates.log_risk import ById
 from torchfjm.data.formats.files import Data
 from torchfjm.data.history import History, read_history
-from torchfjm.data.outside import ById
 from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
 from torchfjm.memory import FOR_FORECASTS, explaining_memory

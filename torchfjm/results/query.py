@@ -15,9 +15,9 @@ from torch import Tensor
 from torchfjm.data.batch import Batch
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.cohort import Cohort
-from torchfjm.data.future import with_future
+from torchfjm.data.covariates.future import with_future
+from torchfjm.data.covariates.log_risk import ById, by_id
 from torchfjm.data.history import read_history
-from torchfjm.data.outside import ById, by_id
 from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Schema
 from torchfjm.data.ties import distinct, snap

@@ -12,8 +12,8 @@ from torchfjm.data.cells.numbers import with_points
 from torchfjm.data.formats.files import Data, read_table
 from torchfjm.data.formats.header import Request, absent_column
 from torchfjm.data.formats.table import Table
-from torchfjm.data.ids import index_subjects
 from torchfjm.data.options import DataOptions
+from torchfjm.data.reading.ids import index_subjects
 from torchfjm.errors import DataWarning, InputError, suggest
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from torchfjm.data.arrays import Floats
 from torchfjm.data.by_subject import closes_subject
 from torchfjm.data.cells.labels import place_of
-from torchfjm.data.clock import Clock
-from torchfjm.data.records import Records
+from torchfjm.data.reading.clock import Clock
+from torchfjm.data.reading.records import Records
 from torchfjm.data.ties import tie
 from torchfjm.errors import InputError
 from torchfjm.times import after

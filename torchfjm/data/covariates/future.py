@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Indices
 from torchfjm.data.cells.labels import listing
-from torchfjm.data.changes import Changes
-from torchfjm.data.clock import Clock
-from torchfjm.data.covariates import cell_reader, combined, encode_changes
+from torchfjm.data.covariates.changes import Changes
+from torchfjm.data.covariates.columns import cell_reader, combined, encode_changes
+from torchfjm.data.covariates.varying import dated_values
 from torchfjm.data.formats.files import Data
 from torchfjm.data.panel import Panel
-from torchfjm.data.records import Records, read_future_records
+from torchfjm.data.reading.clock import Clock
+from torchfjm.data.reading.records import Records, read_future_records
 from torchfjm.data.ties import tie
-from torchfjm.data.varying import dated_values
 from torchfjm.errors import InputError
 from torchfjm.times import after, same
 

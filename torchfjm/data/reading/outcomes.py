@@ -22,7 +22,7 @@ from torchfjm.data.cells.labels import (
 from torchfjm.data.cells.numbers import NO_NUMBER, SIGN, resembles_numbers, to_numbers
 from torchfjm.data.formats.table import Table
 from torchfjm.data.options import Value
-from torchfjm.data.records import Records, Rows
+from torchfjm.data.reading.records import Records, Rows
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError
 

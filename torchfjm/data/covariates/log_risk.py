@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchfjm.data.arrays import Floats, Ids, Indices
-from torchfjm.data.changes import Changes, opens_time
+from torchfjm.data.covariates.changes import Changes, opens_time
 from torchfjm.errors import DataWarning, InputError
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
 from torchfjm.data.by_subject import closes_subject, opens_subject
 from torchfjm.data.cells.labels import FALSE, TRUE, is_among, listing, point_to, to_labels
-from torchfjm.data.clock import Clock
-from torchfjm.data.records import Records
+from torchfjm.data.reading.clock import Clock
+from torchfjm.data.reading.records import Records
 from torchfjm.errors import InputError
 
 

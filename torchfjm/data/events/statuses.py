@@ -9,11 +9,11 @@ import pandas as pd
 
 from torchfjm.data.arrays import Floats, Indices
 from torchfjm.data.cells.labels import listing, spellings, to_labels
-from torchfjm.data.follow_up import event_causes
+from torchfjm.data.events.follow_up import event_causes
 from torchfjm.data.formats.header import loose
 from torchfjm.data.options import Layout, table_and_column
-from torchfjm.data.outcomes import codes_named_missing
-from torchfjm.data.records import Records
+from torchfjm.data.reading.outcomes import codes_named_missing
+from torchfjm.data.reading.records import Records
 from torchfjm.data.schema import Schema
 
 _CENSORING = r"(?<!un)(?<!not_)(?<!no_)(cnsr|censor|cens(?![a-z])|cen(?![a-z]))"

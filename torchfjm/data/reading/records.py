@@ -10,13 +10,13 @@ from torchfjm.data.arrays import Floats, Ids, Indices, Mask
 from torchfjm.data.by_subject import earliest
 from torchfjm.data.cells.labels import listing, place_of, point_to, to_text
 from torchfjm.data.cells.numbers import to_numbers
-from torchfjm.data.exclusions import Ledger
 from torchfjm.data.formats.files import Data, read_table
 from torchfjm.data.formats.table import Table
-from torchfjm.data.ids import index_subjects
 from torchfjm.data.layouts.visit_labels import UNUSED, with_visit_times
 from torchfjm.data.options import DataOptions, Value, table_and_column
-from torchfjm.data.tables import Tables, read_tables, request_for
+from torchfjm.data.reading.exclusions import Ledger
+from torchfjm.data.reading.ids import index_subjects
+from torchfjm.data.reading.tables import Tables, read_tables, request_for
 from torchfjm.data.ties import distinct
 from torchfjm.errors import InputError
 from torchfjm.times import same, tolerance

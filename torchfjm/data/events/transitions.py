@@ -10,12 +10,12 @@ import numpy as np
 
 from torchfjm.data.arrays import Indices, Mask
 from torchfjm.data.cells.labels import listing, position_of
-from torchfjm.data.covariates import sorted_levels
-from torchfjm.data.episodes import EpisodeRows
+from torchfjm.data.covariates.columns import sorted_levels
+from torchfjm.data.events.episodes import EpisodeRows
+from torchfjm.data.events.steps import Steps
 from torchfjm.data.options import MAX_TRANSITIONS
-from torchfjm.data.records import Records
+from torchfjm.data.reading.records import Records
 from torchfjm.data.schema import Schema
-from torchfjm.data.steps import Steps
 from torchfjm.errors import InputError, suggest
 
 _LIST_THEM = "list the possible ones in data.allowed_transitions"

@@ -11,14 +11,14 @@ from pandas.api.types import infer_dtype
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
 from torchfjm.data.cells.labels import listing, position_of
 from torchfjm.data.cells.numbers import resembles_numbers
-from torchfjm.data.changes import Changes, combine
-from torchfjm.data.expansion import find_knots, spline_terms, with_products
+from torchfjm.data.covariates.changes import Changes, combine
+from torchfjm.data.covariates.expansion import find_knots, spline_terms, with_products
+from torchfjm.data.covariates.varying import Span, read_varying
 from torchfjm.data.options import MAX_LEVELS, Layout
-from torchfjm.data.records import Records, Rows
+from torchfjm.data.reading.records import Records, Rows
+from torchfjm.data.reading.visits import known_from
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import transformed
-from torchfjm.data.varying import Span, read_varying
-from torchfjm.data.visits import known_from
 from torchfjm.errors import InputError
 
 

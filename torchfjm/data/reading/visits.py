@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices, Mask, Sides
-from torchfjm.data.exclusions import Ledger
 from torchfjm.data.formats.header import loose
 from torchfjm.data.options import Layout
-from torchfjm.data.outcomes import OutcomeCells
-from torchfjm.data.records import Records
+from torchfjm.data.reading.exclusions import Ledger
+from torchfjm.data.reading.outcomes import OutcomeCells
+from torchfjm.data.reading.records import Records
 from torchfjm.errors import InputError, suggest
 from torchfjm.times import after
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from torchfjm.data.arrays import Floats
 from torchfjm.data.cells.labels import listing
-from torchfjm.data.episodes import EpisodeRows
-from torchfjm.data.follow_up import FollowUp
-from torchfjm.data.intervals import settle_intervals
-from torchfjm.data.records import Records
-from torchfjm.data.recurrences import doubt_periods, recurrence_steps
+from torchfjm.data.events.episodes import EpisodeRows
+from torchfjm.data.events.follow_up import FollowUp
+from torchfjm.data.events.intervals import settle_intervals
+from torchfjm.data.events.recurrences import doubt_periods, recurrence_steps
+from torchfjm.data.events.steps import AT_RISK, Steps
+from torchfjm.data.events.transitions import read_transitions
+from torchfjm.data.reading.records import Records
 from torchfjm.data.schema import Schema
-from torchfjm.data.steps import AT_RISK, Steps
-from torchfjm.data.transitions import read_transitions
 from torchfjm.errors import InputError
 
 

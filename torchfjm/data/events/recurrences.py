@@ -3,8 +3,8 @@
 import numpy as np
 
 from torchfjm.data.arrays import Floats
-from torchfjm.data.episodes import EpisodeRows
-from torchfjm.data.steps import AT_RISK, NOT_AT_RISK, Steps
+from torchfjm.data.events.episodes import EpisodeRows
+from torchfjm.data.events.steps import AT_RISK, NOT_AT_RISK, Steps
 
 _ENOUGH = 10
 

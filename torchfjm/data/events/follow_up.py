@@ -17,12 +17,12 @@ from torchfjm.data.cells.labels import (
     spellings,
     to_labels,
 )
-from torchfjm.data.clock import Clock
-from torchfjm.data.episodes import EpisodeRows
-from torchfjm.data.exclusions import describe
+from torchfjm.data.events.episodes import EpisodeRows
 from torchfjm.data.layouts.start_stop import last_periods
 from torchfjm.data.options import Value
-from torchfjm.data.records import Records, Rows
+from torchfjm.data.reading.clock import Clock
+from torchfjm.data.reading.exclusions import describe
+from torchfjm.data.reading.records import Records, Rows
 from torchfjm.data.ties import tie
 from torchfjm.errors import InputError
 from torchfjm.times import after, by, same

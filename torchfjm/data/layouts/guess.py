@@ -12,7 +12,7 @@ import pandas as pd
 from torchfjm.data.cells.dates import holds_dates
 from torchfjm.data.cells.labels import FALSE, TRUE, listing
 from torchfjm.data.cells.numbers import SIGN, decimal_mark, to_numbers
-from torchfjm.data.codes import is_named_like_censoring
+from torchfjm.data.events.statuses import is_named_like_censoring
 from torchfjm.data.formats.files import read_table
 from torchfjm.data.formats.header import Request, loose
 from torchfjm.data.formats.table import Table

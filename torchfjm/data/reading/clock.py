@@ -4,7 +4,7 @@ import numpy as np
 
 from torchfjm.data.arrays import Floats, Mask
 from torchfjm.data.options import DAYS_IN
-from torchfjm.data.records import Records, Rows
+from torchfjm.data.reading.records import Records, Rows
 from torchfjm.data.ties import distinct
 from torchfjm.errors import InputError
 from torchfjm.times import is_single, rounding

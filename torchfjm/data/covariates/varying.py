@@ -9,8 +9,8 @@ import numpy as np
 from torchfjm.data.arrays import Floats, Mask
 from torchfjm.data.by_subject import opens_subject
 from torchfjm.data.cells.labels import point_to
-from torchfjm.data.changes import Changes, opens_time
-from torchfjm.data.records import Records, Rows
+from torchfjm.data.covariates.changes import Changes, opens_time
+from torchfjm.data.reading.records import Records, Rows
 from torchfjm.data.ties import distinct, snap
 from torchfjm.errors import InputError
 from torchfjm.times import after, by

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Mask
-from torchfjm.data.records import Records
+from torchfjm.data.reading.records import Records
 from torchfjm.errors import InputError
 
 

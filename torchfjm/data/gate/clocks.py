@@ -7,9 +7,9 @@ import numpy as np
 
 from torchfjm.data.arrays import Floats, Mask
 from torchfjm.data.by_subject import earliest, latest
-from torchfjm.data.covariates import Covariate
-from torchfjm.data.follow_up import FollowUp
-from torchfjm.data.records import Records
+from torchfjm.data.covariates.columns import Covariate
+from torchfjm.data.events.follow_up import FollowUp
+from torchfjm.data.reading.records import Records
 from torchfjm.times import after
 
 # Wide enough for visits that end early or run on, and too narrow for months against years.

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.cells.labels import listing
-from torchfjm.data.changes import Episodes
+from torchfjm.data.covariates.changes import Episodes
 from torchfjm.data.schema import RECURRENCE, Schema
 from torchfjm.errors import InputError
 
