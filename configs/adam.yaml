@@ -16,5 +16,6 @@ data:
     subjects.PARAMCD: OS
     # Only what was measured. Take this out if your ADLB has no DTYPE.
     visits.DTYPE: null
+  study_days: [ADY, subjects.AVAL]
   recorded_unit: days
   time_unit: years

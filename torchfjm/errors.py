@@ -30,6 +30,10 @@ class ExclusionWarning(DataWarning):
     """Rows were left out or merged."""
 
 
+class NewSubjectsWarning(DataWarning):
+    """Subjects are unlike the training data, or have had the event already."""
+
+
 class UnknownHazardWarning(DataWarning):
     """A forecast reaches past the last training event."""
 

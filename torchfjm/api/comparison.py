@@ -1,12 +1,13 @@
 """Comparing fits of one cohort: their criteria, and likelihood-ratio tests where valid."""
 
 import math
-from collections.abc import Mapping
-from itertools import compress
+from collections.abc import Iterator, Mapping
+from itertools import combinations
 from typing import Any
 
 import pandas as pd
 
+from torchfjm.data.gate.digests import same
 from torchfjm.errors import InputError
 from torchfjm.results.fit import Fit
 from torchfjm.results.laws import chi_square_tail
@@ -25,6 +26,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     One fit is nested in another if it only lacks or ties some of its hazard coefficients, or lacks
     some of its shifts of the means. A rank, a family's shape or a frailty is 0 on the edge of its
     range, where the χ² law fails, so fits that differ in those get no test.
+
+    Fits whose outcomes have other `transforms` are compared on the scale of the recorded values.
+    The table then has a column `log_jacobian`, which its log likelihoods, AIC and BIC include.
 
     Args:
         fits: The fits by name, as in `{"full": full, "small": small}`.
@@ -54,6 +58,12 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         raise InputError(problem)
     rows = [row_of(fit) | _test(fit, fits) for fit in fits.values()]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model"))
+    if len(set(map(_transforms, fits.values()))) > 1:
+        table["log_jacobian"] = [
+            x.record.digests and x.record.digests.log_jacobian for x in fits.values()
+        ]
+        table["log_likelihood"] += table.log_jacobian
+        table[["aic", "bic"]] = table[["aic", "bic"]].sub(2 * table.log_jacobian, axis=0)
     for key in ("shared_rank", "specific_rank"):
         heeded = [key in fit.record.model.traits.rank_keys for fit in fits.values()]
         table[key] = table[key].astype("Int64").where(pd.Series(heeded, table.index))
@@ -67,7 +77,21 @@ def why_incomparable(fits: list[Fit]) -> str | None:
             "Give fits of the same subjects, outcomes, events, strata and entry times. Otherwise "
             "their likelihoods cannot be compared."
         )
-    if not all(_same_units(fits[0], fit) for fit in fits):
+    if len(set(map(_transforms, fits))) > 1 and not all(
+        x.record.digests and x.record.digests.log_jacobian is not None for x in fits
+    ):
+        return (
+            "These fits have other transforms of the outcomes, and one has no Jacobian to allow "
+            "for that: it was saved by an earlier release, or takes a root of 0. Fit it again, or "
+            "give all the same data.transforms."
+        )
+    pairs = list(combinations(fits, 2))
+    for part in (part for pair in pairs for part in _differences(*pair)):
+        return (
+            f"These fits have other {part}, so their likelihoods cannot be compared. Fit them to "
+            "the same data."
+        )
+    if not all(_same_units(*pair) for pair in pairs):
         return (
             "These fits have other values, or other units of an outcome or of time, so their "
             "likelihoods cannot be compared. Fit them to the same data."
@@ -118,7 +142,37 @@ def _data(fit: Fit) -> tuple[object, ...]:
         counts.n_intervals,
     )
     sizes += (f"{counts.time_in_intervals:.6g}",)
-    return *sizes, frozenset(schema.outcome_labels), schema.n_causes, schema.strata, schema.entry
+    return *sizes, frozenset(schema.outcomes), schema.n_causes, schema.strata, schema.entry
+
+
+def _transforms(fit: Fit) -> frozenset[object]:
+    return frozenset(fit.schema.outcome_labels)
+
+
+def _differences(first: Fit, second: Fit) -> Iterator[str]:
+    """The parts of their data that differ, in words."""
+    ours, theirs = first.record.digests, second.record.digests
+    if first.schema.n_strata != second.schema.n_strata or (
+        ours
+        and theirs
+        and same(ours.follow_up, theirs.follow_up)
+        and not same(ours.strata, theirs.strata)
+    ):
+        yield "strata"
+    if ours and theirs:
+        if not same(ours.follow_up, theirs.follow_up):
+            yield "follow-up times or events"
+        for name, digest in ours.outcomes.items():
+            if not same(digest, theirs.outcomes[name]):
+                yield f"values of {name!r}, or other times of them"
+    elif all(x.record.counts.spreads and x.record.visit_quantiles for x in (first, second)):
+        # An earlier release kept only these, whose ratio is free of the unit.
+        ratios = (
+            x.record.counts.spreads[-1] / pd.Series(x.record.visit_quantiles).std()
+            for x in (first, second)
+        )
+        if not math.isclose(*ratios, rel_tol=1e-5):
+            yield "times of follow-up or of visits"
 
 
 def _same_units(*fits: Fit) -> bool:
@@ -128,7 +182,12 @@ def _same_units(*fits: Fit) -> bool:
         if not (spreads := fit.record.counts.spreads):  # the first release did not keep them
             return True
         continuous = [x.is_continuous for x in fit.model.mfmm.family.each]
-        found.append(dict(compress(zip(fit.schema.outcomes, spreads, strict=False), continuous)))
+        by_name = dict(zip(fit.schema.outcomes, spreads, strict=False))
+        if all(x.record.digests for x in fits) and fit.record.digests:
+            by_name = fit.record.digests.spreads
+        found.append(
+            {x: by_name[x] for x, y in zip(fit.schema.outcomes, continuous, strict=True) if y}
+        )
         found[-1] |= {"": spreads[-1]} if fit.model.head.baseline.is_smooth else {}
     ours, theirs = found
     return all(math.isclose(ours[x], theirs[x], rel_tol=1e-5) for x in ours.keys() & theirs.keys())
@@ -173,6 +232,8 @@ def _added(small: Fit, large: Fit) -> int:
         return 0
     if any(x.record.has_log_risk for x in pair) and len({x.record.data_digest for x in pair}) > 1:
         return 0
+    if _transforms(small) != _transforms(large) or not _same_covariates(*pair):
+        return 0
     few, many = map(_coefficients, pair)
     new_means = dict(theirs.mean_covariates.items() - ours.mean_covariates.items())
     if not (
@@ -189,6 +250,12 @@ def _added(small: Fit, large: Fit) -> int:
     df = len(set(many.values())) - len(set(few.values())) + shifts
     # Otherwise the smoothing has changed so much that the statistic would be partly of that.
     return df if abs(large.df - small.df - df) <= MOST_DRIFT + df / 4 else 0
+
+
+def _same_covariates(*fits: Fit) -> bool:
+    """Whether the terms that both have under one name have the same values."""
+    ours, theirs = (x.record.digests.terms if x.record.digests else {} for x in fits)
+    return all(same(ours[name], theirs[name]) for name in ours.keys() & theirs.keys())
 
 
 def _coefficients(fit: Fit) -> dict[object, object]:

@@ -12,10 +12,12 @@ from torchfjm.api import targets
 from torchfjm.api.marker_scores import marker_forecasts, score_markers
 from torchfjm.api.window_scores import score_windows
 from torchfjm.comparators.landmark import landmark_risks
+from torchfjm.data.cells.labels import listing
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.covariates.log_risk import ById
-from torchfjm.data.ties import distinct, snap
-from torchfjm.errors import DataWarning, InputError
+from torchfjm.data.gate.overlap import count_seen
+from torchfjm.data.gate.screen import screen_new
+from torchfjm.errors import DataWarning, InputError, NewSubjectsWarning
 from torchfjm.options import EvaluateOptions
 from torchfjm.parallel.cores import sharing_cores
 from torchfjm.parallel.processes import in_processes
@@ -49,12 +51,7 @@ def evaluate_forecasts(
             raise InputError(
                 f"No subject is at risk at {landmark:g}. Choose other evaluate.landmarks."
             )
-    folds = [] if test else _folds(cohort, protocol, seed)
-    for out in folds:
-        try:
-            cohort.subset(~out).check()
-        except InputError as error:
-            raise InputError(f"In a training fold: {error}") from None
+    folds, unscored = ([], []) if test else _trainable(cohort, _folds(cohort, protocol, seed))
 
     def run(out: np.ndarray | None) -> _Fold:
         known, new = (cohort, test or cohort) if out is None else map(cohort.subset, (~out, out))
@@ -64,7 +61,7 @@ def evaluate_forecasts(
     found = in_processes(run, splits, cohort.n_subjects)
     done = list(tqdm(found, "Folds", len(folds) or 1, leave=False, disable=None))
     parts = [part for fold in done for part in fold.risks]
-    notes = [*_doubts(cohort, test), *(note for fold in done for note in fold.notes)]
+    notes = [*_doubts(cohort, test), *unscored, *(note for fold in done for note in fold.notes)]
     converged = all(fold.converged for fold in done)
 
     table, calibration, risks = (pd.DataFrame(columns=KEYS) for _ in range(3))
@@ -92,6 +89,7 @@ def _fold(
     )
     with warnings.catch_warnings(record=True) as caught, sharing_cores():
         warnings.simplefilter("always", DataWarning)
+        warnings.simplefilter("ignore", NewSubjectsWarning)  # they have passed the gate as a whole
         for landmark in landmarks:
             if not (some := new.subset(new.at_risk(landmark))).n_subjects:
                 continue
@@ -107,7 +105,7 @@ def cross_validated_brier(
 ) -> float:
     """The held-out Brier score, averaged over the windows and the targets that can be scored."""
     (landmarks, horizons), parts = _windows(cohort, protocol), list[pd.DataFrame]()
-    for out in _folds(cohort, protocol, seed):
+    for out in _trainable(cohort, _folds(cohort, protocol, seed))[0]:
         known, new = cohort.subset(~out), cohort.subset(out)
         if not (model := train(known)).converged:
             raise InputError(f"In a training fold: {model.warnings[0]}")
@@ -136,18 +134,35 @@ def _doubts(cohort: Cohort, test: Cohort | None) -> Iterator[str]:
             yield from subjects.doubts
             yield from (f"In the {name}: {exclusion}." for exclusion in subjects.exclusions)
     if test:
-        within = max(cohort.tolerance, test.tolerance)
-        known, new = (
-            pd.MultiIndex.from_arrays(
-                [x.ids.astype(str), snap(x.duration, distinct(cohort.duration), within)]
-            )
-            for x in (cohort, test)
-        )
-        if (share := new.isin(known).mean()) > 0.5:
+        yield from screen_new(test, cohort.schema)
+        if count := count_seen(cohort, test):
             yield (
-                f"{share:.0%} of the test subjects have the id and duration of a training subject, "
-                "so these scores are not held out. Test on other people."
+                f"{count:,} of the test subjects ({count / test.n_subjects:.0%}) have the data of "
+                "a training subject, so these scores are not held out. Test on other people."
             )
+
+
+def _trainable(cohort: Cohort, folds: list[np.ndarray]) -> tuple[list[np.ndarray], list[str]]:
+    """The folds without the subjects whom their training needs, and a warning of any such."""
+    groups = [x != pd.Series(x).mode()[0] for x in cohort.covariates.T]
+    for name in set(cohort.schema.levels) & set(cohort.schema.covariates):  # the first level
+        terms = np.isin(cohort.schema.terms, cohort.schema.terms_of(name))
+        groups.append(~cohort.covariates[:, terms].any(1))
+    needed = np.zeros(cohort.n_subjects, bool)
+    for out in folds:
+        try:
+            cohort.subset(~out).check()
+        except InputError:
+            needed |= np.any([x for x in groups if not x[~out].any()], axis=0)
+            try:
+                cohort.subset(~out | needed).check()
+            except InputError as error:
+                raise InputError(f"In a training fold: {error}") from None
+    note = (
+        f"Subject {listing(cohort.ids[needed][:6], 5)} has a level of a covariate that nobody in "
+        "the other folds has, and so is always trained on and never scored. Merge rare levels."
+    )
+    return [out & ~needed for out in folds], [note] * bool(needed.any())
 
 
 def _folds(cohort: Cohort, protocol: EvaluateOptions, seed: int) -> list[np.ndarray]:

@@ -13,6 +13,7 @@ from torchfjm.api.joint_run import CHECKPOINT, Findings, JointRun
 from torchfjm.comparators.marginal import Marginal
 from torchfjm.comparators.two_step import TwoStep, first_step, two_step
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.gate.digests import Digests, same
 from torchfjm.data.reading.exclusions import Exclusion
 from torchfjm.errors import FitWarning, InputError
 from torchfjm.memory import FOR_FIT, explaining_memory
@@ -131,6 +132,7 @@ class Fitting:
             fit=self.options,
             counts=Counts.of(cohort),
             data_digest=self.digest,
+            digests=Digests.of(cohort),
             has_log_risk=cohort.has_log_risk,
             log_likelihood=inference.log_likelihood,
             df=inference.df,
@@ -180,6 +182,22 @@ def _concordance(cohort: Cohort, risk: np.ndarray) -> float:
 def require_one_process(trainer: Mapping[str, Any], task: str) -> None:
     if uses_several_processes(trainer):
         raise InputError(f"{task} runs in one process. Leave trainer.devices and num_nodes out.")
+
+
+def was_fitted_to(fit: Fit, cohort: Cohort) -> bool:
+    """Whether these are the fit's subjects, with or without any that it kept for validation."""
+    record = fit.record
+    for part in (cohort, hold_out(cohort, record.fit)[0]):
+        if record.digests:
+            matches = same(Digests.of(part).follow_up, record.digests.follow_up)
+        else:
+            matches = (part.n_subjects, part.n_visits) == (
+                record.counts.n_subjects,
+                record.counts.n_visits,
+            )
+        if matches:
+            return True
+    return False
 
 
 def hold_out(cohort: Cohort, options: FitOptions) -> tuple[Cohort, Cohort | None]:

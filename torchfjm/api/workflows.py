@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from torchfjm.api import run_folder
 from torchfjm.api.evaluation import Evaluation, evaluate_forecasts
-from torchfjm.api.fitting import Fitting, require_one_process
+from torchfjm.api.fitting import Fitting, require_one_process, was_fitted_to
 from torchfjm.api.keywords import Association, FitKeywords, SelectKeywords
 from torchfjm.api.selection import SEARCHED, Selection, select_model
 from torchfjm.config import Config
@@ -270,7 +270,14 @@ def run_evaluation(
         quiet = config.trainer | {"enable_progress_bar": False}
         return model or Fitting(subjects, config.model, whole, quiet).run()
 
-    return evaluate_forecasts(cohort, config.evaluate, train, test, config.fit.seed, log_risk)
+    result = evaluate_forecasts(cohort, config.evaluate, train, test, config.fit.seed, log_risk)
+    if isinstance(model, Fit) and not was_fitted_to(model, cohort):
+        result.warnings.append(
+            f"The model was not fitted to this cohort of {cohort.n_subjects:,} subjects, but to "
+            f"other data of {model.record.counts.n_subjects:,}. If those include test subjects, "
+            "these scores are not held out. Give the cohort that it was fitted to."
+        )
+    return result
 
 
 def _config(cohort: Cohort, options: Mapping[str, Any], trainer: Any, **sections: Any) -> Config:

@@ -11,7 +11,13 @@ import pyarrow as pa
 
 from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.covariates.changes import episodes
-from torchfjm.data.covariates.columns import Covariate, find_levels, knots_of, read_covariates
+from torchfjm.data.covariates.columns import (
+    Covariate,
+    file_orders,
+    find_levels,
+    knots_of,
+    read_covariates,
+)
 from torchfjm.data.covariates.varying import Span
 from torchfjm.data.events.course import read_course
 from torchfjm.data.events.design import check_design
@@ -23,16 +29,12 @@ from torchfjm.data.events.follow_up import (
     read_follow_up,
     with_implied_entry,
 )
-from torchfjm.data.events.statuses import (
-    doubt_censoring_flag,
-    doubt_labelled_codes,
-    file_orders,
-    read_statuses,
-)
+from torchfjm.data.events.statuses import doubt_censoring_flag, read_statuses
 from torchfjm.data.events.steps import AT_RISK, Spells
 from torchfjm.data.formats.display import to_html
 from torchfjm.data.formats.files import Data
-from torchfjm.data.gate.clocks import doubt_two_clocks
+from torchfjm.data.gate.clocks import doubt_study_days, doubt_two_clocks
+from torchfjm.data.gate.codes import doubt_labelled_codes
 from torchfjm.data.gate.fittable import (
     check_covariates,
     check_events,
@@ -40,6 +42,7 @@ from torchfjm.data.gate.fittable import (
     check_risk_sets,
     check_strata,
 )
+from torchfjm.data.gate.screen import screen_new, screen_training
 from torchfjm.data.key_help import with_key_help
 from torchfjm.data.keywords import FileKeywords, FrameKeywords
 from torchfjm.data.layouts.start_stop import doubt_filtered_periods
@@ -262,6 +265,11 @@ class Cohort(Panel):
         return self.cause > 0
 
     @property
+    def onset(self) -> Floats:
+        """(subject) The time of the event that ended their follow-up, or NaN."""
+        return np.where(self.event, self.duration, np.nan)
+
+    @property
     def n_events(self) -> int:
         """The number of events of every kind, including transitions and recurrences."""
         return len(self.events().time)
@@ -415,7 +423,8 @@ class Cohort(Panel):
             doubt_two_clocks(records, follow_up, covariates) if followed else None
         )
         doubts = [*filter(None, [clocks]), *([] if trained else doubt_censoring_flag(options))]
-        doubts += doubt_filtered_periods(records)
+        doubts += [*records.doubts, *doubt_filtered_periods(records)]
+        doubts += [] if trained else doubt_study_days(records, follow_up.time)
         try:
             cohort = cls._from_parts(records, follow_up, covariates, trained, clock.single)
             doubts += [*cohort.doubts, *doubt_labelled_codes(records, cohort.schema)]
@@ -424,8 +433,13 @@ class Cohort(Panel):
                 if not trained:
                     raise InputError(problem)
                 doubts.append(f"In the test data: {problem}")  # a small file may well lack a value
-            if not trained:
+            if trained:
+                doubts += screen_new(cohort, trained)
+            else:
                 cohort.check()
+                schema, found = screen_training(cohort)
+                cohort = replace(cohort, schema=schema)
+                doubts += found
         except InputError as error:
             if not doubts:
                 raise

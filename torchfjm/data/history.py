@@ -1,6 +1,7 @@
 """The visits so far of subjects to forecast for."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -14,9 +15,11 @@ from torchfjm.data.covariates.columns import read_covariates
 from torchfjm.data.covariates.varying import Span
 from torchfjm.data.events.course import steps_so_far
 from torchfjm.data.events.episodes import EpisodeRows
-from torchfjm.data.events.follow_up import read_onset
-from torchfjm.data.events.statuses import doubt_labelled_codes
+from torchfjm.data.events.follow_up import read_follow_up, read_onset
 from torchfjm.data.formats.files import Data
+from torchfjm.data.formats.header import loose
+from torchfjm.data.gate.codes import doubt_labelled_codes
+from torchfjm.data.options import table_and_column
 from torchfjm.data.panel import BY_SUBJECT, Panel
 from torchfjm.data.reading.clock import Clock
 from torchfjm.data.reading.exclusions import warn_of
@@ -37,7 +40,9 @@ class History(Panel):
     last_visit: Floats = field(metadata=BY_SUBJECT)
     """(subject) The time of the last row, with or without a measurement. NaN if none has one."""
     onset: Floats = field(metadata=BY_SUBJECT)
-    """(subject) The first visit with the event's diagnosis, if the data show one. Otherwise NaN."""
+    """(subject) The time of the event or its diagnosis, if the data show one. Otherwise NaN."""
+    last_stop: Floats | None = field(metadata=BY_SUBJECT)
+    """(subject) Where their rows of transitions or recurrences stop. None without such a table."""
     entered: Floats = field(metadata=BY_SUBJECT)
     """(subject) The time of a delayed entry, if the data show one. Otherwise NaN."""
 
@@ -90,7 +95,7 @@ def read_history(
     time = clock.elapsed(records.visits, records.options.time)
     rows = None if records.episodes is None else EpisodeRows.read(records, clock)
     (time, *ends), within = tie([time, *(rows[1:3] if rows else ())], clock.rounding)
-    rows = rows and rows._replace(start=ends[0], stop=ends[1]).in_order()
+    rows = rows and rows._replace(start=ends[0], stop=ends[1]).in_order(records)
     kept, never = records.ledger.kept, np.full(len(records.ids), np.inf)
     _require(schema.origin, records.ids, kept & clock.lacks_origin)
     entry = _start(records, clock)
@@ -124,11 +129,33 @@ def read_history(
         within,
         steps,
         last_visit=last_visit,
-        onset=read_onset(records, time),
+        onset=np.fmin(read_onset(records, time), _event_times(records, tables)),
+        last_stop=None if rows is None else latest(rows.subject, rows.stop, len(records.ids)),
         entered=entry if schema.entry else np.nan * entry,
     )
     warn_of(history.exclusions, stacklevel=2)
     return history
+
+
+def _event_times(records: Records, tables: Tables) -> Floats:
+    """(subject) When they had the event, if the tables have its columns. Otherwise NaN.
+
+    A forecast needs none of those columns, so they are read apart, and any fault in them is let by.
+    """
+    found, name = (
+        np.full(len(records.ids), np.nan),
+        records.options.event or records.options.event_after,
+    )
+    parts = [*records.parts, *filter(None, [records.episodes])]
+    if name and loose(table_and_column(name)[1]) in {
+        loose(x) for y in parts for x in y.table.header
+    }:
+        with suppress(InputError), warnings.catch_warnings(action="ignore", category=DataWarning):
+            options = records.options.model_copy(update={"entry": None})
+            whole = read_records(options, tables, follow_up=True)
+            follow_up = read_follow_up(whole, Clock(whole))
+            found = np.where(follow_up.cause > 0, follow_up.duration, np.nan)
+    return found
 
 
 def _start(records: Records, clock: Clock) -> Floats:

@@ -50,6 +50,7 @@ class FrameKeywords(TypedDict, total=False):
     origin: str | None
     time_unit: Unit | None
     recorded_unit: Unit | None
+    study_days: Names
     date_order: Literal["dmy", "mdy"] | None
     encoding: str | None
 

@@ -51,6 +51,16 @@ def _as_labels(values: Any) -> Any:
     ]
 
 
+def _as_transform(value: Any) -> Any:
+    """A Box-Cox power of 0 is the logarithm."""
+    if isinstance(value, bool) or (isinstance(value, int | float) and abs(value) > MOST_POWER):
+        raise ValueError(
+            f"data.transforms has {value!r}. Give a name such as log, or a Box-Cox power from "
+            f"-{MOST_POWER} to {MOST_POWER}."
+        )
+    return "log" if value in (0, "0") else value
+
+
 def _as_filter(values: Any) -> Any:
     return [None] if values is None else _as_list(values)
 
@@ -79,7 +89,8 @@ Spline = (
     Annotated[int, Field(ge=2, le=9)] | Annotated[list[float], Field(min_length=3, max_length=10)]
 )
 Unit = Literal["days", "weeks", "months", "years"]
-Transform = Literal["log", "log2", "log10", "log1p", "sqrt", "asinh", "logit", "negate"]
+Transform = Literal["log", "log2", "log10", "log1p", "sqrt", "asinh", "logit", "negate"] | float
+MOST_POWER = 5
 
 
 class Source(Section):
@@ -152,7 +163,8 @@ class Layout(Section):
     "transplant"]`. Every other value means censoring."""
     event_after: str | None = None
     """For interval censoring, the column with the last time known to be free of the event. The
-    event then lies between that time and `duration`."""
+    event then lies between that time and `duration`. A subject whose `duration` is blank or
+    infinite is censored at that time, and with such data `event` may be left out."""
     interval_censored: bool = False
     """Whether the event in `diagnosis` is taken to lie between the last visit without it and the
     first visit with it."""
@@ -191,12 +203,13 @@ class Layout(Section):
     bounds: dict[str, tuple[float | None, float | None]] = Field(default={})
     """The floor and the ceiling of an outcome, as in `{"mmse": [0, 30]}`, with null (in Python,
     None) for one that it lacks. A value at a bound is taken as censored there."""
-    transforms: dict[str, Transform] = Field(default={})
+    transforms: dict[str, Annotated[Transform, BeforeValidator(_as_transform)]] = Field(default={})
     """The transform to apply to an outcome or a numeric covariate, as in `{"bili": "log"}`. The
-    choices are `log`, `log2`, `log10`, `log1p`, `sqrt`, `asinh`, `logit` and `negate`."""
+    choices are `log`, `log2`, `log10`, `log1p`, `sqrt`, `asinh`, `logit` and `negate`. A number,
+    as in `{"bili": -0.2}`, is the power of a Box-Cox transform."""
     missing_values: Values | dict[str, Values] = Field(default=[])
     """Codes that mean a missing value. A list, as in `[-4]`, is for every column but the id, and
-    `{"mmse": [-4]}` is for one column."""
+    `{"mmse": [-4]}` is for one column. An empty list for a column says that it has no codes."""
     outcome_name: str | None = None
     """For a table with one row a measurement, the column that says which outcome was measured."""
     outcome_value: str | None = None
@@ -219,6 +232,9 @@ class Layout(Section):
     recorded_unit: Unit | None = None
     """The unit of the times that the data hold as numbers, which is needed to convert them to
     `time_unit`."""
+    study_days: Names = Field(default=[])
+    """The columns of times that count the first day as 1 and the day before it as -1, as ADaM's
+    `ADY` does. Day 1 becomes time 0."""
     date_order: Literal["dmy", "mdy"] | None = None
     """Whether dates are written with the day first (`dmy`) or the month first (`mdy`). It is needed
     only if the dates leave it open."""
@@ -254,6 +270,17 @@ class Layout(Section):
         return {
             role: renamed.get(role, x) for role, x in EPISODE_COLUMNS.get(key or "", {}).items()
         }
+
+    def transform_name(self, column: str) -> str:
+        """Such as `log` or `Box-Cox -0.2`, for a column that has a transform."""
+        transform = self.transforms[column]
+        return transform if isinstance(transform, str) else f"Box-Cox {transform:g}"
+
+    def with_transform(self, column: str) -> str:
+        """Such as `log(bili)` or `boxcox(bili, -0.2)`, for a column that has a transform."""
+        if isinstance(transform := self.transforms[column], str):
+            return f"{transform}({column})"
+        return f"boxcox({column}, {transform:g})"
 
     def missing_codes(self, name: str) -> list[Value]:
         """The user's codes for a missing value in one column or outcome."""
@@ -366,9 +393,9 @@ class Layout(Section):
 
     @model_validator(mode="after")
     def _check_intervals(self) -> Self:
-        if self.event_after and not self.event:
+        if self.event_after and not self.duration:
             raise ValueError(
-                "data.event_after goes with data.duration and data.event. With data.diagnosis, "
+                "data.event_after goes with data.duration. With data.diagnosis, "
                 "set data.interval_censored: true instead."
             )
         if self.interval_censored and not (self.diagnosis or self.event_after):
@@ -411,6 +438,11 @@ class Layout(Section):
     def _check_references(self) -> Self:
         numeric = self.outcomes + [name for name in self.covariates if name not in self.categorical]
         once = self.baseline_columns + _given(self.entry, self.origin)
+        times = self.clock_columns + [
+            self.columns_of_episodes(key)[end]
+            for key in EPISODE_COLUMNS
+            for end in ("start", "stop")
+        ]
         coded = self.missing_values if isinstance(self.missing_values, dict) else {}
         for key, names, choices, kind in (
             ("categorical", self.categorical, self.baseline_columns, "a covariate"),
@@ -419,6 +451,7 @@ class Layout(Section):
             ("splines", self.splines, numeric[len(self.outcomes) :], "a numeric covariate"),
             ("first_visit", self.first_visit, once, "a covariate, the strata, entry or origin"),
             ("bounds", self.bounds, self.outcomes, "an outcome"),
+            ("study_days", self.study_days, times, "a column of times"),
             ("missing_values", coded, self.columns[1:] + self.outcomes, "a data column in use"),
         ):
             for name in names:

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchfjm.data.formats.display import Display, Grid
 from torchfjm.data.schema import Schema
-from torchfjm.data.transforms import FUNCTIONS
+from torchfjm.data.transforms import recorded
 
 if TYPE_CHECKING:
     from torchfjm.data.cohort import Cohort
@@ -103,8 +103,10 @@ def _values(schema: Schema, name: str, values: np.ndarray) -> str:
     if levels := schema.levels.get(name):
         counts = np.bincount(values.astype(int), minlength=len(levels))
         return ", ".join(f"{level} ({n:,})" for level, n in zip(levels, counts, strict=True))
-    if transform := schema.transforms.get(name):
-        return f"{_spread(FUNCTIONS[transform].undo(values))}, before its {transform}"
+    if name in schema.transforms:
+        return (
+            f"{_spread(recorded(values, name, schema))}, before its {schema.transform_name(name)}"
+        )
     return _spread(values)
 
 

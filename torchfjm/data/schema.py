@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from torchfjm.data.options import MAX_TERMS, DataOptions, Layout
 from torchfjm.errors import InputError
+from torchfjm.section import Section
 
 RECURRENCE = "recurrence"
 _FIXED = {
@@ -27,6 +28,27 @@ _MEANINGS = {
     "state_names": "states",
     "time_label": "times",
 }
+
+
+class Range(Section):
+    """Where some numbers lie, without any that seem to be codes. All four are rounded."""
+
+    low: float
+    high: float
+    mean: float
+    sd: float
+
+
+class Timing(Section):
+    """What shows the unit and the zero of the training data's clock."""
+
+    start: float
+    end: float
+    """The first and the last time of any kind."""
+    gaps: tuple[float, float] | None = None
+    """The shortest and the longest usual times between a subject's visits."""
+    first_stop: float | None = None
+    """How early a subject's transitions or recurrences may stop."""
 
 
 class Schema(Layout):
@@ -59,6 +81,10 @@ class Schema(Layout):
     """Whether there are recurrences, which are then the last cause."""
     time_tolerance: float = Field(default=0.0, ge=0, allow_inf_nan=False)
     """The rounding error of training times that were stored as float32. Otherwise 0."""
+    ranges: dict[str, Range] = Field(default={})
+    """Of each numeric outcome and covariate, after its transform. Empty before format 3."""
+    timing: Timing | None = None
+    """None before format 3."""
 
     @classmethod
     def from_options(
@@ -134,7 +160,7 @@ class Schema(Layout):
 
     @property
     def has_event(self) -> bool:
-        return bool(self.event or self.diagnosis or self.episodes_key)
+        return bool(self.event or self.diagnosis or self.event_after or self.episodes_key)
 
     @property
     def has_intervals(self) -> bool:
@@ -193,13 +219,13 @@ class Schema(Layout):
         cause = next((f"{x}:" for x in self.cause_names if name.startswith(f"{x}:")), "")
         column = name.removeprefix(cause)
         if column in self.transforms:
-            return f"{cause}{self.transforms[column]}({column})"
+            return cause + self.with_transform(column)
         if self.interactions and "*" in column and column not in self.covariates + self.outcomes:
             return cause + "*".join(map(self.label, column.split("*")))
         outcome, _, feature = column.rpartition("_")
         on_curve = outcome in self.outcomes and feature in ("value", "slope", "average")
         if on_curve and outcome in self.transforms and column not in self.terms + self.outcomes:
-            return f"{name} ({self.transforms[outcome]})"
+            return f"{name} ({self.transform_name(outcome)})"
         return name
 
     @property

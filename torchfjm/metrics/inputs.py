@@ -29,6 +29,7 @@ def as_forecasts(
     """Keep those followed past the landmark. The others have no forecast, so theirs may be NaN."""
     duration, event = as_follow_up(duration, event)
     risk = as_vector("risk", risk, len(duration))
+    landmark, horizon = _as_time("landmark", landmark), _as_time("horizon", horizon)
     if not (np.isfinite(landmark) and 0 < horizon < np.inf):
         raise InputError(
             f"Landmark {landmark} and horizon {horizon} make no window. Give a finite landmark "
@@ -72,7 +73,7 @@ def tied_follow_up(
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
     """The durations, the entries if there are any, and the times `asked` about, `on_one_clock`."""
     columns = [duration] if entry is None else [duration, as_vector("entry", entry, len(duration))]
-    columns, times = on_one_clock(columns, np.asarray(asked, dtype=float))
+    columns, times = on_one_clock(columns, as_numbers("times", asked))
     if entry is None:
         return columns[0], None, times
     _check_entry(columns[1], columns[0], event)
@@ -88,12 +89,30 @@ def _check_entry(entry: np.ndarray, duration: np.ndarray, event: np.ndarray) -> 
         )
 
 
+def as_numbers(name: str, values: ArrayLike) -> np.ndarray:
+    """Floats. NumPy would turn dates and time spans into counts of some tiny unit."""
+    try:
+        if (array := np.asarray(values)).dtype.kind == "O" and array.size:
+            array = np.asarray(array.flat[0])
+        if array.dtype.kind not in "mM" and getattr(getattr(values, "dtype", 0), "kind", "") != "M":
+            return np.asarray(values, dtype=float)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} is not numeric ({error}). Give plain numbers.") from None
+    raise InputError(
+        f"{name} holds dates or time spans. Give all the times as numbers of one unit, by dividing "
+        "a span by pd.Timedelta(days=1) for instance."
+    )
+
+
+def _as_time(name: str, value: float) -> float:
+    if (number := as_numbers(name, value)).size != 1:
+        raise InputError(f"{name} is one time, not {number.size}. Score each window in turn.")
+    return number.item()
+
+
 def as_vector(name: str, values: ArrayLike, length: int | None = None) -> np.ndarray:
     """One float a subject."""
-    try:
-        vector = np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not numeric ({error}). Give one number a subject.") from None
+    vector = as_numbers(name, values)
     if vector.ndim != 1 or length not in (None, len(vector)):
         in_all = "" if length is None else f", {length} in all"
         raise InputError(f"{name} has shape {vector.shape}. Give one number a subject{in_all}.")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from torchfjm.errors import InputError
@@ -55,7 +56,7 @@ def concordance(
     groups: list[Any] = [slice(None)]
     if stratum is not None:
         labels = np.asarray(stratum)
-        if labels.shape != duration.shape or (labels != labels).any():
+        if labels.shape != duration.shape or (labels := pd.factorize(labels)[0]).min(initial=0) < 0:
             raise InputError("stratum needs one label for each subject, with none missing.")
         groups = [labels == label for label in np.unique(labels)]
     for rows in groups:

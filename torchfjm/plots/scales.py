@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torchfjm.data.panel import Panel
 from torchfjm.nn.families.discrete import Bernoulli, Ordinal
 from torchfjm.nn.families.family import Family
-from torchfjm.plots.canvas import VERMILION, Key
+from torchfjm.plots.canvas import LITERAL, VERMILION, Key
 from torchfjm.results.fit import Fit
 from torchfjm.specify.families import level_name
 
@@ -63,7 +63,7 @@ def name_levels(ax: Axes, fit: Fit, outcome: str) -> None:
     """Put an ordinal outcome's levels on the vertical axis."""
     family = family_of(fit, outcome)
     if type(family) is Ordinal and len(levels := family.levels.tolist()) <= MOST_TICKS:
-        ax.set_yticks(levels, [level_name(fit.schema, outcome, x) for x in levels])
+        ax.set_yticks(levels, [level_name(fit.schema, outcome, x) for x in levels], **LITERAL)
 
 
 def means_by_tenths(ax: Axes, x: ArrayLike, y: ArrayLike, linestyle: str = "-") -> Key:

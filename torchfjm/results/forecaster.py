@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfjm.data.covariates.log_risk import ById
 from torchfjm.data.formats.files import Data
 from torchfjm.data.schema import Schema
-from torchfjm.data.transforms import FUNCTIONS
+from torchfjm.data.transforms import recorded
 from torchfjm.errors import InputError
 from torchfjm.nn.families.discrete import Ordinal
 from torchfjm.nn.markers import MarkerForecast
@@ -83,7 +83,7 @@ class Forecaster(Forecasting):
             1   2   6.0      0.93   0.61    1.0
         """
         self._require(self.model.events.can_end, "predict_survival")
-        query = self._query(history, landmark, log_risk).assuming(future)
+        query = self._query(history, landmark, log_risk).assuming(future, self.schema)
         grid = query.times(times, horizons)
         columns = self._chances(query, grid, intervals, lambda x: 1 - self.model.events.ended(x))
         return query.frame(
@@ -129,7 +129,7 @@ class Forecaster(Forecasting):
         """
         n_causes = self.model.events.n_terminal
         self._require(self.model.events.can_end and n_causes > 0, "predict_incidence")
-        query = self._query(history, landmark, log_risk).assuming(future)
+        query = self._query(history, landmark, log_risk).assuming(future, self.schema)
         grid = query.times(times, horizons)
         columns = self._chances(query, grid, intervals, lambda x: x[:, :n_causes])
         named = dict(zip(("incidence", "lower", "upper"), columns, strict=False))
@@ -180,8 +180,8 @@ class Forecaster(Forecasting):
         """
         self._require(bool(self.schema.state_names), "predict_states")
         if transitions is not None:
-            history = self.read_history(history, transitions=transitions)
-        query = self._query(history, landmark, log_risk).assuming(future)
+            history = self._with_episodes(history, transitions=transitions)
+        query = self._query(history, landmark, log_risk).assuming(future, self.schema)
         grid = query.times(times, horizons)
         if after(query.landmark, grid, query.panel.tolerance).any():
             raise InputError(
@@ -237,8 +237,8 @@ class Forecaster(Forecasting):
         """
         self._require(self.schema.recurrent, "predict_recurrences")
         if recurrences is not None:
-            history = self.read_history(history, recurrences=recurrences)
-        query = self._query(history, landmark, log_risk).assuming(future)
+            history = self._with_episodes(history, recurrences=recurrences)
+        query = self._query(history, landmark, log_risk).assuming(future, self.schema)
         grid = query.times(times, horizons)
         columns = self._chances(query, grid, intervals, lambda x: x[:, [-1, -2]], most=math.inf)
         named = {
@@ -364,7 +364,7 @@ def _undo_transforms(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     numbers = list(table.columns[3:])
     for name, transform in schema.transforms.items():
         rows = (table.outcome == name).to_numpy()
-        values = FUNCTIONS[transform].undo(table.loc[rows, numbers].to_numpy())
+        values = recorded(table.loc[rows, numbers].to_numpy(), name, schema)
         order = [0, 2, 1, 4, 3] if transform == "negate" else range(5)
         table.loc[rows, numbers] = values[:, list(order)[: len(numbers)]]
     return table.rename(columns={"mean": "estimate"})

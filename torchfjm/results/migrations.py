@@ -28,7 +28,7 @@ def _from_version_1(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
 
 
 def _from_version_2(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Version 3 only adds to what can be saved, such as the piecewise baseline."""
+    """Version 3 only adds to what can be saved, such as the training data's ranges."""
 
 
 STEPS: list[Step] = [_from_version_1, _from_version_2]

@@ -26,7 +26,7 @@ from torchfjm.nn.residuals import measurement_residuals
 from torchfjm.parallel.cores import even_size, sharing_cores
 from torchfjm.parallel.threads import in_threads
 from torchfjm.results.curves import Curves
-from torchfjm.results.query import Query, make_query
+from torchfjm.results.query import Query, make_query, screen
 
 Landmark = float | ById | None
 
@@ -84,12 +84,10 @@ class Posteriors(Curves):
             >>> fit.predict_survival(history, 3, [6], intervals=False).survival.round(2).tolist()
             [0.93]
         """
-        if isinstance(visits, Panel):
-            raise InputError(
-                "These subjects have been read already, with their events. Give no table."
-            )
         keys |= {"transitions": transitions, "recurrences": recurrences, "baseline": baseline}
-        return read_history(self.schema, visits, subjects, **keys)
+        history = self._with_episodes(visits, subjects=subjects, **keys)
+        screen(self.model, self.schema, history)
+        return history
 
     @torch.no_grad()
     def scores(
@@ -308,6 +306,13 @@ class Posteriors(Curves):
         with sharing_cores(self.model.linked.is_cpu), evaluating(self.model.neural):
             chunks = query.chunks(self.model, grid, size)
             return torch.cat(list(in_threads(lambda chunk: work(*chunk()), chunks)), -1)
+
+    def _with_episodes(self, visits: Data, **tables: Any) -> History:
+        if isinstance(visits, Panel):
+            raise InputError(
+                "These subjects have been read already, with their events. Give no table."
+            )
+        return read_history(self.schema, visits, **tables)
 
     def _query(
         self, history: Any, landmark: Landmark, log_risk: ById | None, whole: bool = False

@@ -17,17 +17,18 @@ from torchfjm.data.cells.labels import listing
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.covariates.future import with_future
 from torchfjm.data.covariates.log_risk import ById, by_id
+from torchfjm.data.gate.screen import screen_new
 from torchfjm.data.history import read_history
 from torchfjm.data.panel import Panel
-from torchfjm.data.schema import Schema
+from torchfjm.data.schema import Range, Schema, Timing
 from torchfjm.data.ties import distinct, snap
-from torchfjm.errors import DataWarning, InputError
+from torchfjm.errors import DataWarning, InputError, NewSubjectsWarning
 from torchfjm.nn.forecast import event_free
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihoods.base import Subjects
 from torchfjm.results.curves import as_times
 from torchfjm.specify.families import check_values
-from torchfjm.times import after, by
+from torchfjm.times import after
 
 MOST_ROWS = 100_000_000
 
@@ -38,12 +39,19 @@ class Query(NamedTuple):
     landmark: np.ndarray | None
     """(subject), or None to use a cohort's own durations and events."""
 
-    def assuming(self, future: Any) -> "Query":
+    def assuming(self, future: Any, trained: Schema) -> "Query":
         """With the covariates on the path that `future` gives, if it is not None."""
         if future is None:
             return self
         assert self.landmark is not None
-        return self._replace(panel=with_future(self.panel, future, self.landmark))
+        panel, told = (
+            with_future(self.panel, future, self.landmark),
+            set(screen_new(self.panel, trained)),
+        )
+        for doubt in screen_new(panel, trained):
+            if doubt not in told:
+                warnings.warn(f"In the future path: {doubt}", NewSubjectsWarning, stacklevel=3)
+        return self._replace(panel=panel)
 
     def chunks(
         self, model: JointModel, times: np.ndarray, size: int
@@ -113,32 +121,56 @@ def make_query(
     """With `whole_follow_up`, a cohort with no landmark is taken with its durations and events."""
     panel = on_model_clock(model, schema, history)
     within = panel.tolerance
+    if not panel.n_subjects:
+        raise InputError("There are no subjects here. Give some, or choose an earlier landmark.")
     panel = panel if log_risk is None else panel.with_log_risk(log_risk)
     if panel.risk_changes is not None and model.has_closed_form:
         raise InputError("A log_risk that changes needs a model with a smooth baseline. Fit one.")
     if landmark is None and whole_follow_up and isinstance(panel, Cohort):
         check_values(panel, model.mfmm.family.each)
+        screen(model, schema, panel)
         return Query(panel, None)
     if landmark is None:
         landmarks = last_visits(model, panel)
     elif isinstance(landmark, Mapping | pd.Series | pd.DataFrame):
-        landmarks = by_id(landmark, panel.ids, "landmark").reshape(panel.n_subjects)
+        if (landmarks := by_id(landmark, panel.ids, "landmark")).size != panel.n_subjects:
+            raise InputError("landmark has several columns. Give a Series of times, indexed by id.")
+        landmarks = landmarks.reshape(panel.n_subjects)
     elif len(single := as_times(landmark, "landmark")) == 1:
         landmarks = np.repeat(single, panel.n_subjects)
     else:
         raise InputError("landmark is one time, or a Series of them by id. Forecast each in turn.")
     if after(model.mfmm.basis.domain[0].item(), landmarks, within).any() and schema.entry:
         _warn("A landmark lies before every training visit. Give it on the model's clock")
-    if (diagnosed := by(getattr(panel, "onset", np.nan), landmarks, within)).any():
-        _warn(
-            f"Subject {listing(panel.ids[diagnosed][:6], 5)} already has the diagnosis by the "
-            "landmark, but is forecast as if event-free. Choose an earlier landmark"
-        )
     if isinstance(panel, Cohort) and (problem := panel.late_covariates(landmarks)):
         _warn(f"{problem} A cohort's covariates count as known at baseline, so it is used")
-    panel = panel.until(landmarks)
-    check_values(panel, model.mfmm.family.each)
-    return Query(panel, landmarks)
+    earlier = panel.until(landmarks)
+    check_values(earlier, model.mfmm.family.each)
+    screen(model, schema, panel, landmarks)
+    return Query(earlier, landmarks)
+
+
+def screen(
+    model: JointModel, schema: Schema, panel: Panel, landmarks: np.ndarray | None = None
+) -> None:
+    """Pass the subjects through the gate, and warn of what it finds."""
+    for doubt in screen_new(panel, with_ranges(model, schema), landmarks):
+        warnings.warn(doubt, NewSubjectsWarning, stacklevel=5)
+
+
+def with_ranges(model: JointModel, schema: Schema) -> Schema:
+    """The schema, with what the model shows of its training data if it was saved without that."""
+    if schema.timing is not None:
+        return schema
+    ranges, mixed = {}, model.mfmm
+    discrete = [schema.outcomes[at] for at in mixed.family.discrete]
+    for names, scale in ((schema.outcomes, mixed.outcomes), (schema.terms, model.covariates)):
+        for name, mean, sd in zip(names, scale.center.tolist(), scale.spread.tolist(), strict=True):
+            if name not in discrete:
+                ranges[name] = Range(low=mean - 5 * sd, high=mean + 5 * sd, mean=mean, sd=sd)
+    start, end = mixed.basis.domain.tolist()
+    timing = Timing(start=float(f"{start:.4g}"), end=float(f"{end:.4g}"))
+    return schema.model_copy(update={"ranges": ranges, "timing": timing})
 
 
 def on_model_clock(model: JointModel, schema: Schema, history: Any) -> Panel:

@@ -3,6 +3,7 @@
 from pydantic import Field
 
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.gate.digests import Digests
 from torchfjm.data.schema import Schema
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.section import Section
@@ -46,6 +47,8 @@ class Record(Section):
     fit: FitOptions
     counts: Counts
     data_digest: str
+    digests: Digests | None = None
+    """Of the data's parts, for `compare`. None before format 3."""
     has_log_risk: bool = False
     """Whether it was fitted with a fixed term of the log hazard."""
     log_likelihood: float | None

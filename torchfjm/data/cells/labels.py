@@ -4,6 +4,7 @@ A column is a Series whose index says where each cell came from, so that a messa
 """
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from torchfjm.data.arrays import Mask
 from torchfjm.data.options import Value
+from torchfjm.errors import InputError
 
 TEXT = pd.StringDtype("pyarrow")
 
@@ -23,16 +25,19 @@ TRUE = ["1", "true", "t", "yes", "y"]
 FALSE = ["0", "false", "f", "no", "n"]
 
 
-def to_text(column: pd.Series) -> pd.Series:
+def to_text(column: pd.Series, keep_na: bool = False) -> pd.Series:
     """The cells as trimmed text, with the usual spellings of a missing value taken out."""
     text = column.astype(TEXT).str.strip()
-    return text.mask(text.str.lower().isin(MISSING))
+    missing = text.str.lower().isin(MISSING)
+    return text.mask(missing & ~text.isin(["NA"]) if keep_na else missing)
 
 
-def to_labels(column: pd.Series, missing_codes: Sequence[Value] = ()) -> pd.Categorical:
+def to_labels(
+    column: pd.Series, missing_codes: Sequence[Value] = (), keep_na: bool = False
+) -> pd.Categorical:
     """The cells as labels, spelt the same whichever kind of file they came from."""
     codes, distinct = pd.factorize(column)
-    text = to_text(pd.Series(np.asarray(distinct, dtype=object)))
+    text = to_text(pd.Series(np.asarray(distinct, dtype=object)), keep_na)
     text = text.str.normalize("NFC").str.replace("[\\s\u00a0]+", " ", regex=True)
     # 2.0 is the label 2, but a dose of 2,000 is not.
     text = text.str.replace(r"^(-?\d+)(?:\.0+|,00?|,0{4,})$", r"\1", regex=True)
@@ -79,6 +84,24 @@ def position_of(label: str, levels: Sequence[str]) -> int | None:
         if spell(label) in spelt:
             return spelt.index(spell(label))
     return None
+
+
+def squashed(label: str) -> str:
+    """A label without what typing varies: case, width, spacing, quotes and a closing stop."""
+    text = unicodedata.normalize("NFKC", label).casefold().strip(" '\"").rstrip(".,;:。")
+    text = re.sub(r"(?<=[^\W\d])[-_ ]+(?=\w)|(?<=\d)[_ ]+(?=[^\W\d])|[\ufeff\u200b]", "", text)
+    return text.strip() or label
+
+
+def check_spellings(name: str, labels: Iterable[str], remedy: str) -> None:
+    """Refuse two labels that seem to be one. `remedy` says how to keep them as two."""
+    seen: dict[str, str] = {}
+    for label in sorted(labels):
+        if (other := seen.setdefault(squashed(label), label)) != label:
+            raise InputError(
+                f"The column {name!r} has both {other!r} and {label!r}. Spell them alike or, if "
+                f"they are two levels, {remedy}."
+            )
 
 
 def matches(text: pd.Series, pattern: str) -> Mask:

@@ -146,7 +146,7 @@ def _cast(text: pd.Series) -> Floats:
 
 def _numeric(codes: list[str]) -> Floats:
     text = pd.Series(codes, dtype=TEXT)
-    return _cast(text[matches(text, r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")])
+    return _cast(text[matches(text, r"-?(?:\d+(?:\.\d+)?(?:e[-+]?\d+)?|inf)")])
 
 
 def _is_written(column: pd.Series) -> Mask:

@@ -1,7 +1,7 @@
 """Covariates and strata: which are categorical, and the matrix of terms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask
-from torchfjm.data.cells.labels import listing, position_of
+from torchfjm.data.cells.labels import check_spellings, listing, position_of, to_labels
 from torchfjm.data.cells.numbers import resembles_numbers
 from torchfjm.data.covariates.changes import Changes, combine
 from torchfjm.data.covariates.expansion import find_knots, spline_terms, with_products
@@ -77,7 +77,9 @@ def cell_reader(
 ) -> tuple[Callable[[Rows], Floats], Callable[[], list[str] | None]]:
     """A function that reads the column in a table, and one that lists the labels read so far."""
     if _is_categorical(records, name, schema):
-        return _categorical(records, name)
+        is_strata = schema and name == schema.strata
+        levels = schema.stratum_names if schema and is_strata else records.options.levels.get(name)
+        return _categorical(records, name, "NA" in (levels or ()))
     remedy = (
         "The model was fitted on numbers there; correct the cell."
         if schema
@@ -102,10 +104,33 @@ def find_levels(covariates: list[Covariate], options: Layout) -> dict[str, list[
                 f"the limit is {MAX_LEVELS}. Merge levels, or do without the column."
             )
         if covariate.name not in options.categorical:
-            _check_letter_case(covariate.name, levels)
+            check_spellings(covariate.name, levels, "add the column to data.categorical")
         found[covariate.name] = sorted_levels(levels)
         if order := options.levels.get(covariate.name):
             found[covariate.name].sort(key=partial(_declared_position, covariate.name, order))
+    return found
+
+
+def file_orders(records: Records, levels: dict[str, list[str]]) -> dict[str, list[str]]:
+    """The file's own order of each covariate's levels, where it starts with another level."""
+    found = {}
+    for name in records.options.covariates:
+        if name not in levels or name in records.options.levels:
+            continue
+        for table in (rows.table for rows in records.having(name)):
+            stored: list[object] = []
+            if names := table.value_labels.get(name):
+                codes = sorted(names, key=lambda code: (isinstance(code, str), code))
+                stored = [names[code] for code in codes]
+            elif isinstance(table[name].dtype, pd.CategoricalDtype):
+                stored = list(table[name].cat.categories)
+            order = [
+                x
+                for x in to_labels(pd.Series(stored, dtype=object)).categories
+                if x in levels[name]
+            ]
+            if len(order) == len(levels[name]) and order[0] != levels[name][0]:
+                found[name] = order
     return found
 
 
@@ -205,12 +230,13 @@ def _holds_labels(records: Records, rows: Rows, name: str) -> bool:
 
 
 def _categorical(
-    records: Records, name: str
+    records: Records, name: str, keep_na: bool
 ) -> tuple[Callable[[Rows], Floats], Callable[[], list[str]]]:
     positions: dict[str, int] = {}
 
     def read(rows: Rows) -> Floats:
-        labels = rows.table.labels(name, records.options.missing_codes(name))
+        table = replace(rows.table, has_level_na=[name]) if keep_na else rows.table
+        labels = table.labels(name, records.options.missing_codes(name))
         at = [positions.setdefault(label, len(positions)) for label in labels.categories]
         return np.array([*at, np.nan])[labels.codes]
 
@@ -239,16 +265,6 @@ def _declared_position(name: str, order: list[str], level: str) -> int:
             f"data.levels ({listing(order)}). Add it there, or to data.missing_values."
         )
     return position
-
-
-def _check_letter_case(name: str, levels: list[str]) -> None:
-    seen: dict[str, str] = {}
-    for level in sorted(levels):
-        if (other := seen.setdefault(level.casefold(), level)) != level:
-            raise InputError(
-                f"The column {name!r} has both {other!r} and {level!r}. Spell them alike or, "
-                "if they are two levels, add the column to data.categorical."
-            )
 
 
 def sorted_levels(levels: list[str]) -> list[str]:

@@ -5,7 +5,7 @@ import numpy as np
 from torchfjm.data.arrays import Floats
 from torchfjm.data.options import Layout
 from torchfjm.data.schema import Schema
-from torchfjm.data.transforms import FUNCTIONS
+from torchfjm.data.transforms import function_of
 from torchfjm.errors import InputError
 
 _OUTER_QUANTILE = {3: 0.1, 7: 0.025}
@@ -63,4 +63,4 @@ def with_products(matrix: Floats, schema: Schema) -> Floats:
 
 
 def _on_scale(values: Floats, name: str, layout: Layout) -> Floats:
-    return FUNCTIONS[layout.transforms[name]].apply(values) if name in layout.transforms else values
+    return function_of(layout.transforms.get(name)).apply(values)

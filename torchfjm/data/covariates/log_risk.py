@@ -91,4 +91,9 @@ def _table(values: ById, name: str) -> pd.Series | pd.DataFrame:
     table = pd.Series(dict(values)) if isinstance(values, Mapping) else values
     if any(dtype.kind in "mM" for dtype in pd.DataFrame(table).dtypes):
         raise InputError(f"{name} holds dates. Give numbers on the model's clock.")
-    return table
+    try:
+        return table.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must hold numbers, indexed by id ({error}). Convert it."
+        ) from None

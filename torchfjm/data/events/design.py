@@ -29,6 +29,8 @@ def check_design(options: DataOptions, table: str | None) -> None:
         )
     if table == "transitions":
         refuse(_OF_ONE_EVENT, "is not needed, since data.transitions gives all the follow-up.")
+    elif options.event_after and not options.event:
+        refuse(("event_value", "causes"), "needs the column that has them. Name it in data.event.")
     elif not (options.event or options.diagnosis):
         remedy = (
             "Name the columns data.duration and data.event, or derive both with data.diagnosis."

@@ -10,6 +10,7 @@ from torchfjm.data.by_subject import closes_subject, opens_subject
 from torchfjm.data.cells.labels import FALSE, TRUE, is_among, listing, point_to, to_labels
 from torchfjm.data.reading.clock import Clock
 from torchfjm.data.reading.records import Records
+from torchfjm.data.ties import distinct
 from torchfjm.errors import InputError
 
 
@@ -50,8 +51,8 @@ class EpisodeRows(NamedTuple):
     def take(self, rows: Mask | Indices) -> Self:
         return type(self)._make([*(column[rows] for column in self[:-1]), self.ids])
 
-    def in_order(self) -> Self:
-        """The rows sorted by subject and time. A row with an event must stop after it starts."""
+    def in_order(self, records: Records) -> Self:
+        """The rows sorted by subject and time, with any events at one time set a little apart."""
         self.refuse(
             self.stop < self.start,
             lambda at: (
@@ -59,15 +60,52 @@ class EpisodeRows(NamedTuple):
                 f"{self.start[at]:g}. Correct the row. Both times count from the visits' zero."
             ),
         )
-        self.refuse(
-            self.happened & (self.stop == self.start),
+        rows = self._spread(records)
+        rows.refuse(
+            rows.happened & (rows.stop == rows.start),
             lambda at: (
-                f"has an event on a row that starts and stops at {self.stop[at]:g}, so "
-                "they were never at risk of it. If two events came at one time, move one of them "
-                "a little."
+                f"has an event on a row that starts and stops at {rows.stop[at]:g}, and no event "
+                "leads to it, so they were never at risk of it. Correct the row."
             ),
         )
-        return self.take(np.lexsort((self.stop, self.start, self.subject)))
+        return rows.take(np.lexsort((rows.stop, rows.start, rows.subject)))
+
+    def _spread(self, records: Records) -> Self:
+        """Where an event follows another at the same time, move the earlier one back a little.
+
+        The move is half the least step between the table's times, such as half a day, and at most
+        a thousandth of their range. The last event keeps its time.
+        """
+        if not (instant := self.happened & (self.stop == self.start)).any():
+            return self
+        assert records.episodes is not None
+        times, start, stop = distinct(self.start, self.stop), self.start.copy(), self.stop.copy()
+        move = min(np.diff(times).min(initial=np.inf) / 2, np.ptp(times) / 1000)
+        if has_states := "from" in (names := records.episode_columns):
+            origin, target = (
+                np.char.lower(np.asarray(records.episodes.table.labels(names[x]), str)[self.row])
+                for x in ("from", "to")
+            )
+        for subject, time in set(zip(self.subject[instant], self.stop[instant], strict=True)):
+            own = np.flatnonzero((self.subject == subject) & (self.stop == time))
+            stays, left = [own[self.start[own] < time]], own[self.start[own] == time]
+            while len(led := stays[-1][self.happened[stays[-1]]]) and self.happened[left].any():
+                chosen = (
+                    origin[left] == target[led[0]]
+                    if has_states
+                    else left == left[self.happened[left]][0]
+                )
+                stays, left = [*stays, left[chosen]], left[~chosen]
+            if len(stays) > 1 and len(stays[-1]):
+                edges = np.linspace(time - move, time, len(stays))
+                for at, stay in enumerate(stays):
+                    start[stay], stop[stay] = edges[at - 1] if at else start[stay], edges[at]
+        records.ledger.note_rows(
+            self.subject[instant & (start < stop)],
+            "an event at the time of the one before it",
+            f"the earlier one is moved back by {move:.3g}",
+        )
+        return self._replace(start=start, stop=stop)
 
     @property
     def is_first(self) -> Mask:

@@ -18,6 +18,7 @@ from torchfjm.data.cells.labels import (
     to_labels,
 )
 from torchfjm.data.events.episodes import EpisodeRows
+from torchfjm.data.events.intervals import open_intervals
 from torchfjm.data.layouts.start_stop import last_periods
 from torchfjm.data.options import Value
 from torchfjm.data.reading.clock import Clock
@@ -60,7 +61,7 @@ def read_follow_up(records: Records, clock: Clock) -> FollowUp:
     ends = dict(zip(ends, tied, strict=True))
     if rows is not None:
         rows = rows._replace(start=ends["start"], stop=ends["stop"])
-        rows = rows.take(records.ledger.kept[rows.subject]).in_order()
+        rows = rows.take(records.ledger.kept[rows.subject]).in_order(records)
         first = rows.by_subject(rows.start, rows.is_first)
         if records.episodes_key == "transitions" and np.nan_to_num(first).any():
             ends["entry"] = first
@@ -90,23 +91,60 @@ def _read_ends(
         duration, events = last_periods(records, clock, time, by_row)
         records.drop_subjects(np.isnan(duration), f"missing {options.duration}")
         ends = {"duration": duration}
-    elif options.duration:
-        ends = {"duration": column(options.duration)}
-    elif rows is not None:
+    elif (
+        rows is not None
+        and options.duration in (None, records.episode_columns["stop"])
+        and not records.having(options.duration or "")
+    ):
         ends = {"duration": last}
+    elif options.duration:
+        ends = {"duration": column(options.duration, required=False)}
     else:
         ends = {"duration": _last(records, records.visits.subject, time)}
         records.drop_subjects(np.isnan(ends["duration"]), f"missing {options.time}")
-    if name := options.event:
-        if not options.start_stop:
-            events = records.per_subject(name, lambda rows: event_causes(records, rows, name))
-        records.drop_subjects(np.isnan(events), f"missing {name}")
-        cause = np.nan_to_num(events).astype(np.int64)
-    if options.entry:
-        ends["entry"] = column(options.entry)
+    if not (name := options.event):
+        events = np.isfinite(ends["duration"]) * 1.0 if options.event_after else cause * 1.0
+    elif rows is not None and records.episodes and name in records.episodes.table:
+        events = _on_last_rows(records, rows, event_causes(records, records.episodes, name))
+    elif not options.start_stop:
+        events = records.per_subject(name, lambda rows: event_causes(records, rows, name))
     if options.event_after:
         ends["after"] = column(options.event_after, required=False)
-    return ends, cause
+        ends["after"], ends["duration"] = open_intervals(
+            records, ends["after"], ends["duration"], events
+        )
+    lacking = np.isnan(ends["duration"]) & records.ledger.kept
+    _doubt_lost_survivors(records, lacking, events)
+    records.drop_subjects(lacking, f"missing {options.duration}")
+    records.drop_subjects(np.isnan(events), f"missing {name}")
+    if options.entry:
+        ends["entry"] = column(options.entry)
+    return ends, cause + np.nan_to_num(events).astype(np.int64)
+
+
+def _on_last_rows(records: Records, rows: EpisodeRows, by_row: Floats) -> Floats:
+    """Each subject's terminal event, which frailtypack's layout gives on their last row alone."""
+    rows = rows.take(np.lexsort((rows.start, rows.stop, rows.subject)))
+    causes = by_row[rows.row]
+    final = rows.by_subject(causes, rows.is_last)
+    rows.refuse(
+        (causes > 0) & (causes != final[rows.subject]),
+        lambda at: (
+            f"has {records.options.event!r} on the row that stops at {rows.stop[at]:g}, but not on "
+            "their last. The terminal event ends the follow-up, so correct the rows."
+        ),
+    )
+    return final
+
+
+def _doubt_lost_survivors(records: Records, lacking: Mask, events: Floats) -> None:
+    censored = (events == 0) & records.ledger.kept
+    if 2 * (lost := np.count_nonzero(lacking & censored)) > max(censored.sum(), 2):
+        records.doubts.append(
+            f"{lost:,} of the {censored.sum():,} censored subjects have no "
+            f"{records.options.duration!r}, and are left out. That overstates the risk and shrinks "
+            "the coefficients. Give them the time at which they were last known to be event-free."
+        )
 
 
 def with_implied_entry(records: Records, clock: Clock) -> Records:

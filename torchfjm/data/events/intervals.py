@@ -7,6 +7,20 @@ from torchfjm.data.reading.records import Records
 from torchfjm.errors import InputError
 
 
+def open_intervals(
+    records: Records, after: Floats, duration: Floats, events: Floats
+) -> tuple[Floats, Floats]:
+    """The bounds (subject), where the data leave some of them open as R's `interval2` does.
+
+    A censored subject with no upper bound is censored at the lower one. In such data, an event with
+    no lower bound came at any time before the upper one.
+    """
+    is_open = np.isnan(duration) & ~np.isnan(after) & (events == 0)
+    if is_open.any() or not records.options.event:
+        after = np.where(np.isnan(after) & (events > 0), -np.inf, after)
+    return after, np.where(is_open, after, duration)
+
+
 def settle_intervals(
     records: Records, after: Floats, start: Floats, duration: Floats, event: Mask
 ) -> tuple[Floats, str | None]:
@@ -18,7 +32,7 @@ def settle_intervals(
     options, ledger = records.options, records.ledger
     if not (name := options.event_after):  # from the diagnoses, of which none may be clear
         return np.where(event, np.fmax(after, start), duration), None
-    negative = (after < 0) & (not options.entry and not options.origin)
+    negative = (after < 0) & np.isfinite(after) & (not options.entry and not options.origin)
     for wrong, problem in (
         (event & (after > duration), f"after their {options.duration!r}"),
         (negative, "before time 0"),

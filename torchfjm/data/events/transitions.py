@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfjm.data.arrays import Indices, Mask
-from torchfjm.data.cells.labels import listing, position_of
+from torchfjm.data.cells.labels import check_spellings, listing, position_of
 from torchfjm.data.covariates.columns import sorted_levels
 from torchfjm.data.events.episodes import EpisodeRows
 from torchfjm.data.events.steps import Steps
@@ -56,7 +56,10 @@ def read_transitions(records: Records, rows: EpisodeRows, trained: Schema | None
     )
     rows.refuse(
         rows.happened & (np.bincount(sojourn, rows.happened)[sojourn] > 1),
-        lambda at: f"has two transitions at {rows.stop[at]:g}. Keep status 1 on one of the rows.",
+        lambda at: (
+            f"has two transitions at {rows.stop[at]:g} from one stay. Keep status 1 on the "
+            "first. If the second followed at once, give it a row that starts and stops then."
+        ),
     )
     state, then = origin[opens], origin[opens]
     then[sojourn[rows.happened]] = target[rows.happened]
@@ -115,6 +118,8 @@ def _read_states(
     columns = [table.labels(records.episode_columns[key])[rows.row] for key in ("from", "to")]
     sources, targets = (set(x.remove_unused_categories().categories) for x in columns)
     found = sorted_levels(list(sources | targets))
+    if not (trained or options.states):
+        check_spellings(records.episode_columns["to"], found, "list them in data.states")
     if not all(map(str.isdigit, found)):  # names, which read best in the order of the disease
         found.sort(key=lambda label: (label in targets) + (label not in sources))
     states = trained.state_names if trained else options.states or found

@@ -44,7 +44,7 @@ def read_delimited(path: Path, request: Request) -> Table:
     header = _with_row_names(_find_header(content, request, path.name), content)
     found = locate(header.cells, request, path.name)
     positions = list(found.values())
-    columns = _split_fast(content, header, positions)
+    columns = _split_fast(content, header, positions, request.keep_na)
     if columns is None:
         columns = _split_carefully(content, header, positions, path.name)
     frame = columns.rename_columns(list(found)).to_pandas(types_mapper=lambda _: TEXT)
@@ -149,7 +149,9 @@ def _with_row_names(header: _Header, content: bytes) -> _Header:
     return header
 
 
-def _split_fast(content: bytes, header: _Header, positions: list[int]) -> pa.Table | None:
+def _split_fast(
+    content: bytes, header: _Header, positions: list[int], keep_na: bool
+) -> pa.Table | None:
     """Split a regular file with Arrow. None if the file needs a closer look."""
     separator = header.separator
     if separator == " " or f'{separator} "'.encode() in content:
@@ -164,7 +166,7 @@ def _split_fast(content: bytes, header: _Header, positions: list[int]) -> pa.Tab
             arrow_csv.ConvertOptions(
                 include_columns=distinct,
                 column_types=dict.fromkeys(used, pa.large_string()),
-                null_values=["", "NA"],
+                null_values=[""] if keep_na else ["", "NA"],
                 strings_can_be_null=True,
                 check_utf8=False,  # done already
             ),

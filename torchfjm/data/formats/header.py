@@ -23,6 +23,8 @@ class Request:
     """The heading to read a name from, if the table has no column of that name itself."""
     also: Callable[[str], object] | None = None
     """Says which further headings are wanted, under their own names."""
+    keep_na: bool = False
+    """Whether the text NA may be a level, so that the reader must leave it as it is."""
 
     @property
     def names(self) -> list[str]:

@@ -1,54 +1,36 @@
 """R's own files: `.rds` holds one object, and `.RData` several."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from dateutil.tz import tzlocal
 
+from torchfjm.data.formats import r_stream
 from torchfjm.data.formats.frames import by_columns
 from torchfjm.data.formats.header import Request, choose_part, locate
+from torchfjm.data.formats.r_stream import INTEGER, LIST, LOGICAL, PAIRS, REAL, STRINGS, Item
 from torchfjm.data.formats.table import Table
 from torchfjm.errors import InputError
 
 SUFFIXES = (".rds", ".rda", ".rdata")
 
 
-class _Frame(NamedTuple):
-    """A data frame whose columns are not yet converted, since an unwanted one may be a list."""
-
-    columns: dict[str, Any]
-
-
-class _Labelled(NamedTuple):
-    """A column that haven read from SPSS or Stata."""
-
-    values: Any
-    names: dict[object, str]
-
-
-class _Spans(NamedTuple):
-    """A difftime."""
-
-    values: Any
-    unit: str
-
-
 def read_r_data(path: Path, request: Request) -> Table:
-    """The requested columns, from the data frame that has them."""
-    frames = _frames(_convert(path, request.encoding), path.stem)
-    if not frames:
+    """The requested columns, from the data frame that has them. Nothing else is converted."""
+    stored = r_stream.unserialize(path.read_bytes(), request.encoding or "utf-8")
+    if not (frames := dict(_frames(stored, path.stem))):
         raise InputError(f"{path.name} holds no data frame. In R, save one with saveRDS().")
 
     def merit(name: str) -> int:
-        return request.score(list(frames[name]))[0]
+        return request.score(frames[name].get("names"))[0]
 
-    columns = frames[choose_part(list(frames), merit, request, path.name, "data frame")]
-    header = list(columns)
+    frame = frames[choose_part(list(frames), merit, request, path.name, "data frame")]
+    header = [str(name) for name in frame.get("names")]
+    columns = dict(zip(header, frame.read(), strict=True))
     table = by_columns(
         header,
         lambda names: pd.DataFrame({x: _cells(columns[x], x) for x in names}),
@@ -56,78 +38,71 @@ def read_r_data(path: Path, request: Request) -> Table:
         path.name,
     )
     used = {name: columns[header[at]] for name, at in locate(header, request, path.name).items()}
-    named = {name: x.names for name, x in used.items() if isinstance(x, _Labelled)}
-    units = {name: x.unit for name, x in used.items() if isinstance(x, _Spans)}
-    return replace(table, value_labels=named, units=units)
+    return replace(
+        table,
+        value_labels={name: found for name, x in used.items() if (found := _value_labels(x))},
+        units={name: x.get("units")[0] for name, x in used.items() if "difftime" in x.get("class")},
+        has_level_na={name for name, x in used.items() if "NA" in x.get("levels")},
+    )
 
 
-def _convert(path: Path, encoding: str | None) -> Any:
-    import rdata
-
-    constructors = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "data.frame": lambda columns, _: _Frame({str(k): x for k, x in dict(columns).items()}),
-        "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
-        "POSIXct": _wall_clock,
-        "integer64": _integers,
-        "difftime": lambda spans, attributes: _Spans(spans, str(attributes["units"][0])),
-        "haven_labelled": _labelled,
-    }
-    with warnings.catch_warnings(action="ignore"):  # of each class that it reads as its parent
-        parsed = rdata.parser.parse_data(path.read_bytes(), extension=path.suffix.lower())
-        return rdata.conversion.convert(
-            parsed, constructor_dict=constructors, default_encoding=encoding or "utf-8"
-        )
-
-
-def _frames(value: Any, name: str) -> dict[str, dict[str, Any]]:
+def _frames(item: Item, name: str) -> Iterator[tuple[str, Item]]:
     """The data frames in an R object by name, including those inside lists."""
-    if isinstance(value, _Frame):
-        return {name: value.columns}
-    inside = value.items() if isinstance(value, Mapping) else ()
-    return {key: x for own, part in inside for key, x in _frames(part, str(own)).items()}
+    if item.kind == LIST and "data.frame" in item.get("class"):
+        yield name, item
+    elif item.kind in (PAIRS, LIST):
+        parts = item.read()
+        for own, part in (
+            parts if item.kind == PAIRS else zip(item.get("names"), parts, strict=False)
+        ):
+            yield from _frames(part, str(own))
 
 
-def _labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-    labels: Any = attributes.get("labels")
-    if "na_values" in attributes or "na_range" in attributes:  # SPSS's own codes for missing
-        values, (low, high) = np.asarray(values), attributes.get("na_range", (None, None))
-        missing = np.isin(values, np.asarray(attributes.get("na_values", [])))
-        missing |= False if low is None else (low <= values) & (values <= high)
-        values = np.ma.masked_array(values, missing)
-    if not hasattr(labels, "coords"):
-        return values
-    (names,) = labels.coords.values()
-    return _Labelled(values, dict(zip(labels.values.tolist(), names.values.tolist(), strict=True)))
-
-
-def _wall_clock(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
-    """A POSIXct as R shows it: in the column's own time zone, or else in the local one."""
-    zone = str(attributes.get("tzone", [""])[0]) or tzlocal()
-    return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone).tz_localize(None)
-
-
-def _integers(doubles: Any, _: Any) -> Any:
-    """An integer64, which R's bit64 package stores in the bits of a double."""
-    values = np.ascontiguousarray(doubles, np.float64).view(np.int64)
-    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
-
-
-def _floats(values: Any) -> np.ndarray:
-    numbers = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
-    return np.where(np.isnan(numbers), np.nan, numbers)  # R's own NaN would signal
-
-
-def _cells(column: Any, name: str) -> Any:
-    column = column.values if isinstance(column, _Labelled | _Spans) else column
-    if isinstance(column, pd.Categorical | pd.DatetimeIndex | pd.arrays.IntegerArray):
-        return column
-    if not hasattr(column, "shape") or column.size != len(column):
+def _cells(column: Item, name: str) -> Any:
+    if column.kind not in (LOGICAL, INTEGER, REAL, STRINGS) or np.prod(column.get("dim")[1:]) != 1:
         raise InputError(
             f"The column {name!r} is a list or a matrix, as a Surv object or a POSIXlt is. Make "
             "plain columns of it."
         )
-    values = np.ma.asarray(column).ravel()
-    if values.dtype.kind in "if":
-        return _floats(values)
-    return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))  # type: ignore[call-overload]
+    classes = column.get("class")
+    if "integer64" in classes:  # which the bit64 package stores in the bits of a double
+        bits = column.read().astype(np.float64).view(np.int64)
+        return pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min)
+    values = _plain(column)
+    if "factor" in classes:
+        codes, levels = pd.factorize(np.array([None, *column.get("levels")], object))
+        chosen = codes[np.nan_to_num(values).astype(np.int64)]
+        return pd.Categorical.from_codes(chosen, pd.Index(levels), "ordered" in classes)
+    if "Date" in classes or "POSIXct" in classes:
+        # The least of no dates is Inf.
+        moments = np.where(np.isfinite(values), values, np.nan)
+        if "Date" in classes:
+            return pd.to_datetime(moments, unit="D")
+        zone = next(iter(column.get("tzone")), "") or tzlocal()
+        return pd.to_datetime(moments, unit="s", utc=True).tz_convert(zone).tz_localize(None)
+    if column.kind == LOGICAL:
+        return np.where(np.isnan(values), None, values != 0)  # type: ignore[call-overload]
+    missing = np.isin(values, column.get("na_values"))  # SPSS's own codes, which haven keeps
+    if limits := column.get("na_range"):
+        missing |= (limits[0] <= values) & (values <= limits[1])
+    values[missing] = None
+    return values
+
+
+def _plain(vector: Item) -> np.ndarray:
+    """A new array of its text with None for NA, or of its numbers with NaN."""
+    values = vector.read()
+    if vector.kind == STRINGS:
+        return values.copy()
+    with np.errstate(invalid="ignore"):  # R's own NaN signals
+        return np.where(
+            np.isnan(values) if vector.kind == REAL else values == r_stream.NA, np.nan, values
+        )
+
+
+def _value_labels(column: Item) -> dict[object, str]:
+    """The names of a column's codes, if haven read it from SPSS or Stata."""
+    labels = column.attributes.get("labels")
+    if labels is None or "haven_labelled" not in column.get("class"):
+        return {}
+    return dict(zip(_plain(labels).tolist(), labels.get("names"), strict=False))

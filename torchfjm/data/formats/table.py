@@ -1,6 +1,6 @@
 """One table of the user's cells, under the config's column names."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -8,10 +8,13 @@ import pandas as pd
 
 from torchfjm.data.arrays import Floats, Mask
 from torchfjm.data.cells.dates import Count, holds_dates, to_days
-from torchfjm.data.cells.labels import is_among, to_labels
+from torchfjm.data.cells.labels import is_among, point_to, spellings, squashed, to_labels
 from torchfjm.data.cells.numbers import decimal_mark, to_numbers
 from torchfjm.data.options import DataOptions, Value
 from torchfjm.errors import InputError
+
+OPEN_ENDS = ["inf", "+inf", "-inf", "infinity", "-infinity"]
+"""In the bounds of an interval, these mean what a blank does."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Table:
     """The columns of numbers that the file's formats show to be dates."""
     units: Mapping[str, str] = field(default_factory=dict)
     """The unit of each column that is an R difftime."""
+    has_level_na: Collection[str] = ()
+    """The columns in which the text NA is a level, as North America is, and not a missing value."""
     role: str = ""
     """What the table holds, such as visits."""
     has_mark: bool = False
@@ -54,7 +59,7 @@ class Table:
     def labels(self, name: str, missing_codes: Iterable[Value] = ()) -> pd.Categorical:
         """The column as labels, with its codes under their names if the file names them."""
         codes = list(missing_codes)
-        labels = to_labels(self[name], codes)
+        labels = to_labels(self[name], codes, name in self.has_level_na)
         if not (names := self.value_labels.get(name)):
             return labels
         named = self[name].astype(object).map(lambda code: names.get(code, code))
@@ -62,7 +67,9 @@ class Table:
 
     def holds(self, name: str, values: Sequence[Value | None]) -> Mask:
         """Which rows have one of the values, as a code or as the code's name. None is a blank."""
-        labels, given = to_labels(self[name]), [value for value in values if value is not None]
+        given = [value for value in values if value is not None]
+        labels = to_labels(self[name], keep_na="NA" in given)
+        _refuse_near_misses(name, labels, given)
         found = is_among(labels, given) | ((labels.codes < 0) & (len(given) < len(values)))
         return found | is_among(self.labels(name), given) if name in self.value_labels else found
 
@@ -82,6 +89,8 @@ class Table:
     def moments(self, name: str, options: DataOptions, as_dates: bool) -> Floats:
         """A column of times as numbers, or of dates as days since 1970."""
         codes = options.missing_codes(name)
+        if options.event_after and name in (options.duration, options.event_after):
+            codes = [*codes, *OPEN_ENDS]
         if as_dates and name not in self.counts:
             return to_days(self[name], options.date_order, codes)
         remedy = (
@@ -89,6 +98,13 @@ class Table:
             "each one's time in data.visit_times."
         )
         numbers = to_numbers(self[name], self.decimal, codes, remedy * (name == options.time))
+        if name in options.study_days:
+            if (numbers == 0).any():
+                raise InputError(
+                    f"{name!r} has {point_to(self[name], numbers == 0)}, but study days have no "
+                    "day 0. Take the column out of data.study_days."
+                )
+            return numbers - (numbers > 0)
         return self.counts[name].days(numbers) if as_dates else numbers
 
     def number_columns(self, options: DataOptions, more: Sequence[str] = ()) -> list[str]:
@@ -106,3 +122,15 @@ class Table:
         columns = [self[name] for name in self.number_columns(options, more)]
         mark = options.decimal or decimal_mark(columns, self.decimal)
         return replace(self, decimal=mark, has_mark=True)
+
+
+def _refuse_near_misses(name: str, labels: pd.Categorical, values: Sequence[Value]) -> None:
+    """Such as "Dead." beside a listed "dead", which would count as some other value."""
+    listed = spellings(values)
+    meant = {squashed(x): x for x in listed}
+    for label in labels.categories:
+        if label.lower() not in listed and squashed(label) in meant:
+            raise InputError(
+                f"The column {name!r} has {label!r}, which is nearly the listed "
+                f"{meant[squashed(label)]!r}. Spell them alike, or list both."
+            )

@@ -1,7 +1,10 @@
-"""Signs that the visits and the follow-up are on different clocks, or in different units.
+"""Signs that some of the times are on another clock, or in another unit.
 
 Such data fit quietly and forecast wrongly. Visits that simply stop early must raise no alarm.
 """
+
+import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -45,7 +48,55 @@ def doubt_two_clocks(
         or (entry is not None and _long_wait(entry - last, "entries", visited))
         or _other_unit(last, duration, event)
     )
-    return f"{sign} {_REMEDY}" if sign else None
+    return f"{sign} {_REMEDY}" if sign else next(_smaller_unit(records, follow_up), None)
+
+
+def doubt_study_days(records: Records, time: Floats) -> Iterator[str]:
+    """Warn of a column such as ADaM's ADY, in which day 1 follows day -1."""
+    name = records.options.time
+    is_named = re.fullmatch(r"(visits\.)?[a-z]{1,5}dy", name.lower())
+    if is_named and not records.options.study_days and (time < 0).any() and not (time == 0).any():
+        yield (
+            f"{name!r} seems to hold study days, which have no day 0, so the first day is not time "
+            f"0 and earlier visits are a day too far off. Set data.study_days: [{name}], and list "
+            "the duration there too if it counts the first day as 1."
+        )
+
+
+def _smaller_unit(records: Records, follow_up: FollowUp) -> Iterator[str]:
+    """For each further column of times. A larger unit puts them past the duration, an error."""
+    options, subject, count = records.options, records.visits.subject, len(records.ids)
+    start = np.zeros(count) if follow_up.entry is None else follow_up.entry
+    pairs = {}
+    if options.event_after and (clear := follow_up.event_after) is not None:
+        at_visit = np.bincount(subject, follow_up.time == clear[subject], count) > 0
+        usable = (follow_up.cause > 0) & (clear > 0) & ~at_visit
+        pairs[repr(options.event_after)] = np.where(usable, clear, np.nan) - start
+    if (rows := follow_up.episodes) is not None:
+        pairs[f"data.{records.episodes_key}"] = latest(rows.subject, rows.stop, count) - start
+    for name, times in pairs.items():
+        if _always_early(times, follow_up.duration - start):
+            yield _early(f"The times of {name}", "the subject's duration")
+    if options.entry and (late := start > 0).sum() >= _ENOUGH:
+        first = earliest(subject, follow_up.time, count)
+        late &= first > 0
+        if (
+            _always_early(start[late], first[late])
+            and _iqr(np.log(start[late] / first[late])) < 0.1
+        ):
+            yield _early(f"The times of {options.entry!r}", "the subject's first visit")
+
+
+def _always_early(times: Floats, ends: Floats) -> bool:
+    known = np.isfinite(times) & (ends > 0)
+    return bool(known.sum() >= _ENOUGH and np.quantile(times[known] / ends[known], 0.95) < 0.25)
+
+
+def _early(times: str, end: str) -> str:
+    return (
+        f"{times} are nearly all under a quarter of {end}, so the two may be on different clocks. "
+        "Give them from the same zero, in the same unit."
+    )
 
 
 def _most_follow(time: Floats, name: str, duration: Floats, within: float) -> str | None:

@@ -6,6 +6,7 @@ from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.covariates.changes import Episodes
 from torchfjm.data.schema import RECURRENCE, Schema
+from torchfjm.data.transforms import keeps_digits, recorded
 from torchfjm.errors import InputError
 
 _CONSTANT = 1e-12  # range, relative to size
@@ -39,6 +40,7 @@ def check_outcomes(values: Floats, subject: Indices, schema: Schema) -> None:
                 f"The outcome {name!r} is never measured during follow-up. Take it out of "
                 "data.outcomes, or check that its visits have times, on the duration's clock."
             )
+        check_power(measured, name, schema)
         if _is_constant(measured):
             raise InputError(
                 f"The outcome {name!r} is constant, at {measured[0]:g}. "
@@ -55,6 +57,8 @@ def check_outcomes(values: Floats, subject: Indices, schema: Schema) -> None:
 def check_covariates(covariates: Floats, schema: Schema) -> None:
     columns = dict(zip(schema.terms, covariates.T, strict=True))
     for name in schema.predictors:
+        if name in schema.transforms:
+            check_power(columns[name], name, schema)
         constant = [term for term in schema.terms_of(name) if _is_constant(columns[term])]
         if constant and name in schema.interactions:
             raise InputError(
@@ -73,6 +77,15 @@ def check_covariates(covariates: Floats, schema: Schema) -> None:
             )
     if columns:
         _check_rank(covariates - covariates.mean(axis=0), schema.terms)
+
+
+def check_power(values: Floats, name: str, schema: Schema) -> None:
+    power = schema.transforms.get(name)
+    if isinstance(power, float) and not keeps_digits(recorded(values, name, schema), power):
+        raise InputError(
+            f"The values of {schema.label(name)} all lie so near {-1 / power:.3g} that rounding "
+            f"blurs them. Give {name!r} in a unit that makes it nearer 1, or use a milder power."
+        )
 
 
 def check_strata(covariates: Floats, stratum: Indices, event: Mask, schema: Schema) -> None:

@@ -97,4 +97,5 @@ def stack(tables: list[Table], options: DataOptions) -> Table:
     frame = pd.concat(frames, keys=[table.frame.index.name for table in tables])
     name, header = " and ".join(x.name for x in tables), [x for t in tables for x in t.header]
     typed = all(table.typed for table in tables)
-    return Table(name, frame, header, typed, ".", labels, role="visits", has_mark=True)
+    whole = Table(name, frame, header, typed, ".", labels, role="visits", has_mark=True)
+    return replace(whole, has_level_na={x for table in tables for x in table.has_level_na})

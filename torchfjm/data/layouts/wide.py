@@ -27,6 +27,7 @@ class _Headings:
         if isinstance(options.wide, str):
             form = re.escape(options.wide).replace(r"\{", "{").replace(r"\}", "}")
         form = form.replace("{visit}", "(?P<visit>.+)")
+        self.others = set(map(loose, options.columns)) - set(map(loose, self.names))
         self.outcomes = {loose(name): name for name in options.outcomes}
         self.patterns = [
             re.compile(form.replace("{name}", re.escape(name)), re.IGNORECASE)
@@ -36,6 +37,8 @@ class _Headings:
     def split(self, heading: str) -> tuple[str, str] | None:
         if loose(heading) in self.outcomes:
             return self.outcomes[loose(heading)], ""
+        if loose(heading) in self.others:  # a column that a key names is never a visit
+            return None
         for name, pattern in zip(self.names, self.patterns, strict=True):
             if found := pattern.fullmatch(heading):
                 return name, found["visit"].lower()
@@ -83,7 +86,7 @@ def _columns_by_visit(
 ) -> dict[str, dict[str, str]]:
     """For each visit that is used, the column of each name."""
     parts = {x: found for x in table.frame.columns if (found := headings.split(x))}
-    has_role = {loose(name) for name in options.columns}
+    parts = _joined_alike(parts, options) if options.wide is True else parts
     # A heading such as time_to_event is not the time of a visit.
     measured = {visit for name, visit in parts.values() if name != options.time}
     timed = {visit for name, visit in parts.values() if name == options.time} & measured
@@ -98,7 +101,7 @@ def _columns_by_visit(
                 raise InputError(
                     f"{other!r} and {column!r} are both {name!r} at the visit {visit!r}. Keep one."
                 )
-        elif not visit or loose(column) not in has_role:
+        else:
             lack = f"no column of {options.time!r}" if timed else "no time"
             known = f" Those with one are {listing(sorted(timed))}." if timed else ""
             raise InputError(
@@ -107,6 +110,35 @@ def _columns_by_visit(
                 f"{'' if timed else 'its time, or with '}null to ignore it."
             )
     return visits
+
+
+def _joined_alike(
+    parts: dict[str, tuple[str, str]], options: DataOptions
+) -> dict[str, tuple[str, str]]:
+    """Warn of a heading whose name and visit are joined otherwise than most, as `cd45` is among
+    `cd4_0` and `cd4_6`. One whose name runs on into the digits of its visit is not read."""
+    joins = {x: x[len(name) : -len(visit)] for x, (name, visit) in parts.items() if visit}
+    kept = dict(parts)
+    for heading, join in joins.items():
+        name, visit = parts[heading]
+        others = [x for other, x in joins.items() if parts[other][0] == name]
+        usual = max(sorted(set(others), reverse=True), key=others.count)
+        if (
+            join != usual
+            and time_of(visit, options) is not None
+            and visit not in options.visit_times
+        ):
+            runs_on = not join and name[-1].isdigit()
+            warnings.warn(
+                f"{heading!r} is written unlike the other headings of {name!r}, and was "
+                f"{'not ' * runs_on}read as its visit {visit!r}. If that is wrong, rename it. "
+                f'To read only the others, set data.wide: "{{name}}{usual}{{visit}}".',
+                DataWarning,
+                stacklevel=2,
+            )
+            if runs_on:
+                del kept[heading]
+    return kept
 
 
 def _doubt_strays(table: Table, visits: dict[str, dict[str, str]], options: DataOptions) -> None:

@@ -1,6 +1,7 @@
 """Who the subjects are, in an order that does not depend on the order of the rows."""
 
 from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from torchfjm.data.formats.table import Table
 from torchfjm.errors import InputError
 
 _INTEGER = r"0|-?[1-9]\d{0,17}"
+_SCIENTIFIC = r"\d(?:\.\d+)?[eE]\+\d\d"
 _EXACT_IN_FLOAT = 2**53
 _SUMMARY_ROWS = ["total", "totals", "grand total", "sum", "mean", "average"]
 
@@ -50,9 +52,22 @@ def _spell(distinct: pd.Series, name: str) -> pd.Series:
         distinct = distinct.astype("int64")
     text = to_text(distinct)
     text = text.mask(text.str.lower().isin(_SUMMARY_ROWS))
+    if (short := matches(text, _SCIENTIFIC)).any() and matches(text[~short].dropna(), r"\d+").all():
+        text[short] = [_written_out(x, name) for x in text[short]]
     if text.str.endswith(".0").any() and matches(text.dropna(), r"-?\d+(?:\.0)?").all():
         return text.str.removesuffix(".0")
     return text
+
+
+def _written_out(text: str, name: str) -> str:
+    """R's 1e+05 is exactly 100000, but a spreadsheet's 1.23457E+11 has lost digits."""
+    number = Decimal(text)
+    if ("E" in text and number >= 10**11) or number >= _EXACT_IN_FLOAT or number != int(number):
+        raise InputError(
+            f"The id {text!r} in {name!r} has been rounded, so subjects may have merged. Export "
+            "the column again, as text."
+        )
+    return str(int(number))
 
 
 def _check_spelling(texts: list[pd.Series], tables: Sequence[Table]) -> None:
@@ -60,7 +75,8 @@ def _check_spelling(texts: list[pd.Series], tables: Sequence[Table]) -> None:
     first, second = (text.dropna() for text in texts)
     strays = [first[~first.isin(second)], second[~second.isin(first)]]
     left, right = (
-        pd.DataFrame({"id": stray, "key": stray.str.lower().str.lstrip("0")}) for stray in strays
+        pd.DataFrame({"id": x, "key": x.str.normalize("NFKC").str.lower().str.lstrip("0")})
+        for x in strays
     )
     if len(near := left.merge(right, on="key")):
         raise InputError(

@@ -1,7 +1,7 @@
 """The tables of visits, of subjects and of episodes, joined by id and filtered."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -45,6 +45,8 @@ class Records:
     episodes_key: str | None = None
     n_thinned: int = 0
     """The number of subjects who are still in, but lost rows of their visits to a filter."""
+    doubts: list[str] = field(default_factory=list)
+    """What the reading has found doubtful so far, as warnings."""
 
     @property
     def episode_columns(self) -> dict[str, str]:
@@ -213,6 +215,8 @@ def _filter(parts: list[Rows], name: str, values: list[Value | None], ledger: Le
                     "for a blank cell."
                 )
         if rows is decisive and not of_rows:
+            absent = np.bincount(rows.subject, minlength=len(ledger.ids)) == 0
+            ledger.drop_subjects(absent, parts[0].subject, f"no row in {_key_of(rows.table)}")
             n_passed = np.bincount(rows.subject[passed], minlength=len(ledger.ids))
             ledger.drop_subjects(n_passed == 0, parts[0].subject, reason)
         passes.append(passed)
@@ -222,6 +226,10 @@ def _filter(parts: list[Rows], name: str, values: list[Value | None], ledger: Le
         ledger.note_rows(rows.subject[still_in & ~passed], reason, "the row is left out")
         kept.append(rows.take(still_in & passed))
     return kept
+
+
+def _key_of(table: Table) -> str:
+    return "the visits" if table.role == "visits" else f"data.{table.role}"
 
 
 def _cell(parts: Sequence[Rows], name: str, row: int) -> str:

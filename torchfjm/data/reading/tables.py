@@ -68,7 +68,8 @@ def read_tables(
         if any(name in episodes for name in lacking):
             tables.append(replace(episodes, frame=episodes.frame.drop(columns=own)))
     for name in by_subject:
-        if not any(name in table for table in tables):
+        is_end = name in (options.duration, options.event) and episodes and name in episodes
+        if not (is_end or any(name in table for table in tables)):
             raise _absent(name, tables, options)
     return _with_implied_counts(tables, options), episodes
 
@@ -81,7 +82,10 @@ def request_for(
     split = {name: table_and_column(name) for name in (*required, *optional)}
     aliases = {name: column for name, (table, column) in split.items() if table == role}
     sheet = getattr(options, key)
-    return Request(required, optional, sheet, f"data.{key}", options.encoding, aliases)
+    keep_na = any("NA" in listed for listed in (*options.levels.values(), *options.where.values()))
+    return Request(
+        required, optional, sheet, f"data.{key}", options.encoding, aliases, keep_na=keep_na
+    )
 
 
 def _read_visits(

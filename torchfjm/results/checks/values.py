@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchfjm.data.cohort import Cohort
-from torchfjm.data.transforms import FUNCTIONS
+from torchfjm.data.transforms import recorded
 from torchfjm.nn.joint import JointModel
 from torchfjm.results.checks.finding import Check
 
@@ -38,8 +38,7 @@ def value_checks(model: JointModel, cohort: Cohort) -> Iterator[Check]:
 
 
 def _pile_up(cohort: Cohort, name: str, ends: np.ndarray, counts: np.ndarray, total: int) -> Check:
-    if transform := cohort.schema.transforms.get(name):
-        ends = FUNCTIONS[transform].undo(ends)
+    ends = recorded(ends, name, cohort.schema)
     ends, counts = ends[ends.argsort()], counts[ends.argsort()]
     piled = (counts >= PILE * total) & (counts >= LEAST_IN_PILE)
     known = cohort.schema.bounds.get(name, (None, None))
