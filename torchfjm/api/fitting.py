@@ -15,6 +15,12 @@ from torchfjm.comparators.two_step import TwoStep, first_step, two_step
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.gate.digests import Digests, same
 from torchfjm.data.reading.exclusions import Exclusion
+from torchfjm.diagnostics.checks.all import misleading_noise
+from torchfjm.diagnostics.convergence import NOT_CONVERGED, unusable_errors
+from torchfjm.diagnostics.data import review_data
+from torchfjm.diagnostics.entry import implausible_entrants
+from torchfjm.diagnostics.estimates import separation
+from torchfjm.diagnostics.remedies import Remedies
 from torchfjm.errors import FitWarning, InputError
 from torchfjm.memory import FOR_FIT, explaining_memory
 from torchfjm.metrics import concordance
@@ -22,14 +28,9 @@ from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.parallel.cores import sharing_cores
 from torchfjm.parallel.threads import meanwhile
-from torchfjm.results.checks.all import misleading_noise
-from torchfjm.results.checks.entry import implausible_entrants
 from torchfjm.results.fit import Fit
 from torchfjm.results.record import Counts, Record
 from torchfjm.results.tables import finite
-from torchfjm.review.convergence import NOT_CONVERGED, unusable_errors
-from torchfjm.review.data import review_data
-from torchfjm.review.estimates import separation
 from torchfjm.specify.build import assemble
 from torchfjm.specify.events import EVENT_KEYS
 from torchfjm.specify.resolve import resolve
@@ -93,7 +94,8 @@ class Fitting:
             self.method = JointRun(
                 module, self.cohort, ranking, trainer, folder, self._fingerprint(), resume
             )
-        self.notes += review_data(self.cohort, self.model, self.model_options, self.options.method)
+        self.remedies = Remedies(self.cohort, self.model_options, self.options)
+        self.notes += review_data(self.cohort, self.model, self.remedies)
 
     @property
     def is_first(self) -> bool:
@@ -105,7 +107,7 @@ class Fitting:
     def run(self, refusal: InputError | None = None) -> Fit:
         """`refusal` is this process's reason not to run, which every process then raises."""
         if isinstance(self.method, JointRun):
-            return self._result(self.method.run(self.model_options, self.options, refusal))
+            return self._result(self.method.run(self.remedies, refusal))
         if refusal:
             raise refusal
         model, _, inference, log_risk, partial, converged, _ = self.method
@@ -123,9 +125,7 @@ class Fitting:
         cohort, inference, risk = self.cohort, found.inference, found.log_risk.cpu().numpy()
         ranked = meanwhile(lambda: _concordance(cohort, risk))
         errors = {name: list(map(finite, x.tolist())) for name, x in inference.std_errors.items()}
-        unusable = unusable_errors(
-            self.model, cohort.schema, inference, self.model_options, self.options.method
-        )
+        unusable = unusable_errors(self.model, cohort.schema, inference, self.remedies)
         record = Record(
             data=cohort.schema,
             model=self.model_options,
@@ -144,7 +144,7 @@ class Fitting:
             **found.record,
         )
         fit = Fit(self.model.cpu(), record, inference.covariance)
-        noted = [*record.warnings, *(misleading_noise(fit, cohort) if fit.converged else ())]
+        noted = [*record.warnings, *(misleading_noise(fit, self.remedies) if fit.converged else ())]
         changes: dict[str, Any] = {"warnings": noted, "concordance": finite(ranked())}
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             doubt, is_fatal = implausible_entrants(fit, cohort)

@@ -11,6 +11,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchfjm.data.cohort import Cohort
+from torchfjm.diagnostics.convergence import NOT_CONVERGED, inexact_integrals, why_not_converged
+from torchfjm.diagnostics.estimates import no_maximum, review_estimates
+from torchfjm.diagnostics.remedies import Remedies, advise
 from torchfjm.errors import InputError
 from torchfjm.estimation.engines.engine import Engine
 from torchfjm.estimation.engines.exact.engine import ExactEngine
@@ -19,11 +22,7 @@ from torchfjm.estimation.inference.standard_errors import Inference, infer
 from torchfjm.estimation.optimise.profile import profile_each
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.estimation.threads import threads_for
-from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.results.tables import finite
-from torchfjm.review import remedies
-from torchfjm.review.convergence import NOT_CONVERGED, inexact_integrals, why_not_converged
-from torchfjm.review.estimates import no_maximum, review_estimates
 from torchfjm.training import CohortDataModule, EMModule
 from torchfjm.training.callbacks import LogConcordance, LogConvergence, LogParameters, LogTogether
 from torchfjm.training.checkpoint import Resumable
@@ -74,16 +73,15 @@ class JointRun:
         self.logs = folder and folder / TENSORBOARD
         self.trainer = make_trainer(trainer, callbacks, self.logs, len(module.history) + 1)
 
-    def run(
-        self, model: ModelOptions, options: FitOptions, refusal: InputError | None = None
-    ) -> Findings:
+    def run(self, remedies: Remedies, refusal: InputError | None = None) -> Findings:
+        options = remedies.fit
         with side_by_side(), threads_for(self.module.model, options.e_step):
             identity = (self.fingerprint, options.max_iterations, len(self.module.history))
             meet(self.trainer, identity, refusal)
             data = CohortDataModule(self.cohort)
             with logging_to(self.logs):
                 train(self.trainer, self.module, data)
-            return self._conclude(data.positions, model, options)
+            return self._conclude(data.positions, remedies)
 
     def _profile(
         self, engine: Engine, penalty: Penalty, errors: Tensor
@@ -93,26 +91,24 @@ class JointRun:
         rows = tqdm(found, "Profiles", len(errors), leave=False, disable=hidden)
         return [list(map(finite, row)) for row in rows]
 
-    def _conclude(
-        self, positions: np.ndarray, model: ModelOptions, options: FitOptions
-    ) -> Findings:
-        module, cohort = self.module, self.cohort
+    def _conclude(self, positions: np.ndarray, remedies: Remedies) -> Findings:
+        module, cohort, options = self.module, self.cohort, remedies.fit
         if module.schedule is None:
             raise InputError("The trainer ran no iteration. Remove its limits on epochs or steps.")
         engine, ascent = module.schedule.engine, module.schedule.ascent
         module.model.to(ascent.penalty.weights.device)  # Lightning has moved it to the CPU
         inference = infer(engine, ascent.penalty)
         if not math.isfinite(inference.log_likelihood + inference.df):
-            advice = remedies.advise(remedies.lower_ranks(model), otherwise="use fewer terms")
+            advice = advise(remedies.lower_ranks(), otherwise="use fewer terms")
             raise InputError(f"The fit ended where the likelihood cannot be computed. {advice}")
         iterations = len(module.history)
-        failure = why_not_converged(module.converged, iterations, inference, model, options)
-        warnings = no_maximum(engine, cohort.schema, inference, model)
+        failure = why_not_converged(module.converged, iterations, inference, remedies)
+        warnings = no_maximum(engine, cohort.schema, inference, remedies)
         if warnings:
             failure = f"{NOT_CONVERGED}. {warnings.pop(0)}"
         # An early stop leaves a curvature that says nothing about the data.
         elif math.isfinite(inference.shortfall) or iterations >= 30:
-            warnings = review_estimates(engine, cohort.schema, inference, model)
+            warnings = review_estimates(engine, cohort.schema, inference, remedies)
         warnings += inexact_integrals(inference)
         profile = []
         if options.intervals == "profile" and not failure:

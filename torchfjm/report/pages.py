@@ -130,11 +130,17 @@ def _title(name: str, converged: bool) -> str:
 
 
 def _findings(checks: pd.DataFrame) -> Html:
-    found = checks.loc[checks.flagged, ["check", "finding", "remedy"]].to_numpy().tolist()
+    """A row for each marker, term or event. A remedy that two findings share comes once."""
+    found, rows = checks[checks.flagged], []
+    for about, own in found.groupby("about", sort=False):
+        bearing = ", ".join(own.check[own.bears_on_hazard_ratios])
+        texts = (" ".join(dict.fromkeys(own[column])) for column in ("finding", "remedy"))
+        rows.append([str(about), *texts, f"yes: {bearing}" if bearing else "little"])
     kinds = ", ".join(sorted(set(checks.check)))
-    verdict = f"{len(found)} found something" if found else "none found anything"
+    verdict = f"{len(found)} found something" if len(found) else "none found anything"
     text = f"Of {len(checks)} checks, {verdict}. They cover: {kinds}."
-    listing = [table([["check", "finding", "what to try"], *found], 3)] * bool(found)
+    header = ["about", "findings", "what to try", "bears on the hazard ratios"]
+    listing = [table([header, *rows], 4)] * bool(rows)
     return (
         section("Does the model suit the data?", tag("p", text), *listing)
         if len(checks)

@@ -18,7 +18,6 @@ from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.nn.joint import JointModel
-from torchfjm.results.checks.all import check_model
 from torchfjm.results.curves import as_times
 from torchfjm.results.forecaster import Forecaster
 from torchfjm.results.marker_effects import marker_tests, risk_by_level
@@ -268,16 +267,17 @@ class Fit(Forecaster):
         """Check whether the model suits the data.
 
         It looks for serial correlation, heavy tails, skew, a variance that follows the mean, a
-        pile-up at a bound, few distinct values, hazards that are not proportional, and more or
-        fewer events than expected, over time and by risk.
+        pile-up at a bound, few distinct values, codes, hazards that are not proportional, and more
+        or fewer events than expected, over time and by risk.
 
         Args:
             cohort: The subjects that were fitted, or others that were read in the same way.
 
         Returns:
             A frame with a row for each `check` and what it is `about`, with its `size`, any
-            `p_value`, and the `finding` as a sentence. The `flagged` rows come first, and each has
-            a `remedy`.
+            `p_value`, and the `finding` as a sentence. The `flagged` rows come first, grouped by
+            what they are about, and each has a `remedy`. `bears_on_hazard_ratios` says whether that
+            fault would bias those.
 
         Examples:
             >>> fit.check(cohort).loc[:1, ["check", "about", "flagged"]]
@@ -285,7 +285,9 @@ class Fit(Forecaster):
             0                heavy tails  bili     True
             1  variance follows the mean  bili     True
         """
-        return check_model(self, cohort)
+        from torchfjm.diagnostics.checks.all import check_fit
+
+        return check_fit(self, cohort)
 
     def summary(self) -> str:
         """Describe the fit in text.

@@ -65,7 +65,12 @@ def _beyond_a_gap(values: Floats, counts: Indices) -> Mask:
     """The last few of these values, if a gap that is wide for the others' range sets them apart."""
     for at in range(max(2, len(values) - MOST_CODES), len(values)):
         width = abs(values[at] - values[at - 1]) / abs(values[at - 1] - values[0])
-        if width < 0.5 or (outer := counts[at:]).sum() > 0.9 * counts.sum():
+        # The second bound is twice the mean step, for when there are only a few other values.
+        if (
+            width < 0.5
+            or width <= 2 / (at - 1)
+            or (outer := counts[at:]).sum() > 0.9 * counts.sum()
+        ):
             continue
         usual = looks_like_code(values[at:]) | ((values[at:] == 0) & (at >= 15))
         needed = 2 if outer.sum() < 3 else 0.75 if at < 10 else 0.5

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from torchfjm.data.arrays import Floats, Mask
+from torchfjm.data.arrays import Floats, Indices, Mask
 from torchfjm.data.cells.labels import listing
-from torchfjm.data.gate.codes import find_suspects, looks_like_code, remedy_for
+from torchfjm.data.gate.codes import Suspects, find_suspects, looks_like_code, remedy_for
 from torchfjm.data.gate.columns import Column
 from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Range, Schema
@@ -21,10 +21,7 @@ def measure(column: Column, schema: Schema) -> tuple[Range, list[str]]:
     """A training column's range without its suspect values, and the warnings of those."""
     name, (scaled, counts) = column.name, np.unique(column.values, return_counts=True)
     plain = _as_recorded(scaled, name, schema)
-    order = np.argsort(plain, kind="stable")
-    codes, strays, low, high = find_suspects(plain[order], counts[order], scaled[order])
-    if isinstance(schema.missing_values, dict) and schema.missing_values.get(name) == []:
-        codes = strays = np.empty(0)
+    codes, strays, low, high = _suspects(name, scaled, counts, schema)
     others, doubts = f"its other values run from {low:.4g} to {high:.4g}", []
     if len(codes):
         doubts.append(
@@ -52,6 +49,19 @@ def measure(column: Column, schema: Schema) -> tuple[Range, list[str]]:
         for towards, x in ((math.floor, scaled[kept][0]), (math.ceil, scaled[kept][-1]))
     )
     return Range(low=low, high=high, mean=round(mean, digits + 1), sd=round(sd, digits + 1)), doubts
+
+
+def find_codes(name: str, values: Floats, schema: Schema) -> tuple[Floats, Mask]:
+    """The codes, as recorded, among a column's transformed values; and which values they are."""
+    codes = _suspects(name, *np.unique(values, return_counts=True), schema).codes
+    return codes, np.isin(_as_recorded(values, name, schema), codes)
+
+
+def _suspects(name: str, distinct: Floats, counts: Indices, schema: Schema) -> Suspects:
+    order = np.argsort(plain := _as_recorded(distinct, name, schema), kind="stable")
+    if isinstance(schema.missing_values, dict) and schema.missing_values.get(name) == []:
+        return Suspects(plain[:0], plain[:0], plain.min(), plain.max())
+    return find_suspects(plain[order], counts[order], distinct[order])
 
 
 def doubt_new_values(column: Column, panel: Panel, trained: Schema) -> Iterator[str]:

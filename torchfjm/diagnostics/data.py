@@ -7,10 +7,8 @@ import numpy as np
 
 from torchfjm.data.by_subject import opens_subject
 from torchfjm.data.cohort import Cohort
+from torchfjm.diagnostics.remedies import Remedies, advise
 from torchfjm.nn.joint import JointModel
-from torchfjm.options import ModelOptions
-from torchfjm.review import remedies
-from torchfjm.review.remedies import advise
 from torchfjm.specify.bursts import find_burst, find_grid
 
 MOST_DEVIATIONS = 20
@@ -23,24 +21,22 @@ MOST_UNSEEN = 0.2
 """The share of the time at risk, or of the events, that may lie outside the visits' range."""
 
 
-def review_data(
-    cohort: Cohort, model: JointModel, options: ModelOptions, method: str
-) -> Iterator[str]:
-    """Warnings about `cohort`, for an adapted `model`. `method` is `fit.method`."""
+def review_data(cohort: Cohort, model: JointModel, remedies: Remedies) -> Iterator[str]:
+    """Warnings about `cohort`, for an adapted `model`."""
     yield from cohort.doubts
     if cohort.schema.has_event:
         yield from _late_first_visits(cohort)
         yield from _strata_without_events(cohort)
-        yield from _small_strata(cohort, model)
+        yield from _small_strata(cohort, model, remedies)
         yield from _events_on_a_grid(cohort)
-        yield from _bursts_beyond_the_baseline(cohort, options)
-    yield from _gap_in_visits(cohort, model, options, method)
+        yield from _bursts_beyond_the_baseline(cohort, remedies)
+    yield from _gap_in_visits(cohort, model, remedies)
     yield from _follow_up_beyond_curves(cohort, model)
     yield from _measured_once(cohort)
     yield from _outliers(cohort, model)
-    yield from _binary_as_gaussian(cohort, options)
+    yield from _binary_as_gaussian(cohort, remedies)
     yield from _equal_replicates(cohort, model)
-    yield from _few_events(cohort, model, options)
+    yield from _few_events(cohort, model, remedies)
 
 
 def _late_first_visits(cohort: Cohort) -> Iterator[str]:
@@ -63,7 +59,7 @@ def _strata_without_events(cohort: Cohort) -> Iterator[str]:
                 yield f"The stratum {name!r} has no {cause}, so it is forecast none. Merge it."
 
 
-def _small_strata(cohort: Cohort, model: JointModel) -> Iterator[str]:
+def _small_strata(cohort: Cohort, model: JointModel, remedies: Remedies) -> Iterator[str]:
     """Warn of too few events for smooth baselines, each of which has two coefficients or more."""
     if cohort.stratum is not None and model.head.baseline.is_smooth:
         subject, _, cause = cohort.events()
@@ -71,8 +67,8 @@ def _small_strata(cohort: Cohort, model: JointModel) -> Iterator[str]:
         if cohort.n_events < LEAST_EVENTS * n_baselines:
             yield (
                 f"There are only {cohort.n_events} events for {n_baselines} smooth baselines, "
-                "which inflates the hazard coefficients. Use model.baseline: breslow, or merge "
-                "strata."
+                "which inflates the hazard coefficients. "
+                + advise(remedies.baseline("breslow"), "merge strata")
             )
 
 
@@ -95,14 +91,16 @@ def _events_on_a_grid(cohort: Cohort) -> Iterator[str]:
         )
 
 
-def _bursts_beyond_the_baseline(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
-    if options.baseline in ("spline", "weibull") and (burst := find_burst(cohort, options)):
+def _bursts_beyond_the_baseline(cohort: Cohort, remedies: Remedies) -> Iterator[str]:
+    if remedies.model.baseline in ("spline", "weibull") and (
+        burst := find_burst(cohort, remedies.model)
+    ):
         start, end = f"{burst.start:.4g}", f"{burst.end:.4g}"
         when = f"at {end}" if start == end else f"from {start} to {end}"
         yield (
             f"{burst.n_events:,} events{_of(cohort, burst.event)} come in a burst {when} "
-            f"({cohort.schema.time_label}). The {options.baseline} baseline may not follow it, and "
-            "then the forecasts are wrong. Use model.baseline: piecewise."
+            f"({cohort.schema.time_label}). The {remedies.model.baseline} baseline may not follow "
+            f"it, and then the forecasts are wrong. {advise(remedies.baseline('piecewise'))}"
         )
 
 
@@ -110,21 +108,23 @@ def _of(cohort: Cohort, event: str) -> str:
     return f" of {event!r}" * (cohort.schema.n_causes > 1)
 
 
-def _gap_in_visits(
-    cohort: Cohort, model: JointModel, options: ModelOptions, method: str
-) -> Iterator[str]:
+def _gap_in_visits(cohort: Cohort, model: JointModel, remedies: Remedies) -> Iterator[str]:
     basis = model.mfmm.basis
     start, end = basis.domain.tolist()
     times = np.concatenate([[start], np.unique(cohort.time), [end]])
     gaps = np.diff(times) / (end - start)
     at = gaps.argmax()
     at_edge = at in (0, len(gaps) - 1)
-    if options.has_splines and gaps[at] > 0.3 and (at_edge or gaps[at] * basis.n_intervals > 1.5):
+    if (
+        remedies.model.has_splines
+        and gaps[at] > 0.3
+        and (at_edge or gaps[at] * basis.n_intervals > 1.5)
+    ):
         beyond = min((cohort.time <= times[at]).mean(), (cohort.time > times[at]).mean())
         advice = advise(
             "leave model.domain out" if at_edge else None,
             "leave out the few visits across the gap" if 0 < beyond < 0.05 else None,
-            remedies.automatic_smoothing(options, method),
+            remedies.automatic_smoothing(),
             otherwise="do not interpret the curves there",
         )
         yield (
@@ -176,7 +176,12 @@ def _outliers(cohort: Cohort, model: JointModel) -> Iterator[str]:
         outcomes.spread.tolist(),
         strict=True,
     ):
-        if family.in_sums and np.nanmax(np.abs(column - center)) > MOST_DEVIATIONS * unit:
+        is_told = any(doubt.startswith(f"{name!r} is ") for doubt in cohort.doubts)
+        if (
+            family.in_sums
+            and not is_told
+            and np.nanmax(np.abs(column - center)) > MOST_DEVIATIONS * unit
+        ):
             skewed = "; if the outcome is skewed, use data.transforms"
             yield (
                 f"A value of {schema.label(name)!r} lies over {MOST_DEVIATIONS} standard "
@@ -185,15 +190,18 @@ def _outliers(cohort: Cohort, model: JointModel) -> Iterator[str]:
             )
 
 
-def _binary_as_gaussian(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
+def _binary_as_gaussian(cohort: Cohort, remedies: Remedies) -> Iterator[str]:
     for name, column in zip(cohort.schema.outcomes, cohort.values.T, strict=True):
         if len(np.unique(column[:1000])) > 3:  # two values and NaN
             continue
         between = (column > np.nanmin(column)) & (column < np.nanmax(column))
-        if name not in options.families and not between.any():
+        if name not in remedies.model.families and not between.any():
             yield (
-                f"The outcome {name!r} has only two values, but is fitted as Gaussian. Set "
-                f"model.families: {{{name}: bernoulli}}, or gaussian there to accept this."
+                f"The outcome {name!r} has only two values, but is fitted as Gaussian. "
+                + advise(
+                    remedies.family(name, "bernoulli"),
+                    "give it gaussian in model.families to accept this",
+                )
             )
 
 
@@ -208,15 +216,15 @@ def _equal_replicates(cohort: Cohort, model: JointModel) -> Iterator[str]:
         )
 
 
-def _few_events(cohort: Cohort, model: JointModel, options: ModelOptions) -> Iterator[str]:
+def _few_events(cohort: Cohort, model: JointModel, remedies: Remedies) -> Iterator[str]:
     sizes = np.bincount([cause for cause, _ in model.terms.places], minlength=model.n_causes)
     counts = np.array(list(cohort.events_by_cause.values()))
     worst = (counts - 2 * sizes).argmin()
     if (fewest := counts[worst]) < 2 * sizes[worst]:
         advice = advise(
-            remedies.fewer_associations(options),
+            remedies.fewer_associations(),
             "use fewer covariates" if model.n_terms else None,
-            "share coefficients with model.tie" if model.n_causes > 1 else None,
+            remedies.ties(),
             otherwise="use more subjects",
         )
         yield (

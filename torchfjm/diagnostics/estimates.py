@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.schema import Schema
+from torchfjm.diagnostics.remedies import Remedies, advise
 from torchfjm.estimation.engines.engine import Engine
 from torchfjm.estimation.engines.outcomes.data import OutcomeData
 from torchfjm.estimation.engines.outcomes.m_step import LEAST_NOISE
@@ -16,9 +17,6 @@ from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.estimation.inference.standard_errors import Inference
 from torchfjm.estimation.optimise.ascent import RUNAWAY
 from torchfjm.nn.joint import JointModel
-from torchfjm.options import ModelOptions
-from torchfjm.review import remedies
-from torchfjm.review.remedies import advise
 from torchfjm.specify.naming import fill, named_estimates
 
 LEAST_SHARED = 0.02
@@ -29,7 +27,7 @@ LEAST_CORRELATION = 0.15
 
 @torch.no_grad()
 def review_estimates(
-    engine: Engine, schema: Schema, inference: Inference, options: ModelOptions
+    engine: Engine, schema: Schema, inference: Inference, remedies: Remedies
 ) -> list[str]:
     """The warnings of a joint fit that has come near its maximum."""
     found = list(separation(engine.model, schema, inference))
@@ -38,8 +36,8 @@ def review_estimates(
     if engine.model.mfmm.has_scales:
         # The eigenvalues are in the first outcome's units, so they say nothing when it is weak.
         weak = list(_weak_first_outcome(engine.outcomes, schema))
-        found += weak or _idle_components(engine.model, schema, inference, options)
-    return [*found, *_too_few_times(engine.outcomes, schema, inference, options)]
+        found += weak or _idle_components(engine.model, schema, inference, remedies)
+    return [*found, *_too_few_times(engine.outcomes, schema, inference, remedies)]
 
 
 def separation(model: JointModel, schema: Schema, inference: Inference) -> Iterator[str]:
@@ -61,17 +59,17 @@ def separation(model: JointModel, schema: Schema, inference: Inference) -> Itera
 
 @torch.no_grad()
 def no_maximum(
-    engine: Engine, schema: Schema, inference: Inference, options: ModelOptions
+    engine: Engine, schema: Schema, inference: Inference, remedies: Remedies
 ) -> list[str]:
     """Why the likelihood has no maximum, if it has none. Other checks would then mislead."""
     return [
-        *_no_noise(engine.outcomes, schema, options),
-        *_runaway_markers(engine.model, schema, inference, options),
+        *_no_noise(engine.outcomes, schema, remedies),
+        *_runaway_markers(engine.model, schema, inference, remedies),
     ]
 
 
 def _runaway_markers(
-    model: JointModel, schema: Schema, inference: Inference, options: ModelOptions
+    model: JointModel, schema: Schema, inference: Inference, remedies: Remedies
 ) -> Iterator[str]:
     """Warn of markers' coefficients that are on their way to infinity.
 
@@ -85,12 +83,12 @@ def _runaway_markers(
     names = fill(model.terms.names[model.n_terms :], schema)
     if runaway := list(compress(names, unbounded)):
         advice = advise(
-            remedies.fewer_associations(options),
-            "use model.baseline: breslow" if model.head.baseline.is_smooth else None,
+            remedies.fewer_associations(),
+            remedies.baseline("breslow"),
             "leave such terms out of model.association"
             if model.association.changes_in_time
             else None,
-            otherwise="lower the ranks",
+            otherwise=remedies.lower_ranks() or "use fewer markers",
         )
         yield (
             f"The hazard coefficient of {listing(runaway, 4)} has no finite estimate: the visits "
@@ -126,7 +124,7 @@ def _tiny_slopes(model: JointModel, schema: Schema) -> Iterator[str]:
             )
 
 
-def _no_noise(data: OutcomeData, schema: Schema, options: ModelOptions) -> Iterator[str]:
+def _no_noise(data: OutcomeData, schema: Schema, remedies: Remedies) -> Iterator[str]:
     noise, sparse = data.model.log_noise.exp(), data.noise_prior().worth > 0
     for name, variance, few in zip(schema.outcomes, noise, sparse, strict=True):
         if variance >= 1e4 * LEAST_NOISE:
@@ -136,8 +134,8 @@ def _no_noise(data: OutcomeData, schema: Schema, options: ModelOptions) -> Itera
             advice = (
                 "Subjects have too few measurements to tell noise from their curves. "
                 + advise(
-                    remedies.automatic_smoothing(options),
-                    remedies.lower_ranks(options),
+                    remedies.automatic_smoothing(),
+                    remedies.lower_ranks(),
                     otherwise="leave the outcome out",
                 )
             )
@@ -148,7 +146,7 @@ def _no_noise(data: OutcomeData, schema: Schema, options: ModelOptions) -> Itera
 
 
 def _too_few_times(
-    data: OutcomeData, schema: Schema, inference: Inference, options: ModelOptions
+    data: OutcomeData, schema: Schema, inference: Inference, remedies: Remedies
 ) -> Iterator[str]:
     gram = data.gram()
     ranks = torch.linalg.matrix_rank(gram, rtol=1e-10, hermitian=True).tolist()
@@ -157,12 +155,12 @@ def _too_few_times(
             yield (
                 f"The outcome {name!r} is measured at too few times to determine its mean curve, "
                 "which is a guess between them. "
-                + advise(remedies.smaller_basis(options), "leave the outcome out")
+                + advise(remedies.smaller_basis(), "leave the outcome out")
             )
 
 
 def _idle_components(
-    model: JointModel, schema: Schema, inference: Inference, options: ModelOptions
+    model: JointModel, schema: Schema, inference: Inference, remedies: Remedies
 ) -> Iterator[str]:
     values, loadings = named_estimates(model, schema), balanced(model).loadings
     sizes = {name: getattr(loadings, name).square().sum(1) for name in ("shared", "specific")}
@@ -175,8 +173,8 @@ def _idle_components(
         if idle and idle[0] == 0 and (process == "shared" or size[:, 0].min() > 1e-3 * largest):
             idle = idle[1:]
             advice = advise(
-                remedies.automatic_smoothing(options),
-                remedies.smaller_basis(options),
+                remedies.automatic_smoothing(),
+                remedies.smaller_basis(),
                 otherwise="use more subjects",
             )
             yield (

@@ -8,13 +8,15 @@ import numpy as np
 
 from torchfjm import metrics
 from torchfjm.data.cohort import Cohort
+from torchfjm.diagnostics.checks.finding import Check
+from torchfjm.diagnostics.checks.hazard import LEAST_EVENTS
 from torchfjm.errors import DataWarning
-from torchfjm.results.checks.finding import Check
-from torchfjm.results.checks.hazard import LEAST_EVENTS
 from torchfjm.results.forecaster import Forecaster
 
 SHARES_OF_EVENTS = [0.3, 0.6, 0.8, 0.9]
 LEAST_GAP = 0.03
+LEAST_CENSORING_GAP = 0.1
+"""The part of a gap that censoring explains is Kaplan-Meier's error, so only a large one counts."""
 MOST_COSTLY_SUBJECTS = 500
 
 
@@ -41,6 +43,7 @@ def incidence_checks(fit: Forecaster, cohort: Cohort) -> Iterator[Check]:
         f"Forecasts from {start:.3g} give an incidence of {forecast[at]:.3f} by {time:.3g}, "
         f"against {observed[at]:.3f} by Kaplan-Meier ({lower[at]:.3f} to {upper[at]:.3f})."
     )
+    remedy = "Mend any other finding, and judge forecasts over shorter horizons with evaluate."
     if matters:
         censored = cohort.subset(~cohort.event & (cohort.duration < time))
         completed = np.sum(cohort.event & (cohort.duration <= time), dtype=float)
@@ -54,12 +57,15 @@ def incidence_checks(fit: Forecaster, cohort: Cohort) -> Iterator[Check]:
             f"{np.clip((completed - observed[at]) / gap, 0, 1):.0%} of the gap. The rest is the "
             "model's own error, or chance."
         )
-    remedy = (
-        "If subjects leave for a reason that is tied to their risk, list it in data.causes. Mend "
-        "any other finding, and judge forecasts over shorter horizons with evaluate."
-    )
+        moved = completed - observed[at]
+        is_own = abs(gap - moved) > LEAST_GAP and not lower[at] < forecast[at] - moved < upper[at]
+        matters = is_own or abs(moved) > LEAST_CENSORING_GAP
+        if abs(moved) > LEAST_CENSORING_GAP:
+            remedy = (
+                "Subjects leave for a reason that is tied to their risk. List it in data.causes."
+            )
     name = " or ".join(fit.schema.event_names[: fit.model.events.n_terminal])
-    yield Check("incidence", name, gap, math.nan, matters, finding, remedy)
+    yield Check("incidence", name, gap, math.nan, matters, finding, lambda: remedy)
 
 
 def _risks(

@@ -1,6 +1,7 @@
 """Checks of each hazard: observed against expected events, in bins of time, at drawn scores."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchfjm.data.cohort import Cohort
+from torchfjm.diagnostics.checks.finding import Check, two_sided
+from torchfjm.diagnostics.remedies import Remedies, advise
 from torchfjm.nn.joint import JointModel
-from torchfjm.results.checks.finding import Check, two_sided
 from torchfjm.results.laws import chi_square_tail
 from torchfjm.specify.naming import fill
 
@@ -33,17 +35,19 @@ class Bins(NamedTuple):
     """On the working scale: (draw, subject, bin, feature)."""
 
 
-def hazard_checks(model: JointModel, cohort: Cohort, columns: Tensor) -> Iterator[Check]:
+def hazard_checks(
+    model: JointModel, cohort: Cohort, columns: Tensor, remedies: Remedies
+) -> Iterator[Check]:
     """`columns` are from `draw_columns`. An event within an interval counts at its midpoint."""
     cohort = cohort.at_midpoints()
     for cause, (name, count) in enumerate(cohort.events_by_cause.items()):
         if count >= LEAST_EVENTS:
             bins = _bins(model, cohort, columns, cause)
-            yield from _proportional_hazards(model, cohort, bins, cause)
+            yield from _proportional_hazards(model, cohort, bins, cause, remedies)
             if model.head.baseline.is_smooth:  # Breslow's matches the events at every time
-                yield _over_time(model, bins, name)
+                yield _over_time(bins, name, remedies)
             if any(place[0] == cause for place in model.terms.places):
-                yield _by_risk(bins, name)
+                yield _by_risk(bins, name, partial(_mend_curvature, cohort, bins, remedies))
 
 
 @torch.no_grad()
@@ -92,7 +96,7 @@ def _bins(model: JointModel, cohort: Cohort, columns: Tensor, cause: int) -> Bin
 
 
 def _proportional_hazards(
-    model: JointModel, cohort: Cohort, bins: Bins, cause: int
+    model: JointModel, cohort: Cohort, bins: Bins, cause: int, remedies: Remedies
 ) -> Iterator[Check]:
     """Grambsch and Therneau's test of a trend in each coefficient, over the events' ranks."""
     terms = model.terms
@@ -135,8 +139,12 @@ def _proportional_hazards(
                 abs(np.log(ratio)) > 0.25,
                 f"The hazard ratio for one standard deviation of {name!r} is {ratio:.2g} times as "
                 "large at the last event as at the first, where the model keeps it the same.",
-                f"Add {_option_name(model, cohort, place)} to model.time_effects.",
+                partial(_mend_trend, _option_name(model, cohort, place), remedies),
             )
+
+
+def _mend_trend(term: str, remedies: Remedies) -> str:
+    return advise(remedies.time_effect(term), otherwise="read its ratio as an average over time")
 
 
 def _option_name(model: JointModel, cohort: Cohort, place: tuple[int, int]) -> str:
@@ -148,13 +156,12 @@ def _option_name(model: JointModel, cohort: Cohort, place: tuple[int, int]) -> s
     return prefix + next(owners, name.rpartition("_")[0] if is_score else name)
 
 
-def _over_time(model: JointModel, bins: Bins, name: str) -> Check:
+def _over_time(bins: Bins, name: str, remedies: Remedies) -> Check:
     n_bins = len(bins.edges) - 1
     period = np.arange(n_bins) * min(N_PERIODS, n_bins) // n_bins
     counts = (np.bincount(period, x.sum(0)) for x in (bins.observed, bins.expected.mean(0)))
     worst, ratio, p_value = _worst_ratio(*counts)
     start, end = bins.edges[np.searchsorted(period, [worst, worst + 1])]
-    is_weibull = bool(model.head.baseline.estimates(model.head.baseline.working()[0]))
     return Check(
         "events over time",
         name,
@@ -163,11 +170,13 @@ def _over_time(model: JointModel, bins: Bins, name: str) -> Check:
         not 1 / LEAST_RATIO < ratio < LEAST_RATIO,
         f"From {start:.3g} to {end:.3g}, the period that fits worst, there are {ratio:.2g} times "
         "as many events as the model expects.",
-        f"Set model.baseline: {'spline' if is_weibull else 'breslow'}.",
+        lambda: advise(
+            remedies.freer_baseline(), otherwise="check the events' times in that period"
+        ),
     )
 
 
-def _by_risk(bins: Bins, name: str) -> Check:
+def _by_risk(bins: Bins, name: str, remedy: Callable[[], str]) -> Check:
     """Grønnesby and Borgan's test, in groups of the current log risk with equal expected events."""
     counts = np.zeros((2, N_GROUPS))
     for log_risk, expected in zip(bins.log_risk, bins.expected, strict=True):
@@ -189,8 +198,27 @@ def _by_risk(bins: Bins, name: str) -> Check:
         not 1 / LEAST_RATIO < ratio < LEAST_RATIO,
         f"In the {fifth} fifth of risk, the one that fits worst, there are {ratio:.2g} times as "
         "many events as the model expects.",
-        "An effect may be curved. Try data.splines for a covariate, data.transforms for a marker, "
-        "or another model.association.",
+        remedy,
+    )
+
+
+def _mend_curvature(cohort: Cohort, bins: Bins, remedies: Remedies) -> str:
+    """A spline for the covariate whose square most improves the fit, by the score test, if any."""
+    schema, expected, scores = cohort.schema, bins.expected.mean(0).ravel(), {}
+    linear = np.column_stack([expected * 0 + 1, bins.features.mean(0).reshape(len(expected), -1)])
+    weights = np.sqrt(expected)
+    for name in (name for name in schema.covariates if remedies.spline(name)):
+        if len(np.unique(cohort.covariates[:, at := schema.terms.index(name)])) >= 10:
+            square = np.square(linear[:, 1 + at])
+            rest = (
+                square
+                - linear @ np.linalg.lstsq(linear * weights[:, None], square * weights, None)[0]
+            )
+            scores[name] = (rest @ (bins.observed.ravel() - expected)) ** 2 / (expected @ rest**2)
+    curved = max(scores, key=scores.__getitem__, default="")
+    return "An effect may be curved. " + advise(
+        remedies.spline(curved) if scores.get(curved, 0) > 6.6 else remedies.other_association(),
+        otherwise="try a marker on another scale, or an interaction of covariates",
     )
 
 

@@ -1,7 +1,8 @@
 """Checks of the measurements' noise, on the quantile residuals about drawn curves."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,18 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
+from torchfjm.diagnostics.checks.draws import sample_of
+from torchfjm.diagnostics.checks.finding import Check, clustered_z, two_sided
+from torchfjm.diagnostics.checks.power import best_transform
+from torchfjm.diagnostics.remedies import Remedies, Remedy, advise
 from torchfjm.nn.families.family import Family
 from torchfjm.nn.families.serial import SerialGaussian
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.residuals import measurement_residuals
-from torchfjm.results.checks.finding import Check, clustered_z, two_sided
 
 SERIAL = "serial correlation"
 LEAST_MEASUREMENTS = 30
+_NO_KEY = "no other transform or family should fit better, so look for values that are errors"
 
 
 class Noise(NamedTuple):
@@ -57,21 +62,39 @@ def noise_of(model: JointModel, cohort: Cohort, columns: Tensor) -> Iterator[Noi
             )
 
 
-def noise_checks(noise: Noise) -> Iterator[Check]:
-    yield from serial_correlation(noise)
+def noise_checks(noise: Noise, remedies: Remedies) -> Iterator[Check]:
+    name = noise.name
+
+    @cache
+    def transform() -> Remedy:
+        return remedies.transform(name, best_transform(sample_of(remedies.cohort), name))
+
+    def mend(*choices: Callable[[], Remedy]) -> Callable[[], str]:
+        """The first that applies. One remedy at a time, since each may make the next needless."""
+        return lambda: advise(next(filter(None, (x() for x in choices)), None), otherwise=_NO_KEY)
+
+    student, counts = partial(remedies.family, name, "student"), partial(remedies.counts, name)
+    tails = _tails(noise, mend(counts, student, transform))
+    # Serial noise is Gaussian, so it cannot be advised beside Student's t.
+    yield from serial_correlation(noise, remedies, stays_gaussian=not tails.matters)
     if noise.family.is_continuous:
-        yield from (_tails(noise), _skew(noise), _variance_with_mean(noise))
+        yield tails
+        # A few outliers skew the noise too, and then Student's t is the remedy.
+        remedy = mend(counts, transform, *[student] * bool(tails.matters))
+        yield from (_skew(noise, remedy), _variance_with_mean(noise, remedy))
     elif noise.family.name == "poisson":
-        yield _overdispersion(noise)
+        yield _overdispersion(noise, mend(partial(remedies.family, name, "negative_binomial")))
 
 
-def serial_correlation(noise: Noise) -> Iterator[Check]:
+def serial_correlation(
+    noise: Noise, remedies: Remedies, stays_gaussian: bool = True
+) -> Iterator[Check]:
     """Unless the model has serial noise already, or hardly anybody is measured twice."""
     pairs, z = np.diff(noise.subject) == 0, noise.standardised
     if isinstance(noise.family, SerialGaussian) or pairs.sum() < LEAST_MEASUREMENTS:
         return
     products = (z[:, 1:] * z[:, :-1])[:, pairs]
-    size, plain = products.mean(), noise.family.name == "gaussian" and not noise.family.in_rows
+    size = products.mean()
     yield Check(
         SERIAL,
         noise.name,
@@ -80,13 +103,14 @@ def serial_correlation(noise: Noise) -> Iterator[Check]:
         size > 0.05,
         f"The noise of {noise.name!r} has a correlation of {size:.2f} from one measurement to the "
         "next, where the model assumes none.",
-        f"Add {noise.name} to model.serial."
-        if plain
-        else "Keep fewer visits, further apart, or raise the ranks.",
+        lambda: advise(
+            (stays_gaussian and remedies.serial(noise.name)) or remedies.richer_curves(),
+            otherwise="keep fewer visits, further apart",
+        ),
     )
 
 
-def _tails(noise: Noise) -> Check:
+def _tails(noise: Noise, remedy: Callable[[], str]) -> Check:
     """The test is Geary's, whose ratio falls below a normal's if the tails are heavy."""
     z = noise.standardised
     kurtosis, shortfall = (z**4).mean() - 3, math.sqrt(2 / math.pi) - np.abs(z).mean()
@@ -100,13 +124,11 @@ def _tails(noise: Noise) -> Check:
         kurtosis > 1,
         f"The noise of {noise.name!r} has an excess kurtosis of {kurtosis:.1f}, where the model "
         f"expects 0, and {(np.abs(z) > 3).mean():.1%} of it lies beyond three standard deviations.",
-        f"Set model.families: {{{noise.name}: student}}."
-        if noise.family.name == "gaussian"
-        else "Look for values that are errors or codes.",
+        remedy,
     )
 
 
-def _skew(noise: Noise) -> Check:
+def _skew(noise: Noise, remedy: Callable[[], str]) -> Check:
     """The test bounds each residual, so that one outlier is not taken for skew."""
     z = noise.standardised
     skew, bounded = (z**3).mean(), z.clip(-3, 3)
@@ -118,11 +140,11 @@ def _skew(noise: Noise) -> Check:
         two_sided(clustered_z(bounded**3 - 3 * bounded, noise.subject)),
         abs(skew) > 0.3,
         f"The noise of {noise.name!r} has a skewness of {skew:.1f}, where the model expects 0.",
-        _transform(noise.name, skew > 0),
+        remedy,
     )
 
 
-def _variance_with_mean(noise: Noise) -> Check:
+def _variance_with_mean(noise: Noise, remedy: Callable[[], str]) -> Check:
     z, ranks = noise.standardised, noise.curve.argsort(1).argsort(1) / noise.curve.shape[1] - 0.5
     ratio, sizes = z[ranks > 1 / 6].std() / z[ranks < -1 / 6].std(), np.abs(z)
     return Check(
@@ -133,11 +155,11 @@ def _variance_with_mean(noise: Noise) -> Check:
         not 0.8 < ratio < 1.25,
         f"The noise of {noise.name!r} is {ratio:.2g} times as wide in the top third of its values "
         "as in the bottom third, where the model expects the same.",
-        _transform(noise.name, ratio > 1),
+        remedy,
     )
 
 
-def _overdispersion(noise: Noise) -> Check:
+def _overdispersion(noise: Noise, remedy: Callable[[], str]) -> Check:
     variance = noise.residuals.var()
     return Check(
         "overdispersion",
@@ -146,17 +168,5 @@ def _overdispersion(noise: Noise) -> Check:
         two_sided(clustered_z(noise.residuals**2 - 1, noise.subject)),
         variance > 1.1,
         f"The counts of {noise.name!r} have {variance:.2g} times the variance of Poisson's.",
-        f"Set model.families: {{{noise.name}: negative_binomial}}.",
-    )
-
-
-def _transform(name: str, upwards: bool) -> str:
-    if upwards:
-        return (
-            f"Set data.transforms: {{{name}: log}} or sqrt, or a count family in model.families. "
-            "If it has a transform already, try model.families: student."
-        )
-    return (
-        f"If {name!r} has a ceiling, give it in data.bounds. Otherwise use a milder one of "
-        "data.transforms, or model the log of its distance below the maximum."
+        remedy,
     )

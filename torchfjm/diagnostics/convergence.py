@@ -4,11 +4,9 @@ import math
 from collections.abc import Iterator
 
 from torchfjm.data.schema import Schema
+from torchfjm.diagnostics.remedies import Remedies, advise
 from torchfjm.estimation.inference.standard_errors import Inference
 from torchfjm.nn.joint import JointModel
-from torchfjm.options import FitOptions, ModelOptions
-from torchfjm.review import remedies
-from torchfjm.review.remedies import advise
 from torchfjm.specify.naming import fill
 
 MOST_SHORTFALL = {"quadrature": 0.01, "monte_carlo": 1.0}
@@ -24,33 +22,33 @@ NOT_CONVERGED = "The fit did not converge, so do not rely on its numbers"
 
 
 def why_not_converged(
-    settled: bool, iterations: int, inference: Inference, model: ModelOptions, fit: FitOptions
+    settled: bool, iterations: int, inference: Inference, remedies: Remedies
 ) -> str | None:
     """The warning for a fit that did not reach a maximum, or None.
 
     `settled` says that the steps became small. That proves no maximum, so the gradient and the
     information must also show that little is left to gain.
     """
+    fit = remedies.fit
+    remedy: str | None
     if not settled:
         limit = "fit.max_iterations" if iterations >= fit.max_iterations else "the trainer's limit"
         cause, remedy = f"after {iterations} iterations", f"raise {limit}"
     elif not inference.is_sampled and (inference.integration_error or 0) > _most_error(inference):
         cause = "where the likelihood cannot be integrated"
-        remedy = (
-            "use model.baseline: piecewise" if model.baseline == "spline" else "use fewer terms"
-        )
+        is_spline = remedies.model.baseline == "spline"
+        remedy = (is_spline and remedies.baseline("piecewise")) or "use fewer terms"
     elif math.isinf(inference.shortfall):
-        cause, remedy = "where the likelihood is not at a maximum", "raise fit.starts"
+        cause, remedy = "where the likelihood is not at a maximum", remedies.more_starts()
     elif (
         not inference.shortfall
         <= MOST_SHORTFALL[fit.e_step] + inference.is_sampled * inference.df * SAMPLED_SHORTFALL
     ):
         cause = f"about {inference.shortfall:.2g} below the maximum of the log likelihood"
-        exact = fit.e_step == "quadrature"
-        remedy = "lower fit.tolerance" if exact else "lower the fit.monte_carlo limits"
+        remedy = remedies.stricter_stop() or remedies.more_starts()
     else:
         return None
-    return f"{NOT_CONVERGED}: it stopped {cause}. {advise(remedy, remedies.lower_ranks(model))}"
+    return f"{NOT_CONVERGED}: it stopped {cause}. {advise(remedy, remedies.lower_ranks())}"
 
 
 def _most_error(inference: Inference) -> float:
@@ -69,12 +67,12 @@ def inexact_integrals(inference: Inference) -> Iterator[str]:
 
 
 def unusable_errors(
-    model: JointModel, schema: Schema, inference: Inference, options: ModelOptions, method: str
+    model: JointModel, schema: Schema, inference: Inference, remedies: Remedies
 ) -> Iterator[str]:
     """Name the standard errors that should exist, but are 0 or not finite."""
     names, titles = [], set()
     for title, group in model.estimates(model.working_parameters()).items():
-        if method == "two_step" and title != "coefficients":
+        if remedies.fit.method == "two_step" and title != "coefficients":
             continue  # it estimates no others, and its summary says so
         errors = inference.std_errors[title].tolist()
         prefix = "" if title == "coefficients" else f"{title.replace('_', ' ')} "
@@ -85,8 +83,8 @@ def unusable_errors(
     which = ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
     if names:
         advice = advise(
-            remedies.lower_ranks(options),
-            remedies.automatic_smoothing(options, method),
+            remedies.lower_ranks(),
+            remedies.automatic_smoothing(),
             otherwise="mend any other warning, or use fewer terms",
         )
         if all(title.startswith("serial_") for title in titles):

@@ -1,7 +1,7 @@
 """The result of one check, and the rule for when it counts as a finding."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,14 @@ import pandas as pd
 FALSE_ALARMS = 0.02
 """The most often that a right model has any finding by chance. Each test gets an equal share."""
 COLUMNS = ["check", "about", "size", "p_value", "flagged", "finding", "remedy"]
+OF_THE_HAZARD = ("proportional hazards", "events by risk")
+OF_THE_CURVES = (
+    "serial correlation",
+    "pile-up at a bound",
+    "few distinct values",
+    "missing-value codes",
+)
+"""These faults bend a marker's curves, and so its hazard ratios if it has any."""
 
 
 class Check(NamedTuple):
@@ -23,16 +31,26 @@ class Check(NamedTuple):
     """Whether the size is large enough to act on."""
     finding: str
     """A sentence that says what the size is."""
-    remedy: str
+    remedy: Callable[[], str]
+    """What to change. It is worked out only if the check is flagged."""
 
 
-def as_table(checks: Sequence[Check]) -> pd.DataFrame:
-    """A check is flagged if its size matters, and Bonferroni's rule says that it is not chance."""
+def as_table(checks: Sequence[Check], in_hazard: Collection[str] = ()) -> pd.DataFrame:
+    """A check is flagged if its size matters, and Bonferroni's rule says that it is not chance.
+
+    `in_hazard` are the outcomes that have hazard ratios.
+    """
     table = pd.DataFrame(list(checks), columns=COLUMNS).astype({"size": float, "p_value": float})
     level = FALSE_ALARMS / max(1, table.p_value.count())
     table["flagged"] = table.flagged.astype(bool) & ~(table.p_value >= level)
-    table["remedy"] = table.remedy.where(table.flagged, "")
-    return table.sort_values("flagged", ascending=False, kind="stable", ignore_index=True)
+    table["remedy"] = [
+        x.remedy() if flagged else "" for x, flagged in zip(checks, table.flagged, strict=True)
+    ]
+    table["bears_on_hazard_ratios"] = table.check.isin(OF_THE_HAZARD) | (
+        table.check.isin(OF_THE_CURVES) & table.about.isin(in_hazard)
+    )
+    order = np.lexsort((pd.factorize(table.about)[0], ~table.flagged))
+    return table.iloc[order].reset_index(drop=True)
 
 
 def two_sided(z: float) -> float:
