@@ -71,6 +71,7 @@ nav:
   - Data:
       - Input: input.md
       - Other layouts: layouts.md
+      - Doubtful data: gate.md
   - Models:
       - The model: model.md
       - Families: families.md

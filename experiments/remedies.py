@@ -1,4 +1,4 @@
-"""Whether the remedies of `fit.check` work, when they are followed as a reader would follow them."""
+"""Whether the remedies of `fit.check` work, when followed as a reader would follow them."""
 
 import re
 from collections.abc import Iterable, Sequence

@@ -143,7 +143,7 @@ def test_a_signal_gives_a_failing_status_and_resume_finishes_the_run(
         ):
             time.sleep(0.01)
         process.send_signal(number)
-        assert process.stderr.read().startswith("torchfjm: stopped.")
+        assert process.stderr.read().splitlines()[-1].startswith("torchfjm: stopped.")
     assert process.returncode == status
     assert (tmp_path / "broken" / "checkpoint.pt").exists()
     assert not (tmp_path / "broken" / "summary.json").exists()

@@ -95,6 +95,10 @@ def forecasts(calibration, coverage):
     np.testing.assert_allclose(calibration.forecast, calibration.true, atol=0.12)
 
 
+def remedies(effects):
+    assert effects.eval("findings > 0 == left and aic_gain > 50").item()
+
+
 def small_studies(fits):
     assert fits.eval("has_errors == 1 and 0.01 < least_noise < 0.5 and 0 < median_age < 0.1").item()
 
@@ -115,7 +119,7 @@ FINDINGS = {
     expect.__name__.removeprefix("real_"): expect
     for expect in (
         *(analysis, cases, checks, combinations, real_cohorts, courses, coverage, current_values),
-        *(extensions, families, forecasts, small_studies, smoothing, starts),
+        *(extensions, families, forecasts, remedies, small_studies, smoothing, starts),
     )
 }
 """By study, a function that takes each of its tables by title, and checks what they must show."""

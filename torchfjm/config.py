@@ -1,7 +1,8 @@
 """A config file: reading it, overriding its keys, and writing it back."""
 
+import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,6 +14,8 @@ from torchfjm.errors import InputError
 from torchfjm.options import EvaluateOptions, FitOptions, ModelOptions, SelectOptions
 from torchfjm.section import Section
 
+MARK = "# The resolved config of a torchfjm run.\n"
+_WRITTEN_IN = "# It was written in "
 MOST_BYTES = 256_000
 MOST_DEPTH = 12
 TEST_KEYS = ("test", "test_subjects", "test_baseline", "test_episodes")
@@ -56,13 +59,46 @@ def read_config(path: Path, overrides: Mapping[str, str] | None = None) -> Confi
         _set(values, key, value)
     config = Config.parse(values)
     output = config.output or Path("runs", path.stem)
-    tests = {key: resolved(getattr(config.evaluate, key), path.parent) for key in TEST_KEYS}
-    changes = {
-        "data": config.data.relative_to(path.parent),
-        "evaluate": config.evaluate.model_copy(update=tests),
-        "output": output.expanduser(),
-    }
-    return config.model_copy(update=changes)
+    with path.open(encoding="utf-8", errors="replace") as file:
+        written_in = re.match(f"{MARK}{_WRITTEN_IN}(.*)", file.read(5000))
+
+    def find(file: Path) -> Path:
+        """From the config's folder or, if a run has been moved away from its data, from before."""
+        folders = [path.parent, *([Path(written_in[1])] if written_in else [])]
+        places = [resolved(file, folder) for folder in folders]
+        return next(filter(os.path.exists, places), places[0])
+
+    return with_files(config, find).model_copy(update={"output": output.expanduser()})
+
+
+def with_files(config: Config, change: Callable[[Path], Path]) -> Config:
+    """The config with the path of every file that it reads changed."""
+
+    def each(paths: Any) -> Any:
+        if isinstance(paths, dict):
+            return {key: change(path) for key, path in paths.items()}
+        return list(map(change, paths)) if isinstance(paths, list) else paths and change(paths)
+
+    sections = {"data": (config.data, FILE_KEYS), "evaluate": (config.evaluate, TEST_KEYS)}
+    return config.model_copy(
+        update={
+            name: section.model_copy(update={key: each(getattr(section, key)) for key in keys})
+            for name, (section, keys) in sections.items()
+        }
+    )
+
+
+def run_config(config: Config, folder: Path) -> str:
+    """The text of a run's config. Files of the same project go by their paths from `folder`."""
+    here = folder.resolve()
+    near = [x for x in (here, *here.parents)[:4] if x != x.parent]
+
+    def relative(file: Path) -> Path:
+        return Path(os.path.relpath(file, here)) if any(map(file.is_relative_to, near)) else file
+
+    moved = with_files(config, relative)
+    place = f"{_WRITTEN_IN}{here}\n" * (moved != config and str(here).isprintable())
+    return MARK + place + dump_yaml(moved.model_dump(mode="json"))
 
 
 def read_yaml(path: Path) -> dict[str, Any]:

@@ -9,8 +9,11 @@ import torch
 import torchfjm
 from tests import cohorts
 from torchfjm.cli import main
+from torchfjm.diagnostics.remedies import Remedies
 from torchfjm.estimation import derivatives
 from torchfjm.estimation.inference import standard_errors
+from torchfjm.options import split_options
+from torchfjm.specify.resolve import resolve
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchfjm.FitWarning", "ignore::torchfjm.DataWarning"
@@ -31,7 +34,7 @@ OUTLIER = VISITS.assign(adas13=VISITS.adas13.abs().mask(VISITS.index == 7, 1e9))
         (GAP, {}, {"kind": "pfl", "smoothing": 0}, "no visit between", "smoothing"),
         (FEW_EVENTS, {}, {"association": "shared"}, "only 3 events", "association"),
         (FEW_EVENTS, {}, {"kind": "linear"}, "only 3 events", "association"),
-        (OUTLIER, {"transforms": {"adas13": "sqrt"}}, {}, "standard deviations", "transforms"),
+        (OUTLIER, {"transforms": {"adas13": "sqrt"}}, {}, "dominate the fit", "transforms"),
     ],
 )
 def test_no_warning_advises_a_key_that_is_ignored_or_set_already(
@@ -42,6 +45,23 @@ def test_no_warning_advises_a_key_that_is_ignored_or_set_already(
         x for x in torchfjm.fit(cohort, max_iterations=1, **options).warnings if warning in x
     ]
     assert not re.search(useless, found)
+
+
+def remedies_for(cohort, **options):
+    return Remedies(cohort, *resolve(cohort, *split_options(options))[:2])
+
+
+def test_a_remedy_is_offered_only_where_the_fit_would_take_it(pbc):
+    intervals = remedies_for(torchfjm.simulate.extended("intervals", 60).cohort())
+    assert intervals.baseline("breslow") is None
+    assert intervals.baseline("weibull") == "set model.baseline: weibull"
+    lines = remedies_for(pbc, kind="linear", families={"albumin": "student"})
+    assert (lines.lower_ranks(), lines.richer_curves()) == (None, "set model.kind: mfmm")
+    assert lines.family("albumin", "student") is lines.serial("albumin") is None
+    assert lines.stricter_stop() is None
+    assert "tolerance" in remedies_for(pbc, tolerance=1).stricter_stop()
+    two_step = remedies_for(pbc, method="two_step")
+    assert two_step.serial("albumin") == "add albumin to model.serial and set fit.method: joint"
 
 
 def test_a_huge_smoothing_leaves_the_standard_errors_sound():

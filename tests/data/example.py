@@ -1,5 +1,7 @@
 """A cohort small enough to check by eye."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 
@@ -37,6 +39,11 @@ def read(frame=None, **keys):
 
 def read_file(path, **keys):
     return Cohort.from_file(path, **{**KEYS, **keys})
+
+
+def read_in(folder, options):
+    with contextlib.chdir(folder):
+        return Cohort.from_options(options)
 
 
 def with_cells(column, rows, value):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from torchfjm.data.cohort import Cohort
+from tests.data.example import read_in
 from torchfjm.data.options import DataOptions
 from torchfjm.errors import DataWarning
 
@@ -58,7 +58,7 @@ def test_the_config_selects_mci_with_follow_up_and_derives_dementia(tmp_path, ex
     export.to_csv(tmp_path / "ADNIMERGE.csv", index=False)
     options = DataOptions.parse(yaml.safe_load(CONFIG.read_text(encoding="utf-8"))["data"])
     with pytest.warns(DataWarning):
-        cohort = Cohort.from_options(options.relative_to(tmp_path))
+        cohort = read_in(tmp_path, options)
     assert cohort.ids.tolist() == [1, 2, 6, 7, 8, 9, 10, 11]
     assert cohort.duration == pytest.approx([12, 12, 18, 6, 6, 6, 6, 6])
     assert cohort.event.tolist() == [True] + [False] * 7
@@ -73,5 +73,5 @@ def test_the_bounded_config_censors_scores_at_the_ends_of_their_scales(tmp_path)
     export.to_csv(tmp_path / "ADNIMERGE.csv", index=False)
     keys = yaml.safe_load(CONFIG.with_stem("adni_bounded").read_text(encoding="utf-8"))["data"]
     with pytest.warns(DataWarning):
-        cohort = Cohort.from_options(DataOptions.parse(keys).relative_to(tmp_path))
+        cohort = read_in(tmp_path, DataOptions.parse(keys))
     assert cohort.n_censored == {"MMSE": 1, "FAQ": 1}

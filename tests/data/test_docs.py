@@ -17,10 +17,11 @@ def test_the_input_page_lists_every_key():
     assert [key for key in DataOptions.model_fields if f"`{key}`" not in table] == []
 
 
-def test_the_worked_example_gives_what_its_page_shows():
+def test_the_worked_example_gives_what_its_page_shows(monkeypatch):
+    monkeypatch.chdir(DOCS.parent)
     page = (DOCS / "own-data.md").read_text(encoding="utf-8")
     blocks = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL))
-    options = DataOptions.parse(yaml.safe_load(blocks["yaml"])["data"]).relative_to(DOCS.parent)
+    options = DataOptions.parse(yaml.safe_load(blocks["yaml"])["data"])
     assert options.path.read_text(encoding="utf-8").startswith(blocks["csv"])
     with pytest.warns(DataWarning):
         cohort = Cohort.from_options(options)

@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from tests.data.example import KEYS, assert_same, read, read_file, visits
+from torchfjm.config import read_config
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.options import MAX_OUTCOMES, DataOptions
 from torchfjm.data.schema import Schema
@@ -21,8 +22,9 @@ def test_options_round_trip_through_json_and_each_has_help():
 def test_both_paths_are_relative_to_the_config(tmp_path):
     visits().drop(columns="age").to_csv(tmp_path / "visits.csv")
     visits()[["id", "age"]].to_csv(tmp_path / "subjects.csv")
-    options = DataOptions.parse({**KEYS, "path": "visits.csv", "subjects": "subjects.csv"})
-    assert_same(Cohort.from_options(options.relative_to(tmp_path)), read())
+    keys = {"data": {**KEYS, "path": "visits.csv", "subjects": "subjects.csv"}}
+    (tmp_path / "a.yaml").write_text(json.dumps(keys))
+    assert_same(Cohort.from_options(read_config(tmp_path / "a.yaml").data), read())
 
 
 def test_the_schema_round_trips_and_holds_no_path_or_id(tmp_path):

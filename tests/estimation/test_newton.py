@@ -86,7 +86,7 @@ def test_a_limit_that_falls_on_the_handover_resumes_exactly(pbc, hand_over, tmp_
     handover = int((gains < SLOW_GAIN * pbc.n_subjects).idxmax())
     for limit in (handover, 1000):
         options = (ModelOptions(smoothing=0), FitOptions(max_iterations=limit))
-        resumed = Fitting(pbc, *options, {}, tmp_path, resume=True).run()
+        resumed = Fitting(pbc, *options, {}, tmp_path, resume=tmp_path).run()
     assert resumed.to_dict() == unbroken.to_dict()
 
 

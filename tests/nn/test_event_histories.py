@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from scipy.integrate import cumulative_trapezoid
+from scipy.integrate import cumulative_trapezoid, trapezoid
 
 import torchfjm
 from tests import brute_force, cohorts
@@ -96,7 +96,7 @@ class Subject:
         """The likelihood (node) of one period at risk."""
         times = between(start, stop)
         hazard = self.hazard(event, times, since)
-        return np.exp(-np.trapezoid(hazard, times)) * hazard[:, -1] ** happened
+        return np.exp(-trapezoid(hazard, times)) * hazard[:, -1] ** happened
 
     def alive(self, start, stop):
         return np.prod([self.period(x, start, stop) for x in self.cohort.schema.event_names], 0)
@@ -131,7 +131,7 @@ def brute_log_likelihood(name, subject):
         times = between(cohort.event_after[one.at], duration)
         rates = np.array([one.hazard(name, times) for name in names])
         alive = np.exp(-cumulative_trapezoid(rates.sum(0), times, initial=0))
-        total = one.alive(0, times[0]) * np.trapezoid(rates[cause - 1] * alive, times)
+        total = one.alive(0, times[0]) * trapezoid(rates[cause - 1] * alive, times)
     result = one.density + np.log(total @ one.weights)
     if cohort.entry is not None and cohort.entry[one.at]:
         unseen = Subject(name, subject, -np.inf)
@@ -155,7 +155,7 @@ def test_the_chances_of_the_states_solve_kolmogorovs_equation(subject, state):
     ill, dead, later = (one.hazard(name, times) for name in cohort.schema.event_names)
     well = np.exp(-cumulative_trapezoid(ill + dead, times, initial=0)) * (state == 0)
     lasts = np.exp(-cumulative_trapezoid(later, times, initial=0))
-    sick = lasts[:, -1] * (state + np.trapezoid(well * ill / lasts, times))
+    sick = lasts[:, -1] * (state + trapezoid(well * ill / lasts, times))
     weights = one.weights * one.past(landmark)[0]
     expected = np.average([well[:, -1], sick, 1 - well[:, -1] - sick], 1, weights)
     found = torchfjm.Forecaster(model, cohort.schema).predict_states(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy.integrate import cumulative_trapezoid, quad
+from scipy.integrate import cumulative_trapezoid, quad, trapezoid
 
 import torchfjm
 from tests import brute_force, cohorts
@@ -81,7 +81,7 @@ def chances(model, cohort, subject, until, end):
     times = start + (end - start) * np.linspace(1e-4, 1, 4000) ** 3
     rates = hazards(model, cohort, subject, scores, times)
     alive = np.exp(-cumulative_trapezoid(rates.sum(0), times, initial=0))
-    incidence = np.trapezoid(rates * alive, times) @ weights
+    incidence = trapezoid(rates * alive, times) @ weights
     return density, (rates * alive)[..., -1] @ weights, incidence, alive[:, -1] @ weights
 
 

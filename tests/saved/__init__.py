@@ -3,11 +3,13 @@
 A release writes its folder once, with `python -m tests.saved.write`. Later code only reads it.
 """
 
+import hashlib
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 
 import torchfjm
@@ -95,3 +97,10 @@ def module_numbers(model, subjects):
         "scores_given_visits": model.mfmm(batch).mean,
     }
     return {name: pd.DataFrame(values.numpy()) for name, values in tensors.items()}
+
+
+same_logarithms = pytest.mark.skipif(
+    not hashlib.md5(np.log(np.arange(1, 5000) / 100)).hexdigest().startswith("13305c4a"),
+    reason="An earlier release's checkpoint knows its data by their last bit, which NumPy's log "
+    "rounds otherwise on this processor or in this version.",
+)

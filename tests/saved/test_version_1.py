@@ -72,6 +72,7 @@ def test_a_small_model_opens_whole(name):
         np.testing.assert_allclose(np.array(values).T[:2], known.T[:2], rtol=1e-6, atol=least)
 
 
+@saved.same_logarithms
 def test_a_finished_run_reports_predicts_and_resumes(tmp_path):
     run = shutil.copytree(VERSION_1 / "run", tmp_path / "run")
     expected = json.loads((run / "summary.json").read_text())
@@ -93,6 +94,7 @@ def test_a_finished_run_reports_predicts_and_resumes(tmp_path):
     assert_holds(json.loads((run / "summary.json").read_text()), expected)
 
 
+@saved.same_logarithms
 def test_a_stopped_run_resumes_to_the_releases_fit(tmp_path):
     run = shutil.copytree(VERSION_1 / "stopped_run", tmp_path / "run")
     fit = torchfjm.fit(saved.cohort("pbc_base"), output=run, resume=True, report=False)

@@ -1,8 +1,12 @@
 """What release 0.2.0 saved opens whole, and gives the numbers that it got from it."""
 
 import json
+import re
 import shutil
+import warnings
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file
@@ -11,6 +15,7 @@ import torchfjm
 from tests import saved
 from tests.saved import kinds
 from tests.saved.expected import assert_holds, assert_tables
+from torchfjm.api.run_folder import training_cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfjm.FitWarning")
 VERSION_2 = saved.FOLDER / "version_2"
@@ -73,6 +78,33 @@ def test_a_neural_associations_state_dict_gives_the_forecasts_that_it_gave():
     assert_tables(found, VERSION_2 / "network" / "tables.json", **SAMPLED)
 
 
+@pytest.mark.parametrize("name", ["paper", "student_binary", "states"])
+def test_a_model_gets_the_checks_that_it_can(name):
+    fit, cohort = torchfjm.load(VERSION_2 / name), kinds.cohort(name)
+    some = cohort.subset(np.arange(30))
+    with warnings.catch_warnings(action="error", category=torchfjm.DataWarning):
+        fit.scores(some)
+    for wrong, words in (
+        (replace(some, values=some.values + np.array([20, 0])), "has bili .* far outside"),
+        (replace(some, covariates=some.covariates * 12), "has age .* far outside"),
+        (replace(some, time=some.time * 12), "visits of subject .* reach"),
+    ):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit.scores(wrong, 1)
+        assert any(re.search(words, str(x.message)) for x in caught)
+
+
+def test_a_run_knows_its_data_but_for_the_last_bit_and_refuses_other_follow_up():
+    fit, cohort = torchfjm.load(VERSION_2 / "paper"), kinds.cohort("paper")
+    training_cohort(fit, replace(cohort, values=np.nextafter(cohort.values, 9)))
+    other = replace(cohort, duration=cohort.duration + ~cohort.event)
+    with pytest.raises(torchfjm.InputError, match="data have changed"):
+        training_cohort(fit, other)
+    with pytest.raises(torchfjm.InputError, match="other times of follow-up"):
+        torchfjm.compare({"old": fit, "new": torchfjm.fit(other, **kinds.SMALL)})
+
+
+@saved.same_logarithms
 @pytest.mark.parametrize("run", [*JOINT, *(f"stopped_{name}" for name in kinds.STOPPED)])
 def test_a_run_resumes_to_the_releases_fit(run, tmp_path):
     name, folder = run.removeprefix("stopped_"), shutil.copytree(VERSION_2 / run, tmp_path / "run")

@@ -60,7 +60,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model"))
     if len(set(map(_transforms, fits.values()))) > 1:
         table["log_jacobian"] = [
-            x.record.digests and x.record.digests.log_jacobian for x in fits.values()
+            x.record.digests.log_jacobian for x in fits.values() if x.record.digests
         ]
         table["log_likelihood"] += table.log_jacobian
         table[["aic", "bic"]] = table[["aic", "bic"]].sub(2 * table.log_jacobian, axis=0)

@@ -29,7 +29,7 @@ from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.parallel.cores import sharing_cores
 from torchfjm.parallel.threads import meanwhile
 from torchfjm.results.fit import Fit
-from torchfjm.results.record import Counts, Record
+from torchfjm.results.record import Counts, Record, visit_quantiles
 from torchfjm.results.tables import finite
 from torchfjm.specify.build import assemble
 from torchfjm.specify.events import EVENT_KEYS
@@ -43,8 +43,9 @@ from torchfjm.training.trainer import check_settings, uses_several_processes
 class Fitting:
     """A fit that has been checked and can be run. With a `folder`, it logs and checkpoints there.
 
-    Making one writes nothing, so bad input never costs an earlier run its files. `start` is a
-    model of the same cohort for EM to begin from, and `marginal` a first step already taken.
+    Making one writes nothing, so bad input never costs an earlier run its files. `resume` is the
+    folder of a checkpoint to carry on from. `start` is a model of the same cohort for EM to begin
+    from, and `marginal` a first step already taken.
     """
 
     @explaining_memory(FOR_FIT)
@@ -57,7 +58,7 @@ class Fitting:
         fit: FitOptions,
         trainer: Mapping[str, Any],
         folder: Path | None = None,
-        resume: bool = False,
+        resume: Path | None = None,
         start: JointModel | None = None,
         marginal: Marginal | None = None,
     ) -> None:
@@ -67,7 +68,7 @@ class Fitting:
         self.digest = digest()
         self.model_options, self.options, self.notes = resolve(self.cohort, model, fit)
         chose_pieces = (model.baseline, self.model_options.baseline) == ("auto", "piecewise")
-        if chose_pieces and resume and folder and _was_a_spline(folder):  # as in release 0.2.0
+        if chose_pieces and resume and _was_a_spline(resume):  # as in release 0.2.0
             self.model_options = self.model_options.model_copy(update={"baseline": "spline"})
         self.marginal = marginal
         self.method: JointRun | TwoStep
@@ -92,7 +93,7 @@ class Fitting:
                 landmark = float(np.median(cohort.time))
             ranking = LogConcordance(held_out, landmark or 0.0)
             self.method = JointRun(
-                module, self.cohort, ranking, trainer, folder, self._fingerprint(), resume
+                module, self.cohort, ranking, trainer, folder, self._fingerprints(), resume
             )
         self.remedies = Remedies(self.cohort, self.model_options, self.options)
         self.notes += review_data(self.cohort, self.model, self.remedies)
@@ -139,7 +140,7 @@ class Fitting:
             converged=found.failure is None,
             concordance=None,
             std_errors=errors,
-            visit_quantiles=np.quantile(cohort.time, (np.arange(50) + 0.5) / 50).tolist(),
+            visit_quantiles=visit_quantiles(cohort),
             warnings=[*filter(None, [found.failure]), *self.notes, *found.warnings, *unusable],
             **found.record,
         )
@@ -155,8 +156,11 @@ class Fitting:
         fit.record = record.model_copy(update=changes)
         return fit
 
-    def _fingerprint(self) -> str:
-        """Of all that decides the path of EM. The limit on iterations may be raised."""
+    def _fingerprints(self) -> list[str]:
+        """Of all that decides the path of EM. The limit on iterations may be raised.
+
+        The first is for this run's checkpoint, and the second is what earlier releases wrote.
+        """
         # The first release's checkpoints do not name the keys that it lacked.
         then = {"baseline": "breslow", "families": {}, "serial": False}
         then |= {key: getattr(ModelOptions(), key) for key in EVENT_KEYS}
@@ -165,7 +169,7 @@ class Fitting:
             self.model_options.model_dump_json(exclude=implied),
             self.options.model_dump_json(exclude={"max_iterations", "intervals"}),
         )
-        return "".join([*parts, self.digest])
+        return ["".join([*parts, x]) for x in (self.cohort.portable_digest(), self.digest)]
 
 
 def _was_a_spline(folder: Path) -> bool:

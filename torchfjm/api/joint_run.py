@@ -25,7 +25,7 @@ from torchfjm.estimation.threads import threads_for
 from torchfjm.results.tables import finite
 from torchfjm.training import CohortDataModule, EMModule
 from torchfjm.training.callbacks import LogConcordance, LogConvergence, LogParameters, LogTogether
-from torchfjm.training.checkpoint import Resumable
+from torchfjm.training.checkpoint import Resumable, restore
 from torchfjm.training.launch import meet
 from torchfjm.training.logs import logging_to
 from torchfjm.training.process_state import side_by_side
@@ -50,7 +50,7 @@ class Findings(NamedTuple):
 
 
 class JointRun:
-    """With a `folder`, it logs and checkpoints there. `fingerprint` is for `Resumable`."""
+    """With a `folder`, it logs and checkpoints there. `fingerprints` are for `restore`."""
 
     def __init__(
         self,
@@ -59,15 +59,15 @@ class JointRun:
         ranking: LogConcordance,
         trainer: Mapping[str, Any],
         folder: Path | None,
-        fingerprint: str,
-        resume: bool,
+        fingerprints: list[str],
+        resume: Path | None,
     ) -> None:
-        self.module, self.cohort, self.fingerprint = module, cohort, fingerprint
+        self.module, self.cohort, self.fingerprint = module, cohort, fingerprints[0]
         callbacks: list[Any] = [LogTogether(LogConvergence(), LogParameters(), ranking)]
         if folder is not None:
-            callbacks.append(Resumable(folder / CHECKPOINT, fingerprint))
+            callbacks.append(Resumable(folder / CHECKPOINT, fingerprints[0]))
             if resume:
-                callbacks[-1].restore(module)
+                restore(module, resume / CHECKPOINT, fingerprints)
         callbacks.append(StopOnSignal(resumable=folder is not None))
         self.shows_progress = trainer.get("enable_progress_bar", True)
         self.logs = folder and folder / TENSORBOARD

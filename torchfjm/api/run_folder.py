@@ -2,33 +2,34 @@
 
 import hashlib
 import json
-import os
 import shutil
+import warnings
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchfjm.api.fitting import hold_out
 from torchfjm.api.joint_run import CHECKPOINT, TENSORBOARD
-from torchfjm.config import Config, dump_yaml
+from torchfjm.api.tickets import EVALUATION_OWNER, OWNER, sign
+from torchfjm.config import MARK, Config, run_config
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
-from torchfjm.errors import InputError
+from torchfjm.errors import FitWarning, InputError
+from torchfjm.folders import Output, locked, remove
 from torchfjm.parallel.cores import sharing_cores
 from torchfjm.report.images import curve_images
 from torchfjm.report.pages import render_report, report_with
-from torchfjm.results.fit import Fit
+from torchfjm.results.fit import Fit, load
+from torchfjm.results.record import Counts, visit_quantiles
 from torchfjm.results.saving import FILE_NAME
-from torchfjm.storage import check_writable, write_text, writing
-from torchfjm.training import slurm
+from torchfjm.storage import check_writable, exists, write_text, writing
 from torchfjm.training.logs import log_images
 
 CONFIG = "config.yaml"
 REPORT = "report.html"
-OWNER = ".slurm_job"
-EVALUATION_OWNER = ".slurm_job_evaluate"
-MARK = "# The resolved config of a torchfjm run.\n"
 TABLES = (
     "coefficients",
     "parameters",
@@ -53,36 +54,35 @@ CONTENTS = (
 )
 
 
-def job_ticket(command: str, config: Config, cohort: Cohort) -> str | None:
-    """What names this SLURM job together with the work that it was given. None outside SLURM."""
-    job = slurm.job_id()
-    if job is None:
-        return None
-    work = config.model_dump_json(include={"model", "fit", "select", "evaluate"}) + cohort.digest()
-    cluster = os.environ.get("SLURM_CLUSTER_NAME", "-")
-    return f"{cluster} {job} {command} {hashlib.sha256(work.encode()).hexdigest()}"
+EVALUATION_TABLES = {"evaluation": "table"} | {x: x for x in ("calibration", "risks", "markers")}
+EVALUATION_PAGE, EVALUATED = "evaluation.html", ".evaluated"
+EVALUATION = (
+    *(f"{x}.csv" for x in EVALUATION_TABLES),
+    EVALUATION_PAGE,
+    EVALUATED,
+    EVALUATION_OWNER,
+)
 
 
-def is_own(folder: Path, ticket: str | None, name: str = OWNER) -> bool:
-    """Whether this job began the same work in `folder` before it was requeued."""
-    if not slurm.was_requeued():
-        return False
-    with writing(folder):
-        try:
-            return ticket in (folder / name).read_text("utf-8", "replace").splitlines()
-        except FileNotFoundError:
-            return False
+def run_in(folder: Path) -> Output:
+    return Output(folder, "run", CONTENTS)
 
 
-def sign(folder: Path, ticket: str | None, name: str = OWNER, keep_others: bool = False) -> None:
-    """Leave `ticket` for `is_own`. Earlier tickets lapse, unless their run is being carried on."""
-    path = folder / name
-    with writing(folder):
-        kept = path.read_text("utf-8", "replace") if keep_others and path.exists() else ""
-        if tickets := sorted({*kept.splitlines(), *filter(None, [ticket])}):
-            write_text(path, "\n".join(tickets) + "\n")
-        else:
-            path.unlink(missing_ok=True)
+def evaluation_in(folder: Path) -> Output:
+    return Output(folder, "evaluation", EVALUATION)
+
+
+def latest(folder: Path) -> Path:
+    """Where the run that was begun last is, which may be one that has yet to replace another."""
+    incoming = run_in(folder).incoming
+    return incoming if exists(incoming / CONFIG) else folder
+
+
+def workplace(folder: Path, resume: bool) -> Path:
+    """Where a run writes. That is `folder` itself only if it would replace nothing there."""
+    run = run_in(folder)
+    carries_on = resume and latest(folder) == folder and FILE_NAME not in run.present
+    return folder if carries_on or not run.present else run.incoming
 
 
 def check_free(folder: Path, resume: bool, overwrite: bool) -> None:
@@ -91,7 +91,7 @@ def check_free(folder: Path, resume: bool, overwrite: bool) -> None:
         raise InputError("--resume and --overwrite contradict each other. Give one.")
     check_writable(folder)
     with writing(folder):
-        taken = [name for name in CONTENTS if name != OWNER and (folder / name).exists()]
+        taken = [name for name in run_in(folder).present if name != OWNER]
         config = folder / CONFIG
         marked = config.is_file() and config.read_bytes().startswith(MARK.encode()[:-1])
     if taken and not marked:
@@ -103,7 +103,7 @@ def check_free(folder: Path, resume: bool, overwrite: bool) -> None:
             f"{folder} already holds a run. Choose another --output, carry on with --resume, or "
             "replace it with --overwrite."
         )
-    if resume and "summary.json" in taken and CHECKPOINT not in taken:
+    if resume and "summary.json" in taken and CHECKPOINT not in taken and latest(folder) == folder:
         raise InputError(
             f"{folder} holds results but no checkpoint to resume from. Choose another --output, "
             "or replace them with --overwrite."
@@ -112,37 +112,67 @@ def check_free(folder: Path, resume: bool, overwrite: bool) -> None:
         check_writable(folder / TENSORBOARD)
 
 
-def claim(folder: Path, config: Config, resume: bool, overwrite: bool, ticket: str | None) -> None:
-    """Take the folder for this run, by writing its config. `ticket` is from `job_ticket`."""
+def claim(folder: Path, work: Path, config: Config, resume: bool, ticket: str | None) -> None:
+    """Begin the run in its `workplace`, by writing its config. Lock `folder` first."""
+    if work != workplace(folder, resume):
+        raise InputError(f"Another command has just changed {folder}. Run this one again.")
+    if not resume or latest(folder) != work:
+        remove(run_in(folder).incoming)
+        with writing(folder):
+            work.mkdir(exist_ok=True)
+            for name in {CHECKPOINT, TENSORBOARD, OWNER} & {*run_in(folder).present * resume}:
+                (shutil.copytree if name == TENSORBOARD else shutil.copy)(
+                    folder / name, work / name
+                )
     # From Python, the trainer's settings may hold objects, which a config cannot.
     plain = {k: v for k, v in config.trainer.items() if _is_plain(v)}
-    values = config.model_copy(update={"trainer": plain}).model_dump(mode="json")
-    text = MARK + dump_yaml(values)
-    with writing(folder):
-        if overwrite:
-            for path in (folder / name for name in CONTENTS):
-                is_tree = path.is_dir() and not path.is_symlink()
-                shutil.rmtree(path) if is_tree else path.unlink(missing_ok=True)
-        folder.mkdir(parents=True, exist_ok=True)
-        if resume:
-            write_text(folder / CONFIG, text)
-        else:
-            _write_new(folder / CONFIG, text)
-    sign(folder, ticket, keep_others=resume)
+    write_text(work / CONFIG, run_config(config.model_copy(update={"trainer": plain}), folder))
+    sign(work, ticket, keep_others=resume)
 
 
-def _write_new(path: Path, text: str) -> None:
-    try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
-        raise InputError(
-            f"Another run has just taken {path.parent}. Give each run its own --output."
-        ) from None
-    try:
-        write_text(path, text)
-    except BaseException:
-        path.unlink()  # an empty config would look like the user's own, and block the folder
-        raise
+def conclude(folder: Path, work: Path, config: Config, cohort: Cohort, overwrite: bool) -> None:
+    """Put a whole run in place. Results of other data or another model go with the old run."""
+    stale = [
+        each
+        for each in map(evaluation_in, (folder, folder / "evaluate"))
+        if EVALUATION_PAGE in each.present
+        and _text(each.folder / EVALUATED) != signature(config, cohort)
+    ]
+    if _text((selected := folder / "select") / CONFIG).startswith(MARK):
+        try:
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                training_cohort(load(selected), cohort)
+        except InputError:
+            stale.append(run_in(selected))
+    for each in stale:
+        if overwrite and work != folder:
+            with (
+                suppress(InputError),
+                nullcontext() if each.folder == folder else locked(each.folder),
+            ):
+                each.remove()
+            with suppress(OSError):
+                each.folder.rmdir()
+        if each.present and (overwrite or work == folder):
+            message = (
+                f"The {each.kind} in {each.folder} is of other data or another model than this run."
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
+    if work != folder:
+        run_in(folder).swap_in()
+
+
+def signature(config: Config, cohort: Cohort) -> str:
+    """Of the data and the model, which an evaluation and a run must share to go together."""
+    fit = config.fit.model_dump_json(include={"method", "e_step"})
+    text = config.model.model_dump_json() + fit + cohort.portable_digest()
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _text(path: Path) -> str:
+    with suppress(OSError):
+        return path.read_text("utf-8", "replace")
+    return ""
 
 
 def _is_plain(value: object) -> bool:
@@ -183,10 +213,29 @@ def write_report(folder: Path, fit: Fit, cohort: Cohort | None) -> None:
     write_text(folder / REPORT, render_report(fit, cohort))
 
 
+def _is_unchanged(fit: Fit, cohort: Cohort) -> bool:
+    record = fit.record
+    if record.digests:
+        return cohort.portable_digest() == record.digests.whole
+    if cohort.digest() == record.data_digest:
+        return True
+    # An earlier release's hash fails on a processor whose logarithms differ in their last bit.
+    known = [record.counts.spreads, record.visit_quantiles, fit.model.covariates.center.tolist()]
+    found = [cohort.spreads, visit_quantiles(cohort), cohort.covariates.mean(0)]
+    return (
+        bool(cohort.schema.transforms)
+        and Counts.of(cohort).events_by_cause == record.counts.events_by_cause
+        and all(
+            len(x) == len(y) and np.allclose(x, y, 1e-12, 1e-12)
+            for x, y in zip(known, found, strict=True)
+        )
+    )
+
+
 def training_cohort(fit: Fit, cohort: Cohort) -> Cohort:
     """The part of `cohort` that `fit` was fitted to, if it is still the same data."""
     cohort = hold_out(cohort, fit.record.fit)[0]
-    if cohort.digest() != fit.record.data_digest:
+    if not _is_unchanged(fit, cohort):
         if cohort.rounded:
             raise InputError(
                 "Either the data have changed, or an earlier version fitted this run and took "

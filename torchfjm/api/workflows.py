@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
@@ -11,6 +12,7 @@ from torchfjm.api.evaluation import Evaluation, evaluate_forecasts
 from torchfjm.api.fitting import Fitting, require_one_process, was_fitted_to
 from torchfjm.api.keywords import Association, FitKeywords, SelectKeywords
 from torchfjm.api.selection import SEARCHED, Selection, select_model
+from torchfjm.api.tickets import is_own, job_ticket
 from torchfjm.config import Config
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.covariates.log_risk import ById
@@ -212,45 +214,57 @@ def run_fit(
     folder = config.output
     if resume and folder is None:
         raise InputError("There is nothing to resume from. Give the run's folder as output.")
-    ticket = run_folder.job_ticket("fit", config, cohort) if folder else None
-    if folder and run_folder.is_own(folder, ticket):
+    if folder is None:
+        fitting = Fitting(cohort, config.model, config.fit, config.trainer)
+        return fitting.run(), fitting.is_first
+    ticket = job_ticket("fit", config, cohort)
+    if is_own(run_folder.latest(folder), ticket):
         # The flags were for what the job first found there. Two steps leave nothing to resume.
         resume = config.fit.method != "two_step"
         overwrite = not resume
-    if folder and not uses_several_processes(config.trainer):
+    if not uses_several_processes(config.trainer):
         run_folder.check_free(folder, resume, overwrite)  # two steps are taken in the set-up
-    fitting = Fitting(cohort, config.model, config.fit, config.trainer, folder, resume)
-    first, refusal = fitting.is_first, None
-    if folder and first:
+    work, source = run_folder.workplace(folder, resume), run_folder.latest(folder)
+    fitting = Fitting(
+        cohort, config.model, config.fit, config.trainer, work, source if resume else None
+    )
+    if not fitting.is_first:
+        return fitting.run(), False
+    with ExitStack() as stack:
+        refusal = None
         try:
             run_folder.check_free(folder, resume, overwrite)
-            run_folder.claim(folder, config, resume, overwrite, ticket)
+            stack.enter_context(run_folder.run_in(folder).locked())
+            run_folder.claim(folder, work, config, resume, ticket)
         except InputError as error:
             refusal = error
-    result = fitting.run(refusal)
-    if folder and first:
-        result.save(folder, overwrite=True)
+        result = fitting.run(refusal)
+        result._write(work)
         show(result)
-        run_folder.write_results(folder, result, fitting.cohort, config.report)
-    return result, first
+        run_folder.write_results(work, result, fitting.cohort, config.report)
+        run_folder.conclude(folder, work, config, cohort, overwrite or source != folder)
+    return result, True
 
 
 @taking_turns()
 def run_selection(cohort: Cohort, config: Config, overwrite: bool) -> Selection:
     """Select, and leave the best fit in the config's folder as a run, with the table."""
-    assert config.output is not None
-    ticket = run_folder.job_ticket("select", config, cohort)
-    overwrite = overwrite or run_folder.is_own(config.output, ticket)
-    run_folder.check_free(config.output, False, overwrite)
-    table, best = select_model(cohort, config)
-    keys = SEARCHED if config.select.associations or config.select.families else SEARCHED[:2]
-    ranks = best.record.model.model_dump(include=set(keys))
-    chosen = config.model_copy(update={"model": config.model.model_copy(update=ranks)})
-    run_folder.claim(config.output, chosen, False, overwrite, ticket)
-    write_csv(table, config.output / "selection.csv")
-    best.save(config.output, overwrite=True)
-    fitted = run_folder.training_cohort(best, cohort)
-    run_folder.write_results(config.output, best, fitted, config.report)
+    folder = config.output
+    assert folder is not None
+    ticket = job_ticket("select", config, cohort)
+    overwrite = overwrite or is_own(run_folder.latest(folder), ticket)
+    with run_folder.run_in(folder).locked():
+        run_folder.check_free(folder, False, overwrite)
+        table, best = select_model(cohort, config)
+        keys = SEARCHED if config.select.associations or config.select.families else SEARCHED[:2]
+        ranks = best.record.model.model_dump(include=set(keys))
+        chosen = config.model_copy(update={"model": config.model.model_copy(update=ranks)})
+        run_folder.claim(folder, work := run_folder.workplace(folder, False), chosen, False, ticket)
+        write_csv(table, work / "selection.csv")
+        best._write(work)
+        fitted = run_folder.training_cohort(best, cohort)
+        run_folder.write_results(work, best, fitted, config.report)
+        run_folder.conclude(folder, work, chosen, cohort, overwrite)
     return Selection(table, best)
 
 

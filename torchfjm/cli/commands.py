@@ -7,8 +7,8 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,19 +16,21 @@ import numpy as np
 import pandas as pd
 
 from torchfjm.cli.starter import guessed_config, guessed_line, starter_config
-from torchfjm.config import Config, dump_yaml, parse_yaml, read_config
+from torchfjm.config import Config, dump_yaml, parse_yaml, read_config, with_files
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
 from torchfjm.data.history import read_history
 from torchfjm.data.layouts.guess import guess_layout
 from torchfjm.data.schema import Schema
 from torchfjm.errors import DataWarning, ExclusionWarning, FitWarning, InputError
+from torchfjm.folders import Output
 from torchfjm.storage import check_writable, exists, replacing, write_text
 
 if TYPE_CHECKING:
     from torchfjm.results.fit import Fit
 
 DONE, NOT_CONVERGED = 0, 3
+FORECASTS = ("survival", "incidence", "states", "recurrences", "outcomes", "levels")
 
 
 def fit(config: Path, overrides: dict[str, str], resume: bool, overwrite: bool) -> int:
@@ -82,8 +84,6 @@ def select(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
 
 def evaluate(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
     settings, folder = _read_settings(config, overrides, "evaluate")
-    names = {"evaluation": "table"} | {x: x for x in ("calibration", "risks", "markers")}
-    page = folder / "evaluation.html"
     check_writable(folder)
     cohort, test = _read_cohort(settings), None
     if settings.evaluate.test:
@@ -94,18 +94,19 @@ def evaluate(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
             cohort.schema, *tests, baseline=settings.evaluate.test_baseline, **keys
         )
 
-    from torchfjm.api.run_folder import EVALUATION_OWNER, is_own, job_ticket, sign
+    from torchfjm.api import run_folder
+    from torchfjm.api.tickets import EVALUATION_OWNER, is_own, job_ticket, sign
     from torchfjm.api.workflows import run_evaluation
     from torchfjm.report import render_evaluation
 
-    ticket = job_ticket("evaluate", settings, cohort)
-    files = [page, *(folder / f"{name}.csv" for name in names)]
-    _refuse_existing(files, overwrite or is_own(folder, ticket, EVALUATION_OWNER))
-    result = run_evaluation(cohort, settings, test)
-    sign(folder, ticket, EVALUATION_OWNER)
-    for name, part in names.items():
-        write_csv(getattr(result, part).assign(converged=result.converged), folder / f"{name}.csv")
-    write_text(page, render_evaluation(result))
+    ticket, output = job_ticket("evaluate", settings, cohort), run_folder.evaluation_in(folder)
+    with _replacing(output, overwrite or is_own(folder, ticket, EVALUATION_OWNER)) as new:
+        result = run_evaluation(cohort, settings, test)
+        sign(new, ticket, EVALUATION_OWNER)
+        for name, part in run_folder.EVALUATION_TABLES.items():
+            write_csv(getattr(result, part).assign(converged=result.converged), new / f"{name}.csv")
+        write_text(new / run_folder.EVALUATION_PAGE, render_evaluation(result))
+        write_text(new / run_folder.EVALUATED, run_folder.signature(settings, cohort))
     print(f"{result.summary()}\n\nThe results are in {folder}")
     return DONE if result.converged else NOT_CONVERGED
 
@@ -135,7 +136,12 @@ def predict(
     kinds = [*["states"] * bool(schema.state_names), *["recurrences"] * schema.recurrent]
     kinds += [*["survival"] * events.can_end, "outcomes", *["incidence"] * (events.n_terminal > 1)]
     kinds += ["levels"] * bool({"bernoulli", "ordinal"} & set(model.record.model.families.values()))
-    _refuse_existing((output / f"{kind}.csv" for kind in kinds), overwrite)
+    forecasts = Output(
+        output,
+        "forecasts",
+        [f"{x}.csv" for x in FORECASTS if x in kinds or _is_forecast(output / f"{x}.csv")],
+    )
+    _refuse_existing((output / name for name in forecasts.names), overwrite)
     keys = {
         key.removeprefix("data."): parse_yaml(text, f"--{key}") for key, text in overrides.items()
     }
@@ -159,32 +165,55 @@ def predict(
             table.insert(
                 3, "label", table.outcome.map(str if original_units else model.schema.label)
             )
-        write_csv(
-            table if model.converged else table.assign(converged=False), output / f"{kind}.csv"
-        )
+    with _replacing(forecasts, overwrite) as new:
+        for kind, table in tables.items():
+            write_csv(
+                table if model.converged else table.assign(converged=False), new / f"{kind}.csv"
+            )
     print(tables[kinds[0]].to_string(index=False, float_format="{:.4g}".format, max_rows=30))
     print(f"\nThe forecasts are in {output}")
     return DONE if model.converged else NOT_CONVERGED
 
 
-def report(run: Path) -> int:
-    from torchfjm.api.run_folder import CONFIG, REPORT, training_cohort, write_report
+def report(run: Path, overrides: dict[str, str]) -> int:
+    from torchfjm.api.run_folder import REPORT, run_in, write_report
     from torchfjm.results.fit import load
 
     model, cohort = load(run), None
     folder = run.parent if run.is_file() else run
     check_writable(folder)
-    try:
-        cohort = training_cohort(model, _read_cohort(read_config(folder / CONFIG)))
-    except InputError as error:
-        if (folder / REPORT).exists():
-            raise InputError(
-                f"The report needs the data, so the old one is kept. {error}"
-            ) from None
-        warnings.warn(f"The figures that need the data are left out. {error}", DataWarning, 1)
-    write_report(folder, model, cohort)
+    with run_in(folder).locked():
+        try:
+            cohort = _data_of_run(model, folder, overrides)
+        except InputError as error:
+            if (folder / REPORT).exists():
+                raise InputError(
+                    f"The report needs the data, so the old one is kept. {error} If they have "
+                    "moved, give --data.path."
+                ) from None
+            warnings.warn(f"The figures that need the data are left out. {error}", DataWarning, 1)
+        write_report(folder, model, cohort)
     print(f"Wrote {folder / REPORT}")
     return DONE if model.converged else NOT_CONVERGED
+
+
+def _data_of_run(model: "Fit", folder: Path, overrides: dict[str, str]) -> Cohort:
+    """From where the config says, or else from the same place in a project that has moved."""
+    from torchfjm.api.run_folder import CONFIG, training_cohort
+
+    def near(file: Path) -> Path:
+        tails = [Path(*file.parts[at:]) for at in range(1, len(file.parts))]
+        tops = (folder.resolve(), *folder.resolve().parents)[:4]
+        return next(filter(os.path.isfile, (top / x for top in tops for x in tails)), file)
+
+    settings = read_config(folder / CONFIG, overrides)
+    try:
+        return training_cohort(model, _read_cohort(settings))
+    except InputError:
+        if not overrides and (moved := with_files(settings, near)) != settings:
+            with suppress(InputError):
+                return training_cohort(model, _read_cohort(moved))
+        raise
 
 
 def simulate(
@@ -194,16 +223,17 @@ def simulate(
 
     if n_outcomes is not None and scenario != "dementia":
         raise InputError(f"{scenario} always has two outcomes. Leave --n-outcomes out.")
-    visits, truth, config = (output / name for name in ("visits.csv", "truth.json", "config.yaml"))
-    _refuse_existing([visits, truth, config], overwrite)
+    visits, truth, config = names = ("visits.csv", "truth.json", "config.yaml")
+    _refuse_existing((output / name for name in names), overwrite)
     sizes = {} if n_outcomes is None else {"n_outcomes": n_outcomes}
     simulation = getattr(scenarios, scenario)(n_subjects, seed=seed, **sizes)
-    with replacing(visits) as temporary:
-        simulation.visits.to_csv(temporary, index=False, float_format="%.10g")
-    write_text(truth, json.dumps(simulation.truth.to_dict(), indent=1) + "\n")
-    keys = {"data": {"path": visits.name, **simulation.columns}, "output": str(output / "run")}
-    write_text(config, "# Simulated data.\n" + dump_yaml(keys))
-    print(f"Simulated {n_subjects:,} subjects. Fit them with: torchfjm fit {config}")
+    keys = {"data": {"path": visits, **simulation.columns}, "output": str(output / "run")}
+    with _replacing(Output(output, "cohort", names), overwrite) as new:
+        with replacing(new / visits) as temporary:
+            simulation.visits.to_csv(temporary, index=False, float_format="%.10g")
+        write_text(new / truth, json.dumps(simulation.truth.to_dict(), indent=1) + "\n")
+        write_text(new / config, "# Simulated data.\n" + dump_yaml(keys))
+    print(f"Simulated {n_subjects:,} subjects. Fit them with: torchfjm fit {output / config}")
     return DONE
 
 
@@ -232,6 +262,13 @@ def _show(result: "Fit") -> None:
         print(result.summary(), flush=True)
 
 
+def _is_forecast(path: Path) -> bool:
+    """Whether `predict` wrote this file. The user's own data may be called recurrences.csv."""
+    with suppress(OSError), path.open("rb") as file:
+        return b"id,landmark," in file.read(30).replace(b'"', b"")
+    return False
+
+
 def _episodes(schema: Schema, path: Path | None, name: str) -> dict[str, Path]:
     """`path` under the key that this model reads it by: transitions or recurrences."""
     if (key := schema.episodes_key) and path:
@@ -254,6 +291,14 @@ def _read_cohort(settings: Config) -> Cohort:
     # Every summary counts the exclusions.
     with warnings.catch_warnings(action="ignore", category=ExclusionWarning):
         return Cohort.from_options(settings.data)
+
+
+@contextmanager
+def _replacing(output: Output, overwrite: bool) -> Iterator[Path]:
+    with output.locked():
+        _refuse_existing((output.folder / name for name in output.names), overwrite)
+        with output.replacing() as new:
+            yield new
 
 
 def _refuse_existing(

@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             output = arguments.pop("output", None)
             overrides |= {} if arguments.pop("report", True) else {"report": "false"}
             arguments["overrides"] = overrides | ({"output": output} if output else {})
-        elif name == "predict" and all(key.startswith("data.") for key in overrides):
+        elif name in ("predict", "report") and all(key.startswith("data.") for key in overrides):
             arguments["overrides"] = overrides
         elif overrides:
             parser.error(f"{name} takes no config keys such as --{next(iter(overrides))}")
@@ -181,9 +181,9 @@ def _make_parser() -> _Parser:
     predict.add_argument(
         "--no-intervals", dest="intervals", action="store_false", help="much faster"
     )
-    add("report", "Write a run's report.html again.").add_argument(
-        "run", type=Path, help="its folder"
-    )
+    report = add("report", "Write a run's report.html again.")
+    report.epilog = "If the data have moved, give keys such as --data.path and --data.subjects."
+    report.add_argument("run", type=Path, help="its folder")
 
     simulate = add(
         "simulate",

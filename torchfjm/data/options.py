@@ -480,11 +480,6 @@ class Layout(Section):
 class DataOptions(Layout, Source):
     """Where the data are, and what their columns mean."""
 
-    def relative_to(self, folder: Path) -> Self:
-        """The same options, with their files looked up from `folder` and made absolute."""
-        found = {key: resolved(getattr(self, key), folder) for key in FILE_KEYS}
-        return self.model_copy(update=found)
-
     @model_validator(mode="after")
     def _check_source(self) -> Self:
         if self.path and self.dataset:

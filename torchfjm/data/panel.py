@@ -124,6 +124,19 @@ class Panel:
             digest.update(array.tobytes())
         return digest.hexdigest()
 
+    def portable_digest(self) -> str:
+        """A `digest` that is the same on a processor whose logarithms differ in their last bit."""
+
+        def rounded(values: Floats) -> Any:
+            return values.astype(np.float32) if self.schema.transforms else values
+
+        changes = self.changes and self.changes._replace(
+            covariates=rounded(self.changes.covariates)
+        )
+        return replace(
+            self, values=rounded(self.values), covariates=rounded(self.covariates), changes=changes
+        ).digest()
+
     def subset(self, subjects: ArrayLike) -> Self:
         """The subjects that a mask or positions choose, in that order and under the same schema.
 

@@ -17,6 +17,7 @@ from torchfjm.errors import FitWarning, InputError, suggest
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.estimation.optimise.criteria import Changes
+from torchfjm.folders import locked
 from torchfjm.nn.joint import JointModel
 from torchfjm.results.curves import as_times
 from torchfjm.results.forecaster import Forecaster
@@ -276,8 +277,8 @@ class Fit(Forecaster):
         Returns:
             A frame with a row for each `check` and what it is `about`, with its `size`, any
             `p_value`, and the `finding` as a sentence. The `flagged` rows come first, grouped by
-            what they are about, and each has a `remedy`. `bears_on_hazard_ratios` says whether that
-            fault would bias those.
+            what they are about, and each has a `remedy`. `bears_on_hazard_ratios` says whether a
+            finding is likely to bias those.
 
         Examples:
             >>> fit.check(cohort).loc[:1, ["check", "about", "flagged"]]
@@ -338,14 +339,24 @@ class Fit(Forecaster):
             >>> torchfjm.load("pbc_model").bic == fit.bic
             True
         """
-        if exists(Path(folder) / FILE_NAME) and not overwrite:
-            raise InputError(
-                f"{folder} already holds a saved model. Choose another folder, or pass "
-                "overwrite=True."
-            )
+        with locked(place := Path(folder)):
+            if exists(place / FILE_NAME) and not overwrite:
+                raise InputError(
+                    f"{folder} already holds a saved model. Choose another folder, or pass "
+                    "overwrite=True."
+                )
+            self._write(place)
+        if (
+            exists(told := place / "summary.txt")
+            and told.read_text("utf-8", "replace").strip() != self.summary().strip()
+        ):
+            message = f"The tables and the report in {folder} are of the model that was replaced."
+            warnings.warn(f"{message} Delete them, or save in another folder.", FitWarning, 2)
+
+    def _write(self, folder: Path) -> None:
         tensors = {f"model.{name}": value for name, value in self.model.state_dict().items()}
         tensors |= {f"covariance_{name}": x for name, x in self._covariance._asdict().items()}
-        write_model(Path(folder), self.record, tensors)
+        write_model(folder, self.record, tensors)
 
     def _notice_changes(self) -> None:
         """The standard errors and the criteria belong to the estimates that the fit ended at."""

@@ -1,5 +1,6 @@
 """Everything about a fit that is not a tensor. It is saved as JSON beside them."""
 
+import numpy as np
 from pydantic import Field
 
 from torchfjm.data.cohort import Cohort
@@ -38,6 +39,10 @@ class Counts(Section):
     @classmethod
     def of(cls, cohort: Cohort) -> "Counts":
         return cls.model_validate(cohort, from_attributes=True)
+
+
+def visit_quantiles(cohort: Cohort) -> list[float]:
+    return np.quantile(cohort.time, (np.arange(50) + 0.5) / 50).tolist()
 
 
 class Record(Section):

@@ -2,6 +2,7 @@
 
 import io
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,17 +25,6 @@ class Resumable(Callback):
         self.path, self.fingerprint = path, fingerprint
         self.saved_at = time.monotonic()
 
-    def restore(self, module: Any) -> None:
-        """Load the checkpoint into `module`, if there is one."""
-        if not (checkpoint := read_checkpoint(self.path)):
-            return
-        if checkpoint["fingerprint"] != self.fingerprint:
-            raise InputError(
-                f"The run in {self.path.parent} had other data or options, so it cannot be "
-                "resumed with these. Restore them, or choose another --output."
-            )
-        module.on_load_checkpoint(checkpoint)
-
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if time.monotonic() - self.saved_at > SECONDS_BETWEEN:
             self._save(trainer, pl_module)
@@ -54,6 +44,18 @@ class Resumable(Callback):
             with replacing(self.path) as temporary:
                 temporary.write_bytes(content.getvalue())
         self.saved_at = time.monotonic()
+
+
+def restore(module: Any, path: Path, fingerprints: Sequence[str]) -> None:
+    """Load the checkpoint into `module`, if there is one. It must have one of the fingerprints."""
+    if not (checkpoint := read_checkpoint(path)):
+        return
+    if checkpoint["fingerprint"] not in fingerprints:
+        raise InputError(
+            f"The run in {path.parent} had other data or options, so it cannot be resumed with "
+            "these. Restore them, or choose another --output."
+        )
+    module.on_load_checkpoint(checkpoint)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import torch
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 
 from torchfjm.data.batch import Batch
+from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.training.data import CohortDataModule
 
@@ -48,15 +49,16 @@ class Provenance:
         for name, value in _options(module).items():
             if stamp["options"].get(name, value) != value:
                 raise _foreign(module, f"another value of {name}")
-        digest = _cohort_digest(module)
-        if digest and stamp["data"] not in (None, digest):
+        cohort = _cohort_of(module)
+        if cohort and stamp["data"] not in (None, cohort.portable_digest(), cohort.digest()):
             raise _foreign(module, "other data")
-        self.data = digest or stamp["data"]
+        self.data = cohort.portable_digest() if cohort else stamp["data"]
 
     def check_batch(self, module: Any, batch: Batch) -> None:
         """Note the data before the first iteration, and refuse them if the state is of others."""
-        digest = _cohort_digest(module) or _batch_digest(module, batch)
-        if self.data not in (None, digest):
+        cohort = _cohort_of(module)
+        digest = cohort.portable_digest() if cohort else _batch_digest(module, batch)
+        if self.data not in (None, digest) and not (cohort and self.data == cohort.digest()):
             raise _foreign(module, "other data")
         self.data = digest
 
@@ -83,9 +85,9 @@ def _same_frame(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
     return True
 
 
-def _cohort_digest(module: Any) -> str | None:
+def _cohort_of(module: Any) -> Cohort | None:
     data = getattr(module._trainer, "datamodule", None)
-    return data.cohort.digest() if isinstance(data, CohortDataModule) else None
+    return data.cohort if isinstance(data, CohortDataModule) else None
 
 
 def _batch_digest(module: Any, batch: Batch) -> str:

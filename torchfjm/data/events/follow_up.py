@@ -103,7 +103,7 @@ def _read_ends(
         ends = {"duration": _last(records, records.visits.subject, time)}
         records.drop_subjects(np.isnan(ends["duration"]), f"missing {options.time}")
     if not (name := options.event):
-        events = np.isfinite(ends["duration"]) * 1.0 if options.event_after else cause * 1.0
+        events = (np.isfinite(ends["duration"]) & bool(options.event_after)).astype(float)
     elif rows is not None and records.episodes and name in records.episodes.table:
         events = _on_last_rows(records, rows, event_causes(records, records.episodes, name))
     elif not options.start_stop:

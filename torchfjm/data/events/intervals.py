@@ -13,10 +13,11 @@ def open_intervals(
     """The bounds (subject), where the data leave some of them open as R's `interval2` does.
 
     A censored subject with no upper bound is censored at the lower one. In such data, an event with
-    no lower bound came at any time before the upper one.
+    no lower bound came at any time before the upper one, unless there are causes, of which some
+    may have exact times.
     """
     is_open = np.isnan(duration) & ~np.isnan(after) & (events == 0)
-    if is_open.any() or not records.options.event:
+    if (is_open.any() and not records.options.causes) or not records.options.event:
         after = np.where(np.isnan(after) & (events > 0), -np.inf, after)
     return after, np.where(is_open, after, duration)
 

@@ -81,7 +81,7 @@ def _cells(column: Item, name: str) -> Any:
         zone = next(iter(column.get("tzone")), "") or tzlocal()
         return pd.to_datetime(moments, unit="s", utc=True).tz_convert(zone).tz_localize(None)
     if column.kind == LOGICAL:
-        return np.where(np.isnan(values), None, values != 0)  # type: ignore[call-overload]
+        return np.where(np.isnan(values), None, values != 0)
     missing = np.isin(values, column.get("na_values"))  # SPSS's own codes, which haven keeps
     if limits := column.get("na_range"):
         missing |= (limits[0] <= values) & (values <= limits[1])

@@ -16,7 +16,7 @@ from torchfjm.data.reading.outcomes import codes_named_missing
 from torchfjm.data.reading.records import Records
 from torchfjm.data.schema import Schema
 
-MOST_CODES = 12
+MOST_CODES, LEAST_CELLS = 12, 20
 FAR = 3
 """Across a gap of this many times the others' range, any value is suspect."""
 _USUAL = np.array(
@@ -43,7 +43,9 @@ def looks_like_code(values: Floats) -> Mask:
 
 def find_suspects(distinct: Floats, counts: Indices, scaled: Floats) -> Suspects:
     """Among a column's sorted values as recorded. `scaled` are the same on the model's scale."""
-    coded = np.zeros(len(distinct), bool)
+    if counts.sum() < LEAST_CELLS:
+        return Suspects(distinct[:0], distinct[:0], distinct[0], distinct[-1])
+    coded = _below_zero(distinct, counts)
     for side in (1, -1, 1):  # a code at either end hides those at the other
         rest = np.flatnonzero(~coded)[::side]
         coded[rest] = _beyond_a_gap(distinct[rest], counts[rest])

@@ -24,6 +24,8 @@ Digest = list[float]
 class Digests(Section):
     """Each is the same whatever the units, the transforms, and the labels of causes and strata."""
 
+    whole: str
+    """Unlike the rest, this changes with anything that a fit reads."""
     follow_up: Digest
     strata: Digest
     outcomes: dict[str, Digest]
@@ -71,6 +73,7 @@ class Digests(Section):
         # Only the first values, since another covariate's changes would add rows to these.
         first = zip(schema.term_labels, cohort.covariates.T, strict=True)
         return cls(
+            whole=cohort.portable_digest(),
             follow_up=follow_up,
             strata=[] if cohort.stratum is None else by_group(spells, cohort.stratum),
             outcomes=outcomes,

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def screen_training(cohort: "Cohort") -> tuple[Schema, list[str]]:
     """The cohort's schema with its ranges and its timing, and the doubts about its values."""
-    schema, ranges, doubts = cohort.schema, {}, []
+    schema, ranges, doubts = cohort.schema, {}, list[str]()
     for column in numeric_columns(cohort):
         ranges[column.name], found = measure(column, schema)
         doubts += found or doubt_carried_forward(column, schema)

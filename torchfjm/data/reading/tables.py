@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 from torchfjm.data.formats.files import Data, read_table
@@ -82,7 +83,7 @@ def request_for(
     split = {name: table_and_column(name) for name in (*required, *optional)}
     aliases = {name: column for name, (table, column) in split.items() if table == role}
     sheet = getattr(options, key)
-    keep_na = any("NA" in listed for listed in (*options.levels.values(), *options.where.values()))
+    keep_na = "NA" in chain(*options.levels.values(), *options.where.values())
     return Request(
         required, optional, sheet, f"data.{key}", options.encoding, aliases, keep_na=keep_na
     )

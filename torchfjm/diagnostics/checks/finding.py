@@ -10,14 +10,15 @@ import pandas as pd
 FALSE_ALARMS = 0.02
 """The most often that a right model has any finding by chance. Each test gets an equal share."""
 COLUMNS = ["check", "about", "size", "p_value", "flagged", "finding", "remedy"]
-OF_THE_HAZARD = ("proportional hazards", "events by risk")
+OF_THE_HAZARD = ("proportional hazards", "events by risk", "events over time")
 OF_THE_CURVES = (
     "serial correlation",
     "pile-up at a bound",
     "few distinct values",
+    "overdispersion",
     "missing-value codes",
 )
-"""These faults bend a marker's curves, and so its hazard ratios if it has any."""
+"""These faults bend a marker's curves, and so any hazard ratios of it. So does a wrong scale."""
 
 
 class Check(NamedTuple):
@@ -46,9 +47,11 @@ def as_table(checks: Sequence[Check], in_hazard: Collection[str] = ()) -> pd.Dat
     table["remedy"] = [
         x.remedy() if flagged else "" for x, flagged in zip(checks, table.flagged, strict=True)
     ]
-    table["bears_on_hazard_ratios"] = table.check.isin(OF_THE_HAZARD) | (
-        table.check.isin(OF_THE_CURVES) & table.about.isin(in_hazard)
+    bends = table.check.isin(OF_THE_CURVES) | np.array(
+        ["data.transforms" in x for x in table.remedy], bool
     )
+    bears = table.check.isin(OF_THE_HAZARD) | (bends & table.about.isin(in_hazard))
+    table["bears_on_hazard_ratios"] = table.flagged & bears
     order = np.lexsort((pd.factorize(table.about)[0], ~table.flagged))
     return table.iloc[order].reset_index(drop=True)
 
