@@ -23,7 +23,7 @@ def follow(remedies: Iterable[str], data: Keys, options: Keys) -> tuple[Keys, Ke
     data, options = dict(data), dict(options)
     for text in dict.fromkeys(remedies):
         for section, key, written in re.findall(
-            r"[Ss]et (\w+)\.(\w+): (\{.*?\}|\[.*?\]|\w+)", text
+            r"(?:[Ss]et|[Uu]se) (\w+)\.(\w+): (\{.*?\}|\[.*?\]|\w+)", text
         ):
             keys, value = data if section == "data" else options, yaml.safe_load(written)
             keys[key] = keys.get(key, {}) | value if isinstance(value, dict) else value

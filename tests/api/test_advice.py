@@ -34,7 +34,7 @@ OUTLIER = VISITS.assign(adas13=VISITS.adas13.abs().mask(VISITS.index == 7, 1e9))
         (GAP, {}, {"kind": "pfl", "smoothing": 0}, "no visit between", "smoothing"),
         (FEW_EVENTS, {}, {"association": "shared"}, "only 3 events", "association"),
         (FEW_EVENTS, {}, {"kind": "linear"}, "only 3 events", "association"),
-        (OUTLIER, {"transforms": {"adas13": "sqrt"}}, {}, "dominate the fit", "transforms"),
+        (OUTLIER, {"transforms": {"adas13": "sqrt"}}, {}, "spoils the estimates", "transforms"),
     ],
 )
 def test_no_warning_advises_a_key_that_is_ignored_or_set_already(
@@ -54,9 +54,9 @@ def remedies_for(cohort, **options):
 def test_a_remedy_is_offered_only_where_the_fit_would_take_it(pbc):
     intervals = remedies_for(torchfjm.simulate.extended("intervals", 60).cohort())
     assert intervals.baseline("breslow") is None
-    assert intervals.baseline("weibull") == "set model.baseline: weibull"
+    assert intervals.baseline("weibull") == "use model.baseline: weibull"
     lines = remedies_for(pbc, kind="linear", families={"albumin": "student"})
-    assert (lines.lower_ranks(), lines.richer_curves()) == (None, "set model.kind: mfmm")
+    assert (lines.lower_ranks(), lines.richer_curves()) == (None, "use model.kind: mfmm")
     assert lines.family("albumin", "student") is lines.serial("albumin") is None
     assert lines.stricter_stop() is None
     assert "tolerance" in remedies_for(pbc, tolerance=1).stricter_stop()

@@ -105,7 +105,7 @@ def test_resuming_gives_the_unbroken_result(pbc, plain, tmp_path):
             torchfjm.fit(pbc, **LINES, output=tmp_path, resume=True, trainer=trainer)
     with torch.device("meta"):  # which shows up any tensor made on the default device
         fitting = torchfjm.api.fitting.Fitting(
-            pbc, *torchfjm.options.split_options(LINES), {"accelerator": "cpu"}, tmp_path, True
+            pbc, *torchfjm.options.split_options(LINES), {"accelerator": "cpu"}, tmp_path, tmp_path
         )
         resumed = fitting.run()
     assert resumed.history.equals(plain.history)

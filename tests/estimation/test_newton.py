@@ -73,7 +73,7 @@ def test_resuming_among_its_steps_gives_the_unbroken_result(pbc, hand_over, tmp_
     assert len(torch.load(tmp_path / "checkpoint.pt")["em"]["ascent"]["history"]) > 0
     with torch.device("meta"):  # which shows up any tensor made on the default device
         fitting = Fitting(
-            pbc, ModelOptions(), FitOptions(), {"accelerator": "cpu"}, tmp_path, resume=True
+            pbc, ModelOptions(), FitOptions(), {"accelerator": "cpu"}, tmp_path, resume=tmp_path
         )
         assert fitting.run().to_dict() == unbroken.to_dict()
 

@@ -49,7 +49,11 @@ def test_the_report_holds_the_numbers_and_loads_nothing(pbc):
     page = Page(html)
     assert page.after("age", 5) == ["0.0586", "0.0135", "1.06", "1.03 to 1.09", "<0.001"]
     assert {"mean/albumin", "survival/sex", "calibration/event/2/3"} <= page.images.keys()
-    assert page.texts.index("Warnings") < page.texts.index("heavy tails") < page.texts.index("age")
+    assert (
+        page.texts.index("Warnings")
+        < page.texts.index("albumin: heavy tails, skew")
+        < page.texts.index("age")
+    )
     assert html.index("excess kurtosis") < html.index("Data and model")
     assert not re.search(r'href=|src="(?!data:)|url\(|<script', html)
 

@@ -156,7 +156,7 @@ class Remedies:
     def _set(self, **changes: Any) -> Remedy:
         """The first of these keys of `model` is the user's to set. Any others follow from it."""
         key, value = next(iter(changes.items()))
-        text = f"set model.{key}: {value}".replace("'", "")
+        text = f"use model.{key}: {value}".replace("'", "")
         return None if getattr(self.model, key) == value else self._offer(text, changes)
 
     def _offer(self, text: str, changes: Mapping[str, Any], data: Mapping[str, Any] = {}) -> Remedy:

@@ -135,7 +135,9 @@ def _findings(checks: pd.DataFrame) -> Html:
     for about, own in found.groupby("about", sort=False):
         bearing = ", ".join(own.check[own.bears_on_hazard_ratios])
         texts = (" ".join(dict.fromkeys(own[column])) for column in ("finding", "remedy"))
-        rows.append([str(about), *texts, f"yes: {bearing}" if bearing else "little"])
+        rows.append(
+            [f"{about}: {', '.join(own.check)}", *texts, f"yes: {bearing}" if bearing else "little"]
+        )
     kinds = ", ".join(sorted(set(checks.check)))
     verdict = f"{len(found)} found something" if len(found) else "none found anything"
     text = f"Of {len(checks)} checks, {verdict}. They cover: {kinds}."

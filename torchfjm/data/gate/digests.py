@@ -30,7 +30,7 @@ class Digests(Section):
     strata: Digest
     outcomes: dict[str, Digest]
     terms: dict[str, Digest]
-    """After any transform."""
+    """After any transform, and without the terms that depend on a spline's knots."""
     spreads: dict[str, float]
     """Each outcome's standard deviation as recorded, which shows its unit."""
     log_jacobian: float | None
@@ -77,7 +77,11 @@ class Digests(Section):
             follow_up=follow_up,
             strata=[] if cohort.stratum is None else by_group(spells, cohort.stratum),
             outcomes=outcomes,
-            terms={name: of_values(everybody, 0 * end, values) for name, values in first},
+            terms={
+                name: of_values(everybody, 0 * end, values)
+                for name, values in first
+                if "_spline_" not in name
+            },
             spreads=spreads,
             log_jacobian=log_jacobian if np.isfinite(log_jacobian) else None,
         )
