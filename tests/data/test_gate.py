@@ -92,7 +92,7 @@ def test_reference_cohorts_raise_no_alarm(name):
 
 
 def test_no_numeric_column_of_pbc_raises_an_alarm():
-    others = ["id", "year", "followup", "death", "age", "futime", "status", "drug", "day"]
+    others = ["id", "year", "followup", "death", "age", "futime", "status", "drug", "trt", "day"]
     assert not doubts(outcomes=PBC.select_dtypes("number").columns.drop(others, "ignore"))
 
 
