@@ -10,6 +10,7 @@ import pytest
 import torchfjm
 from tests import cohorts
 from torchfjm.data.gate.codes import find_suspects
+from torchfjm.data.gate.digests import Digests, same
 from torchfjm.data.gate.overlap import count_seen
 from torchfjm.errors import ExclusionWarning
 
@@ -202,3 +203,59 @@ FOUR = [1, 2, 6, 7], [1, 1, 0, 0], [0.9, 0.3, 0.4, 0.1]
 def test_a_small_slip_gets_a_message(fit, call, words):
     with pytest.raises(torchfjm.InputError, match=words):
         call(fit)
+
+
+def test_with_no_landmark_any_event_that_a_history_shows_is_past(fit):
+    dead = PATIENT.assign(followup=7.0, death=1)
+    assert "already has the event" in told(fit.scores, dead)
+    assert not told(fit.scores, dead, 4)
+
+
+def test_one_patient_in_months_is_named_among_many(fit):
+    early = cohorts.frame("pbc3").query("id <= 40 and year < 1.1")
+    mixed = early.assign(year=early.year.mask(early.id == 21, early.year * 12))
+    assert "visits of subject 21 are all over" in told(fit.scores, mixed, 1)
+
+
+def test_a_strong_power_does_not_hide_a_far_value():
+    keys = KEYS | {"outcomes": ["protime"], "transforms": {"protime": -2}}
+    schema = torchfjm.Cohort.from_frame(PBC, **keys).schema
+    patient = PBC.query("id == 2")
+    far = patient.assign(protime=patient.protime.mask(patient.year == 0, 999))
+    assert "has protime 999" in told(torchfjm.Cohort.from_schema, schema, far)
+
+
+def test_a_ceiling_is_no_code_but_a_run_of_codes_past_a_short_gap_is():
+    rng = np.random.default_rng(0)
+    assert not codes_in(rng.normal(80, 18, 2000).clip(max=99).round(1))
+    score = rng.gamma(3, 8, 300).round().clip(0, 70)
+    assert codes_in(np.append(score, [95, 96, 97, 98] * 3)) == [95, 96, 97, 98]
+
+
+def test_one_blank_duration_does_not_make_exact_events_left_censored():
+    visits = PBC.assign(after=PBC.followup.where(PBC.death == 0))
+    visits.loc[visits.id == 2, "followup"] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        cohort = torchfjm.Cohort.from_frame(visits, **KEYS, event_after="after")
+    assert cohort.event_after is None or (cohort.event_after == cohort.duration).all()
+    with pytest.raises(torchfjm.InputError, match="who had the event"):
+        doubts(PBC.assign(after=PBC.followup / 2), event=None, event_after="after")
+
+
+def test_a_minus_sign_is_not_a_spelling():
+    visits = PBC.assign(day=np.where(PBC.id % 2, "Day -1", "Day 1"))
+    with warnings.catch_warnings(action="ignore"):
+        assert (
+            torchfjm.Cohort.from_frame(visits, **KEYS, where={"day": ["Day 1"]}).n_subjects == 156
+        )
+
+
+def test_digests_see_when_a_covariate_changes():
+    def terms(start, *more):
+        visits = PBC.assign(x=(PBC.year > start) * (PBC.id % 2), y=PBC.year > 3)
+        keys = KEYS | {"covariates": ["x", *more], "time_varying": ["x", *more]}
+        with warnings.catch_warnings(action="ignore"):
+            return Digests.of(torchfjm.Cohort.from_frame(visits, **keys)).terms["x"]
+
+    assert same(terms(1), terms(1, "y"))
+    assert not same(terms(1), terms(2))

@@ -4,6 +4,7 @@ import hashlib
 import json
 import shutil
 import warnings
+from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,7 @@ CONTENTS = (
 )
 
 
+FORECASTS = ("survival", "incidence", "states", "recurrences", "outcomes", "levels")
 EVALUATION_TABLES = {"evaluation": "table"} | {x: x for x in ("calibration", "risks", "markers")}
 EVALUATION_PAGE, EVALUATED = "evaluation.html", ".evaluated"
 EVALUATION = (
@@ -70,6 +72,18 @@ def run_in(folder: Path) -> Output:
 
 def evaluation_in(folder: Path) -> Output:
     return Output(folder, "evaluation", EVALUATION)
+
+
+def forecasts_in(folder: Path, kinds: Sequence[str] = ()) -> Output:
+    """Those of these `kinds`, and any that are there. The user may have a recurrences.csv too."""
+
+    def is_forecast(path: Path) -> bool:
+        with suppress(OSError), path.open("rb") as file:
+            return b"id,landmark," in file.read(30).replace(b'"', b"")
+        return False
+
+    names = [f"{x}.csv" for x in FORECASTS if x in kinds or is_forecast(folder / f"{x}.csv")]
+    return Output(folder, "forecast", names)
 
 
 def latest(folder: Path) -> Path:
@@ -132,19 +146,24 @@ def claim(folder: Path, work: Path, config: Config, resume: bool, ticket: str | 
 
 def conclude(folder: Path, work: Path, config: Config, cohort: Cohort, overwrite: bool) -> None:
     """Put a whole run in place. Results of other data or another model go with the old run."""
-    stale = [
-        each
-        for each in map(evaluation_in, (folder, folder / "evaluate"))
-        if EVALUATION_PAGE in each.present
-        and _text(each.folder / EVALUATED) != signature(config, cohort)
-    ]
+    stale, doubtful = [], []
+    for each in map(evaluation_in, (folder, folder / "evaluate")):
+        signed = _text(each.folder / EVALUATED)  # which an earlier release did not write
+        if EVALUATION_PAGE in each.present and signed != signature(config, cohort):
+            (stale if signed else doubtful).append(each)
+    if work != folder:
+        stale.append(forecasts_in(folder))
+        doubtful += [forecasts_in(x) for x in sorted(folder.iterdir()) if x.is_dir()]
+    for each in (x for x in doubtful if x.present and (overwrite or work == folder)):
+        message = f"The {each.kind} in {each.folder} may be of an earlier run. If so, repeat it."
+        warnings.warn(message, FitWarning, stacklevel=2)
     if _text((selected := folder / "select") / CONFIG).startswith(MARK):
         try:
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 training_cohort(load(selected), cohort)
         except InputError:
             stale.append(run_in(selected))
-    for each in stale:
+    for each in (x for x in stale if x.present):
         if overwrite and work != folder:
             with (
                 suppress(InputError),

@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     from torchfjm.results.fit import Fit
 
 DONE, NOT_CONVERGED = 0, 3
-FORECASTS = ("survival", "incidence", "states", "recurrences", "outcomes", "levels")
 
 
 def fit(config: Path, overrides: dict[str, str], resume: bool, overwrite: bool) -> int:
@@ -126,6 +125,7 @@ def predict(
     overrides: dict[str, str],
     overwrite: bool,
 ) -> int:
+    from torchfjm.api.run_folder import forecasts_in
     from torchfjm.results.fit import load
     from torchfjm.results.query import last_visits
 
@@ -136,11 +136,7 @@ def predict(
     kinds = [*["states"] * bool(schema.state_names), *["recurrences"] * schema.recurrent]
     kinds += [*["survival"] * events.can_end, "outcomes", *["incidence"] * (events.n_terminal > 1)]
     kinds += ["levels"] * bool({"bernoulli", "ordinal"} & set(model.record.model.families.values()))
-    forecasts = Output(
-        output,
-        "forecasts",
-        [f"{x}.csv" for x in FORECASTS if x in kinds or _is_forecast(output / f"{x}.csv")],
-    )
+    forecasts = forecasts_in(output, kinds)
     _refuse_existing((output / name for name in forecasts.names), overwrite)
     keys = {
         key.removeprefix("data."): parse_yaml(text, f"--{key}") for key, text in overrides.items()
@@ -179,10 +175,10 @@ def report(run: Path, overrides: dict[str, str]) -> int:
     from torchfjm.api.run_folder import REPORT, run_in, write_report
     from torchfjm.results.fit import load
 
-    model, cohort = load(run), None
     folder = run.parent if run.is_file() else run
     check_writable(folder)
     with run_in(folder).locked():
+        model, cohort = load(run), None
         try:
             cohort = _data_of_run(model, folder, overrides)
         except InputError as error:
@@ -260,13 +256,6 @@ def _show(result: "Fit") -> None:
     """Print the summary. A closed pipe, as after `head`, must not stop the run being written."""
     with suppress(BrokenPipeError):
         print(result.summary(), flush=True)
-
-
-def _is_forecast(path: Path) -> bool:
-    """Whether `predict` wrote this file. The user's own data may be called recurrences.csv."""
-    with suppress(OSError), path.open("rb") as file:
-        return b"id,landmark," in file.read(30).replace(b'"', b"")
-    return False
 
 
 def _episodes(schema: Schema, path: Path | None, name: str) -> dict[str, Path]:

@@ -117,7 +117,11 @@ class Schema(Layout):
                     "The model's unit of time is not known, so data.recorded_unit cannot be "
                     f"converted to it. Give the times in the unit of its {self.time!r}."
                 )
-        return DataOptions.parse({**_layout_of(self), **keys}, "data")
+        options = DataOptions.parse({**_layout_of(self), **keys}, "data")
+        if self.strata and "NA" in self.stratum_names:  # which is otherwise read as missing
+            levels = options.levels | {self.strata: self.stratum_names}
+            return options.model_copy(update={"levels": levels})
+        return options
 
     def require_table(self, given: str | None) -> None:
         """Refuse subjects whose table of episodes, if any, is not of the training data's kind."""

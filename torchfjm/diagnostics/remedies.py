@@ -45,7 +45,9 @@ class Remedies:
 
     def richer_curves(self) -> Remedy:
         if not self.model.has_splines:
-            return self._set(kind="mfmm", n_basis="auto", smoothing="auto", specific_rank=1)
+            rank = int(len(self.cohort.schema.outcomes) > 1)
+            text = self._set(kind="mfmm", n_basis="auto", smoothing="auto", specific_rank=rank)
+            return text and text + " with model.specific_rank: 0" * (not rank)
         has_specific = "specific_rank" in self.model.traits.rank_keys and self.model.specific_rank
         key = "specific_rank" if has_specific else "shared_rank"
         return self._set(**{key: 1 + getattr(self.model, key)})

@@ -146,15 +146,19 @@ def make_query(
         _warn(f"{problem} A cohort's covariates count as known at baseline, so it is used")
     earlier = panel.until(landmarks)
     check_values(earlier, model.mfmm.family.each)
-    screen(model, schema, panel, landmarks)
+    screen(model, schema, panel, landmarks, landmark is None and not isinstance(panel, Cohort))
     return Query(earlier, landmarks)
 
 
 def screen(
-    model: JointModel, schema: Schema, panel: Panel, landmarks: np.ndarray | None = None
+    model: JointModel,
+    schema: Schema,
+    panel: Panel,
+    landmarks: np.ndarray | None = None,
+    now: bool = False,
 ) -> None:
     """Pass the subjects through the gate, and warn of what it finds."""
-    for doubt in screen_new(panel, with_ranges(model, schema), landmarks):
+    for doubt in screen_new(panel, with_ranges(model, schema), landmarks, now):
         warnings.warn(doubt, NewSubjectsWarning, stacklevel=5)
 
 

@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchfjm.data.formats.display import Display
 from torchfjm.data.overview import event_coding, term_notes, wrap
+from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.families.discrete import Bernoulli
 from torchfjm.nn.families.measurements import FAMILIES
 from torchfjm.nn.families.serial import SerialGaussian
@@ -262,6 +264,9 @@ def readable_tables(
     at_average = ", at average covariates" * bool(has_lines and record.model.mean_covariates)
     tables = {
         "Hazard": _ratios(record, coefficients, digits),
+        "Hazard, for one standard deviation of a column under its power": _ratios(
+            record, _per_deviation(record, coefficients), digits
+        ),
         TOTALS: _ratios(record, totals, digits),
         "Weibull baseline (standard error)": shapes,
         f"Outcomes{at_average} (standard error)": outcomes,
@@ -270,6 +275,18 @@ def readable_tables(
         "Components (standard error)": components,
     }
     return {title: rows for title, rows in tables.items() if len(rows) > 1}
+
+
+def _per_deviation(record: Record, coefficients: pd.DataFrame) -> pd.DataFrame:
+    """One unit under a Box-Cox power can be so far beyond the data that its ratio overflows."""
+    schema, sizes = record.data, {}
+    for name, power in schema.transforms.items():
+        if not isinstance(power, str) and name in schema.ranges:
+            sizes |= dict.fromkeys([name, f"{name}_value"], schema.ranges[name].sd)
+    size = coefficients.index.map(lambda term: sizes.get(term.rpartition(":")[2], math.nan))
+    estimate, error = (coefficients.iloc[:, at] * size for at in (0, 1))
+    ratios = [np.exp(estimate + sign * Z_95 * error) for sign in (0, -1, 1)]
+    return pd.concat([estimate, error, *ratios, coefficients.iloc[:, -1]], axis=1)[size.notna()]
 
 
 def _ratios(record: Record, coefficients: pd.DataFrame, digits: int) -> list[list[str]]:

@@ -89,7 +89,10 @@ def position_of(label: str, levels: Sequence[str]) -> int | None:
 def squashed(label: str) -> str:
     """A label without what typing varies: case, width, spacing, quotes and a closing stop."""
     text = unicodedata.normalize("NFKC", label).casefold().strip(" '\"").rstrip(".,;:。")
-    text = re.sub(r"(?<=[^\W\d])[-_ ]+(?=\w)|(?<=\d)[_ ]+(?=[^\W\d])|[\ufeff\u200b]", "", text)
+    text = re.sub(r"(?<=[_ ])-(?=\d)", "\u2212", text)  # as in "Day -1"
+    text = re.sub(
+        r"(?<=[^\W\d])[-_ ]+(?=[\w\u2212])|(?<=\d)[_ ]+(?=[^\W\d])|[\ufeff\u200b]", "", text
+    )
     return text.strip() or label
 
 

@@ -12,13 +12,25 @@ def open_intervals(
 ) -> tuple[Floats, Floats]:
     """The bounds (subject), where the data leave some of them open as R's `interval2` does.
 
-    A censored subject with no upper bound is censored at the lower one. In such data, an event with
+    A censored subject with no upper bound is censored at the lower one. If most are, an event with
     no lower bound came at any time before the upper one, unless there are causes, of which some
     may have exact times.
     """
+    options, kept = records.options, records.ledger.kept
     is_open = np.isnan(duration) & ~np.isnan(after) & (events == 0)
-    if (is_open.any() and not records.options.causes) or not records.options.event:
-        after = np.where(np.isnan(after) & (events > 0), -np.inf, after)
+    if not options.event and kept.sum() >= 20 and not (events == 0).any():
+        raise InputError(
+            f"Without data.event, a subject is censored only if their {options.duration!r} is "
+            "blank or Inf, and nobody's is. Name the column that says who had the event."
+        )
+    if not options.event or (2 * is_open.sum() > (events == 0).sum() and not options.causes):
+        unbounded = np.isnan(after) & (events > 0)
+        records.ledger.note_rows(
+            np.flatnonzero(unbounded & kept),
+            f"an event with no {options.event_after}",
+            f"it came at any time before its {options.duration}",
+        )
+        after = np.where(unbounded, -np.inf, after)
     return after, np.where(is_open, after, duration)
 
 

@@ -17,12 +17,20 @@ from torchfjm.data.formats.table import Table
 from torchfjm.errors import InputError
 
 SUFFIXES = (".rds", ".rda", ".rdata")
+DEEPEST = 20
 
 
 def read_r_data(path: Path, request: Request) -> Table:
     """The requested columns, from the data frame that has them. Nothing else is converted."""
     stored = r_stream.unserialize(path.read_bytes(), request.encoding or "utf-8")
-    if not (frames := dict(_frames(stored, path.stem))):
+    frames: dict[str, Item] = {}
+    found = sorted(_frames(stored, ()), key=lambda x: (x[0], len(x[1])))
+    for in_model, names, item in found:
+        name, whole = (path.stem, *names)[-1], "$".join(names)
+        # A fitted model's copy of its data is read only if it is asked for, or there is no other.
+        if in_model == found[0][0] or request.sheet in {name, whole} - {*frames}:
+            frames.setdefault(whole if name in frames or whole == request.sheet else name, item)
+    if not frames:
         raise InputError(f"{path.name} holds no data frame. In R, save one with saveRDS().")
 
     def merit(name: str) -> int:
@@ -46,16 +54,18 @@ def read_r_data(path: Path, request: Request) -> Table:
     )
 
 
-def _frames(item: Item, name: str) -> Iterator[tuple[str, Item]]:
-    """The data frames in an R object by name, including those inside lists."""
+def _frames(
+    item: Item, names: tuple[str, ...], in_model: bool = False
+) -> Iterator[tuple[bool, tuple[str, ...], Item]]:
+    """Each data frame in an R object: whether a list with a class holds it, and the way to it."""
     if item.kind == LIST and "data.frame" in item.get("class"):
-        yield name, item
-    elif item.kind in (PAIRS, LIST):
+        yield in_model, names, item
+    elif item.kind in (PAIRS, LIST) and len(names) < DEEPEST:
         parts = item.read()
         for own, part in (
             parts if item.kind == PAIRS else zip(item.get("names"), parts, strict=False)
         ):
-            yield from _frames(part, str(own))
+            yield from _frames(part, (*names, str(own)), in_model or bool(item.get("class")))
 
 
 def _cells(column: Item, name: str) -> Any:

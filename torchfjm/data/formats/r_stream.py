@@ -9,6 +9,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import sys
 from collections.abc import Callable
 from struct import Struct
 from typing import Any, NamedTuple
@@ -52,7 +53,12 @@ def unserialize(content: bytes, encoding: str) -> Item:
     stream = (_Text if form == b"A" else _Stream)(content, at + 2, form != b"B", encoding)
     if stream.numbers("i4", 3)[0] == 3:
         stream.text(stream.integer())  # the writer's own encoding
-    return stream.item()
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 100_000))  # A long formula or a dendrogram is that deep.
+    try:
+        return stream.item()
+    finally:
+        sys.setrecursionlimit(limit)
 
 
 def _of(kind: int, value: Any = ()) -> Item:

@@ -20,7 +20,7 @@ MOST_CODES, LEAST_CELLS = 12, 20
 FAR = 3
 """Across a gap of this many times the others' range, any value is suspect."""
 _USUAL = np.array(
-    [7, 8, 9, *range(90, 100), 4.4]
+    [7, 8, 9, *range(91, 100), 4.4]
     + [float(x * n + end) for x in "6789" for n in range(2, 10) for end in ["", *"0123456789"]]
     + [float(f"{x * n}.{x * places}") for x in "89" for n in range(1, 6) for places in (1, 2, 3)]
 )
@@ -69,13 +69,14 @@ def _beyond_a_gap(values: Floats, counts: Indices) -> Mask:
         width = abs(values[at] - values[at - 1]) / abs(values[at - 1] - values[0])
         # The second bound is twice the mean step, for when there are only a few other values.
         if (
-            width < 0.5
+            width < 0.25
             or width <= 2 / (at - 1)
             or (outer := counts[at:]).sum() > 0.9 * counts.sum()
         ):
             continue
         usual = looks_like_code(values[at:]) | ((values[at:] == 0) & (at >= 15))
-        needed = 2 if outer.sum() < 3 else 0.75 if at < 10 else 0.5
+        is_run = usual.all() and len(outer) > 1 and outer.sum() >= 5 and at >= 20
+        needed = 0.25 if is_run else 2 if outer.sum() < 3 else 0.75 if at < 10 else 0.5
         if width >= needed and outer[usual].sum() >= 0.8 * outer.sum():
             return np.append(np.zeros(at, bool), usual)
         if width >= 1 and at >= 10 and len(outer) <= 3 and outer.min() >= 3:
@@ -92,6 +93,9 @@ def _below_zero(values: Floats, counts: Indices) -> Mask:
         for at in np.flatnonzero(steps > 1.5) + 1:
             found[:at] |= counts[:at].max() >= 3 or (steps[at - 1] > 6 and at == n_negative)
         found[:n_negative] |= has_floor and counts[n_negative] == counts.max()
+        # A tail does not stop short at a -1 that many have.
+        is_lone = values[:2].tolist() == [-1, 0] and len(values) > 12
+        found[0] |= is_lone and 10 <= counts[0] <= counts[1] / 2
     return found
 
 
@@ -101,6 +105,8 @@ def _spikes(values: Floats, counts: Indices) -> Mask:
         looks_like_code(values) & ~np.isin(values, (7, 8, 9)),
         np.zeros(len(values), bool),
     )
+    # A pile at the top, next to the other values, is a ceiling.
+    usual[-1] &= len(values) < 3 or values[-1] - values[-2] > 2 * np.median(np.diff(values[-11:]))
     others = np.flatnonzero(~usual)
     if len(others) >= 10 and counts[usual].sum() <= 0.3 * counts.sum():
         for at in np.flatnonzero(usual & (counts >= 5)):

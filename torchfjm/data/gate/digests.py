@@ -70,16 +70,24 @@ class Digests(Section):
             exact = values if cohort.censored is None else values[cohort.censored[seen, at] == 0]
             with np.errstate(divide="ignore"):
                 log_jacobian += function_of(schema.transforms.get(name)).log_slope(exact).sum()
-        # Only the first values, since another covariate's changes would add rows to these.
-        first = zip(schema.term_labels, cohort.covariates.T, strict=True)
+
+        def of_term(at: int) -> Digest:
+            """Its first values and its own changes, without the rows that other terms add."""
+            rows = [(everybody, 0 * end, first := cohort.covariates[:, at])]
+            if (changes := cohort.changes) is not None:
+                own = changes._replace(covariates=changes.covariates[:, [at]])
+                own = own.without_repeats(first[:, None])
+                rows.append((own.subject, own.time, own.covariates[:, 0]))
+            return of_values(*map(np.concatenate, zip(*rows, strict=True)))
+
         return cls(
             whole=cohort.portable_digest(),
             follow_up=follow_up,
             strata=[] if cohort.stratum is None else by_group(spells, cohort.stratum),
             outcomes=outcomes,
             terms={
-                name: of_values(everybody, 0 * end, values)
-                for name, values in first
+                name: of_term(at)
+                for at, name in enumerate(schema.term_labels)
                 if "_spline_" not in name
             },
             spreads=spreads,

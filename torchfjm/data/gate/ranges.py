@@ -72,9 +72,11 @@ def doubt_new_values(column: Column, panel: Panel, trained: Schema) -> Iterator[
     plain, ends = _as_recorded(values, name, trained), np.array([known.low, known.high])
     low, high = np.sort(recorded(ends, name, trained))
     beyond, width = np.maximum(known.low - values, values - known.high), known.high - known.low
-    far: Mask = beyond > 1.5 * width
+    with np.errstate(invalid="ignore"):  # A strong power hides how far a recorded value is.
+        widths = np.fmax(beyond / width, np.maximum(low - plain, plain - high) / (high - low))
+    far: Mask = widths > 1.5
     if (beyond > 0).any():
-        is_code = looks_like_code(plain) & ((beyond > width / 2) | ((plain < 0) & (low >= 0)))
+        is_code = looks_like_code(plain) & ((widths > 0.5) | ((plain < 0) & (low >= 0)))
         # One high value may be real, but a wrong unit moves all of a subject's.
         usual = pd.Series(beyond).groupby(subject).transform("median").to_numpy()
         rescaled = (low > 0) & ((plain < low / 2) | (plain > 2 * high))

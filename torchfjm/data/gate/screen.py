@@ -34,14 +34,17 @@ def screen_training(cohort: "Cohort") -> tuple[Schema, list[str]]:
     return schema.model_copy(update={"ranges": ranges, "timing": timing}), doubts
 
 
-def screen_new(panel: Panel, trained: Schema, landmarks: Floats | None = None) -> Iterator[str]:
+def screen_new(
+    panel: Panel, trained: Schema, landmarks: Floats | None = None, now: bool = False
+) -> Iterator[str]:
     """What is doubtful of subjects for a model with the schema `trained`.
 
     With `landmarks` (subject), they are to be forecast from those, and later values do not count.
+    If those stand for `now`, any event that the data show is past.
     """
     yield from doubt_new_times(panel, trained)
     if landmarks is not None:
-        yield from _doubt_past_events(panel, landmarks)
+        yield from _doubt_past_events(panel, landmarks + np.inf if now else landmarks)
         panel = Panel.until(panel, landmarks)
     for column in numeric_columns(panel):
         yield from doubt_new_values(column, panel, trained)
@@ -52,6 +55,6 @@ def _doubt_past_events(panel: Panel, landmarks: Floats) -> Iterator[str]:
         event = "the diagnosis" if panel.schema.diagnosis else "the event"
         more = f" ({over.sum():,} in all)" * bool(over.sum() > 5)
         yield (
-            f"Subject {listing(panel.ids[over][:6], 5)}{more} already has {event} by the landmark, "
-            "but is forecast as if event-free. Leave them out, or choose an earlier landmark."
+            f"Subject {listing(panel.ids[over][:6], 5)}{more} already has {event}, but is "
+            "forecast as if event-free. Leave them out, or give a landmark before it."
         )

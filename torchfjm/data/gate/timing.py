@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from torchfjm.data.arrays import Floats
 from torchfjm.data.by_subject import latest
@@ -58,12 +59,20 @@ def doubt_new_times(panel: Panel, trained: Schema) -> Iterator[str]:
                 f"{known.start:g} to {known.end:g}. {remedy}"
             )
             return
-    if known.gaps and len(gaps := _gaps(panel)) > 1:
+    if known.gaps and len(gaps := _gaps(panel)):
         (least, most), usual = known.gaps, np.median(gaps)
-        if not least / 3 < usual < 2 * most:
+        if not least / 3 * (len(gaps) > 1) < usual < 2 * most:
             yield (
                 f"The visits are typically {usual:.3g} apart, and those of the training data "
                 f"{least:g} to {most:g}. {remedy}"
+            )
+            return
+        own = gaps.groupby(level=0).agg(["min", "size"])
+        if len(sparse := own.index[(own["min"] > 2 * most) & (own["size"] > 1)]):
+            yield (
+                f"The visits of subject {listing(panel.ids[sparse][:6], 5)} are all over "
+                f"{2 * most:g} apart, and those of the training data {least:g} to {most:g}. "
+                + remedy
             )
             return
     if stop is not None and known.first_stop:
@@ -78,8 +87,9 @@ def doubt_new_times(panel: Panel, trained: Schema) -> Iterator[str]:
             )
 
 
-def _gaps(panel: Panel) -> Floats:
-    gaps = np.diff(panel.time)[np.diff(panel.subject) == 0]
+def _gaps(panel: Panel) -> pd.Series:
+    """The times between visits, indexed by the subject's position."""
+    gaps = pd.Series(np.diff(panel.time), panel.subject[1:])[np.diff(panel.subject) == 0]
     return gaps[gaps > panel.tolerance]
 
 

@@ -123,12 +123,12 @@ def _joined_alike(
         name, visit = parts[heading]
         others = [x for other, x in joins.items() if parts[other][0] == name]
         usual = max(sorted(set(others), reverse=True), key=others.count)
+        runs_on = not join and name[-1].isdigit()
         if (
             join != usual
-            and time_of(visit, options) is not None
+            and (runs_on or time_of(visit, options) is not None)
             and visit not in options.visit_times
         ):
-            runs_on = not join and name[-1].isdigit()
             warnings.warn(
                 f"{heading!r} is written unlike the other headings of {name!r}, and was "
                 f"{'not ' * runs_on}read as its visit {visit!r}. If that is wrong, rename it. "

@@ -23,7 +23,9 @@ MISLEADING_CORRELATION = 0.25
 
 def check_fit(fit: Fit, cohort: Cohort) -> pd.DataFrame:
     """See `Fit.check`."""
-    fit._whole(cohort, None)
+    digests = fit.record.digests
+    if not (digests and digests.whole == cohort.portable_digest()):
+        fit._whole(cohort, None)  # Other subjects than its own pass the gate.
     remedies = Remedies(cohort, fit.record.model, fit.record.fit)
     model, some = fit.model, sample_of(cohort)
     with warnings.catch_warnings(action="ignore", category=DataWarning):

@@ -9,6 +9,7 @@ transform the fit has, and so the advice cannot go in a circle.
 import math
 
 import numpy as np
+import torch
 
 from torchfjm.data.arrays import Floats, Indices
 from torchfjm.data.cohort import Cohort
@@ -27,24 +28,24 @@ def best_transform(cohort: Cohort, name: str) -> Transform | None:
     """What `data.transforms` should have for this outcome. None means no transform."""
     at, present = cohort.schema.outcomes.index(name), cohort.schema.transforms.get(name)
     every = recorded(cohort.values[:, at], name, cohort.schema)
-    exact = ~np.isnan(every) & (True if cohort.censored is None else cohort.censored[:, at] == 0)
-    lines, values = _Lines(cohort.subject[exact], cohort.time[exact]), every[exact]
-    # In order of preference. A power must also suit the values that are censored.
+    seen = ~np.isnan(every)
+    sides = np.zeros(seen.sum()) if cohort.censored is None else cohort.censored[seen, at]
+    lines, values = _Lines(cohort.subject[seen], cohort.time[seen]), every[seen]
+    exact, sides = sides == 0, -sides if present == "negate" else sides
+    # In order of preference.
     choices: list[Transform | None] = [present, None, "log", "log1p", "asinh", "logit"]
     choices += [x for x in POWERS if keeps_digits(values, x)]
     scores = np.full(len(choices), -np.inf)
     for number, function in enumerate(map(function_of, choices)):
         with np.errstate(all="ignore"):
-            slopes = function.log_slope(values)
-            if (
-                np.isfinite(function.apply(every[~np.isnan(every)])).all()
-                and np.isfinite(slopes).all()
-            ):
+            slopes, changed = function.log_slope(values[exact]), function.apply(values)
+            if np.isfinite(changed).all() and np.isfinite(slopes).all():
+                changed = -changed if choices[number] == "negate" else changed
                 scores[number] = (
-                    lines.log_likelihood(function.apply(values)) + lines.weights @ slopes
+                    lines.log_likelihood(changed, sides) + lines.weights[exact] @ slopes
                 )
     scores = np.nan_to_num(scores, nan=-np.inf)
-    if lines.weights.sum() < 20 or not np.isfinite(scores[0]):
+    if lines.weights[exact].sum() < 20 or not np.isfinite(scores[0]):
         return present
     for number in range(3):
         if scores[number] > scores.max() - LEAST_GAIN:
@@ -66,20 +67,27 @@ class _Lines:
         self.weights = 1 - 1 / self.size - self.slope**2
         """The share of each measurement that the line leaves to the noise."""
 
-    def log_likelihood(self, values: Floats) -> float:
-        """Of the studentised residuals, at the best scale and the better of two Student's t."""
+    def log_likelihood(self, values: Floats, sides: Floats) -> float:
+        """Of the studentised residuals, at the best scale and the better of two Student's t.
+
+        A censored value, whose side is not 0, gives the normal chance of lying beyond it.
+        """
         used = self.weights > 0.01
         fitted = self._total(values) / self.size + self.slope * self._total(self.slope * values)
         weights, found = self.weights[used], []
-        squares = np.square(values - fitted)[used] / weights
+        residuals, sides = (values - fitted)[used] / np.sqrt(weights), sides[used]
+        squares = residuals**2
         for df in (4, 30):
             variance = weights @ squares / weights.sum()
             for _ in range(8):
                 variance = (
                     weights @ ((df + 1) * squares / (df + squares / variance)) / weights.sum()
                 )
-            constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - np.log(df * variance) / 2
-            found.append(weights @ (constant - (df + 1) / 2 * np.log1p(squares / variance / df)))
+            constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2)
+            constant -= np.log(math.pi * df * variance) / 2
+            density = constant - (df + 1) / 2 * np.log1p(squares / variance / df)
+            tail = torch.special.log_ndtr(torch.tensor(-sides * residuals / np.sqrt(variance)))
+            found.append(weights @ np.where(sides == 0, density, tail.numpy()))
         return max(found)
 
     def _total(self, values: Floats) -> Floats:
