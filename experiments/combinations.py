@@ -59,7 +59,7 @@ def _calls(fit: torchfjm.Fit, cohort: torchfjm.Cohort, report: bool) -> Iterator
 def _forecasts(fit: torchfjm.Fit, cohort: torchfjm.Cohort, case: Case) -> Iterator[str]:
     start = float(case.subjects.entry.min())
     at_risk, times = np.flatnonzero(cohort.at_risk(start)), start + HORIZONS
-    first = cohort.subset(at_risk[: MOST_SAMPLED if fit.model.is_sampled else None])
+    first = cohort.subset(at_risk[: MOST_SAMPLED if fit.record.sampling_error else None])
     table = fit.predict_survival(first, start, times, intervals=False)
     survival = table.survival.to_numpy().reshape(first.n_subjects, -1)
     if not (np.diff(survival) <= ROUNDING).all():

@@ -11,8 +11,8 @@ import torchfjm
 from experiments import recovery
 from experiments.study import Study
 from torchfjm.api.fitting import Fitting
+from torchfjm.estimation.em.score_recipe import score_std_errors
 from torchfjm.estimation.inference.curvature import measure_curvature
-from torchfjm.estimation.inference.score_recipe import score_std_errors
 from torchfjm.estimation.optimise.profile import Profile
 from torchfjm.metrics.survival import Z_95
 from torchfjm.options import split_options

@@ -14,7 +14,8 @@ torch.set_num_threads(1)
 @pytest.fixture
 def no_figures(monkeypatch):
     """A run's report is left empty. Drawing it would take most of the time of a small run."""
-    monkeypatch.setattr("torchfjm.api.run_folder.report_with", lambda *_: ("", {}))
+    monkeypatch.setattr("torchfjm.api.run_folder.report_with", lambda *_: "")
+    monkeypatch.setattr("torchfjm.api.run_folder.curve_images", lambda _: {})
 
 
 @pytest.fixture

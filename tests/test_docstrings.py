@@ -6,6 +6,7 @@ Each example runs in a folder of its own, with the names of the fixture `ready` 
 import doctest
 import inspect
 import re
+from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -17,6 +18,11 @@ import torch
 import torchfjm
 from tests.test_public_api import RETURNED, Evaluation, Selection, SubjectScores, is_public
 
+INTERNAL = {
+    getattr(torchfjm.nn, line.split()[0]): line.split()[1:]
+    for line in Path(__file__).with_name("internal_api.txt").read_text().splitlines()
+}
+"""Released, and so kept, but only the package itself has a use for them."""
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
@@ -31,6 +37,8 @@ def members(name, value):
             for key, member in vars(owner).items():
                 if inspect.getattr_static(value, key) is not member:
                     continue  # a subclass overrides it
+                if any(key in keys and issubclass(value, base) for base, keys in INTERNAL.items()):
+                    continue
                 member = getattr(member, "__func__", member)
                 if is_public(value, key) and (
                     isinstance(member, property) or inspect.isfunction(member)

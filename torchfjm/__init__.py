@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchfjm.errors import DataWarning, FitWarning, InputError
+from torchfjm.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchfjm import datasets, metrics, nn, plots, report, simulate, training
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from torchfjm.results.fit import Fit, load
     from torchfjm.results.forecaster import Forecaster
 
-__version__ = "0.3.0.dev0"
 __all__ = [
     "Cohort",
     "DataWarning",

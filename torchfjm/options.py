@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 from pydantic import BeforeValidator, Field, model_validator
 
 from torchfjm.errors import InputError, suggest
-from torchfjm.parts import HOW_TO_ADD, OWN_FAMILIES, OWN_FEATURES
+from torchfjm.parts import BASELINES, FAMILIES, FEATURES, HOW_TO_ADD, names_in
 from torchfjm.section import Section
 
 MOST_BASIS_FUNCTIONS = 50
@@ -23,17 +23,15 @@ def _switch_or_names(value: Any) -> Any:
     return [value] if isinstance(value, str) else value or False
 
 
-FAMILY_NAMES = ("gaussian", "student", "bernoulli", "ordinal", "poisson", "negative_binomial")
-
-
-def feature_names() -> tuple[str, ...]:
-    """What a hazard can see of a curve."""
-    return ("value", "slope", "average", *OWN_FEATURES)
+def _baseline(name: Any) -> Any:
+    if name != "auto" and name not in (choices := ("auto", *names_in(BASELINES))):
+        raise ValueError(f"model.baseline cannot be {name!r:.60}. {suggest(str(name), choices)}")
+    return name
 
 
 def _family(key: str, *others: str) -> Any:
     def check(name: Any) -> Any:
-        if name not in (choices := (*FAMILY_NAMES, *OWN_FAMILIES, *others)):
+        if name not in others and name not in (choices := (*names_in(FAMILIES), *others)):
             advice = suggest(str(name), choices)
             own = f" {HOW_TO_ADD}" * advice.startswith("Choose")
             raise ValueError(f"{key} cannot be {name!r:.60}. {advice}{own}")
@@ -59,10 +57,9 @@ def _association(value: Any) -> Any:
     """Check the words here, since an error from a union of types would name the wrong one."""
 
     def features(given: Any, others: tuple[str, ...] = ()) -> list[str]:
-        choices = others + feature_names()
         words = list(given) if isinstance(given, list | tuple) else [given]
         for word in words:
-            if word not in choices:
+            if word not in others and word not in (choices := others + names_in(FEATURES)):
                 advice = suggest(str(word), choices)
                 advice += f" {HOW_TO_ADD}" * advice.startswith("Choose")
                 raise ValueError(f"model.association cannot have {word!r:.60} there. {advice}")
@@ -142,7 +139,7 @@ class ModelOptions(Section):
     `shared` or `specific` (the paper's reduced models A and B), or `none`. For each curve at the
     time, give `value`, `slope` or `average`, a list of those, or a list for each outcome, as in
     `{"bili": ["value", "slope"]}`."""
-    baseline: Literal["auto", "breslow", "spline", "piecewise", "weibull"] = "auto"
+    baseline: Annotated[str, BeforeValidator(_baseline)] = "auto"
     """The baseline hazard. `breslow` jumps at each event time, `spline` is a penalised spline for
     its log, `piecewise` is constant between breaks that follow the events, and `weibull` is a power
     of time. `auto` is `breslow` for the scores or plain lines of Gaussian outcomes, with fixed

@@ -1,7 +1,7 @@
 """A MkDocs hook that writes the reference pages.
 
-The API pages show the names in tests/public_api.txt, which are the supported ones. The page of
-config keys shows each key's own help, which the command line and `help()` show too.
+The API pages show the names in tests/public_api.txt, less those of tests/internal_api.txt. The
+page of config keys shows each key's own help, as the command line and `help()` do.
 """
 
 import json
@@ -12,6 +12,7 @@ from pathlib import Path
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
+from torchfjm import nn
 from torchfjm.config import list_keys
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -87,6 +88,11 @@ def _public_members() -> dict[str, list[str]]:
             members[owner].append(name)
         else:
             members[path] = []
+    for line in (ROOT / "tests" / "internal_api.txt").read_text(encoding="utf-8").splitlines():
+        base, *internal = line.split()
+        for path in (x for x in members if x.startswith("torchfjm.nn.") and members[x]):
+            if issubclass(getattr(nn, path.split(".")[-1]), getattr(nn, base)):
+                members[path] = [x for x in members[path] if x not in internal]
     # The families share one interface, which stands once, with their base class.
     for path, names in members.items():
         for base in ("torchfjm.nn.Family", "torchfjm.nn.Association"):

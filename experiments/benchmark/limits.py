@@ -21,7 +21,7 @@ from experiments.benchmark.small import start_em
 from torchfjm.api.fitting import Fitting
 from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.options import FitOptions, ModelOptions
-from torchfjm.parallel.cores import sharing_cores
+from torchfjm.parallel import sharing_cores
 
 PRODUCTS = {"mm", "bmm", "mv", "addmm", "addmm_", "baddbmm_"}
 WAITS = {"item", "tolist", "cpu", "__bool__", "__int__", "__float__", "nonzero", "unique"}
@@ -104,7 +104,7 @@ def _one_pass(climb: Schedule, flop_rate: float, byte_rate: float) -> Figures:
     elapsed, for_information = times()
     with torch.no_grad(), Tally() as tally:
         statistics = engine.e_step(climb.held).statistics
-    chunks = getattr(engine, "chunks", None) or list(engine._chunks(engine.level))
+    chunks = getattr(engine, "chunks", None) or list(engine._chunks())
     held = sum(x.nbytes for x in tree_leaves(chunks) if torch.is_tensor(x))
     yield "seconds a pass", elapsed
     yield "GFLOP", tally.totals["flops"] / 1e9

@@ -15,8 +15,8 @@ import numpy as np
 import torchfjm
 from experiments.benchmark.cohorts import LINES, PAPER, Figures, dementia, pbc, seconds
 from torchfjm.api import fitting, joint_run
-from torchfjm.estimation.engines.exact.engine import ExactEngine
-from torchfjm.estimation.optimise.optimisers import make_optimiser
+from torchfjm.estimation.choose import make_optimiser
+from torchfjm.estimation.em.engine import ExactEngine
 from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.nn import Batch
 from torchfjm.options import FitOptions, ModelOptions

@@ -28,7 +28,13 @@ KINDS = {
     "states": (lambda: {"transitions": courses.illness_death()}, LINES | {"tie": ["drug"]}),
     "recurrences": (
         lambda: DEATH | {"recurrences": courses.recurrences()},
-        LINES | {"frailty": True, "timescale": "gap", "time_effects": ["death:age"]},
+        LINES
+        | {
+            "frailty": True,
+            "timescale": "gap",
+            "time_effects": ["death:age"],
+            "baseline": "spline",
+        },
     ),
     "no event": (lambda: {"covariates": []}, {"specific_rank": 0}),
 }
@@ -258,7 +264,7 @@ def test_the_illness_death_example_runs_from_the_command_line(tmp_path):
     words = ["predict", *files[:2], "--episodes", files[2], "--output", files[3], "--no-intervals"]
     assert main([*words, "--horizons", "1"]) == 0
     chances = pd.read_csv(tmp_path / "out" / "states.csv").set_index(["id", "state"]).probability
-    assert chances[1, 3] == 1
+    assert chances[1, 3] == pytest.approx(1, abs=1e-12)
     np.testing.assert_allclose(chances.groupby("id").sum(), 1)
 
 

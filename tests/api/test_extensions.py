@@ -57,7 +57,7 @@ def test_a_richer_mixed_model_contains_the_base_model(pbc, options, more_df):
         specific=old.curves()[..., 3:] if len(new.specific) > 1 else old.specific,
         specific_scale=old.scale[: len(new.specific_scale)],
     )
-    model.assign(parameters._replace(loadings=loadings))
+    model.assign(parameters.replace(loadings=loadings))
     assert model(Batch.from_cohort(pbc)).sum().item() == pytest.approx(
         base.log_likelihood, abs=1e-6
     )

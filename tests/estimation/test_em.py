@@ -6,10 +6,10 @@ import torch
 
 import torchfjm
 from tests import cohorts
-from torchfjm.estimation.engines.exact import engine
-from torchfjm.estimation.engines.outcomes.start import moment_loadings
-from torchfjm.estimation.optimise.optimisers import make_optimiser
+from torchfjm.estimation.choose import make_optimiser
+from torchfjm.estimation.em import passes
 from torchfjm.estimation.optimise.schedule import Schedule
+from torchfjm.estimation.outcomes.start import moment_loadings
 from torchfjm.nn import Batch
 from torchfjm.options import FitOptions
 
@@ -72,7 +72,7 @@ def test_small_steps_far_from_the_maximum_do_not_count_as_convergence(pbc):
 
 def test_chunks_add_up_to_the_same_fit(pbc, monkeypatch):
     whole = cohorts.fitted("pbc3")
-    monkeypatch.setattr(engine, "CHUNK", 101)
+    monkeypatch.setattr(passes, "CHUNK", 101)
     chunked = torchfjm.fit(pbc, **cohorts.reference("pbc3")["model"])
     assert chunked.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-6)
     np.testing.assert_allclose(chunked.coefficients, whole.coefficients, rtol=1e-3, atol=1e-4)
@@ -106,5 +106,5 @@ def test_no_step_is_taken_to_where_rounding_decides_the_likelihood(pbc, part, va
     ascent = Schedule(make_optimiser(model, Batch.from_cohort(pbc), FitOptions()), 0).ascent
     parameters = ascent.point.parameters
     far = {part: torch.full_like(getattr(parameters.loadings, part), value)}
-    point = ascent._visit(parameters._replace(loadings=parameters.loadings._replace(**far)))
+    point = ascent._visit(parameters.replace(loadings=parameters.loadings._replace(**far)))
     assert point.objective == -np.inf

@@ -5,8 +5,8 @@ from torch.autograd.functional import hessian, jacobian
 
 import torchfjm
 from tests import cohorts
-from torchfjm.estimation.engines.exact.engine import ExactEngine
-from torchfjm.estimation.engines.exact.information import observed_information
+from torchfjm.estimation.em.engine import ExactEngine
+from torchfjm.estimation.em.information import observed_information
 from torchfjm.nn import Batch
 from torchfjm.nn.integrate.trapezoid import Quadrature
 
@@ -28,9 +28,8 @@ def assert_matches_autograd(cohort, **options):
     vector = parameters.to_vector().detach()
 
     def total(vector):
-        parts = engine.posteriors(
-            model.likelihood(parameters.from_vector(vector)), Quadrature(1e-12)
-        )
+        likelihood = model.likelihood(parameters.from_vector(vector))
+        parts = (likelihood(run, Quadrature(1e-12)) for run in engine.runs())
         return sum(posterior.log_likelihood.sum() for posterior in parts)
 
     dense, gradient = -hessian(total, vector, vectorize=True), jacobian(total, vector)

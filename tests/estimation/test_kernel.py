@@ -9,9 +9,8 @@ import torch
 
 import torchfjm
 from tests import cohorts
-from torchfjm.estimation.engines.exact import jump_solver
-from torchfjm.estimation.engines.exact.engine import ExactEngine
-from torchfjm.estimation.engines.exact.kernel import routines
+from torchfjm.estimation.em.engine import ExactEngine
+from torchfjm.estimation.em.kernel import routines
 from torchfjm.nn import Batch
 from torchfjm.nn.integrate.trapezoid import MonteCarlo
 
@@ -43,7 +42,7 @@ def with_least():
 
 
 def all_sums(engine, parameters):
-    log_likelihood, (outcomes, *hazard), log_risk = engine.e_step(parameters)
+    log_likelihood, (outcomes, *hazard), log_risk, _ = engine.e_step(parameters)
     return [log_likelihood, *outcomes, *hazard, log_risk, *engine.information(parameters)[:4]]
 
 
@@ -64,11 +63,11 @@ def test_wild_parameters_give_the_likelihood_of_torch_or_none():
     cohort, options = with_everything()
     engine, parameters = engine_of(cohort, **options)
     wild = [
-        parameters._replace(weight=parameters.weight * 30),
-        parameters._replace(weight=parameters.weight * 0),
-        parameters._replace(log_jumps=parameters.log_jumps + 40),
-        parameters._replace(log_jumps=parameters.log_jumps - 100),
-        parameters._replace(weight=parameters.weight * torch.nan),
+        parameters.replace(weight=parameters.weight * 30),
+        parameters.replace(weight=parameters.weight * 0),
+        parameters.replace(log_jumps=parameters.log_jumps + 40),
+        parameters.replace(log_jumps=parameters.log_jumps - 100),
+        parameters.replace(weight=parameters.weight * torch.nan),
     ]
     fused = [engine.e_step(x).log_likelihood for x in wild]
     engine.kernel = None
@@ -113,13 +112,3 @@ def test_torch_does_the_work_without_a_working_compiler(ragged, monkeypatch, nam
 @pytest.mark.parametrize("name", ["causes", "entry"])
 def test_it_is_not_used_for_follow_up_that_it_does_not_know(name):
     assert engine_of(cohorts.extended(name)[0])[0].kernel is None
-
-
-@pytest.mark.parametrize("name", ["strata", "entry"])
-def test_eliminating_the_jumps_agrees_with_conjugate_gradients(name, monkeypatch):
-    monkeypatch.setenv("TORCHFJM_KERNEL", "0")
-    engine, parameters = engine_of(cohorts.extended(name)[0])
-    direct = engine.information(parameters).jump_slope
-    monkeypatch.setattr(jump_solver, "MOST_GROWTH", 1)
-    iterated = engine.information(parameters).jump_slope
-    assert 0 < (direct - iterated).abs().max() < 1e-6 * iterated.abs().max()

@@ -8,8 +8,8 @@ import torchfjm
 from tests import cohorts
 from tests.interrupt import InterruptAt
 from torchfjm.api.fitting import Fitting
-from torchfjm.estimation.optimise import optimisers
-from torchfjm.estimation.optimise.em import SLOW_GAIN
+from torchfjm.estimation.em import optimiser as optimisers
+from torchfjm.estimation.em.ascents import SLOW_GAIN
 from torchfjm.estimation.optimise.newton import NewtonAscent
 from torchfjm.options import FitOptions, ModelOptions
 

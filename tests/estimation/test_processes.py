@@ -10,12 +10,13 @@ from torch.overrides import TorchFunctionMode
 
 import torchfjm
 from tests import cohorts
+from torchfjm.estimation.choose import make_optimiser
+from torchfjm.estimation.em import optimiser as optimisers
 from torchfjm.estimation.inference.standard_errors import infer
-from torchfjm.estimation.optimise import optimisers
 from torchfjm.estimation.optimise.schedule import Schedule
-from torchfjm.estimation.processes import Processes
 from torchfjm.nn import Batch
 from torchfjm.options import split_options
+from torchfjm.parallel.group import Processes
 
 
 class Threads(Processes):
@@ -48,7 +49,7 @@ def climb(cohort, part, processes, options):
     keys, steering = split_options(options | {"n_basis": 5, "shared_rank": 1, "specific_rank": 1})
     model = torchfjm.training.build_model(cohort, **dict(keys))
     batch = Batch.from_cohort(cohort.subset(part))
-    run = Schedule(optimisers.make_optimiser(model, batch, steering, processes), "auto")
+    run = Schedule(make_optimiser(model, batch, steering, processes), "auto")
     while not run.finished:
         run.step()
     assert run.converged

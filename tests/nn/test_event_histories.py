@@ -14,11 +14,10 @@ import torchfjm
 from tests import brute_force, cohorts
 from tests.cohorts import courses
 from torchfjm.estimation import derivatives
-from torchfjm.estimation.optimise.optimisers import make_optimiser
+from torchfjm.estimation.choose import make_optimiser
 from torchfjm.nn import Batch
-from torchfjm.nn.hazard.events import MultiState
-from torchfjm.nn.likelihoods.general import GeneralLikelihood
-from torchfjm.nn.likelihoods.sampled import SampledLikelihood
+from torchfjm.nn.events.processes import MultiState
+from torchfjm.nn.likelihood.objective import Objective
 from torchfjm.options import FitOptions
 from torchfjm.specify.naming import named_estimates
 
@@ -217,36 +216,35 @@ def test_the_gradient_is_autograds_and_the_information_is_its_derivative(name, m
     vector = like.to_vector()
 
     def total(vector):
-        parts = engine.posteriors(model.likelihood(like.from_vector(vector)), engine.level)
-        return sum(posterior.log_likelihood.sum() for posterior in parts)
+        objective = Objective(model, like.from_vector(vector))
+        return objective(engine._chunk(2, 0), objective.rule(2)).log_likelihood.sum()
 
     def gradient(vector):
         at = like.from_vector(vector)
-        objective, expected = engine.expected_objective(at, engine.e_step(at).statistics)
-        return torch.cat([derivatives.gradient(objective, at.to_theta()), engine.events - expected])
+        return engine.gradient(at, engine.e_step(at).statistics)
 
-    if not model.is_sampled:
+    if not engine.is_sampled:
         np.testing.assert_allclose(gradient(vector), derivatives.gradient(total, vector), atol=1e-3)
     found = engine.information(like)
     step = torch.randn(len(found.matrix), generator=torch.Generator().manual_seed(0)).double()
     if (
-        model.is_sampled
+        engine.is_sampled
     ):  # the curves' terms are large, and their sampling error would hide the rest
         step[: -like.weight.numel() - len(like.baseline)] = 0
     along = 1e-5 * torch.cat([step, found.jump_slope @ step])
     change = (gradient(vector + along) - gradient(vector - along)) / 2e-5
     expected = torch.nn.functional.pad(-found.matrix @ step, (0, len(like.log_jumps)))
-    np.testing.assert_allclose(change, expected, atol=0.5 if model.is_sampled else 0.05, rtol=1e-4)
+    np.testing.assert_allclose(change, expected, atol=0.5 if engine.is_sampled else 0.05, rtol=1e-4)
 
 
 def test_sampling_a_frailty_gives_the_information_of_quadrature(monkeypatch):
     cohort, model, _ = small("recurrences")
     batch, found = Batch.from_cohort(cohort), []
-    for likelihood in (GeneralLikelihood, SampledLikelihood):
-        monkeypatch.setattr(model, "_likelihood", likelihood)
-        monkeypatch.setattr(model, "is_sampled", likelihood is SampledLikelihood)
+    for samples in (False, True):
+        for module in ("nn.likelihood.objective", "estimation.objective.engine"):
+            monkeypatch.setattr(f"torchfjm.{module}.needs_sampling", lambda _, x=samples: x)
         engine = make_optimiser(model, batch, FitOptions()).engine
-        engine.level = 2 + model.is_sampled
+        engine.level = 2 + engine.is_sampled
         found.append(engine.information(model.working_parameters()).matrix)
     size = found[0].diagonal().abs().sqrt()
     assert ((found[1] - found[0]) / size / size[:, None]).abs().max() < 0.02

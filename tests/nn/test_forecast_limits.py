@@ -11,11 +11,11 @@ from scipy.special import ndtr
 
 import torchfjm
 from tests import cohorts
-from torchfjm.nn.forecast import marker_moments
-from torchfjm.nn.hazard.layout import window
+from torchfjm.nn.forecasts.curves import marker_moments
+from torchfjm.nn.forecasts.draws import Draws
 from torchfjm.nn.integrate.tilted import Z_95, Tilted, mixture_quantile
-from torchfjm.nn.likelihoods.general import GeneralLikelihood
-from torchfjm.nn.limits.draws import Draws
+from torchfjm.nn.likelihood.layout import window
+from torchfjm.nn.likelihood.objective import Objective
 from torchfjm.results.uncertainty import draw_parameters
 
 
@@ -82,19 +82,18 @@ def under_each_draw(fit, subjects, landmark, time):
     model, query = fit.model, fit._query(subjects, landmark, None)
     (chunk,) = query.chunks(model, query.times([time], None), 6)
     prepared, batch, times = chunk()
-    kind = type(model.likelihood()) if model.is_sampled else GeneralLikelihood
-    draws = [kind(model, parameters) for parameters in draw_parameters(model, fit._covariance)]
-    return draws, prepared._replace(follow_up=kind.reduce(model, batch)[0]), batch, times
+    draws = [Objective(model, parameters) for parameters in draw_parameters(model, fit._covariance)]
+    return draws, prepared._replace(follow_up=Objective.reduce(model, batch)[0]), batch, times
 
 
 @torch.no_grad()
 def chance_limits(fit, *query):
     """Of the first cause, as quantiles of every draw's own weighted nodes: (subject, 2)."""
     draws, subjects, batch, times = under_each_draw(fit, *query)
-    ahead, rule = window(fit.model, batch, times[0]), None if fit.model.is_sampled else Sampling()
+    ahead, rule = window(fit.model, batch, times[0]), None if draws[0].is_sampled else Sampling()
     risks = [draw(subjects, rule).risk for draw in draws]
     chances = [
-        draw.chances(ahead, subjects.offset, risk.columns, risk.nodes)[..., 0]
+        draw.chances(ahead, subjects.offset, risk.effects, risk.nodes)[..., 0]
         for draw, risk in zip(draws, risks, strict=True)
     ]
     ordered, order = torch.cat(chances, 1).sort(1)

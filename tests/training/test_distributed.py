@@ -13,7 +13,7 @@ import pytest
 import torchfjm
 from tests import cohorts
 from torchfjm.config import dump_yaml
-from torchfjm.estimation.optimise.optimisers import MANY_SUBJECTS
+from torchfjm.estimation.em.optimiser import MANY_SUBJECTS
 
 LOOPBACK = os.environ | {
     "MASTER_ADDR": "127.0.0.1",

@@ -272,7 +272,7 @@ class SignalAt(Callback):
 def run_as_a_task():
     """Several fits in one pair of processes, since starting them takes longer than fitting."""
     pbc, rank, endings = cohorts.cohort("pbc3"), int(os.environ["SLURM_PROCID"]), []
-    run_folder.report_with = lambda *_: ("", {})
+    run_folder.report_with, run_folder.curve_images = lambda *_: "", lambda _: {}
 
     def fit(output, *callbacks, cohort=pbc):
         trainer = {"accelerator": "cpu", "devices": 2, "callbacks": list(callbacks)}

@@ -19,8 +19,7 @@ from torchfjm.data.gate.overlap import count_seen
 from torchfjm.data.gate.screen import screen_new
 from torchfjm.errors import DataWarning, InputError, NewSubjectsWarning
 from torchfjm.options import EvaluateOptions
-from torchfjm.parallel.cores import sharing_cores
-from torchfjm.parallel.processes import in_processes
+from torchfjm.parallel import in_processes, sharing_cores
 from torchfjm.results.evaluation import KEYS, Evaluation
 from torchfjm.results.fit import Fit
 from torchfjm.results.forecaster import Forecaster

@@ -26,18 +26,26 @@ from torchfjm.memory import FOR_FIT, explaining_memory
 from torchfjm.metrics import concordance
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
-from torchfjm.parallel.cores import sharing_cores
-from torchfjm.parallel.threads import meanwhile
+from torchfjm.parallel import sharing_cores
 from torchfjm.results.fit import Fit
 from torchfjm.results.record import Counts, Record, visit_quantiles
 from torchfjm.results.tables import finite
-from torchfjm.specify.build import assemble
+from torchfjm.specify.build import specify
 from torchfjm.specify.events import EVENT_KEYS
-from torchfjm.specify.resolve import resolve
 from torchfjm.training import EMModule, LogConcordance
 from torchfjm.training.checkpoint import read_checkpoint
 from torchfjm.training.module import EM_KEYS
 from torchfjm.training.trainer import check_settings, uses_several_processes
+
+KEYS_OF_0_2 = {
+    *("kind", "shared_rank", "specific_rank", "association", "baseline"),
+    *("association_by_event", "covariates_by_event", "tie", "time_effects", "timescale"),
+    *("frailty", "specific", "mean_covariates", "families", "serial"),
+    *("explained_variance", "n_basis", "smoothing", "domain", "method"),
+    *("start", "e_step", "max_iterations", "tolerance", "starts"),
+    *("standard_errors", "intervals", "seed", "validation", "validation_landmark"),
+    *("monte_carlo",),
+}
 
 
 class Fitting:
@@ -63,13 +71,11 @@ class Fitting:
         marginal: Marginal | None = None,
     ) -> None:
         self.cohort, held_out = hold_out(cohort, fit)
-        digest = meanwhile(self.cohort.digest)
         self.cohort.check()
-        self.digest = digest()
-        self.model_options, self.options, self.notes = resolve(self.cohort, model, fit)
-        chose_pieces = (model.baseline, self.model_options.baseline) == ("auto", "piecewise")
-        if chose_pieces and resume and _was_a_spline(resume):  # as in release 0.2.0
-            self.model_options = self.model_options.model_copy(update={"baseline": "spline"})
+        self.digest = self.cohort.digest()
+        if model.baseline == "auto" and resume and _was_a_spline(resume):  # as in release 0.2.0
+            model = model.model_copy(update={"baseline": "spline"})
+        self.model, self.model_options, self.options, self.notes = specify(self.cohort, model, fit)
         self.marginal = marginal
         self.method: JointRun | TwoStep
         check_settings(trainer)
@@ -80,7 +86,6 @@ class Fitting:
             self.model, self.model_options = self.method.model, self.method.options
             self.notes += self.method.notes
         else:
-            self.model = assemble(cohort.schema, self.model_options, self.cohort)
             if self.options.start == "two_step" and start is None:
                 start = self._take_two_steps().model
             steering = {key: getattr(self.options, key) for key in EM_KEYS}
@@ -118,13 +123,12 @@ class Fitting:
         return self._result(Findings(inference, log_risk, failure, doubts, record))
 
     def _take_two_steps(self) -> TwoStep:
-        self.marginal = self.marginal or first_step(self.cohort, self.model_options)
+        self.marginal = self.marginal or first_step(self.cohort, self.model.mfmm)
         return two_step(self.cohort, self.model_options, self.marginal)
 
     @sharing_cores()
     def _result(self, found: Findings) -> Fit:
         cohort, inference, risk = self.cohort, found.inference, found.log_risk.cpu().numpy()
-        ranked = meanwhile(lambda: _concordance(cohort, risk))
         errors = {name: list(map(finite, x.tolist())) for name, x in inference.std_errors.items()}
         unusable = unusable_errors(self.model, cohort.schema, inference, self.remedies)
         record = Record(
@@ -138,7 +142,7 @@ class Fitting:
             log_likelihood=inference.log_likelihood,
             df=inference.df,
             converged=found.failure is None,
-            concordance=None,
+            concordance=finite(_concordance(cohort, risk)),
             std_errors=errors,
             visit_quantiles=visit_quantiles(cohort),
             warnings=[*filter(None, [found.failure]), *self.notes, *found.warnings, *unusable],
@@ -146,7 +150,7 @@ class Fitting:
         )
         fit = Fit(self.model.cpu(), record, inference.covariance)
         noted = [*record.warnings, *(misleading_noise(fit, self.remedies) if fit.converged else ())]
-        changes: dict[str, Any] = {"warnings": noted, "concordance": finite(ranked())}
+        changes: dict[str, Any] = {"warnings": noted}
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             doubt, is_fatal = implausible_entrants(fit, cohort)
         if is_fatal:
@@ -166,10 +170,19 @@ class Fitting:
         then |= {key: getattr(ModelOptions(), key) for key in EVENT_KEYS}
         implied = {key for key, x in then.items() if getattr(self.model_options, key) == x}
         parts = (
-            self.model_options.model_dump_json(exclude=implied),
-            self.options.model_dump_json(exclude={"max_iterations", "intervals"}),
+            self.model_options.model_dump_json(exclude=implied | _unset_since(self.model_options)),
+            self.options.model_dump_json(
+                exclude={"max_iterations", "intervals"} | _unset_since(self.options)
+            ),
         )
         return ["".join([*parts, x]) for x in (self.cohort.portable_digest(), self.digest)]
+
+
+def _unset_since(options: ModelOptions | FitOptions) -> set[str]:
+    """The keys that release 0.2.0's checkpoints could not name, if they have their defaults."""
+    return {
+        key for key, x in type(options)() if key not in KEYS_OF_0_2 and getattr(options, key) == x
+    }
 
 
 def _was_a_spline(folder: Path) -> bool:

@@ -15,13 +15,11 @@ from torchfjm.diagnostics.convergence import NOT_CONVERGED, inexact_integrals, w
 from torchfjm.diagnostics.estimates import no_maximum, review_estimates
 from torchfjm.diagnostics.remedies import Remedies, advise
 from torchfjm.errors import InputError
-from torchfjm.estimation.engines.engine import Engine
-from torchfjm.estimation.engines.exact.engine import ExactEngine
-from torchfjm.estimation.inference.score_recipe import score_std_errors
+from torchfjm.estimation.choose import threads_for
+from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.inference.standard_errors import Inference, infer
 from torchfjm.estimation.optimise.profile import profile_each
 from torchfjm.estimation.penalty import Penalty
-from torchfjm.estimation.threads import threads_for
 from torchfjm.results.tables import finite
 from torchfjm.training import CohortDataModule, EMModule
 from torchfjm.training.callbacks import LogConcordance, LogConvergence, LogParameters, LogTogether
@@ -107,15 +105,14 @@ class JointRun:
         if warnings:
             failure = f"{NOT_CONVERGED}. {warnings.pop(0)}"
         # An early stop leaves a curvature that says nothing about the data.
-        elif math.isfinite(inference.shortfall) or iterations >= 30:
+        elif math.isfinite(inference.newton_decrement) or iterations >= 30:
             warnings = review_estimates(engine, cohort.schema, inference, remedies)
         warnings += inexact_integrals(inference)
         profile = []
         if options.intervals == "profile" and not failure:
             profile = self._profile(engine, ascent.penalty, inference.std_errors["coefficients"])
         if options.standard_errors == "score":
-            assert isinstance(engine, ExactEngine)
-            inference.std_errors["coefficients"] = score_std_errors(engine)
+            inference.std_errors["coefficients"] = engine.score_std_errors()
         log_risk = ascent.point.found.log_risk.new_zeros(cohort.n_subjects)
         log_risk[torch.from_numpy(positions)] = ascent.point.found.log_risk
         engine.processes.add_up([log_risk])
@@ -123,9 +120,8 @@ class JointRun:
             "history": [row for row in module.history if math.isfinite(sum(row))],
             "profile": profile,
             "smoothing_weights": ascent.penalty.weights.tolist(),
-            "sampling_error"
-            if inference.is_sampled
-            else "integration_error": inference.integration_error,
-            "noise_prior": ascent.penalty.noise_prior.worth.tolist(),
+            "sampling_error": inference.sampling_error,
+            "integration_error": inference.integration_error,
+            "noise_prior": ascent.penalty.noise_prior.degrees_of_freedom.tolist(),
         }
         return Findings(inference, log_risk, failure, warnings, record)

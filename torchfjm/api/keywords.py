@@ -30,7 +30,7 @@ class SelectKeywords(TypedDict, total=False):
     shared_rank: int
     specific_rank: int
     association: Association
-    baseline: Literal["auto", "breslow", "spline", "piecewise", "weibull"]
+    baseline: str
     association_by_event: Mapping[str, Association]
     covariates_by_event: Mapping[str, Names]
     tie: Names | Mapping[str, Collection[str]]

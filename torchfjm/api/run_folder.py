@@ -20,7 +20,7 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.writing import write_csv
 from torchfjm.errors import FitWarning, InputError
 from torchfjm.folders import Output, locked, remove
-from torchfjm.parallel.cores import sharing_cores
+from torchfjm.parallel import sharing_cores
 from torchfjm.report.images import curve_images
 from torchfjm.report.pages import render_report, report_with
 from torchfjm.results.fit import Fit, load
@@ -146,7 +146,7 @@ def claim(folder: Path, work: Path, config: Config, resume: bool, ticket: str | 
 
 def conclude(folder: Path, work: Path, config: Config, cohort: Cohort, overwrite: bool) -> None:
     """Put a whole run in place. Results of other data or another model go with the old run."""
-    stale, doubtful = [], []
+    stale, doubtful = list[Output](), list[Output]()
     for each in map(evaluation_in, (folder, folder / "evaluate")):
         signed = _text(each.folder / EVALUATED)  # which an earlier release did not write
         if EVALUATION_PAGE in each.present and signed != signature(config, cohort):
@@ -220,9 +220,8 @@ def write_results(folder: Path, fit: Fit, cohort: Cohort, report: bool) -> None:
         write_csv(table.assign(converged=fit.converged), folder / f"{name}.csv")
     images: dict[str, Any] = {}
     if report:
-        page = report_with(fit, cohort, None, tables["checks"], lambda: curve_images(fit))
-        write_text(folder / REPORT, page[0])
-        images = page[1]
+        write_text(folder / REPORT, report_with(fit, cohort, None, tables["checks"]))
+        images = curve_images(fit)
     log_images(folder / TENSORBOARD, images, fit.iterations, summary)
     write_text(folder / "summary.txt", summary + "\n")
     write_text(folder / "summary.json", json.dumps(fit.to_dict(), indent=2, allow_nan=False) + "\n")

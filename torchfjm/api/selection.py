@@ -17,7 +17,7 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.data.formats.display import Display, to_html
 from torchfjm.errors import InputError, suggest
 from torchfjm.options import ModelOptions, SelectOptions
-from torchfjm.parallel.processes import in_processes
+from torchfjm.parallel import in_processes
 from torchfjm.results.export.rounding import grid_of
 from torchfjm.results.fit import Fit
 from torchfjm.specify.families import serial_outcomes

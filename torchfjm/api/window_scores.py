@@ -15,7 +15,7 @@ from torchfjm.metrics.accuracy import why_unscored
 from torchfjm.metrics.bootstrap import percentile_limits, resample
 from torchfjm.metrics.inputs import as_forecasts
 from torchfjm.metrics.survival import uncensored_probability
-from torchfjm.parallel.processes import in_processes
+from torchfjm.parallel import in_processes
 from torchfjm.results.evaluation import KEYS
 
 SPREAD = (np.arange(5) + 0.5) / 5

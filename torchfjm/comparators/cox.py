@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.estimation.linear_algebra import solve
-from torchfjm.nn.hazard.breslow import Breslow, Timeline
-from torchfjm.nn.hazard.segment_tree import SegmentTree
+from torchfjm.nn.baselines.breslow import Breslow, Timeline
+from torchfjm.nn.cox.segment_tree import SegmentTree
 
 MOST_ITERATIONS = 50
 

@@ -8,8 +8,8 @@ from torchfjm.comparators.cox import fit_cox
 from torchfjm.data.batch import Batch
 from torchfjm.data.by_subject import closes_subject
 from torchfjm.data.cohort import Cohort
-from torchfjm.nn.hazard.breslow import Timeline
-from torchfjm.nn.hazard.incidence import window_incidence
+from torchfjm.nn.baselines.breslow import Timeline
+from torchfjm.nn.events.incidence import window_incidence
 from torchfjm.nn.integrate.risk import bounded_exp
 from torchfjm.options import ModelOptions
 from torchfjm.specify.hazards import make_events

@@ -12,7 +12,7 @@ from torchfjm.comparators.smoother import Roughness, smooth
 from torchfjm.comparators.subject_sums import Series, subject_sums
 from torchfjm.errors import InputError
 from torchfjm.nn import SplineBasis
-from torchfjm.parallel.threads import in_threads
+from torchfjm.parallel import in_threads
 
 NOISE_FLOOR = 1e-3
 """The least noise variance of a standardised outcome."""

@@ -13,14 +13,15 @@ from torchfjm.comparators.marginal import NOISE_FLOOR, Marginal, estimate_margin
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
-from torchfjm.estimation.engines.exact.engine import ExactEngine
+from torchfjm.estimation.choose import make_optimiser
 from torchfjm.estimation.inference.covariance import with_baseline
 from torchfjm.estimation.inference.curvature import balanced, free_directions
 from torchfjm.estimation.inference.standard_errors import Inference, delta_method
 from torchfjm.estimation.information import Information
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.trajectories.loadings import Loadings
-from torchfjm.options import MOST_COMPONENTS, ModelOptions
+from torchfjm.nn.loadings import MixedParameters
+from torchfjm.nn.predictors.mixed import MixedModel
+from torchfjm.options import MOST_COMPONENTS, FitOptions, ModelOptions
 from torchfjm.specify.build import assemble
 
 
@@ -37,9 +38,8 @@ class TwoStep(NamedTuple):
 
 
 @torch.no_grad()
-def first_step(cohort: Cohort, options: ModelOptions) -> Marginal:
+def first_step(cohort: Cohort, mixed: MixedModel) -> Marginal:
     """The outcomes' smoothed means and covariances, which every rank and kind of model shares."""
-    mixed = assemble(cohort.schema, options, cohort).mfmm
     values = mixed.outcomes(torch.from_numpy(cohort.values.copy())).numpy()
     with threadpool_limits(1, "blas"):  # on these small matrices, threads double the time
         return estimate_marginal(cohort.subject, cohort.time, values, mixed.basis)
@@ -64,20 +64,19 @@ def two_step(cohort: Cohort, options: ModelOptions, marginal: Marginal) -> TwoSt
         scale,
         scale[:0],
     )
-    loadings = Loadings(
+    loadings = MixedParameters(
         *map(torch.from_numpy, (*arrays, np.log(marginal.noise_variance), np.empty(0)))
     )
-    model.assign(like._replace(loadings=loadings))
+    model.assign(like.replace(loadings=loadings))
 
     batch, parameters = Batch.from_cohort(cohort), balanced(model)
-    engine, likelihood = ExactEngine(model, batch), model.likelihood(parameters)
-    parts = [
-        torch.cat([x.follow_up.covariates, likelihood.condition(x.sums).mean])
-        for x in engine.chunks
-    ]
-    features = torch.cat(parts, 1)[model.linked].T
+    engine = make_optimiser(model, batch, FitOptions(method="two_step")).engine
+    scores = [x.mean for x in map(model.likelihood(parameters).condition, engine.outcomes.chunks)]
+    features = torch.cat([model.covariates(batch.covariates).T, torch.cat(scores, 1)])[
+        model.linked
+    ].T
     fits = [fit_cox(features, batch, 1 + c, cohort.schema.n_strata) for c in range(model.n_causes)]
-    parameters = parameters._replace(
+    parameters = parameters.replace(
         weight=parameters.weight.index_copy(1, model.linked, torch.stack([x.weight for x in fits])),
         log_jumps=torch.cat([x.baseline.log_jumps for x in fits]),
     )
@@ -98,9 +97,9 @@ def two_step(cohort: Cohort, options: ModelOptions, marginal: Marginal) -> TwoSt
         log_likelihood=total.item(),
         df=free_directions(model, parameters).shape[1],
         std_errors=errors,
-        shortfall=0.0,
+        newton_decrement=0.0,
         n_undetermined=0,
-        covariance=with_baseline(root, parameters, cox, engine.timeline),
+        covariance=with_baseline(root, parameters, cox, model.timeline),
     )
     if marginal.noise_variance.min() <= NOISE_FLOOR or len(np.unique(cohort.time)) < 3:
         notes.append(

@@ -13,7 +13,16 @@ if TYPE_CHECKING:
 
 SUBJECTS_AT_ONCE = 5000
 _BY_VISIT = ("subject", "time", "values", "censored")
-_BY_SUBJECT = ("covariates", "duration", "event", "entry", "stratum", "event_after", "log_risk")
+_BY_SUBJECT = (
+    "covariates",
+    "duration",
+    "event",
+    "entry",
+    "stratum",
+    "event_after",
+    "log_risk",
+    "weights",
+)
 _IN_COHORT = {"event": "cause"}
 
 
@@ -87,6 +96,7 @@ class Batch(NamedTuple):
         log_risk: A term of the log hazard from outside the model: (subject, 1) or (subject, cause).
         risk_changes: Such a term that changes in time, whose `covariates` are (change, 1) or
             (change, cause). It is 0 before a subject's first change.
+        weights: How many times each subject counts when a model is trained: (subject).
 
     Examples:
         The first of these two subjects has two visits, and then the event.
@@ -117,6 +127,7 @@ class Batch(NamedTuple):
     event_after: Tensor | None = None
     log_risk: Tensor | None = None
     risk_changes: Changes | None = None
+    weights: Tensor | None = None
 
     @classmethod
     def from_cohort(cls, cohort: "Panel") -> Self:

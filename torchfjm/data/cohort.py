@@ -437,7 +437,7 @@ class Cohort(Panel):
                 doubts += screen_new(cohort, trained)
             else:
                 cohort.check()
-                schema, found = screen_training(cohort)
+                schema, found = screen_training(cohort, cohort.duration)
                 cohort = replace(cohort, schema=schema)
                 doubts += found
         except InputError as error:

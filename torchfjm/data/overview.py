@@ -3,7 +3,7 @@
 import json
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +11,10 @@ from torchfjm.data.formats.display import Display, Grid
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import recorded
 
-if TYPE_CHECKING:
-    from torchfjm.data.cohort import Cohort
-
 WIDTH = 96
 
 
-def overview(cohort: "Cohort") -> str:
+def overview(cohort: Any) -> str:
     """See `Cohort.summary`."""
     _, doubts, facts, tables = display_of(cohort)
     blocks = [wrap(f"WARNING: {doubt}") for doubt in doubts]
@@ -25,7 +22,7 @@ def overview(cohort: "Cohort") -> str:
     return "\n\n".join(blocks + [_table(grid.rows) for grid in tables.values()])
 
 
-def display_of(cohort: "Cohort") -> Display:
+def display_of(cohort: Any) -> Display:
     """The parts of the summary, which a notebook shows too."""
     schema, visits = cohort.schema, np.bincount(cohort.subject, minlength=cohort.n_subjects)
     by_cause = ", ".join(f"{name} {count:,}" for name, count in cohort.events_by_cause.items())

@@ -227,7 +227,7 @@ class Schema(Layout):
         if self.interactions and "*" in column and column not in self.covariates + self.outcomes:
             return cause + "*".join(map(self.label, column.split("*")))
         outcome, _, feature = column.rpartition("_")
-        on_curve = outcome in self.outcomes and feature in ("value", "slope", "average")
+        on_curve = outcome in self.outcomes and not feature.isdigit()  # as a score's is
         if on_curve and outcome in self.transforms and column not in self.terms + self.outcomes:
             return f"{name} ({self.transform_name(outcome)})"
         return name

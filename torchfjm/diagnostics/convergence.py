@@ -9,13 +9,8 @@ from torchfjm.estimation.inference.standard_errors import Inference
 from torchfjm.nn.joint import JointModel
 from torchfjm.specify.naming import fill
 
-MOST_SHORTFALL = {"quadrature": 0.01, "monte_carlo": 1.0}
+MOST_DECREMENT = {"quadrature": 0.01, "monte_carlo": 1.0}
 """How far below the maximum a fit may stop, in log likelihood, and still count as converged."""
-SAMPLED_SHORTFALL = 0.03
-"""A sampled likelihood may stop this much lower for each parameter.
-
-That is the loss from an estimate that is a quarter of its standard error away from the maximum.
-"""
 MOST_INTEGRATION_ERROR = 0.1
 MOST_SAMPLING_ERROR = 1.0
 NOT_CONVERGED = "The fit did not converge, so do not rely on its numbers"
@@ -34,17 +29,14 @@ def why_not_converged(
     if not settled:
         limit = "fit.max_iterations" if iterations >= fit.max_iterations else "the trainer's limit"
         cause, remedy = f"after {iterations} iterations", f"raise {limit}"
-    elif not inference.is_sampled and (inference.integration_error or 0) > _most_error(inference):
+    elif (inference.integration_error or 0) > _most_error(inference):
         cause = "where the likelihood cannot be integrated"
         is_spline = remedies.model.baseline == "spline"
         remedy = (is_spline and remedies.baseline("piecewise")) or "use fewer terms"
-    elif math.isinf(inference.shortfall):
+    elif math.isinf(inference.newton_decrement):
         cause, remedy = "where the likelihood is not at a maximum", remedies.more_starts()
-    elif (
-        not inference.shortfall
-        <= MOST_SHORTFALL[fit.e_step] + inference.is_sampled * inference.df * SAMPLED_SHORTFALL
-    ):
-        cause = f"about {inference.shortfall:.2g} below the maximum of the log likelihood"
+    elif not inference.newton_decrement <= MOST_DECREMENT[fit.e_step] + inference.slack:
+        cause = f"about {inference.newton_decrement:.2g} below the maximum of the log likelihood"
         remedy = remedies.stricter_stop() or remedies.more_starts()
     else:
         return None
@@ -57,8 +49,10 @@ def _most_error(inference: Inference) -> float:
 
 
 def inexact_integrals(inference: Inference) -> Iterator[str]:
-    most = MOST_SAMPLING_ERROR if inference.is_sampled else MOST_INTEGRATION_ERROR
-    if (error := inference.integration_error) is not None and not error <= most:
+    error, most = inference.integration_error, MOST_INTEGRATION_ERROR
+    if error is None:
+        error, most = inference.sampling_error, MOST_SAMPLING_ERROR
+    if error is not None and not error <= most:
         yield (
             f"Even the finest integration leaves an error of about {error:.2g} in the log "
             "likelihood, and the estimates may be off as well. Take no smaller difference in it, "

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import DataWarning
-from torchfjm.nn.likelihoods.base import LEAST_LOG_SURVIVAL, Subjects
+from torchfjm.nn.likelihood.base import LEAST_LOG_SURVIVAL, Subjects
 from torchfjm.results.forecaster import Forecaster
 
 IMPLAUSIBLE = -12.0

@@ -9,13 +9,13 @@ from torch import Tensor
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.schema import Schema
 from torchfjm.diagnostics.remedies import Remedies, advise
-from torchfjm.estimation.engines.engine import Engine
-from torchfjm.estimation.engines.outcomes.data import OutcomeData
-from torchfjm.estimation.engines.outcomes.m_step import LEAST_NOISE
-from torchfjm.estimation.engines.outcomes.start import level_correlations
+from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.estimation.inference.standard_errors import Inference
+from torchfjm.estimation.noise_prior import LEAST_NOISE
 from torchfjm.estimation.optimise.ascent import RUNAWAY
+from torchfjm.estimation.outcomes.data import OutcomeData
+from torchfjm.estimation.outcomes.start import level_correlations
 from torchfjm.nn.joint import JointModel
 from torchfjm.specify.naming import fill, named_estimates
 
@@ -125,7 +125,7 @@ def _tiny_slopes(model: JointModel, schema: Schema) -> Iterator[str]:
 
 
 def _no_noise(data: OutcomeData, schema: Schema, remedies: Remedies) -> Iterator[str]:
-    noise, sparse = data.model.log_noise.exp(), data.noise_prior().worth > 0
+    noise, sparse = data.model.log_noise.exp(), data.noise_prior().degrees_of_freedom > 0
     for name, variance, few in zip(schema.outcomes, noise, sparse, strict=True):
         if variance >= 1e4 * LEAST_NOISE:
             continue

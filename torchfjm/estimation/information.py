@@ -6,8 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfjm.parallel.threads import in_threads
-
 VALUES_AT_ONCE = 2**19
 """Of the mixed derivatives that are solved for together."""
 
@@ -55,20 +53,13 @@ def profile(
     The matrix is the Schur complement of the jumps' block. `mixed` (jump, entry) is the largest
     tensor of a fit, so it is overwritten with the jumps' slope, from its last columns to its first.
     """
-    width, through_jumps = (
-        max(16, VALUES_AT_ONCE // max(1, len(mixed))),
-        torch.zeros_like(curvature),
-    )
+    width = max(16, VALUES_AT_ONCE // max(1, len(mixed)))
+    through_jumps = torch.zeros_like(curvature)
     for stop in range(len(curvature), 0, -width):
         some = slice(max(0, stop - width), stop)
         solved = solve_jumps(mixed[:, some])
-        halves = zip(mixed[:, :stop].tensor_split(2), solved.tensor_split(2), strict=True)
-        through_jumps[:stop, some] = sum(in_threads(_cross_product, halves))
+        through_jumps[:stop, some] = mixed[:, :stop].T @ solved
         mixed[:, some] = solved
     matrix = -(curvature + curvature.T) / 2 - through_jumps.triu() - through_jumps.triu(1).T
     profiled = gradients[0] + gradients[1] @ mixed
     return Information(log_likelihood, profiled, matrix, mixed, solve_jumps)
-
-
-def _cross_product(pair: tuple[Tensor, Tensor]) -> Tensor:
-    return pair[0].T @ pair[1]

@@ -1,13 +1,13 @@
 """Symmetric matrices that may be singular, as they are when the data leave a direction free."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.processes import Processes
 from torchfjm.nn.eigen import eigh
-from torchfjm.parallel.threads import in_threads
+from torchfjm.parallel import Processes
 
 VALUES_AT_ONCE = 2**16
 """Of the columns that are solved together. More would fall out of the cache."""
@@ -50,19 +50,10 @@ def conjugate_gradients(
             direction = scaled + torch.where(before > 0, size / before, 0) * direction
         return solution
 
-    return by_column_blocks(solve_columns, right, in_threads if processes.is_alone else map)
+    each: Any = processes.map if processes.is_alone else map
+    return torch.cat(list(each(solve_columns, column_blocks(right))), 1)
 
 
 def column_blocks(matrix: Tensor) -> tuple[Tensor, ...]:
     """Views of a few columns each, which fit in the cache."""
     return matrix.split(1 + VALUES_AT_ONCE // max(1, len(matrix)), 1)
-
-
-def by_column_blocks(
-    work: Callable[[Tensor], Tensor], matrix: Tensor, each: Callable[..., Iterable[Tensor]]
-) -> Tensor:
-    """`work` on each block of columns, whose shape it keeps. `each` is `map` or `in_threads`."""
-    result = matrix.new_empty(matrix.shape[::-1]).T
-    blocks = zip(column_blocks(result), column_blocks(matrix), strict=True)
-    list(each(lambda pair: pair[0].copy_(work(pair[1])), blocks))
-    return result

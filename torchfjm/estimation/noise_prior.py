@@ -9,15 +9,17 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+LEAST_NOISE = 1e-10
+"""A floor on σ², as a share of the outcome's variance. With none the likelihood is unbounded."""
 MOST_PSEUDO_MEASUREMENTS = 4.0
 ENOUGH_SPARE = 200
 """With this many measurements beyond each subject's first two, an outcome gets no prior."""
 
 
 class NoisePrior(NamedTuple):
-    """A scaled inverse χ² prior on each σ², as if `worth` more residuals had this `variance`."""
+    """A scaled inverse χ² prior on each σ², as if ν more residuals had this `variance`."""
 
-    worth: Tensor
+    degrees_of_freedom: Tensor
     """ν (outcome), which is 0 for no prior."""
     variance: Tensor
     """s² (outcome), for the standardised outcome."""
@@ -33,10 +35,10 @@ class NoisePrior(NamedTuple):
         Each argument is (outcome): the sum of squares about each subject's own mean, and the
         numbers of measurements beyond each subject's first one and first two.
         """
-        worth = MOST_PSEUDO_MEASUREMENTS * (1 - spare / ENOUGH_SPARE).clamp(min=0)
-        return cls(worth, torch.where(repeats > 0, within / repeats, 1).clamp(min=1e-6) / 2)
+        count = MOST_PSEUDO_MEASUREMENTS * (1 - spare / ENOUGH_SPARE).clamp(min=0)
+        return cls(count, torch.where(repeats > 0, within / repeats, 1).clamp(min=1e-6) / 2)
 
     def __call__(self, log_noise: Tensor) -> Tensor:
         """Minus the log density of log σ², which is 0 at its mode."""
         gap = log_noise - self.variance.log()
-        return self.worth @ (gap + torch.expm1(-gap)) / 2
+        return self.degrees_of_freedom @ (gap + torch.expm1(-gap)) / 2

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.noise_prior import NoisePrior
+from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.parameters import Parameters
-from torchfjm.nn.trajectories.basis import SplineBasis
-from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.nn.loadings import MixedParameters
+from torchfjm.nn.parameters import GaussianPrior, Parameters
 
 MEAN_DERIVATIVE = 3
 """The derivative of a mean that is penalised. The third leaves parabolas alone. A mean's curvature
@@ -50,7 +50,7 @@ class CurvePenalty(NamedTuple):
     """The rank of each weight's penalty: the number of parameters that it shrinks."""
 
     @classmethod
-    def of(cls, basis: SplineBasis, loadings: Loadings, weight: float = 1.0) -> Self:
+    def of(cls, basis: SplineBasis, loadings: MixedParameters, weight: float = 1.0) -> Self:
         """For curves shaped like `loadings`. Give the smoothing `weight` if it is fixed."""
         n_outcomes, n_basis, n_columns = loadings.curves().shape
         fixed, shared, specific = loadings.columns
@@ -67,7 +67,7 @@ class CurvePenalty(NamedTuple):
         ranks += [max(n_basis - OTHER_DERIVATIVE, 0) * x.numel() // n_basis for x in others]
         return cls(roots.expand(n_outcomes, -1, -1, -1), owner, ranks)
 
-    def roughness(self, loadings: Loadings) -> Tensor:
+    def roughness(self, loadings: MixedParameters) -> Tensor:
         """Rc: (outcome, column, basis)."""
         return (self.roots * loadings.curves().mT[:, :, None]).sum(-1)
 
@@ -76,7 +76,7 @@ class CurvePenalty(NamedTuple):
         each = weights[self.owner, None, None] if isinstance(weights, Tensor) else weights
         return each * (self.roots.mT @ self.roots)
 
-    def exempting(self, loadings: Loadings, weights: Tensor) -> Self:
+    def exempting(self, loadings: MixedParameters, weights: Tensor) -> Self:
         """The same penalty, except that multiples of these loadings are almost free.
 
         The plain penalty shrinks a wavy eigenfunction's eigenvalue, since a smaller curve is a
@@ -113,24 +113,24 @@ class Penalty(NamedTuple):
     weights: Tensor
     """The curves' weights, then each penalised baseline's, and then each effect's over time."""
     curves: CurvePenalty
-    hazard_root: Tensor
-    """On the baselines' coefficients and then on γ: (row, coefficient)."""
+    smoothed: list[GaussianPrior]
+    """The priors whose weights follow those of the curves."""
     owner: Tensor
     """The position in `weights` for each entry of `roughness`."""
     ranks: Tensor
     """The rank of each weight's penalty: the number of parameters that it shrinks."""
     noise_prior: NoisePrior
-    baseline_prior: Tensor
-    """Its root, on the baselines' coefficients: (row, coefficient)."""
+    fixed: list[GaussianPrior]
+    """The priors with no weight."""
 
     @classmethod
     def uniform(cls, model: JointModel, weight: float, baseline_weight: float = 1.0) -> Self:
         """With one `weight` for all the curves, and no prior on the noise."""
         loadings = model.working_parameters().loadings
         curves = CurvePenalty.of(model.mfmm.basis, loadings, weight)
-        roots, effects = [x.roughness() for x in model.baselines], model.terms.roughness()
-        sizes = [len(root) for root in (*roots, *effects) if len(root)]
-        on_effects = torch.cat([curves.roots.new_zeros(0, model.terms.source.numel()), *effects])
+        priors = model.priors()
+        smoothed = [prior for prior in priors if prior.is_smoothing]
+        sizes = [len(prior.root) for prior in smoothed]
         owners = [at for at, size in enumerate(sizes, len(curves.ranks)) for _ in range(size)]
         owner = curves.owner.repeat_interleave(model.mfmm.basis.n_basis)
         return cls(
@@ -138,19 +138,18 @@ class Penalty(NamedTuple):
                 [weight] * len(curves.ranks) + [baseline_weight] * len(sizes)
             ),
             curves=curves,
-            hazard_root=torch.block_diag(*roots, on_effects),
+            smoothed=smoothed,
             owner=torch.cat([owner, owner.new_tensor(owners)]),
             ranks=curves.roots.new_tensor(curves.ranks + sizes),
             noise_prior=NoisePrior.none(loadings.log_noise),
-            baseline_prior=torch.block_diag(*(x.prior_root() for x in model.baselines)),
+            fixed=[prior for prior in priors if not prior.is_smoothing],
         )
 
     def __call__(self, parameters: Parameters) -> Tensor:
         cost = self.weights[self.owner] @ self.roughness(parameters).square() / 2
-        cost = cost + (self.baseline_prior @ parameters.baseline).square().sum() / 2
-        return cost + self.noise_prior(parameters.loadings.log_noise)
+        cost = sum((prior.whitened(parameters).square().sum() / 2 for prior in self.fixed), cost)
+        return cost + self.noise_prior(parameters["log_noise"])
 
     def roughness(self, parameters: Parameters) -> Tensor:
         of_curves = self.curves.roughness(parameters.loadings).flatten()
-        hazard = torch.cat([parameters.baseline, parameters.weight.flatten()])
-        return torch.cat([of_curves, self.hazard_root @ hazard])
+        return torch.cat([of_curves, *(prior.whitened(parameters) for prior in self.smoothed)])

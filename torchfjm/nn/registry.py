@@ -5,11 +5,11 @@ import re
 from typing import TypeVar
 
 from torchfjm.nn.families.family import Family
-from torchfjm.nn.families.measurements import FAMILIES
-from torchfjm.nn.hazard.association import SCORE_SETS
-from torchfjm.nn.hazard.features import FEATURES, CurveFeature
-from torchfjm.parts import OWN_FAMILIES, OWN_FEATURES
+from torchfjm.nn.predictors.association import SCORE_SETS
+from torchfjm.nn.predictors.features import CurveFeature
+from torchfjm.parts import FAMILIES, FEATURES, OWN_FAMILIES, OWN_FEATURES
 
+_WITHOUT_DISTRIBUTION = ("cdf", "log_density", "mean", "stand_in")
 Part = TypeVar("Part", bound=type[Family] | type[CurveFeature])
 
 
@@ -42,8 +42,15 @@ def register(part: Part) -> Part:
     """
     if not (inspect.isclass(part) and issubclass(part, Family | CurveFeature)):
         raise TypeError(f"Only a subclass of Family or CurveFeature can be registered, not {part}.")
-    if lacking := sorted(part.__abstractmethods__):
-        raise TypeError(f"{part.__name__} must also define {', '.join(lacking)}.")
+    lacking, otherwise = sorted(getattr(part, "__abstractmethods__", ())), ""
+    if issubclass(part, Family) and not part._has_distribution():
+        lacking += [x for x in _WITHOUT_DISTRIBUTION if getattr(part, x) is getattr(Family, x)]
+        otherwise = ", or else distribution"
+    if lacking:
+        raise TypeError(f"{part.__name__} must also define {', '.join(lacking)}{otherwise}.")
+    for key, constraint in getattr(part, "arg_constraints", {}).items():
+        if constraint.is_discrete or constraint.event_dim:
+            raise TypeError(f"The parameter {key!r} of {part.__name__} must be one real number.")
     name, is_family = getattr(part, "name", ""), issubclass(part, Family)
     taken = [*FAMILIES.maps[0], "serial"] if is_family else [*FEATURES.maps[0], *SCORE_SETS]
     if not re.fullmatch("[a-z][a-z0-9]*", name) or name in taken:

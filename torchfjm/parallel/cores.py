@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 MOST_AT_ONCE = 8
-"""Of the threads or workers of one job. Beyond this they would mostly wait for its other steps."""
+"""Of the threads of one job. Beyond this they would mostly wait for its other steps."""
 
 
 @dataclass
@@ -20,13 +20,8 @@ class Sharing:
     """What one thread has, inside `sharing_cores`."""
 
     cores: int
-    undo: ExitStack
     pool: ThreadPoolExecutor | None = None
     """None on one core."""
-    workers: Any = None
-    """What `in_workers` keeps."""
-    aside: list[Future[Any]] = field(default_factory=list)
-    """The work that `meanwhile` has begun."""
     seconds: dict[object, float] = field(default_factory=dict)
     """What an item of each kind of work took last."""
 
@@ -59,12 +54,12 @@ def is_sharing_cores() -> bool:
 
 @contextmanager
 def sharing_cores(wanted: bool = True) -> Iterator[None]:
-    """Inside, each operation takes one thread, and `in_threads` and `in_workers` have the cores."""
+    """Inside, each operation takes one thread, and `in_threads` has the cores."""
     if own.sharing or not wanted:
         yield
         return
     with ExitStack() as undo:
-        sharing, before = Sharing(allowed_cores(), undo), torch.get_num_threads()
+        sharing, before = Sharing(allowed_cores()), torch.get_num_threads()
         undo.callback(vars(own).clear)
         if before > 1:
             undo.callback(_set_own_threads, before)

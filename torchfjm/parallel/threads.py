@@ -51,15 +51,6 @@ def in_threads(
     seconds[kind] = sum(spent) / len(spent)
 
 
-def meanwhile(work: Callable[[], Result]) -> Callable[[], Result]:
-    """Begin `work` on a spare core, or else do it now. The function returned waits for it."""
-    if not ((sharing := own.sharing) and sharing.pool):
-        result = work()
-        return lambda: result
-    sharing.aside.append(future := sharing.pool.submit(_as_here(work)))
-    return future.result
-
-
 def _as_here(work: Callable[..., Result]) -> Callable[..., Result]:
     """For another thread, with this one's modes of autograd."""
     inferring, tracking = torch.is_inference_mode_enabled(), torch.is_grad_enabled()

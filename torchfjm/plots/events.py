@@ -16,7 +16,7 @@ from torchfjm import metrics
 from torchfjm.comparators.observed import turnbull
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError, UnknownHazardWarning
-from torchfjm.nn.hazard.piecewise import PiecewiseBaseline
+from torchfjm.nn.baselines.piecewise import PiecewiseBaseline
 from torchfjm.plots.canvas import BLUE, COLOURS, DARK, Key, canvas, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, sample
 from torchfjm.plots.groups import groups_of
@@ -85,11 +85,9 @@ def members_from(fit: Fit, cohort: Cohort, start: float | None) -> tuple[Cohort,
     end = min(cohort.duration.max(), fit.model.known_until().max().item(), curves_end(fit))
     if not len(at_risk) or not after(end, start, cohort.tolerance):
         raise InputError(f"Nobody is at risk of an event after {start:g}. Choose another landmark.")
-    # Each cause adds a dimension to a forecast's integral.
+    # Each of the first few causes may add a dimension to a forecast's integral.
     n_causes = fit.schema.n_causes
-    chosen = sample(
-        at_risk, MOST_SUBJECTS // (n_causes**3 if fit.model.has_closed_form else n_causes)
-    )
+    chosen = sample(at_risk, min(MOST_SUBJECTS // n_causes, 4 * fit.model.subjects_at_once()))
     subjects = f"{describe_sample(len(chosen), len(at_risk))} at risk at {start:.4g}"
     return cohort.subset(chosen), subjects, start, end
 
@@ -144,11 +142,15 @@ def draw_survival(
 
 
 def forecast_grid(fit: Fit, start: float, end: float) -> np.ndarray:
-    """Coarser where a forecast has no closed form in the hazard, and so costs far more.
+    """Coarser where each time costs an integral, or where a smooth curve needs no more.
 
     It takes in the breaks of a piecewise baseline, or a burst would be drawn as a slope.
     """
-    costly = fit.schema.n_causes > 1 or not fit.model.has_closed_form
+    costly = (
+        fit.schema.n_causes > 1
+        or fit.model.head.baseline.is_smooth
+        or fit.model.association.changes_in_time
+    )
     baselines = [x for x in fit.model.baselines if isinstance(x, PiecewiseBaseline)]
     breaks = [time for x in baselines for time in x.edges.tolist() if start < time < end]
     return np.union1d(np.linspace(start, end, 13 if costly else 41), breaks)

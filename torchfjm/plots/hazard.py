@@ -28,7 +28,7 @@ from torchfjm.results.fit import Fit
 from torchfjm.results.summary import term_label
 from torchfjm.specify.naming import fill
 
-REACH = 100.0
+TRUST_REGION = 100.0
 """An interval is cut off this many times beyond the furthest estimate, and ends in an arrow."""
 FURTHEST = 1e30
 MOST_STEPS = 1000
@@ -63,8 +63,8 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
     )
     prefixes = fill(fit.model.cause_prefixes, fit.schema)
     values = np.array([table.reindex([prefix + name for name in names]) for prefix in prefixes])
-    left = np.nanmin(values[..., 0], initial=1) / REACH
-    right = np.nanmax(values[..., 0], initial=1) * REACH
+    left = np.nanmin(values[..., 0], initial=1) / TRUST_REGION
+    right = np.nanmax(values[..., 0], initial=1) * TRUST_REGION
 
     ax = canvas(ax, "hazard ratio for one unit", "", fit.converged)
     keys: list[Key] = []

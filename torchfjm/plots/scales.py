@@ -30,7 +30,11 @@ def response_label(fit: Fit, outcome: str) -> str:
 
 def link_label(fit: Fit, outcome: str) -> str:
     family, label = family_of(fit, outcome), fit.schema.label(outcome)
-    return label if family.is_continuous else f"{label} ({family.link} scale)"
+    return (
+        label
+        if family.is_continuous and family.link == "identity"
+        else f"{label} ({family.link} scale)"
+    )
 
 
 def observed(fit: Fit, panel: Panel, outcome: str) -> np.ndarray:

@@ -218,7 +218,7 @@ def measurements(fit: Fit, cohort: Cohort) -> Html:
         "Observed less fitted values should scatter about 0 at all times, mostly within 2; a drift "
         "in the orange running mean shows a trend that the model misses."
     )
-    if fit.model.is_sampled:
+    if fit.model.mfmm.family.in_rows:
         trend += " A quantile residual puts any family on that normal scale."
     scatter = by_outcome(fit, "fitted", partial(checks.draw_agreement, fit=fit, found=found))
     errors = by_outcome(fit, "residuals", partial(checks.draw_residuals, fit=fit, found=found))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from torchfjm import __version__
+from torchfjm.version import __version__
 
 ROWS_IN_VIEW = 30
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -2,15 +2,13 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import pandas as pd
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import DataWarning, FitWarning
-from torchfjm.parallel.cores import sharing_cores
-from torchfjm.parallel.processes import Result, in_processes
+from torchfjm.parallel import sharing_cores
 from torchfjm.plots.choices import check_cohort
 from torchfjm.report import figures
 from torchfjm.report.images import shown_outcomes
@@ -61,7 +59,7 @@ def render_report(
         >>> "Hazard ratios" in page
         True
     """
-    return report_with(fit, cohort, evaluation, None, lambda: None)[0]
+    return report_with(fit, cohort, evaluation, None)
 
 
 @sharing_cores()
@@ -70,9 +68,8 @@ def report_with(
     cohort: Cohort | None,
     evaluation: Evaluation | None,
     checks: pd.DataFrame | None,
-    other_work: Callable[[], Result],
-) -> tuple[str, Result]:
-    """The page, whose sections are drawn side by side with `other_work`. `checks` may be known."""
+) -> str:
+    """The page, for which the `checks` may be known already."""
     if cohort is not None:
         check_cohort(fit, cohort)
     tables = readable_tables(fit.record, fit.coefficients, fit.parameters, fit.total_effects)
@@ -82,15 +79,9 @@ def report_with(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", FitWarning)  # The page lists the fit's own.
         warnings.simplefilter("always", DataWarning)
-        # The slowest first, so that the processes finish together.
-        tasks: list[Callable[[], Any]] = [
-            lambda: _checks(fit, cohort),
-            lambda: _risk(fit, hazard, totals, baseline) if fit.schema.has_event else Html(),
-            lambda: _biomarkers(fit, cohort, tables),
-            other_work,
-            lambda: Html() if evaluation is None else validation(evaluation),
-        ]
-        residuals, risk, markers, other, scores = in_processes(lambda task: task(), tasks)
+        residuals, markers = _checks(fit, cohort), _biomarkers(fit, cohort, tables)
+        risk = _risk(fit, hazard, totals, baseline) if fit.schema.has_event else Html()
+        scores = Html() if evaluation is None else validation(evaluation)
         found = (
             Html() if cohort is None else _findings(fit.check(cohort) if checks is None else checks)
         )
@@ -101,7 +92,7 @@ def report_with(
         notes += [UNSETTLED_FOLD] * (not evaluation.converged)
         notes += [f"In the evaluation: {warning}" for warning in evaluation.warnings]
     name = f"{'Joint' if fit.schema.has_event else 'Mixed'} model report"
-    return page(_title(name, fit.converged), list(dict.fromkeys(notes)), *sections), other
+    return page(_title(name, fit.converged), list(dict.fromkeys(notes)), *sections)
 
 
 def render_evaluation(evaluation: Evaluation) -> str:

@@ -288,7 +288,7 @@ class Fit(Forecaster):
         """
         from torchfjm.diagnostics.checks.all import check_fit
 
-        return check_fit(self, cohort)
+        return check_fit(self, self.record, cohort)
 
     def summary(self) -> str:
         """Describe the fit in text.

@@ -14,7 +14,7 @@ from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import recorded
 from torchfjm.errors import InputError
 from torchfjm.nn.families.discrete import Ordinal
-from torchfjm.nn.markers import MarkerForecast
+from torchfjm.nn.forecasts.markers import MarkerForecast
 from torchfjm.results.forecasting import Forecasting
 from torchfjm.results.posteriors import Landmark
 from torchfjm.specify.families import level_name

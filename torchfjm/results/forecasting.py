@@ -13,12 +13,12 @@ from torchfjm.data.covariates.log_risk import ById
 from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError, UnknownHazardWarning
 from torchfjm.estimation.inference.curvature import balanced
-from torchfjm.nn.hazard.breslow import Breslow
-from torchfjm.nn.likelihoods.base import Subjects
-from torchfjm.nn.limits.chances import chance_limits
-from torchfjm.nn.limits.draws import Draws
-from torchfjm.nn.markers import MarkerForecast
-from torchfjm.parallel.cores import sharing_cores
+from torchfjm.nn.baselines.breslow import Breslow
+from torchfjm.nn.forecasts.draws import Draws
+from torchfjm.nn.forecasts.intervals import chance_limits
+from torchfjm.nn.forecasts.markers import MarkerForecast
+from torchfjm.nn.likelihood.base import Subjects
+from torchfjm.parallel import sharing_cores
 from torchfjm.results.posteriors import Posteriors
 from torchfjm.results.query import Query
 from torchfjm.results.uncertainty import draw_vectors
@@ -26,8 +26,8 @@ from torchfjm.times import after
 
 LEAST_WITH_LIMITS = 150
 """Subjects whose limits are worth a thread."""
-LEAST_CARRIED, MOST_CARRIED = 16, 128
-"""The same for a `CarriedPosterior`, and the most whose points are held in memory together."""
+LEAST_SAMPLED, MOST_SAMPLED = 16, 128
+"""The same for a `ImportanceProposal`, and the most whose points are held in memory together."""
 
 
 class Forecasting(Posteriors):
@@ -155,4 +155,4 @@ def _chunk_sizes(most: int, draws: Draws | None) -> tuple[int, int]:
     """The most subjects in a chunk, and the fewest that are worth a thread."""
     if draws is None:
         return most, most
-    return (most, LEAST_WITH_LIMITS) if draws.together else (min(most, MOST_CARRIED), LEAST_CARRIED)
+    return (most, LEAST_WITH_LIMITS) if draws.together else (min(most, MOST_SAMPLED), LEAST_SAMPLED)

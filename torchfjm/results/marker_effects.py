@@ -13,11 +13,11 @@ from torchfjm.estimation.derivatives import jacobian
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.metrics.survival import Z_95
-from torchfjm.nn.hazard.layout import window
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.general import GeneralLikelihood
+from torchfjm.nn.likelihood.layout import window
+from torchfjm.nn.likelihood.objective import Objective
+from torchfjm.nn.loadings import MixedParameters
 from torchfjm.nn.parameters import Parameters
-from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.results.laws import chi_square_tail
 from torchfjm.results.totals import Totals
 
@@ -32,7 +32,7 @@ def marker_tests(totals: Totals, covariance: Covariance, landmark: float) -> pd.
     basis, functions = model.mfmm.basis(time), model.association.functions(model.mfmm, time)
     n_fixed, n_frailties = parameters.loadings.mean.shape[-1], model.association.n_frailties
 
-    def at_landmark(loadings: Loadings) -> Tensor:
+    def at_landmark(loadings: MixedParameters) -> Tensor:
         return (basis.clone() @ loadings.curves_of_all_columns(n_frailties))[:, n_fixed:]
 
     def tells_apart(cause: int) -> bool:
@@ -46,7 +46,8 @@ def marker_tests(totals: Totals, covariance: Covariance, landmark: float) -> pd.
         """γ flattened, with the totals' coefficients in place of the scores'. Then, for each
         outcome and each hazard on scores, the log hazard ratio of its level at the landmark.
         """
-        loadings, weight, *_ = parameters.from_theta(theta)
+        there = parameters.from_theta(theta)
+        loadings, weight = there.loadings, there.weight
         flat = weight.flatten().clone()
         for cause in totals.causes:
             at = [terms.positions((cause, term))[0] for term in totals.scores]
@@ -110,9 +111,7 @@ def risk_by_level(
         columns = like.new_zeros(1, curves.shape[1], 2)
         columns[0, 0, 0], columns[0, n_fixed:, 1] = 1, direction
         nodes = torch.stack([torch.ones_like(levels), levels - curves[outcome, 0]], 1)[None]
-        forecasts.append(
-            GeneralLikelihood(model, parameters).chances(ahead, offset, columns, nodes)[0]
-        )
+        forecasts.append(Objective(model, parameters).chances(ahead, offset, columns, nodes)[0])
     levels = mixed.outcomes.center[outcome] + mixed.outcomes.spread[outcome] * levels
     return levels.cpu().numpy(), torch.stack(forecasts).cpu().numpy()
 

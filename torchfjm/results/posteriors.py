@@ -17,14 +17,13 @@ from torchfjm.data.history import History, read_history
 from torchfjm.data.panel import Panel
 from torchfjm.errors import InputError
 from torchfjm.memory import FOR_FORECASTS, explaining_memory
-from torchfjm.nn import forecast
-from torchfjm.nn.hazard.neural import evaluating
-from torchfjm.nn.likelihoods.base import Likelihood, Subjects
-from torchfjm.nn.likelihoods.exact import PlugInLikelihood
+from torchfjm.nn.forecasts import curves as forecast
+from torchfjm.nn.forecasts.residuals import measurement_residuals
+from torchfjm.nn.likelihood.base import Likelihood, Subjects
+from torchfjm.nn.likelihood.closed_form import PlugInLikelihood
 from torchfjm.nn.parameters import Parameters
-from torchfjm.nn.residuals import measurement_residuals
-from torchfjm.parallel.cores import even_size, sharing_cores
-from torchfjm.parallel.threads import in_threads
+from torchfjm.nn.predictors.neural import evaluating
+from torchfjm.parallel import even_size, in_threads, sharing_cores
 from torchfjm.results.curves import Curves
 from torchfjm.results.query import Query, make_query, screen
 

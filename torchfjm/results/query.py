@@ -23,9 +23,9 @@ from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Range, Schema, Timing
 from torchfjm.data.ties import distinct, snap
 from torchfjm.errors import DataWarning, InputError, NewSubjectsWarning
-from torchfjm.nn.forecast import event_free
+from torchfjm.nn.forecasts.curves import event_free
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.likelihoods.base import Subjects
+from torchfjm.nn.likelihood.base import Subjects
 from torchfjm.results.curves import as_times
 from torchfjm.specify.families import check_values
 from torchfjm.times import after
@@ -124,8 +124,6 @@ def make_query(
     if not panel.n_subjects:
         raise InputError("There are no subjects here. Give some, or choose an earlier landmark.")
     panel = panel if log_risk is None else panel.with_log_risk(log_risk)
-    if panel.risk_changes is not None and model.has_closed_form:
-        raise InputError("A log_risk that changes needs a model with a smooth baseline. Fit one.")
     if landmark is None and whole_follow_up and isinstance(panel, Cohort):
         check_values(panel, model.mfmm.family.each)
         screen(model, schema, panel)
@@ -167,7 +165,7 @@ def with_ranges(model: JointModel, schema: Schema) -> Schema:
     if schema.timing is not None:
         return schema
     ranges, mixed = {}, model.mfmm
-    discrete = [schema.outcomes[at] for at in mixed.family.discrete]
+    discrete = [schema.outcomes[at] for at in mixed.family.unscaled]
     for names, scale in ((schema.outcomes, mixed.outcomes), (schema.terms, model.covariates)):
         for name, mean, sd in zip(names, scale.center.tolist(), scale.spread.tolist(), strict=True):
             if name not in discrete:

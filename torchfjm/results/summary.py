@@ -11,9 +11,8 @@ from torchfjm.data.formats.display import Display
 from torchfjm.data.overview import event_coding, term_notes, wrap
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.families.discrete import Bernoulli
-from torchfjm.nn.families.measurements import FAMILIES
 from torchfjm.nn.families.serial import SerialGaussian
-from torchfjm.options import feature_names
+from torchfjm.parts import FAMILIES, FEATURES
 from torchfjm.results.record import Record
 from torchfjm.specify.families import level_name, make_families
 
@@ -125,7 +124,7 @@ def _structure(record: Record) -> str:
 def _families(record: Record) -> str:
     schema, options, parts = record.data, record.model, []
     for name, family in zip(schema.outcomes, make_families(schema, options), strict=True):
-        words = [family.name + ("" if family.is_continuous else f" ({family.link} link)")]
+        words = [family.name + f" ({family.link} link)" * (family.link != "identity")]
         codes = sorted(schema.value_labels.get(name, {}).values())
         codes = family.levels.tolist() if isinstance(family, Bernoulli) and codes else codes
         names = schema.levels.get(name) or [level_name(schema, name, code) for code in codes]
@@ -279,14 +278,15 @@ def readable_tables(
 
 def _per_deviation(record: Record, coefficients: pd.DataFrame) -> pd.DataFrame:
     """One unit under a Box-Cox power can be so far beyond the data that its ratio overflows."""
-    schema, sizes = record.data, {}
+    schema, sizes = record.data, dict[str, float]()
     for name, power in schema.transforms.items():
         if not isinstance(power, str) and name in schema.ranges:
             sizes |= dict.fromkeys([name, f"{name}_value"], schema.ranges[name].sd)
     size = coefficients.index.map(lambda term: sizes.get(term.rpartition(":")[2], math.nan))
     estimate, error = (coefficients.iloc[:, at] * size for at in (0, 1))
-    ratios = [np.exp(estimate + sign * Z_95 * error) for sign in (0, -1, 1)]
-    return pd.concat([estimate, error, *ratios, coefficients.iloc[:, -1]], axis=1)[size.notna()]
+    ratios: list[Any] = [np.exp(estimate + sign * Z_95 * error) for sign in (0, -1, 1)]
+    columns: list[Any] = [estimate, error, *ratios, coefficients.iloc[:, -1]]
+    return pd.DataFrame(dict(enumerate(columns)))[size.notna()]
 
 
 def _ratios(record: Record, coefficients: pd.DataFrame, digits: int) -> list[list[str]]:
@@ -307,7 +307,7 @@ def term_label(record: Record, term: str) -> str:
     """With the transform or the link whose unit a marker's hazard ratio is for."""
     outcome, _, feature = term.rpartition(":")[2].rpartition("_")
     link = FAMILIES[record.model.families.get(outcome, "gaussian")].link
-    on_link = link != "identity" and feature in feature_names()
+    on_link = link != "identity" and feature in FEATURES
     return f"{term} ({link})" if on_link else record.data.label(term)
 
 

@@ -54,6 +54,10 @@ def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
             "thresholds",
         )
     )
+    for family in model.mfmm.family.each:
+        for key, constraint in family.arg_constraints.items():
+            is_positive = getattr(constraint, "lower_bound", None) == 0
+            positive[table.index.get_level_values(0) == f"{family.name}_{key}"] = is_positive
     for name, margin in (("lower", -Z_95 * table.std_error), ("upper", Z_95 * table.std_error)):
         with np.errstate(over="ignore"):
             on_log_scale = table.estimate * np.exp(margin / table.estimate)

@@ -13,8 +13,8 @@ from torchfjm.estimation.derivatives import jacobian
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.loadings import MixedParameters
 from torchfjm.nn.parameters import Parameters
-from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.results.record import Record
 from torchfjm.results.tables import with_ratios
 from torchfjm.specify.naming import fill
@@ -48,7 +48,7 @@ class Totals:
     def undivided(self) -> list[str]:
         return [self.model.mfmm.score_names[at] for at in self.alike]
 
-    def of(self, loadings: Loadings, weight: Tensor) -> Tensor:
+    def of(self, loadings: MixedParameters, weight: Tensor) -> Tensor:
         """From the scores' working coefficients (..., score) to the totals', with 0 for `alike`."""
         if not self.alike:
             return weight
@@ -84,7 +84,7 @@ class Totals:
             table = pd.DataFrame({"estimate": values(parameters).cpu(), "std_error": errors.cpu()})
         return with_ratios(table.set_axis(pd.Index(fill(names, self.schema), name="term")))
 
-    def _regress(self, loadings: Loadings) -> tuple[Tensor, Tensor]:
+    def _regress(self, loadings: MixedParameters) -> tuple[Tensor, Tensor]:
         """C (outcome, specific rank, shared rank), and the share (shared rank) that it leaves."""
         curves = self.basis.clone() @ loadings.curves()
         _, shared, specific = (curves[..., columns] for columns in loadings.columns)

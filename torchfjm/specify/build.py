@@ -1,7 +1,7 @@
 """The one place that turns options into the parts of a model."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -9,12 +9,12 @@ from torchfjm.data.batch import InParts
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import Schema
 from torchfjm.errors import FitWarning
+from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.trajectories.basis import SplineBasis
-from torchfjm.nn.trajectories.fpca import FPCA
-from torchfjm.nn.trajectories.lines import RandomLines
-from torchfjm.nn.trajectories.mfmm import MFMM
-from torchfjm.nn.trajectories.mixed import MixedModel
+from torchfjm.nn.predictors.fpca import FPCA
+from torchfjm.nn.predictors.lines import RandomLines
+from torchfjm.nn.predictors.mfmm import MFMM
+from torchfjm.nn.predictors.mixed import MixedModel
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.specify.families import check_values, make_families
 from torchfjm.specify.hazards import make_events, make_hazards
@@ -36,10 +36,25 @@ def build_model(cohort: Cohort, **options: Any) -> JointModel:
         >>> model.scores(torchfjm.nn.Batch.from_cohort(cohort)).mean.shape
         torch.Size([312, 3])
     """
-    resolved, _, notes = resolve(cohort, ModelOptions.parse(options, "model"), FitOptions())
-    for note in notes:
+    found = specify(cohort, ModelOptions.parse(options, "model"), FitOptions())
+    for note in found.notes:
         warnings.warn(note, FitWarning, stacklevel=2)
-    return assemble(cohort.schema, resolved, cohort)
+    return found.model
+
+
+class Specification(NamedTuple):
+    model: JointModel
+    """Untrained, and standardised by the cohort."""
+    options: ModelOptions
+    """With everything that was automatic decided."""
+    fit: FitOptions
+    notes: list[str]
+
+
+def specify(cohort: Cohort, options: ModelOptions, fit: FitOptions) -> Specification:
+    """The one pass from a user's options to a model. Anything that cannot be fitted is refused."""
+    options, fit, notes = resolve(cohort, options, fit)
+    return Specification(assemble(cohort.schema, options, cohort), options, fit, notes)
 
 
 @torch.inference_mode(False)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from torchfjm.data.cohort import Cohort
-from torchfjm.nn.hazard.interval import spread_over_intervals
-from torchfjm.nn.hazard.smooth import SplineBaseline
+from torchfjm.nn.baselines.smooth import SplineBaseline
+from torchfjm.nn.events.interval import spread_over_intervals
 from torchfjm.options import ModelOptions
 
 N_BINS, NEWTON_STEPS, SMOOTHING = 200, 12, 2.0

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torchfjm.data.schema import Schema
 from torchfjm.errors import suggest
-from torchfjm.nn.joint import MOST_EXACT_CAUSES
+from torchfjm.nn.likelihood.closed_form import MOST_CAUSES
 from torchfjm.options import FitOptions, ModelOptions
 
 _OF_RECURRENCES = ("timescale", "frailty")
@@ -19,7 +19,7 @@ def event_settings(schema: Schema, options: ModelOptions) -> list[str]:
         "data.event_after"
         if schema.event_after
         else "data.interval_censored": schema.has_intervals,
-        f"over {MOST_EXACT_CAUSES} causes": len(schema.causes) > MOST_EXACT_CAUSES,
+        f"over {MOST_CAUSES} causes": len(schema.causes) > MOST_CAUSES,
     }
     return [x for x, used in settings.items() if used] + _changed(options, EVENT_KEYS)
 

@@ -14,9 +14,9 @@ from torchfjm.data.transforms import transformed_bounds
 from torchfjm.errors import InputError, suggest
 from torchfjm.nn.families.discrete import Bernoulli
 from torchfjm.nn.families.family import Family
-from torchfjm.nn.families.measurements import FAMILIES
 from torchfjm.nn.families.serial import SerialGaussian
 from torchfjm.options import ModelOptions
+from torchfjm.parts import FAMILIES
 
 
 def make_families(schema: Schema, options: ModelOptions) -> list[Family]:
@@ -62,7 +62,8 @@ def family_refusals(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
             "outcomes there, or leave it out."
         )
     for at, name in enumerate(schema.outcomes):
-        family = FAMILIES[options.families.get(name, "gaussian")]
+        with torch.device("cpu"):
+            family = FAMILIES[options.families.get(name, "gaussian")]()
         if name in schema.levels and name not in options.families:
             usual = "bernoulli" if len(schema.levels[name]) == 2 else "ordinal"
             yield f"The outcome {name!r} has levels. Set model.families: {{{name}: {usual}}}."
@@ -71,11 +72,11 @@ def family_refusals(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
                 f"Nearly every value of {name!r} is censored, so its scale is unknown. Check "
                 "data.bounds, or model it as bernoulli or ordinal."
             )
-        if family.is_continuous:
+        if family._has_scale():
             continue
         if name in schema.levels and family.link == "log":
             yield f"{name!r} is a count, so it cannot have levels. Take it out of data.levels."
-        if name in schema.transforms:
+        if name in schema.transforms and not family.is_continuous:
             yield (
                 f"{name!r} is {family.name}, which has a {family.link} link of its own. Take it "
                 "out of data.transforms."
@@ -101,7 +102,7 @@ def check_values(panel: Panel, families: Sequence[Family]) -> None:
         if panel.censored is not None and not getattr(family, "is_censored", False):
             wrong = panel.censored[:, at] != 0
         problem = "it is censored, and no training value was. Fit again with its data.bounds."
-        if not family.is_continuous and not wrong.any():
+        if family.in_rows and not wrong.any():
             device = next(family.buffers(), torch.empty(0, device="cpu")).device
             allowed = family.allows(torch.tensor(np.nan_to_num(values), device=device))
             wrong = ~allowed.cpu().numpy() & ~np.isnan(values)

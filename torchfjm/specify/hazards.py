@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError, suggest
-from torchfjm.nn.hazard.association import Association, Curves, PlainValues, Scores
-from torchfjm.nn.hazard.events import CompetingRisks, EventModel, MultiState, NoEvent, Recurrent
-from torchfjm.nn.hazard.joined import Frailty, Joined
-from torchfjm.nn.hazard.terms import Design, Place
-from torchfjm.nn.trajectories.mixed import MixedModel
+from torchfjm.nn.events.processes import CompetingRisks, EventModel, MultiState, NoEvent, Recurrent
+from torchfjm.nn.predictors.association import Association, Curves, PlainValues, Scores
+from torchfjm.nn.predictors.joined import Frailty, Joined
+from torchfjm.nn.predictors.mixed import MixedModel
+from torchfjm.nn.predictors.terms import Design, Place
 from torchfjm.options import ModelOptions
 from torchfjm.specify.naming import fill
 

@@ -13,7 +13,7 @@ from torchfjm.specify.events import event_settings
 from torchfjm.specify.families import family_refusals, family_settings
 
 MOST_EVENT_TIMES = 5000
-"""The most jumps of Breslow's baseline in the general engine, whose memory is quadratic in them."""
+"""The most jumps of Breslow's baseline in the objective, whose memory is quadratic in them."""
 
 
 def refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
@@ -42,7 +42,7 @@ def refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[s
 
 
 def beyond_the_paper(cohort: Cohort, model: ModelOptions) -> list[str]:
-    """The settings that need the general engine, as the user would write them."""
+    """The settings that the paper's EM cannot fit, as the user would write them."""
     settings = {
         "model.kind: linear": model.kind == "linear",
         f"model.association: {model.association_text}": model.curve_features(

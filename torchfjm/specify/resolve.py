@@ -1,5 +1,6 @@
 """Fitting the options to a cohort: what is automatic, what must adapt, and what is refused."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import torch
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
-from torchfjm.nn.trajectories.basis import SplineBasis
+from torchfjm.nn.basis import SplineBasis
 from torchfjm.options import MOST_BASIS_FUNCTIONS, FitOptions, ModelOptions
+from torchfjm.parts import FEATURES
 from torchfjm.specify.bursts import find_burst
 from torchfjm.specify.events import event_refusals
 from torchfjm.specify.families import family_settings
@@ -17,7 +19,7 @@ from torchfjm.specify.refusals import beyond_the_paper, refusals
 MOST_COEFFICIENTS = 12_000
 """The most coefficients of the curves. Their information matrix takes a few GB at this size."""
 MOST_GENERAL_COEFFICIENTS = 4000
-"""The general engine's lower limit. For each subject, it holds a covariance between all of them."""
+"""The objective's lower limit. For each subject, it holds a covariance between all of them."""
 MOST_SAMPLED_SCORES = 24
 
 
@@ -109,6 +111,9 @@ def _check_size(cohort: Cohort, model: ModelOptions) -> None:
     size = n_outcomes * (int(model.n_basis) + schema.n_causes) * (n_fixed + rank)
     n_scores = model.shared_rank + n_outcomes * model.specific_rank if model.has_splines else rank
     sampled = [x for x in family_settings(schema, model) if x != "model.serial"]
+    for each in map(model.for_event, schema.event_names):
+        features = chain(*each.curve_features(schema.outcomes).values())
+        sampled += [f"model.association: {x}" for x in features if not FEATURES[x]._is_linear()]
     if sampled and n_scores > MOST_SAMPLED_SCORES:
         raise InputError(
             f"With {sampled[0]} the scores are sampled, which is accurate for up to "

@@ -12,7 +12,7 @@ from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
 from torchfjm.metrics import concordance
-from torchfjm.nn.forecast import overall_risk
+from torchfjm.nn.forecasts.curves import overall_risk
 from torchfjm.specify.naming import named_estimates
 from torchfjm.training.logs import log_scalars
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.processes import Processes
+from torchfjm.parallel import Processes
 
 
 class ProcessGroup(Processes):

@@ -9,12 +9,11 @@ from torch.utils.data import BatchSampler, DistributedSampler, RandomSampler, Se
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.loading import SubjectDataset, collate
-from torchfjm.estimation.optimise.optimisers import make_optimiser
+from torchfjm.estimation.choose import make_optimiser, threads_for
 from torchfjm.estimation.optimise.schedule import Schedule
-from torchfjm.estimation.processes import Processes
-from torchfjm.estimation.threads import threads_for
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions
+from torchfjm.parallel import Processes
 
 SUBJECTS_AT_ONCE = 128
 """Whose inputs go through the network together."""

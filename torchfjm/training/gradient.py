@@ -13,8 +13,8 @@ from torchfjm.data.batch import Batch
 from torchfjm.data.schema import Schema
 from torchfjm.estimation.optimise.criteria import Criteria
 from torchfjm.estimation.penalty import Penalty
-from torchfjm.nn.hazard.neural import evaluating
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.predictors.neural import evaluating
 from torchfjm.options import MonteCarloOptions
 from torchfjm.training.distributed import processes_of
 from torchfjm.training.exact_steps import ExactSteps
@@ -146,10 +146,11 @@ class GradientModule(LightningModule):
                 "An event falls where the baseline has no jump. Train on the cohort that the "
                 "model was built or fitted on."
             )
-        rows = [posterior.log_likelihood, ranking]
+        rows = [posterior.log_likelihood * posterior.subjects.weights, ranking]
         rows += [subjects.duration, subjects.event == 1]
         self._seen.append(torch.stack([row.detach().to(rows[0].dtype) for row in rows]))
-        loss, batches = -posterior.log_likelihood.mean(), self.trainer.num_training_batches
+        loss = -(posterior.log_likelihood * posterior.subjects.weights).mean()
+        batches = self.trainer.num_training_batches
         if self._penalty is None:
             return loss
         with torch.autocast(self.device.type, enabled=False):

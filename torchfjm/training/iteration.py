@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.nn.parameters import Parameters
-from torchfjm.nn.trajectories.mixed import Estimates
+from torchfjm.nn.predictors.mixed import Estimates
 
 
 class Iteration(NamedTuple):

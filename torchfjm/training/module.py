@@ -8,14 +8,13 @@ from pytorch_lightning import LightningModule
 from torchfjm.data.batch import Batch
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError, suggest
+from torchfjm.estimation.choose import make_optimiser, threads_for
 from torchfjm.estimation.optimise.criteria import Changes
-from torchfjm.estimation.optimise.optimisers import make_optimiser
 from torchfjm.estimation.optimise.schedule import Schedule
-from torchfjm.estimation.threads import threads_for
-from torchfjm.nn.hazard.piecewise import PiecewiseBaseline
-from torchfjm.nn.hazard.smooth import SplineBaseline
+from torchfjm.nn.baselines.piecewise import PiecewiseBaseline
+from torchfjm.nn.baselines.smooth import SplineBaseline
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.nn.loadings import MixedParameters
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.training.distributed import processes_of
 from torchfjm.training.iteration import Iteration
@@ -75,8 +74,8 @@ class EMModule(LightningModule):
         with torch.no_grad():
             self.start = None if warm_start is None else warm_start.working_parameters()
             if self.start and _breaks_of(warm_start) != _breaks_of(model):
-                self.start = self.start._replace(baseline=self.start.baseline[:0])
-            self._untrained = Loadings(*(x.clone() for x in model.mfmm.loadings()))
+                self.start = self.start.replace(baseline=self.start.baseline[:0])
+            self._untrained = MixedParameters(*(x.clone() for x in model.mfmm.loadings()))
         self.options = FitOptions.parse(options, "fit")
         self.schedule: Schedule | None = None
         self.latest: Iteration | None = None

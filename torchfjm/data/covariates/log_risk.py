@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,10 @@ from torchfjm.data.arrays import Floats, Ids, Indices
 from torchfjm.data.covariates.changes import Changes, opens_time
 from torchfjm.errors import DataWarning, InputError
 
-if TYPE_CHECKING:
-    from torchfjm.data.panel import Panel
-
 ById = Mapping[Any, Any] | pd.Series | pd.DataFrame
-P = TypeVar("P", bound="Panel")
 
 
-def with_log_risk(panel: P, log_risk: ById) -> P:
+def with_log_risk(panel: Any, log_risk: ById) -> Any:
     """See `Cohort.with_log_risk`."""
     table = _table(log_risk, "log_risk")
     if (width := pd.DataFrame(table).shape[1]) not in (1, panel.schema.n_causes):
@@ -41,7 +37,7 @@ def with_log_risk(panel: P, log_risk: ById) -> P:
     return replace(panel, log_risk=None, risk_changes=Changes(subject, time, values))
 
 
-def dated_rows(index: pd.Index, panel: "Panel", name: str) -> tuple[Indices, Floats, Indices]:
+def dated_rows(index: pd.Index, panel: Any, name: str) -> tuple[Indices, Floats, Indices]:
     """Sort the entries of an (id, time) index that belong to the panel's subjects.
 
     Returns their subjects, their times, and their positions in the index.

@@ -17,7 +17,7 @@ from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError
 
 
-class Course(NamedTuple):
+class EventHistory(NamedTuple):
     steps: Steps | None
     event_after: Floats | None
     traits: dict[str, Any]
@@ -25,7 +25,7 @@ class Course(NamedTuple):
     doubts: tuple[str, ...]
 
 
-def read_course(records: Records, follow_up: FollowUp, trained: Schema | None) -> Course:
+def read_course(records: Records, follow_up: FollowUp, trained: Schema | None) -> EventHistory:
     """Read a cohort's intervals, transitions or recurrences. Excluded subjects are still there."""
     options, rows, after = records.options, follow_up.episodes, follow_up.event_after
     start = np.zeros(len(records.ids)) if follow_up.entry is None else follow_up.entry
@@ -44,7 +44,7 @@ def read_course(records: Records, follow_up: FollowUp, trained: Schema | None) -
             assert records.episodes is not None
             unlisted = np.setdiff1d(records.visits.subject, records.episodes.subject)
             doubt, traits = doubt_periods(rows, len(unlisted)), {"recurrent": True}
-    return Course(steps, after, traits, (doubt,) if doubt else ())
+    return EventHistory(steps, after, traits, (doubt,) if doubt else ())
 
 
 def steps_so_far(

@@ -24,11 +24,11 @@ def read_r_data(path: Path, request: Request) -> Table:
     """The requested columns, from the data frame that has them. Nothing else is converted."""
     stored = r_stream.unserialize(path.read_bytes(), request.encoding or "utf-8")
     frames: dict[str, Item] = {}
-    found = sorted(_frames(stored, ()), key=lambda x: (x[0], len(x[1])))
-    for in_model, names, item in found:
+    held = sorted(_frames(stored, ()), key=lambda x: (x[0], len(x[1])))
+    for in_model, names, item in held:
         name, whole = (path.stem, *names)[-1], "$".join(names)
         # A fitted model's copy of its data is read only if it is asked for, or there is no other.
-        if in_model == found[0][0] or request.sheet in {name, whole} - {*frames}:
+        if in_model == held[0][0] or request.sheet in {name, whole} - {*frames}:
             frames.setdefault(whole if name in frames or whole == request.sheet else name, item)
     if not frames:
         raise InputError(f"{path.name} holds no data frame. In R, save one with saveRDS().")

@@ -5,16 +5,12 @@ changes a comparison. So a digest is a few sums over the rows, of waves in their
 numbers. Moving one number by a thousandth of its column's spread shows in them.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from torchfjm.data.arrays import Floats, Indices
+from torchfjm.data.cohort import Cohort
 from torchfjm.data.transforms import function_of, recorded
 from torchfjm.section import Section
-
-if TYPE_CHECKING:
-    from torchfjm.data.cohort import Cohort
 
 _FREQUENCIES = np.sqrt([[2, 3, 5], [13, 7, 11]])
 _TOLERANCE = 1e-3
@@ -39,7 +35,7 @@ class Digests(Section):
     None where a transform has no finite slope, as the square root has none at 0."""
 
     @classmethod
-    def of(cls, cohort: "Cohort") -> "Digests":
+    def of(cls, cohort: Cohort) -> "Digests":
         schema, unit = cohort.schema, np.abs(cohort.duration).mean() or 1.0
         end, everybody = cohort.duration / unit, np.arange(cohort.n_subjects)
 

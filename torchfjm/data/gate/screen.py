@@ -4,7 +4,6 @@ The first leaves in their schema what the second needs to know of them. Each ret
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,19 +17,16 @@ from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Schema
 from torchfjm.times import by
 
-if TYPE_CHECKING:
-    from torchfjm.data.cohort import Cohort
 
-
-def screen_training(cohort: "Cohort") -> tuple[Schema, list[str]]:
+def screen_training(cohort: Panel, duration: Floats) -> tuple[Schema, list[str]]:
     """The cohort's schema with its ranges and its timing, and the doubts about its values."""
     schema, ranges, doubts = cohort.schema, {}, list[str]()
     for column in numeric_columns(cohort):
         ranges[column.name], found = measure(column, schema)
         doubts += found or doubt_carried_forward(column, schema)
     doubts += doubt_coded_times(schema.time, cohort.time, schema)
-    doubts += doubt_coded_times(schema.duration, cohort.duration, schema)
-    timing = measure_timing(cohort, cohort.duration)
+    doubts += doubt_coded_times(schema.duration, duration, schema)
+    timing = measure_timing(cohort, duration)
     return schema.model_copy(update={"ranges": ranges, "timing": timing}), doubts
 
 

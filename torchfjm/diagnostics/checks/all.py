@@ -14,19 +14,19 @@ from torchfjm.diagnostics.checks.noise import noise_checks, noise_of, serial_cor
 from torchfjm.diagnostics.checks.values import value_checks
 from torchfjm.diagnostics.remedies import Remedies
 from torchfjm.errors import DataWarning
-from torchfjm.results.fit import Fit
 from torchfjm.results.forecaster import Forecaster
+from torchfjm.results.record import Record
 
 MISLEADING_CORRELATION = 0.25
 """From here, each measurement carries under 60% of the information that it is credited with."""
 
 
-def check_fit(fit: Fit, cohort: Cohort) -> pd.DataFrame:
+def check_fit(fit: Forecaster, record: Record, cohort: Cohort) -> pd.DataFrame:
     """See `Fit.check`."""
-    digests = fit.record.digests
+    digests = record.digests
     if not (digests and digests.whole == cohort.portable_digest()):
         fit._whole(cohort, None)  # Other subjects than its own pass the gate.
-    remedies = Remedies(cohort, fit.record.model, fit.record.fit)
+    remedies = Remedies(cohort, record.model, record.fit)
     model, some = fit.model, sample_of(cohort)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         columns = draw_columns(fit, some)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
-from torchfjm.nn.likelihoods.base import Subjects
+from torchfjm.nn.likelihood.base import Subjects
 from torchfjm.results.posteriors import Posteriors
 
 MOST_SUBJECTS, MOST_VISITS = 2000, 30_000

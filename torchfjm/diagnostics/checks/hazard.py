@@ -7,11 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
 from torchfjm.diagnostics.checks.finding import Check, two_sided
 from torchfjm.diagnostics.remedies import Remedies, advise
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihood.density import Density
+from torchfjm.nn.likelihood.layout import rows_at
 from torchfjm.results.laws import chi_square_tail
 from torchfjm.specify.naming import fill
 
@@ -73,25 +77,25 @@ def _bins(model: JointModel, cohort: Cohort, columns: Tensor, cause: int) -> Bin
     np.add.at(exposure, spells.subject, np.diff(cumulative))
 
     middles = np.bincount(which, onsets) / np.bincount(which)
-    times = columns.new_tensor(middles).expand(cohort.n_subjects, -1)
-    covariates = model.covariates(
-        columns.new_tensor(np.stack([cohort.covariates_at(x) for x in middles], 1))
+    batch = Batch.from_cohort(cohort).to(columns.device)
+    rows, effects = rows_at(model, batch, columns.new_tensor(middles)), columns.movedim(0, -1)
+    offset = columns.new_zeros(model.n_causes, batch.n_subjects)
+    offset += 0 if batch.log_risk is None else batch.log_risk.T.to(offset)
+    # Each draw is a node, after a first coordinate of 1 that picks nothing.
+    nodes = pad(columns.new_ones(len(columns)).diag(), (1, 0), value=1.0)
+
+    def under(weight: Tensor) -> np.ndarray:
+        density = Density(model, parameters.replace(weight=weight.expand_as(parameters.weight)))
+        found = density.log_hazards(
+            rows, offset, pad(effects, (1, 0)), nodes.expand(len(effects), -1, -1), False
+        )
+        return found[:, :, cause].transpose(0, 1).cpu().numpy()
+
+    # The log hazard is linear in its coefficients, whatever its terms are.
+    log_risk, none = under(parameters.weight[cause]), under(0 * parameters.weight[cause])
+    features = np.stack(
+        [under(unit) - none for unit in columns.new_ones(model.n_features).diag()], 3
     )
-    each = torch.arange(len(middles), device=times.device).expand_as(times)
-    known = torch.cat([covariates, model.terms.in_time(covariates, each, times)], 2)
-    unit = columns.new_ones(len(model.association.names)).diag()
-    forms = model.association.functions(model.mfmm, times[0]) @ model.association.coefficients(
-        parameters.loadings, unit
-    )
-    markers = torch.einsum("fbc,dsc->dsbf", forms, columns)
-    features = torch.cat([known.expand(len(columns), -1, -1, -1), markers], 3).cpu().numpy()
-    log_risk = features @ parameters.weight[cause].cpu().numpy()
-    if cohort.log_risk is not None:
-        log_risk += cohort.log_risk[:, [cause % cohort.log_risk.shape[1]]]
-    if (term := cohort.risk_changes) is not None:
-        none = np.zeros((cohort.n_subjects, term.covariates.shape[1]))
-        so_far = (term.until(np.full(len(none), x), -cohort.tolerance).final(none) for x in middles)
-        log_risk += np.stack([x[:, cause % none.shape[1]] for x in so_far], 1)
     return Bins(edges, observed, exposure * np.exp(log_risk.clip(max=50)), log_risk, features)
 
 

@@ -29,7 +29,7 @@ def incidence_checks(fit: Forecaster, cohort: Cohort) -> Iterator[Check]:
     """
     start = cohort.common_start()
     members = np.flatnonzero(cohort.at_risk(start))
-    cohort = cohort.subset(members if fit.model.has_closed_form else members[:MOST_COSTLY_SUBJECTS])
+    cohort = cohort.subset(members[: max(MOST_COSTLY_SUBJECTS, fit.model.subjects_at_once())])
     if cohort.event.sum() < LEAST_EVENTS or cohort.n_intervals:
         return
     times = np.quantile(cohort.duration[cohort.event], SHARES_OF_EVENTS, method="lower")

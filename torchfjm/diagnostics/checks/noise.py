@@ -17,8 +17,8 @@ from torchfjm.diagnostics.checks.power import best_transform
 from torchfjm.diagnostics.remedies import Remedies, Remedy, advise
 from torchfjm.nn.families.family import Family
 from torchfjm.nn.families.serial import SerialGaussian
+from torchfjm.nn.forecasts.residuals import measurement_residuals
 from torchfjm.nn.joint import JointModel
-from torchfjm.nn.residuals import measurement_residuals
 
 SERIAL = "serial correlation"
 LEAST_MEASUREMENTS = 30

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfjm.estimation.information import Information
 from torchfjm.estimation.linear_algebra import matrix_root
-from torchfjm.nn.hazard.breslow import Timeline
+from torchfjm.nn.baselines.breslow import Timeline
 from torchfjm.nn.parameters import Parameters
 
 MOST_GROUPS = 48
@@ -51,11 +51,9 @@ def with_baseline(
 
 def _group_jumps(timeline: Timeline, device: torch.device) -> Tensor:
     """No group spans two baselines."""
-    most, start, parts = (
-        max(8, MOST_GROUPS // len(timeline.sizes)),
-        0,
-        [torch.arange(0, device=device)],
-    )
+    most = max(8, MOST_GROUPS // len(timeline.sizes))
+    start = 0
+    parts = [torch.arange(0, device=device)]
     for size in filter(None, timeline.sizes):
         parts.append(start + torch.arange(size, device=device) * min(size, most) // size)
         start += min(size, most)

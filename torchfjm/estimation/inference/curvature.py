@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.derivatives import gradient, hessian, jacobian
-from torchfjm.estimation.engines.engine import Engine
+from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.information import Information
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.joint import JointModel
@@ -36,7 +36,7 @@ class Curvature(NamedTuple):
         size = (1e4 * self.information.matrix.diagonal().max()).maximum(10 * values[-1])
         return values, axes, torch.finfo(values.dtype).eps * size
 
-    def shortfall(self) -> Tensor:
+    def newton_decrement(self) -> Tensor:
         """The log likelihood that a Newton step would gain, or inf at a saddle."""
         values, axes, noise = self.eigen()
         gains = torch.where(values > noise, (self.gradient @ axes).square() / values, 0)
@@ -79,7 +79,7 @@ def measure_curvature(
             free = moves = torch.linalg.qr(moves).Q
     slope_of_objective, matrix = information.gradient, information.matrix
     slope = theta.new_zeros(len(penalty.owner), free.shape[1])
-    if penalty.weights.any() or len(penalty.baseline_prior):
+    if penalty.weights.any() or penalty.fixed:
         slope = jacobian(roughness, theta) @ moves
         slope_of_objective = slope_of_objective - gradient(cost, theta)
         matrix = matrix + hessian(cost, theta)
@@ -91,7 +91,7 @@ def measure_curvature(
 def balanced(model: JointModel) -> Parameters:
     """A copy of the model's parameters with mean(β²) = 1, which is sound even if β₁ is near 0."""
     parameters = model.working_parameters()
-    parameters = parameters._replace(loadings=parameters.loadings.rescaled(by_first=False))
+    parameters = parameters.replace(loadings=parameters.loadings.rescaled(by_first=False))
     return parameters.from_vector(parameters.to_vector())
 
 
@@ -100,9 +100,10 @@ def free_directions(model: JointModel, parameters: Parameters) -> Tensor:
     barred = _complement(model.mfmm.free_fixed)
 
     def constraints(theta: Tensor) -> Tensor:
-        loadings, weight, *_ = parameters.from_theta(theta)
-        parts = [model.terms.violations(weight), loadings.mean.mT.flatten(1) @ barred]
-        parts.append(loadings.log_noise[model.mfmm.family.discrete])
+        there = parameters.from_theta(theta)
+        loadings = there.loadings
+        parts = [model.terms.violations(there.weight), loadings.mean.mT.flatten(1) @ barred]
+        parts.append(loadings.log_noise[model.mfmm.family.unscaled])
         parts += [x.square().sum() for x in (loadings.scale, loadings.specific_scale) if len(x)]
         for part in (loadings.shared.flatten(0, 1), loadings.specific):
             rank = part.shape[-1]
@@ -129,7 +130,7 @@ def _rotations(model: JointModel, parameters: Parameters) -> Tensor:
             rotation[process][group, a, b], rotation[process][group, b, a] = 1, -1
             loadings = parameters.loadings.rotated(rotation[0][0], rotation[1])
             weight = model.rotated_weight(parameters.weight, rotation[0][0], rotation[1])
-            rotated = parameters._replace(loadings=loadings, weight=weight)
+            rotated = parameters.replace(loadings=loadings, weight=weight)
             columns.append((rotated.to_theta() - theta)[:, None])
     return torch.cat(columns, 1)
 

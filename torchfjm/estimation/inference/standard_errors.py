@@ -7,12 +7,18 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.derivatives import jacobian
-from torchfjm.estimation.engines.engine import Engine
+from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.inference.covariance import Covariance, with_baseline
 from torchfjm.estimation.inference.curvature import measure_curvature
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
+
+SAMPLED_SLACK = 0.03
+"""A sampled likelihood may stop this much lower for each parameter.
+
+That is the loss from an estimate that is a quarter of its standard error away from the maximum.
+"""
 
 
 class Inference(NamedTuple):
@@ -21,15 +27,17 @@ class Inference(NamedTuple):
     """The number of free parameters, less what the penalty holds still."""
     std_errors: dict[str, Tensor]
     """By group of estimates. NaN where the data do not determine the value."""
-    shortfall: float
+    newton_decrement: float
     """The log likelihood that a Newton step would still gain, or inf at a saddle."""
     n_undetermined: int
     """The directions along which the likelihood is flat."""
     covariance: Covariance
     integration_error: float | None = None
-    """Of the log likelihood, or None if its integrals are exact."""
-    is_sampled: bool = False
-    """Whether that is a sampling error, which the `shortfall` then has too."""
+    """Of the log likelihood, if it is by adaptive quadrature."""
+    sampling_error: float | None = None
+    """Of the log likelihood, if it is by importance sampling."""
+    slack: float = 0.0
+    """The part of the `newton_decrement` that the sampling error can explain."""
 
 
 @torch.no_grad()
@@ -41,21 +49,22 @@ def infer(engine: Engine, penalty: Penalty) -> Inference:
     curved = values > noise
     root = vectors[:, curved] * values[curved].rsqrt()
     held = penalty.weights[penalty.owner] @ (curvature.roughness_slope @ root).square().sum(1)
-    (shortfall,) = engine.processes.decide(curvature.shortfall()[None])
+    (newton_decrement,) = engine.processes.decide(curvature.newton_decrement()[None])
     root, flat = curvature.free @ root, curvature.free @ vectors[:, ~curved]
     log_likelihood, error = engine.integration_error(parameters, information.log_likelihood.item())
     return Inference(
         log_likelihood=log_likelihood,
         df=len(values) - held.item(),
         std_errors=delta_method(model, parameters, root, flat),
-        shortfall=shortfall,
+        newton_decrement=newton_decrement,
         n_undetermined=flat.shape[1],
         # An open direction gets a standard deviation of 1, so that bands along it are wide.
         covariance=with_baseline(
             torch.cat([root, flat], 1), parameters, information, model.timeline
         ),
-        integration_error=error,
-        is_sampled=engine.is_sampled,
+        integration_error=None if engine.is_sampled else error,
+        sampling_error=error if engine.is_sampled else None,
+        slack=engine.is_sampled * SAMPLED_SLACK * (len(values) - held.item()),
     )
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.engines.engine import Engine, Pass
-from torchfjm.estimation.engines.outcomes.m_step import LEAST_NOISE
+from torchfjm.estimation.engine import Engine, Pass
+from torchfjm.estimation.noise_prior import LEAST_NOISE
 from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.parameters import Parameters
@@ -44,6 +44,8 @@ class Ascent(ABC):
         self.engine, self.penalty = engine, penalty
         self.gains: list[float] = list(state["gains"]) if state else []
         self.point = self._visit(parameters)
+        self.refusal: Exception | None = None
+        """What a user's part raised at the last point that was tried."""
 
     @abstractmethod
     def step(self) -> None:
@@ -73,6 +75,7 @@ class Ascent(ABC):
 
     def _try(self, parameters: Parameters, slack: float = 0.0) -> bool:
         point = self._visit(parameters)
+        self.refusal = point.found.error
         climbed = point.objective >= self.point.objective - self._rounding() - slack
         if climbed:
             self.point = point

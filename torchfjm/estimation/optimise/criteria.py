@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.processes import Processes
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
+from torchfjm.parallel import Processes
 
 
 class Changes(NamedTuple):

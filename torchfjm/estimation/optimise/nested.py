@@ -6,13 +6,13 @@ A climb that starts on the ridge cannot end below the model that it contains.
 
 import torch
 
-from torchfjm.estimation.engines.engine import Engine
+from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.inference.curvature import measure_curvature
-from torchfjm.estimation.optimise.newton import NewtonAscent, Reach
+from torchfjm.estimation.optimise.newton import NewtonAscent, TrustRegion
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.parameters import Parameters
 
-REACH, MOST_CLIMBS = Reach(longest_step=0.5, most_steps=10), 3
+TRUST_REGION, MOST_CLIMBS = TrustRegion(longest_step=0.5, most_steps=10), 3
 SETTLED = 0.02
 
 
@@ -29,7 +29,7 @@ def without_association(engine: Engine, start: Parameters, penalty: Penalty) -> 
             gradient=curvature.gradient @ kept,
             matrix=kept.T @ curvature.matrix @ kept,
         )
-        ascent = NewtonAscent(engine, curvature.parameters, penalty, curvature, REACH)
+        ascent = NewtonAscent(engine, curvature.parameters, penalty, curvature, TRUST_REGION)
         while ascent.promised > SETTLED and not ascent.has_slowed():
             ascent.step()
         start = ascent.point.parameters

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation import derivatives
-from torchfjm.estimation.engines.engine import Engine
+from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.inference.curvature import Curvature
 from torchfjm.estimation.optimise.ascent import Ascent, Point
 from torchfjm.estimation.optimise.criteria import Changes
@@ -22,7 +22,7 @@ LONGEST_LEAP = 2.0
 the integrals can be so wrong that a fall looks like a gain."""
 
 
-class Reach(NamedTuple):
+class TrustRegion(NamedTuple):
     """How far one measurement of the curvature is trusted."""
 
     longest_step: float
@@ -45,12 +45,12 @@ class NewtonAscent(Ascent):
         parameters: Parameters,
         penalty: Penalty,
         curvature: Curvature,
-        reach: Reach,
+        region: TrustRegion,
         state: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(engine, parameters, penalty, state)
         self.origin, self.information = curvature.parameters, curvature.information
-        self.curvature, self.reach, start = curvature, reach, self.origin.to_vector()
+        self.curvature, self.region, start = curvature, region, self.origin.to_vector()
         self.gradient, self.stuck = self._gradient(self.point), False
         self.slope = self.information.profiled(self.gradient) @ curvature.free
         """The gradient at the origin, in the free directions."""
@@ -58,7 +58,7 @@ class NewtonAscent(Ascent):
             self.slope = state.get("slope", curvature.gradient).to(start)
         values, axes, noise = curvature.eigen()
         # Taking the size of a negative curvature leads away from a saddle.
-        damped = values.abs().maximum((self.slope @ axes).abs() / reach.longest_step)
+        damped = values.abs().maximum((self.slope @ axes).abs() / region.longest_step)
         self.root = curvature.free @ axes * damped.maximum(noise).rsqrt()
         self.history = state["history"].to(start) if state else start.new_zeros(0, 2, len(start))
         """Each step, and the fall in the gradient over it: (step, 2, entry + jump)."""
@@ -66,13 +66,15 @@ class NewtonAscent(Ascent):
 
     def step(self) -> None:
         before, here = self.point, self.point.parameters.to_vector()
-        slack = self.reach.slack if self.promised < self.reach.slack else 0.0
+        slack = self.region.slack if self.promised < self.region.slack else 0.0
         longest = self.direction[: len(self.root)].abs().max()
         leap = self.direction / (longest / LONGEST_LEAP).clamp(min=1)
         self.stuck = not any(
             self._try(self.origin.from_vector(here + share * leap), slack)
             for share in (1.0, 0.3, 0.1, 0.01)
         )
+        if self.stuck and self.refusal:
+            raise self.refusal
         self.gains.append(self.point.objective - before.objective)
         if not self.stuck:
             gradient = self._gradient(self.point)
@@ -81,13 +83,13 @@ class NewtonAscent(Ascent):
             self.direction, self.promised = self._aim(gradient)
 
     def has_settled(self, changes: Changes, tolerance: float) -> bool:
-        enough = max(tolerance, 10 * self._rounding(), self.reach.least_gain)
-        if self.reach.last_resort and self.stuck and len(self.gains) == 1:
+        enough = max(tolerance, 10 * self._rounding(), self.region.least_gain)
+        if self.region.last_resort and self.stuck and len(self.gains) == 1:
             return True  # whether this is a maximum is judged from the information
-        return self.gains[-1] < enough + self.reach.slack and abs(self.promised) < enough
+        return self.gains[-1] < enough + self.region.slack and abs(self.promised) < enough
 
     def has_slowed(self) -> bool:
-        return self.stuck or len(self.gains) >= self.reach.most_steps
+        return self.stuck or len(self.gains) >= self.region.most_steps
 
     def promise_afresh(self) -> float:
         """What a step from here would gain, after a new pass. The engine may have changed."""
@@ -96,7 +98,7 @@ class NewtonAscent(Ascent):
     def continued(self) -> "NewtonAscent":
         """A new climb from here, with all that this one has learnt. The engine may have changed."""
         here, state = self.point.parameters, self.state_dict() | {"gains": []}
-        return NewtonAscent(self.engine, here, self.penalty, self.curvature, self.reach, state)
+        return NewtonAscent(self.engine, here, self.penalty, self.curvature, self.region, state)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
@@ -107,12 +109,12 @@ class NewtonAscent(Ascent):
 
     def _gradient(self, point: Point) -> Tensor:
         parameters = point.parameters
-        objective, expected = self.engine.expected_objective(parameters, point.found.statistics)
-        slope = derivatives.gradient(
-            lambda theta: objective(theta) - self.penalty(parameters.from_theta(theta)),
-            parameters.to_theta(),
+        total = self.engine.gradient(parameters, point.found.statistics)
+        theta = parameters.to_theta()
+        total[: len(theta)] -= derivatives.gradient(
+            lambda x: self.penalty(parameters.from_theta(x)), theta
         )
-        return torch.cat([slope, self.engine.events - expected])
+        return total
 
     def _aim(self, gradient: Tensor) -> tuple[Tensor, float]:
         """The next step, and the gain that it promises, by the two-loop recursion."""

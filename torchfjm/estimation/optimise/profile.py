@@ -14,15 +14,14 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation import derivatives
-from torchfjm.estimation.engines.engine import Engine
+from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.inference.curvature import Curvature, measure_curvature
-from torchfjm.estimation.optimise.newton import NewtonAscent, Reach
+from torchfjm.estimation.optimise.newton import NewtonAscent, TrustRegion
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.eigen import eigh
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
-from torchfjm.parallel.processes import in_processes
 
 TARGET_WIDTH = 0.3
 """The standard deviation of that penalty, in standard errors of the coefficient."""
@@ -34,7 +33,7 @@ FURTHEST = 30.0
 """In standard errors. A profile that has not fallen by then has no limit."""
 
 
-class Point(NamedTuple):
+class ProfilePoint(NamedTuple):
     value: float
     root: float
     """The square root of twice the fall from the maximum."""
@@ -68,10 +67,7 @@ def profile_each(
         profile = Profile(engine, penalty, curvature, index, errors[index])
         return profile.limit(-1), profile.limit(1), profile.root_at(0.0)
 
-    indices = range(len(errors))
-    if engine.processes.is_alone:
-        return in_processes(of, indices, engine.outcomes.n_subjects)
-    return map(of, indices)
+    return engine.processes.map_fits(of, range(len(errors)), engine.outcomes.n_subjects)
 
 
 class Profile:
@@ -100,7 +96,7 @@ class Profile:
 
     def limit(self, side: int) -> float:
         """The lower one for a `side` of -1, and the upper for 1."""
-        path, ascent = [Point(self.estimate, 0.0)], None
+        path, ascent = [ProfilePoint(self.estimate, 0.0)], None
         wanted = self.estimate + side * Z_95 * self.error
         for _ in range(MOST_CLIMBS):
             ascent, point = self._climb(wanted, path[-1], ascent)
@@ -114,7 +110,7 @@ class Profile:
 
     def root_at(self, value: float) -> float:
         """The likelihood ratio's root at a `value` of the coefficient."""
-        point, ascent = Point(self.estimate, 0.0), None
+        point, ascent = ProfilePoint(self.estimate, 0.0), None
         for _ in range(3):
             ascent, point = self._climb(value, point, ascent)
             if abs(point.value - value) < 0.05 * abs(value - self.estimate):
@@ -123,7 +119,7 @@ class Profile:
             return abs(value - self.estimate) / self.error
         return max(point.root + point.slope / point.root * (value - point.value), 0.0)
 
-    def _crossing(self, path: list[Point], side: int) -> float:
+    def _crossing(self, path: list[ProfilePoint], side: int) -> float:
         """Where a line through the points nearest the goal, on either side of it, meets that."""
         outwards = sorted(path, key=lambda point: side * point.value)
         inner = [point for point in outwards if point.root < Z_95]
@@ -134,8 +130,8 @@ class Profile:
 
     @torch.no_grad()
     def _climb(
-        self, wanted: float, last: Point, before: NewtonAscent | None
-    ) -> tuple[NewtonAscent, Point]:
+        self, wanted: float, last: ProfilePoint, before: NewtonAscent | None
+    ) -> tuple[NewtonAscent, ProfilePoint]:
         """From where the climb `before` ended, and with what it learnt."""
         # The target lies beyond what is wanted, to make up for the slope of the profile.
         width, bend = TARGET_WIDTH * self.error, self.error**-2
@@ -147,7 +143,7 @@ class Profile:
         state = before.state_dict() | {"gains": []} if before else None
         slack = 0.5 if self.engine.is_sampled else 0.0
         ascent = NewtonAscent(
-            self.engine, start, targeted, self.curvature, Reach(0.5, MOST_STEPS, slack), state
+            self.engine, start, targeted, self.curvature, TrustRegion(0.5, MOST_STEPS, slack), state
         )
         while not ascent.has_slowed():
             ascent.step()
@@ -158,7 +154,7 @@ class Profile:
             torch.stack([self.coefficient(found), self.penalty(found)])
         )
         fall = self.top - ascent.point.log_likelihood + cost
-        return ascent, Point(value, math.sqrt(2 * max(fall, 0)), (target - value) / width**2)
+        return ascent, ProfilePoint(value, math.sqrt(2 * max(fall, 0)), (target - value) / width**2)
 
 
 def _orthogonal(model: JointModel, parameters: Parameters) -> Parameters:
@@ -171,4 +167,4 @@ def _orthogonal(model: JointModel, parameters: Parameters) -> Parameters:
     loadings = parameters.loadings
     shared, specific = rotation(loadings.shared.flatten(0, 1)), rotation(loadings.specific)
     weight = model.rotated_weight(parameters.weight, shared, specific)
-    return parameters._replace(loadings=loadings.rotated(shared, specific), weight=weight)
+    return parameters.replace(loadings=loadings.rotated(shared, specific), weight=weight)

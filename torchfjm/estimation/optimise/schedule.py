@@ -14,7 +14,7 @@ from torchfjm.estimation.optimise.smoothing import Smoothing
 from torchfjm.estimation.optimise.starts import Starts
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.parameters import Parameters
-from torchfjm.parallel.processes import MOST_FORKED_SUBJECTS, in_processes
+from torchfjm.parallel import MOST_SUBJECTS_IN_A_JOB
 
 ROUGH_TOLERANCE = 1e-2
 """Enough to compare starts, or to measure the curvature that sets the smoothing."""
@@ -35,10 +35,8 @@ class Schedule:
     ) -> None:
         self.optimiser, self.engine, self.options = optimiser, optimiser.engine, optimiser.options
         self.tolerance = self.options.tolerance * max(1, self.engine.outcomes.n_subjects / 300)
-        self.starts, self.smoothing = (
-            Starts(self.engine, self.options),
-            Smoothing(self.engine, smoothing),
-        )
+        self.starts = Starts(self.engine, self.options)
+        self.smoothing = Smoothing(self.engine, smoothing)
         self.iteration, self.converged = 0, False
         self.spent = 0
         """The iterations that count against the limit of the present start."""
@@ -115,7 +113,7 @@ class Schedule:
     def _try_random_starts(self, penalty: Penalty) -> None:
         """All that are left, side by side, if the cohort is so small that they can be one step."""
         starts, n_subjects = self.starts, self.engine.outcomes.n_subjects
-        is_quick = n_subjects <= MOST_FORKED_SUBJECTS and self.engine.processes.is_alone
+        is_quick = n_subjects <= MOST_SUBJECTS_IN_A_JOB and self.engine.processes.is_alone
         if not is_quick or starts.done < self.engine.n_variants:
             return
         state = self.optimiser.state_dict()
@@ -130,8 +128,10 @@ class Schedule:
                     self._follow(following)
             return self.ascent.point.parameters.to_vector(), self.ascent.point.objective, spent
 
-        for vector, *reached in in_processes(climb, range(starts.done, starts.count)):
-            starts.note(self.held.from_vector(vector), *reached)  # type: ignore[arg-type]
+        for vector, *reached in self.engine.processes.map_fits(
+            climb, range(starts.done, starts.count)
+        ):
+            starts.note(self.held.from_vector(vector), *reached)
         self.optimiser.load_state_dict(state)
 
     def _advance(self) -> Changes:

@@ -10,7 +10,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.engines.engine import Engine
+from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.inference.curvature import Curvature
 from torchfjm.estimation.linear_algebra import solve
 from torchfjm.estimation.penalty import Penalty
@@ -37,7 +37,7 @@ class Smoothing:
         if self.curves_are_free:
             self.first = self.first._replace(noise_prior=engine.outcomes.noise_prior())
         self.least = torch.full_like(self.first.ranks, LEAST_WEIGHT)
-        if self.first.noise_prior.worth.any():
+        if self.first.noise_prior.degrees_of_freedom.any():
             self.least[: len(self.first.curves.ranks)] = LEAST_IN_SMALL_STUDY
         self.free = torch.ones_like(self.first.ranks, dtype=torch.bool)
         self.free[: len(self.first.curves.ranks)] = self.curves_are_free

@@ -5,14 +5,14 @@ from typing import Any
 
 import torch
 
-from torchfjm.estimation.engines.engine import Engine
-from torchfjm.estimation.engines.outcomes.start import (
+from torchfjm.estimation.engine import Engine
+from torchfjm.estimation.outcomes.start import (
     moment_loadings,
     random_loadings,
     resized_loadings,
 )
+from torchfjm.nn.loadings import MixedParameters
 from torchfjm.nn.parameters import Parameters
-from torchfjm.nn.trajectories.loadings import Loadings
 from torchfjm.options import FitOptions
 
 
@@ -22,19 +22,17 @@ class Starts:
     """
 
     def __init__(self, engine: Engine, options: FitOptions) -> None:
-        self.engine, self.count, self.seed = (
-            engine,
-            options.starts + engine.n_variants - 1,
-            options.seed,
-        )
-        self._rough: Loadings | None = None
+        self.engine = engine
+        self.count = options.starts + engine.n_variants - 1
+        self.seed = options.seed
+        self._rough: MixedParameters | None = None
         self._shape = engine.model.mfmm.loadings().shape.detach().clone()
         """The families' parameters before the fit, which later starts share with the first."""
         self.done, self.best_objective, self.best_spent = int(self.count == 1), -math.inf, 0
         self.best = engine.model.working_parameters().to_vector()
 
     @property
-    def rough(self) -> Loadings:
+    def rough(self) -> MixedParameters:
         self._rough = self._rough or moment_loadings(self.engine.outcomes)
         return self._rough._replace(shape=self._shape)
 
@@ -49,9 +47,9 @@ class Starts:
             model, old = self.engine.model, borrowed.loadings
             terms, features = model.split(borrowed.weight)
             weight = torch.cat([terms, model.association.resized(features, old, self.rough)], 1)
-            start = borrowed._replace(loadings=resized_loadings(old, self.rough), weight=weight)
+            start = borrowed.replace(loadings=resized_loadings(old, self.rough), weight=weight)
             if model.head.baseline.is_smooth and not len(start.baseline):
-                start = start._replace(baseline=self.engine.start(self.rough).baseline)
+                start = start.replace(baseline=self.engine.start(self.rough).baseline)
         self.best = start.to_vector()
         return start
 

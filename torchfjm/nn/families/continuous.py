@@ -155,20 +155,7 @@ class Student(Continuous):
 
     @staticmethod
     def degrees(shape: Tensor) -> Tensor:
-        """The degrees of freedom, ν = 1 + 1 / (1/199 + shape²).
-
-        The nearly normal limit is then at 0, and not at infinity, so an optimiser can reach it.
-
-        Args:
-            shape: The family's parameter, in a tensor of any shape.
-
-        Returns:
-            ν, in the same shape.
-
-        Examples:
-            >>> torchfjm.nn.Student.degrees(torch.tensor([0.0, 0.57])).round()
-            tensor([200.,   4.])
-        """
+        """ν = 1 + 1 / (1/199 + shape²), whose nearly normal limit an optimiser can reach, at 0."""
         return 1 + 1 / (1 / (MOST_DEGREES - 1) + shape.square())
 
     def log_density(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:

@@ -35,11 +35,9 @@ class Ordinal(Family):
         tensor([0.5000, 0.7311, 1.0000])
     """
 
-    name, link, needs = (
-        "ordinal",
-        "logit",
-        "a level that the training data had, so merge any rare one",
-    )
+    name = "ordinal"
+    link = "logit"
+    needs = "a level that the training data had, so merge any rare one"
     levels: Tensor
 
     def __init__(self, levels: tuple[float, ...] = (0.0, 1.0)) -> None:
@@ -72,20 +70,7 @@ class Ordinal(Family):
         return (self._threshold(y, own) - predictor).sigmoid()
 
     def probabilities(self, predictor: Tensor, own: Tensor) -> Tensor:
-        """The probability of each level, given the curve.
-
-        Args:
-            predictor: The subject's curve on the logit scale, with at least as many axes as `own`.
-            own: log σ, which is not used, and then the family's `shape`, along the last axis.
-
-        Returns:
-            A tensor (level, ...), where the later axes are those of `predictor`.
-
-        Examples:
-            >>> family = torchfjm.nn.Ordinal(levels=(1, 2, 3))
-            >>> family.probabilities(torch.zeros(1), torch.zeros(2))[:, 0]
-            tensor([0.5000, 0.2311, 0.2689])
-        """
+        """Of each level, given the curve: (level, ...), with the later axes of `predictor`."""
         codes = torch.arange(len(self.levels), device=own.device).view(-1, *[1] * predictor.ndim)
         return torch.stack([self.log_density(code, predictor, own).exp() for code in codes])
 
@@ -195,18 +180,7 @@ class NegativeBinomial(Poisson):
 
     @staticmethod
     def dispersion(shape: Tensor) -> Tensor:
-        """The dispersion, α = 0.0001 + shape², so that the Poisson limit is at a `shape` of 0.
-
-        Args:
-            shape: The family's parameter, in a tensor of any shape.
-
-        Returns:
-            α, in the same shape.
-
-        Examples:
-            >>> torchfjm.nn.NegativeBinomial.dispersion(torch.tensor([0.5]))
-            tensor([0.2501])
-        """
+        """α = 0.0001 + shape², so that the Poisson limit is at a `shape` of 0."""
         return LEAST_DISPERSION + shape.square()
 
     def log_density(self, y: Tensor, predictor: Tensor, own: Tensor) -> Tensor:

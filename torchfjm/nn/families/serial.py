@@ -53,59 +53,18 @@ class SerialGaussian(Gaussian):
 
     @staticmethod
     def share(shape: Tensor) -> Tensor:
-        """ρ, the share of the noise variance σ² that is correlated in time.
-
-        Args:
-            shape: The family's parameters: (parameter).
-
-        Returns:
-            One number, from 0 to just under 1.
-
-        Examples:
-            >>> torchfjm.nn.SerialGaussian.share(torch.tensor([torch.pi / 4, 0.0]))
-            tensor(0.5000)
-        """
+        """ρ, the share of the noise variance σ² that is correlated in time."""
         return shape[0].sin().square() * (1 - LEAST_INDEPENDENT)
 
     def covariance(self, gaps: Tensor, shape: Tensor) -> Tensor:
-        """The covariance of the correlated part of the noise, divided by σ².
-
-        Args:
-            gaps: Differences between times, with the curves' domain as [0, 1], of any shape.
-            shape: The family's parameters: (parameter).
-
-        Returns:
-            A tensor in the shape of `gaps`. It is ρ at a gap of 0.
-
-        Examples:
-            >>> shape = torch.tensor([torch.pi / 4, 0.0])
-            >>> torchfjm.nn.SerialGaussian().covariance(torch.tensor([0.0, 1.0]), shape)
-            tensor([0.5000, 0.1839])
-        """
+        """Of the correlated part of the noise over σ², at `gaps` on the domain as [0, 1]."""
         rates = _rates(shape)
         return sum(_decay(gaps.abs(), rate) for rate in rates) * (self.share(shape) / len(rates))
 
     def whiten(self, series: Series, columns: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
-        """Remove the serial correlation from each subject's rows, by a Kalman filter.
+        """L⁻¹ times `columns` (subject, row, column), and log det C (subject), by a Kalman filter.
 
-        Args:
-            series: One outcome's measurements by subject, as the model's `read` lists them.
-            columns: What to whiten: (subject, row, column).
-            shape: The family's parameters: (parameter).
-
-        Returns:
-            L⁻¹ times `columns`, in the same shape, and log det C (subject). Here C = LL' is the
-            correlation matrix of a subject's noise, and L is lower triangular.
-
-        Examples:
-            >>> family = torchfjm.nn.SerialGaussian()
-            >>> families = [torchfjm.nn.Gaussian(), family]
-            >>> lines = torchfjm.nn.RandomLines(2, (0.0, 14.0), families=families)
-            >>> _, listed = lines.read(torchfjm.nn.Batch.from_cohort(cohort))
-            >>> series = listed.serial[0]
-            >>> white, log_det = family.whiten(series, series.values[..., None], family.shape)
-            >>> white.shape, log_det.shape
-            (torch.Size([312, 16, 1]), torch.Size([312]))
+        C = LL' is the correlation matrix of a subject's noise, and L is lower triangular.
         """
         rates, share, times = _rates(shape), self.share(shape), series.time.cummax(1).values
         # The processes at the time `last`: their mean, and the covariance that the rows explain.

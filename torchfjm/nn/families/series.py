@@ -1,13 +1,13 @@
 """Measurements that do not reduce to sums once and for all, laid out by subject."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
-from torchfjm.nn.trajectories.basis import SplineBasis
-from torchfjm.nn.trajectories.loadings import Loadings
+from torchfjm.nn.basis import SplineBasis
+from torchfjm.nn.loadings import MixedParameters
 
 
 class Series(NamedTuple):
@@ -49,7 +49,7 @@ class Series(NamedTuple):
         sides = None if side is None else padded(side[visits])
         return cls(outcome, sizes, seen, unit_time, functions, values, sides)
 
-    def residual_columns(self, loadings: Loadings) -> Tensor:
+    def residual_columns(self, loadings: MixedParameters) -> Tensor:
         """Standardised values less the curve are these times w: (subject, row, column)."""
         columns = -self.functions @ loadings.curves()[self.outcome]
         columns[..., 0] += self.values
@@ -58,7 +58,5 @@ class Series(NamedTuple):
     def take(self, subjects: slice) -> Self:
         counts = self.counts[subjects]
         at = subjects, slice(max(1, *counts))
-        parts = self.seen[at], self.time[at], self.functions[at], self.values[at]
-        return type(self)(
-            self.outcome, counts, *parts, None if self.side is None else self.side[at]
-        )
+        parts: Any = (None if x is None else x[at] for x in self[2:])
+        return type(self)(self.outcome, counts, *parts)

@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.families.family import Family
 from torchfjm.nn.families.series import Series
-from torchfjm.nn.families.sums import VisitSums
+from torchfjm.nn.integrate.sums import VisitSums
+from torchfjm.nn.loadings import MixedParameters
 from torchfjm.nn.standardise import Standardise
-from torchfjm.nn.trajectories.basis import SplineBasis
-from torchfjm.nn.trajectories.loadings import Loadings
 
 
 class Sites(NamedTuple):
@@ -36,7 +36,7 @@ class Sites(NamedTuple):
         return (distance * (self.slope[:, None] - self.precision[:, None] / 2 * distance)).sum(2)
 
     def added_to(
-        self, sums: VisitSums, basis: SplineBasis, outcomes: Standardise, loadings: Loadings
+        self, sums: VisitSums, basis: SplineBasis, outcomes: Standardise, loadings: MixedParameters
     ) -> VisitSums:
         """`sums` with these measurements too. Their squares and their number are left out."""
         at, (start, end) = self.series.outcome, basis.domain

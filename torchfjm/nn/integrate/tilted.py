@@ -68,10 +68,8 @@ def _table() -> Tensor:
     with torch.inference_mode(False), torch.device("cpu"):
         variance = (2 * torch.linspace(*LOG_DEVIATIONS, dtype=torch.float64)).exp()[:, None, None]
         tilt = torch.linspace(*TILTS, dtype=torch.float64).sinh().exp()[:, None]
-        deviation, grid = (
-            (variance / (1 + tilt)).sqrt(),
-            torch.linspace(-1, 1, 301, dtype=tilt.dtype),
-        )
+        deviation = (variance / (1 + tilt)).sqrt()
+        grid = torch.linspace(-1, 1, 301, dtype=tilt.dtype)
         left = 6 * variance.sqrt().minimum(deviation + 3 * variance / (1 + tilt))
         right = (6 * deviation).minimum((20 * variance / tilt).log1p() + 2)
         t = (right - left) / 2 + (right + left) / 2 * grid

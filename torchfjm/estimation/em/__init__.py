@@ -1,0 +1,1 @@
+"""The accelerator: the paper's EM, whose E-step and M-step have closed forms."""

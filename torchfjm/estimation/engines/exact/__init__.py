@@ -1,1 +1,0 @@
-"""The paper's EM, whose E-step and M-step have closed forms."""

@@ -1,1 +1,0 @@
-"""What both engines share: the sums, updates and starting values of the outcomes' model."""

@@ -1,0 +1,1 @@
+"""Passes over the subjects for any model, with derivatives by autograd."""

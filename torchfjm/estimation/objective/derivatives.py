@@ -1,0 +1,236 @@
+"""The gradient and the Hessian of any model's log likelihood, from its factors' log densities.
+
+By Fisher's identity the gradient is the posterior mean of the complete data's score. By Louis's,
+the Hessian is the mean of their Hessian plus the covariance of that score. Both are first taken in
+the coefficients that the predictors use: U for the Gaussian outcomes, Ω for all the matrices that
+multiply the effects, and the direct ones. Autograd takes them from there to θ.
+"""
+
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfjm.estimation import derivatives
+from torchfjm.estimation.objective import gaussian
+from torchfjm.estimation.objective.motion import Motion
+from torchfjm.estimation.objective.row_wise import RowWise
+from torchfjm.nn.likelihood.density import direct_coefficients, effect_coefficients
+from torchfjm.nn.likelihood.objective import Objective, RowPosterior
+from torchfjm.nn.model_parts import ModelParts
+from torchfjm.nn.parameters import Parameters
+
+ENTRIES_AT_ONCE = 2**21
+"""Subjects times the size of their largest intermediate."""
+
+
+class DerivativeSums(NamedTuple):
+    """Over subjects, so that threads and processes just add up. The Hessians may be empty."""
+
+    log_likelihood: Tensor
+    failures: Tensor
+    """Of a user's part."""
+    in_matrices: Tensor
+    """The gradient in U and then in Ω, flattened."""
+    direct: Tensor
+    """The rest of the gradient, in θ and the log jumps."""
+    between_matrices: Tensor
+    hessian: Tensor
+
+
+def matrices(model: ModelParts, parameters: Parameters) -> Tensor:
+    """U and then Ω, flattened."""
+    parts = (
+        gaussian.scaled_curves(parameters.loadings),
+        *effect_coefficients(model, parameters).values(),
+    )
+    return torch.cat([part.flatten() for part in parts])
+
+
+def gradient(model: ModelParts, parameters: Parameters, sums: DerivativeSums) -> Tensor:
+    """In θ and the log jumps."""
+    theta, total = parameters.to_theta(), sums.direct.clone()
+    with torch.inference_mode(False):
+        slope = sums.in_matrices.clone()
+    total[: len(theta)] += derivatives.gradient(
+        lambda x: slope @ matrices(model, parameters.from_theta(x)), theta
+    )
+    return total
+
+
+class Derivatives:
+    """Adds up subjects' terms, with the Hessian's if the `objective` has the order 2."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.twice = objective, objective.order > 1
+        model, parameters = objective.model, objective.parameters
+        self.scaled = gaussian.scaled_curves(parameters.loadings)
+        self.seen = gaussian.seen_effects(parameters.loadings)
+        named = objective.density.on_effects
+        self.curves, ends = torch.cat(list(named.values())), accumulate(map(len, named.values()))
+        self.rows = {
+            name: slice(end - len(named[name]), end) for name, end in zip(named, ends, strict=True)
+        }
+        """Where each matrix lies in Ω."""
+        self.every = parameters.places()
+        self.places = direct_coefficients(model, self.every)
+        self.size, self.most = len(parameters.to_vector()), 2**30
+        """The number of parameters, and how many subjects to `add` at once."""
+        self.has_unseen = len(objective.axes) < objective.axes.shape[1]
+        self.n_local = self.scaled.numel() + self.has_unseen * self.curves.numel()
+        if self.twice:
+            theta = parameters.to_theta()
+            self.chain = derivatives.jacobian(
+                lambda x: matrices(model, parameters.from_theta(x)), theta
+            )
+            self.of_scaled = self.chain[: self.scaled.numel()]
+            self.of_curves = self.chain[self.scaled.numel() :].unflatten(0, self.curves.shape)
+            by_subject = self.scaled.shape[:2].numel() ** 2 * 2, 128 * self.size
+            self.most = max(1, ENTRIES_AT_ONCE // max(*by_subject, self.of_curves.numel()))
+
+    def zeros(self) -> DerivativeSums:
+        zeros: Any = self.scaled.new_zeros
+        sizes = self.n_local * self.twice, self.size * self.twice
+        shapes = [(), (), self.scaled.numel() + self.curves.numel(), self.size]
+        return DerivativeSums._make(map(zeros, [*shapes, *((size, size) for size in sizes)]))
+
+    def hessian(self, sums: DerivativeSums) -> Tensor:
+        """In θ and the log jumps, but for the parameters of serial noise."""
+        model, parameters = self.objective.model, self.objective.parameters
+        theta, chain, total = parameters.to_theta(), self.chain[: self.n_local], sums.hessian
+        total[: len(theta), : len(theta)] += (
+            chain.T @ sums.between_matrices @ chain
+            + derivatives.hessian(
+                lambda x: sums.in_matrices @ matrices(model, parameters.from_theta(x)), theta
+            )
+        )
+        return (total + total.T).div_(2)
+
+    def add(self, sums: DerivativeSums, posterior: RowPosterior) -> None:
+        weights = posterior.subjects.weights
+        sums.log_likelihood.add_(posterior.log_likelihood @ weights)
+        for part, sign in posterior.signed():
+            self._add(sums, part, sign * weights)
+
+    def _add(self, sums: DerivativeSums, posterior: RowPosterior, counts: Tensor) -> None:
+        """`counts` (subject) says how many times each of the subjects counts."""
+        subjects, (nodes, weights, effects, _, evaluations) = posterior.subjects, posterior.risk
+        if self.objective.is_sampled:  # the nodes then stand for the effects themselves
+            nodes, identity = nodes @ effects.mT, effects.new_ones(effects.shape[1]).diag()
+            effects = identity.expand(len(nodes), -1, -1)
+        weights = weights * (weights > torch.finfo(weights.dtype).tiny ** 0.4)
+        counted = weights * counts[:, None]
+        weighted = nodes * counted[..., None]
+
+        factors = [RowWise(x, counted, self.twice) for x in evaluations]
+        mean_rho = self._add_slopes(sums.direct, factors, weighted if self.twice else nodes)
+
+        gram = gaussian.bordered_gram(subjects.sums, self.objective.model.mfmm.basis.band_to_gram)
+        slopes = -(gram.flatten(1, 2) @ self.scaled).unflatten(1, gram.shape[1:3])
+        moments = (posterior.column_moments(*posterior.moments())[1] * counts).movedim(-1, 1)
+        sums.direct.index_add_(0, self.every["log_noise"], subjects.sums.size @ counts, alpha=-0.5)
+        if subjects.observations.serial:
+            in_shape = gaussian.serial_gradient(self.objective, posterior, moments)
+            sums.direct.index_add_(0, self.every["shape"], in_shape)
+
+        motion, moved, in_curves = None, moments, mean_rho @ effects.mT
+        if self.objective.is_sampled:
+            motion = self._motion(posterior, slopes, nodes.mT @ weighted, mean_rho)
+            of_moments, of_curves = motion.corrections()
+            of_moments = of_moments[:, self.seen[..., None], self.seen[:, None]]
+            moved, in_curves = moments + of_moments.transpose(0, 1), in_curves + of_curves
+        in_scaled = torch.einsum("jsap,jspq->jaq", slopes, moved)
+        sums.in_matrices.add_(torch.cat([in_scaled.flatten(), in_curves.sum(0).flatten()]))
+        if not self.twice:
+            return
+
+        # At a node z, the Gaussian score in θ is z'Tz, and Ωv changes by `change` times z.
+        seen, n, slopes = effects[:, self.seen], self.chain.shape[1], slopes.transpose(0, 1)
+        pairs = torch.einsum("sjax,sjpy->sxyjap", slopes @ seen, seen)
+        quadratic = pairs.flatten(3) @ self.of_scaled
+        if motion:
+            quadratic, change, gain = motion.move(quadratic, self.of_curves)
+            sums.hessian[:n, :n] += gain
+        else:
+            change = torch.einsum("fce,scz->sfze", self.of_curves, effects)
+        blocks = torch.einsum("jsab,jspq->japbq", gram, moments).flatten(3).flatten(1, 2)
+        local, n_scaled = sums.between_matrices, self.scaled.numel()
+        local[:n_scaled, :n_scaled] -= torch.block_diag(*blocks)
+        squares = weighted[..., None] * nodes[:, :, None]
+        bends = self._add_expected(sums.hessian, factors, squares, change)
+        score, rho = self._scores(factors, nodes, quadratic, change)
+        score = score.sub_(weights[:, None] @ score)
+        sums.hessian.addmm_(score.flatten(0, 1).T, (score * counted[..., None]).flatten(0, 1))
+        if self.has_unseen:
+            gaussian.add_unseen(local, posterior, counts, self.seen, slopes, (rho, bends))
+
+    def _add_slopes(self, direct: Tensor, factors: list[RowWise], nodes: Tensor) -> Tensor:
+        """Add the direct gradient. Returns E[ρz'], where ρ is the factors' gradient in Ωv."""
+        mean_rho = nodes.new_zeros(len(nodes), len(self.curves), nodes.shape[2])
+        for predictor, slope in (x for factor in factors for x in factor.slopes):
+            by_row = slope if slope.shape[1] == 1 else nodes.mT @ slope
+            for summand in predictor.summands:
+                if summand.name in self.rows:
+                    mean_rho[:, self.rows[summand.name]] += summand.transposed(by_row).mT
+                else:
+                    found = summand.transposed(by_row[:, :1]).sum((0, 1))
+                    direct.index_add_(0, self.places[summand.name], found)
+        return mean_rho
+
+    def _motion(
+        self, posterior: RowPosterior, slopes: Tensor, moments: Tensor, mean_rho: Tensor
+    ) -> Motion:
+        subjects, stiffness = posterior.subjects, torch.zeros_like(mean_rho)
+        assert subjects.proposal is not None
+        for series, precision in zip(
+            subjects.observations.rows, subjects.proposal.precisions, strict=True
+        ):
+            rows, design = self.rows[f"curve {series.outcome}"], series.functions
+            weighted = design * precision[:, : design.shape[1], None]
+            stiffness[:, rows] += design.mT @ weighted @ self.curves[rows]
+        spread = moments.new_ones(moments.shape[1]).diag()[self.seen]
+        precision = -torch.einsum("jap,jsaq->spq", self.scaled @ spread, slopes @ spread[:, None])
+        return Motion(
+            precision, self.curves, stiffness, len(subjects.sums.fixed), moments, mean_rho
+        )
+
+    def _add_expected(
+        self, total: Tensor, factors: list[RowWise], squares: Tensor, change: Tensor
+    ) -> Tensor:
+        """Add the factors' expected Hessian. Returns it in Ωv: (subject, function, function)."""
+        bends = change.new_zeros(len(change), len(self.curves), len(self.curves))
+        widths = dict.fromkeys(self.places, 1) | dict.fromkeys(self.rows, change.shape[2])
+        in_theta = torch.arange(change.shape[3], device=change.device)
+        for a, b, block in (x for factor in factors for x in factor.second(squares, widths)):
+            if a in self.rows and b in self.rows:
+                bends[:, self.rows[a], self.rows[b]] += block[:, :, 0, :, 0]
+            block = block.flatten(3).flatten(1, 2)
+            if a not in self.rows:  # the sum is made symmetric later
+                a, b, block = b, a, block.mT
+            if b in self.rows:
+                block = block @ change[:, self.rows[b]].flatten(1, 2)
+            if a in self.rows:
+                block = change[:, self.rows[a]].flatten(0, 2).T @ block.flatten(0, 1)
+            else:
+                block = block.sum(0)
+            total[self.places.get(a, in_theta)[:, None], self.places.get(b, in_theta)] += block
+        return bends
+
+    def _scores(
+        self, factors: list[RowWise], nodes: Tensor, quadratic: Tensor, change: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """At each node, the score in all the parameters, and ρ: (subject, node, any)."""
+        score, rho = (nodes.new_zeros(*nodes.shape[:2], x) for x in (self.size, len(self.curves)))
+        for predictor, slope in (x for factor in factors for x in factor.slopes):
+            for summand in predictor.summands:
+                if summand.name in self.rows:
+                    rho[..., self.rows[summand.name]] += summand.transposed(slope)
+                else:
+                    score.index_add_(2, self.places[summand.name], summand.transposed(slope))
+        left, right = torch.cat([nodes, rho], 2), torch.cat([quadratic, change], 1)
+        in_theta = score.new_zeros(*nodes.shape[:2], change.shape[3])
+        for coordinate, matrix in zip(nodes.unbind(2), right.unbind(2), strict=True):
+            in_theta.baddbmm_(left * coordinate[..., None], matrix)
+        score[..., : change.shape[3]] += in_theta
+        return score, rho

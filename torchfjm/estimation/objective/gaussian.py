@@ -1,0 +1,99 @@
+"""The Gaussian outcomes' share of the derivatives, which goes with conditioning on them exactly.
+
+With w the effects that an outcome sees, its log density is -w'U'GUw/2 - n log σ, where G is the
+Gram matrix of (basis, y) and U = (-W; 1, 0, ...)/σ. So its score in U is (Nw)w', with N = -GU.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfjm.estimation import derivatives
+from torchfjm.nn.integrate.sums import VisitSums
+from torchfjm.nn.likelihood.objective import Objective, RowPosterior, conditional_covariance
+from torchfjm.nn.loadings import MixedParameters
+
+
+def scaled_curves(loadings: MixedParameters) -> Tensor:
+    """U: (outcome, basis + 1, effect)."""
+    curves = loadings.curves()
+    unit = pad(torch.ones_like(curves[:, :1, :1]), (0, curves.shape[2] - 1))
+    return torch.cat([-curves, unit], 1) * (-loadings.log_noise / 2).exp()[:, None, None]
+
+
+def seen_effects(loadings: MixedParameters) -> Tensor:
+    """The positions of w among all the effects: (outcome, effect)."""
+    common = loadings.columns[2].start
+    every = torch.arange(loadings.n_columns, device=loadings.mean.device)
+    specific = every[common:].view(len(loadings.mean), loadings.specific.shape[-1])
+    return torch.cat([every[:common].expand(len(specific), -1), specific], 1)
+
+
+def bordered_gram(sums: VisitSums, band_to_gram: Tensor) -> Tensor:
+    """G: (outcome, subject, basis + 1, basis + 1)."""
+    gram = pad(band_to_gram, (0, 1, 0, 1))
+    gram = (sums.gram.mT @ gram.flatten(1)).unflatten(2, gram.shape[1:])
+    gram[..., -1, :-1] = gram[..., :-1, -1] = sums.cross.mT
+    gram[..., -1, -1] = sums.square
+    return gram
+
+
+def serial_gradient(objective: Objective, posterior: RowPosterior, moments: Tensor) -> Tensor:
+    """In `shape`, on which G depends, from E[ww'] (outcome, subject, effect, effect)."""
+    loadings, family = objective.parameters.loadings, objective.model.mfmm.family
+
+    def expected(shape: Tensor) -> Tensor:
+        total = shape.new_zeros(())
+        for series in posterior.subjects.observations.serial:
+            at, residuals = series.outcome, series.residual_columns(loadings)
+            white, log_det = family.each[at].whiten(series, residuals, shape[family.place(at)])
+            misfit = (white.mT @ white * moments[at]).sum() / loadings.log_noise[at].exp()
+            total = total - (misfit + log_det @ posterior.subjects.weights) / 2
+        return total
+
+    return derivatives.gradient(expected, loadings.shape)
+
+
+def add_unseen(
+    total: Tensor,
+    posterior: RowPosterior,
+    counts: Tensor,
+    seen: Tensor,
+    slopes: Tensor,
+    of_rows: tuple[Tensor, Tensor],
+) -> None:
+    """Add what the effects' variance given x brings to the Hessian, by Isserlis's theorem.
+
+    Sampling it would not do: its terms nearly cancel wherever EM is slow. Axes j and k are
+    outcomes, a and b rows of U, h and g rows of the factors' matrices Ω, and p and q effects.
+
+    Args:
+        total: In U and then Ω, flattened. It is to be made symmetric.
+        posterior: Of some subjects.
+        counts: How many times each of them counts: (subject).
+        seen: From `seen_effects`.
+        slopes: N (subject, outcome, basis + 1, effect).
+        of_rows: The factors' gradient in Ωv (subject, node, function), and the expectation of their
+            Hessian times `counts` (subject, function, function).
+    """
+    risk, (rho, bends), unseen = posterior.risk, of_rows, conditional_covariance(posterior)
+    # Each of these has first the part that is given x, and then the part that x explains.
+    both = torch.stack([unseen, risk.effects @ risk.second_moments() @ risk.effects.mT], 1)
+    by_outcome, counted = both[:, :, seen], slopes * counts[:, None, None, None]
+    square, sloped_all = by_outcome[..., seen], slopes[:, None] @ by_outcome
+    sloped = sloped_all[..., seen]
+    twice = torch.einsum("szjakq,skbq->szjakb", sloped, counted)
+    square = torch.stack([square.sum(1), square[:, 0]], 1)
+    others = torch.stack([sloped.sum(1), sloped[:, 0]], 1) * counts.view(-1, 1, 1, 1, 1, 1)
+    block = torch.einsum("szjakb,szjpkq->japkbq", twice, square)
+    block = block + torch.einsum("szjakq,szkbjp->japkbq", sloped, others)
+    n = slopes[0].numel()
+    total[:n, :n] += block.reshape(n, n)
+    weighted = (rho * (risk.weights * counts[:, None])[..., None]).mT
+    with_effects = (weighted @ risk.nodes @ risk.effects.mT)[..., seen]
+    with_outcomes = torch.einsum("sjap,shjp->sjah", slopes, with_effects)
+    block = torch.einsum("sjah,sjpq->japhq", with_outcomes, by_outcome[:, 0])
+    block = block + torch.einsum("sjaq,shjp->japhq", sloped_all[:, 0], with_effects)
+    total[:n, n:] += 2 * block.reshape(n, -1)
+    block = torch.einsum("shg,spq->hpgq", weighted @ rho + bends, unseen)
+    total[n:, n:] += block.flatten(2).flatten(0, 1)

@@ -1,0 +1,1 @@
+"""A cohort's measurements as sums, and the starting values that they give."""

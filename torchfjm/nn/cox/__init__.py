@@ -1,0 +1,1 @@
+"""The Cox model as a head for any features."""

@@ -1,0 +1,88 @@
+"""Follow-up as rows of a Poisson regression, and the log density of any history of events.
+
+Each node of an integral over time is a row with an exposure and no event. The last few rows hold
+the events, and have no exposure. The subject is the first axis.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchfjm.nn.baselines.baseline import BaselineDesign
+from torchfjm.nn.events.interval import Interval
+from torchfjm.nn.integrate.risk import bounded_rates
+
+
+class Rows(NamedTuple):
+    """All that the hazards of some subjects need, and that no parameter changes."""
+
+    functions: Tensor
+    """The association's φ: (subject, row, function)."""
+    baselines: tuple[BaselineDesign, ...]
+    """One for each cause."""
+    log_exposure: Tensor
+    """-inf where a cause does not act, and for padding: (subject, cause, row)."""
+    covariates: Tensor
+    """Standardised: (subject, episode, term)."""
+    episode: Tensor
+    """(subject, row)"""
+    in_time: Tensor
+    """For effects that change, covariates times functions of time: (subject, row, feature)."""
+    events: Tensor
+    """Those at known times, as 0.0 or 1.0, in the last rows alone: (subject, cause, row)."""
+    time: Tensor
+    """(subject, row)"""
+    log_risk: Tensor | None = None
+    """A term from outside the model that changes: (subject, 1 or cause, row)."""
+    before_entry: Tensor | None = None
+    """(subject, row), or None without delayed entry."""
+    interval: Interval | None = None
+
+    @property
+    def at_events(self) -> slice:
+        return slice(self.episode.shape[1] - self.events.shape[2], None)
+
+    def by_row(self) -> Tensor:
+        """The features that do not depend on the scores: (subject, row, feature)."""
+        covariates = self.covariates.take_along_dim(self.episode[..., None], 1)
+        return torch.cat([covariates, self.in_time], 2) if self.in_time.numel() else covariates
+
+    def log_density(self, log_hazards: Sequence[Tensor]) -> Tensor:
+        """log f(T, Δ | η) (subject, node), from each cause's log hazard (subject, node, row)."""
+        total, inside, interval = self.events.new_zeros(()), [], self.interval
+        for cause, log_hazard in enumerate(log_hazards):
+            rates = bounded_rates(log_hazard + self.log_exposure[:, None, cause])
+            if interval is not None:
+                inside.append(rates[..., interval.rows])
+                rates = rates[..., : interval.rows.start]
+            at_events = (log_hazard[..., self.at_events] * self.events[:, None, cause]).sum(2)
+            total = total + at_events - rates.sum(2)
+        return total if interval is None else total + interval(torch.stack(inside, 2))
+
+    def expected_events(self, log_hazards: Tensor) -> Tensor:
+        """Less any share of an event within an interval: (subject, node, cause, row)."""
+        rates = bounded_rates(log_hazards + self.log_exposure[:, None])
+        if (interval := self.interval) is not None:
+            rates[..., interval.rows] = interval.net_rates(rates[..., interval.rows])
+        return rates
+
+    def take(self, subjects: slice) -> Self:
+        parts: Any = (x[subjects] if isinstance(x, Tensor) else x for x in self)
+        found = type(self)(*parts)
+        baselines = tuple(design.take(subjects) for design in self.baselines)
+        return found._replace(
+            baselines=baselines, interval=self.interval and self.interval.take(subjects)
+        )
+
+    def until_entry(self) -> Self | None:
+        if self.before_entry is None:
+            return None
+        return self._replace(
+            log_exposure=self.log_exposure.masked_fill(~self.before_entry[:, None], -math.inf),
+            events=torch.zeros_like(self.events),
+            before_entry=None,
+            interval=None,
+        )

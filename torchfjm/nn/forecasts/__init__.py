@@ -1,0 +1,1 @@
+"""Forecasts as tensors, with their prediction intervals."""

@@ -1,1 +1,0 @@
-"""The hazard: what enters it, its baseline, and the follow-up that it is integrated over."""

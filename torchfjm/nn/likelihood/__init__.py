@@ -1,0 +1,1 @@
+"""The marginal likelihood: the objective for any model, and the paper's closed form."""

@@ -1,0 +1,169 @@
+"""The model, written once: the log density of a subject's data given their random effects.
+
+It has a factor for the events, and one for each series of measurements that is not conditioned on
+exactly. The fit, its derivatives, the forecasts and the checks all read the model from here.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfjm.nn.events.rows import Rows
+from torchfjm.nn.families.distributions import KINK_STEP, across_kinks
+from torchfjm.nn.families.series import Series
+from torchfjm.nn.likelihood.factors import NO_ROWS, Factor, Predictor, Summand
+from torchfjm.nn.model_parts import ModelParts
+from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.user_parts import describe
+
+
+def effect_coefficients(model: ModelParts, parameters: Parameters) -> dict[str, Tensor]:
+    """Each matrix (function, effect) that a predictor multiplies the effects by."""
+    mixed, association, loadings = model.mfmm, model.association, parameters.loadings
+    hazards = association.coefficients(loadings, model.split(parameters.weight)[1])
+    found = {f"association {cause}": matrix for cause, matrix in enumerate(hazards)}
+    if outcomes := {*mixed.family.in_rows, *(x.outcome for x in association._nonlinear())}:
+        curves = loadings.curves_of_all_columns(association.n_frailties)
+        found |= {f"curve {at}": mixed.outcomes.spread[at] * curves[at] for at in sorted(outcomes)}
+    return found
+
+
+def direct_coefficients(model: ModelParts, parameters: Parameters) -> dict[str, Tensor]:
+    """Each vector (function) that enters a predictor alone. Its entries are parameters."""
+    family, found = model.mfmm.family, dict[str, Tensor]()
+    covariates, features = model.split(parameters.weight)
+    nonlinear = [term.position for term in model.association._nonlinear()]
+    for cause, baseline in enumerate(model.baselines_of(parameters)):
+        found |= {f"covariates {cause}": covariates[cause], f"baseline {cause}": baseline}
+    if nonlinear:
+        found["nonlinear"] = features[:, nonlinear].flatten()
+    for at in family.in_rows:
+        parts = parameters["log_noise"][at, None], parameters["shape"][family.place(at)]
+        found[f"family {at}"] = torch.cat(parts)
+    return found
+
+
+class Density:
+    """At one set of parameters, for any subjects. `effects` are as `factors.py` describes them."""
+
+    def __init__(self, model: ModelParts, parameters: Parameters) -> None:
+        self.model, self.mixed, self.loadings = model, model.mfmm, parameters.loadings
+        self.on_effects = effect_coefficients(model, parameters)
+        self.direct = direct_coefficients(model, parameters)
+        self.family_parameters = {
+            at: self.mixed.family.own(self.loadings, at, self.mixed.outcomes)
+            for at in self.mixed.family.in_rows
+        }
+        """Each family's argument `own`."""
+        self.nonlinear = model.association._nonlinear()
+        parts = [describe(*(x.feature for x in self.nonlinear))]
+        parts += ["The network of the NeuralAssociation"] * bool(model.neural)
+        self.hazard_parts = " or ".join(filter(None, parts))
+        """Any of the user's own that the hazard calls at each node, in words."""
+
+    def measurements(self, series: Series, effects: Tensor) -> Factor:
+        at, family = series.outcome, self.mixed.family.each[series.outcome]
+        parameters = self.family_parameters[at]
+        halves = parameters.new_tensor([0.5] + [1] * (parameters.shape[2] - 1))  # log σ² to log σ
+        side = None if series.side is None else series.side[:, None]
+        step = KINK_STEP * self.mixed.outcomes.spread[at]
+
+        def log_density(curve: Tensor, parameters: Tensor) -> Tensor:
+            at_curve = partial(family, series.values[:, None], side, own=parameters)
+            is_rough = family._has_kink and curve.requires_grad
+            by_row = across_kinks(at_curve, curve, step) if is_rough else at_curve(curve)
+            return (by_row @ series.seen[..., None])[..., 0]
+
+        curve = self._linear(
+            effects, self.mixed.outcomes.center[at], Summand(f"curve {at}", series.functions)
+        )
+        others = Predictor((Summand(f"family {at}", halves.diag()[None]),), parameters.mT)
+        return Factor([curve, others], log_density, describe(family))
+
+    def events(self, rows: Rows, offset: Tensor, effects: Tensor) -> Factor:
+        """Its first predictors are the linear part of each cause's log hazard."""
+        return Factor(
+            [*self.linear_hazards(rows, offset, effects), *self._nonlinear_inputs(rows, effects)],
+            lambda *values: rows.log_density(self._log_hazards(rows, values)),
+            self.hazard_parts,
+            NO_ROWS if rows.interval is None else rows.interval.rows,
+        )
+
+    def log_hazards(
+        self, rows: Rows, offset: Tensor, effects: Tensor, nodes: Tensor, with_baseline: bool = True
+    ) -> Tensor:
+        """(subject, node, cause, row)"""
+        linear = self.linear_hazards(rows, offset, effects, with_baseline)
+        values = [x.at(nodes) for x in (*linear, *self._nonlinear_inputs(rows, effects))]
+        found = self._log_hazards(rows, values)
+        return torch.stack(found, 2) if len(found) > 1 else found[0][:, :, None]
+
+    def linear_hazards(
+        self, rows: Rows, offset: Tensor, effects: Tensor, with_baseline: bool = True
+    ) -> list[Predictor]:
+        """For each cause: φ(t)'Γv + z'γ + log h₀(t), plus any term from outside the model."""
+        covariates, found = rows.by_row(), []
+        outside = (
+            offset.T[..., None] if rows.log_risk is None else offset.T[..., None] + rows.log_risk
+        )
+        for cause, baseline in enumerate(rows.baselines):
+            summands = [Summand(f"association {cause}", rows.functions)]
+            summands += [Summand(f"covariates {cause}", covariates)] * bool(covariates.shape[2])
+            summands += [Summand(f"baseline {cause}", baseline)] * with_baseline
+            found.append(self._linear(effects, outside[:, cause], *summands))
+        return found
+
+    def curve(self, outcome: int, effects: Tensor) -> Tensor:
+        """Its predictor is the basis times this times (1, x): (subject, basis, 1 + axis)."""
+        level = self.mixed.outcomes.center[outcome] * self.mixed.basis.legendre[:, :1]
+        return self.on_effects[f"curve {outcome}"] @ effects + pad(level, (0, effects.shape[2] - 1))
+
+    def _linear(
+        self, effects: Tensor, offset: Tensor, random: Summand, *fixed: Summand
+    ) -> Predictor:
+        assert isinstance(random.design, Tensor)
+        lines = random.design @ (self.on_effects[random.name] @ effects)
+        for name, design in fixed:
+            vector = self.direct[name]
+            offset = offset + (
+                design @ vector if isinstance(design, Tensor) else design.log_hazard(vector)
+            )
+        lines[..., 0] += offset
+        return Predictor((random, *fixed), lines)
+
+    def _nonlinear_inputs(self, rows: Rows, effects: Tensor) -> list[Predictor]:
+        """Each nonlinear term's feature, then their coefficients, and then v for any network."""
+        found, mixed = [], self.mixed
+        for term in self.nonlinear:
+            design = term.design(mixed, rows.time)
+            level = design @ mixed.basis.legendre[:, 0] * mixed.outcomes.center[term.outcome]
+            found.append(self._linear(effects, level, Summand(f"curve {term.outcome}", design)))
+        if self.nonlinear:
+            weight = self.direct["nonlinear"]
+            identity = torch.ones_like(weight).diag()[None]
+            found.append(Predictor((Summand("nonlinear", identity),), weight[None, :, None]))
+        return found + [Predictor((), effects)] * (self.model.neural is not None)
+
+    def _log_hazards(self, rows: Rows, values: Sequence[Tensor]) -> list[Tensor]:
+        """Each cause's (subject, node, row), from the values of the `events`' predictors."""
+        n_causes, n_terms = self.model.n_causes, len(self.nonlinear)
+        found = list(values[:n_causes])
+        for at, term in enumerate(self.nonlinear):
+            center, unit = term.standardisation(self.mixed)
+            standard = (term.feature.transform(values[n_causes + at]) - center) / unit
+            weights = values[n_causes + n_terms][..., at::n_terms].split(1, 2)
+            found = [x + weight * standard for x, weight in zip(found, weights, strict=True)]
+        if (neural := self.model.neural) is not None:
+            effects, n_frailties = values[-1], self.model.association.n_frailties
+            identity = effects.new_ones(effects.shape[2]).diag().expand(len(effects), -1, -1)
+            curves = self.loadings.curves_of_all_columns(n_frailties)
+            log_risk = neural(neural.features(self.mixed, curves, rows, identity, effects))
+            if log_risk.shape[-1] not in (1, n_causes):
+                raise ValueError(
+                    f"The network must give 1 or {n_causes} values, not {log_risk.shape[-1]}."
+                )
+            found = [x + log_risk[..., at % log_risk.shape[-1]] for at, x in enumerate(found)]
+        return found

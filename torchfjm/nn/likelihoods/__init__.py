@@ -1,1 +1,0 @@
-"""The joint likelihood, and its two ways of integrating the survival data."""

@@ -1,0 +1,1 @@
+"""The markers' curves and the hazards' terms, as functions of the random effects."""

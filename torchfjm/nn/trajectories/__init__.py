@@ -1,1 +1,0 @@
-"""Each outcome's noise-free curve, which is linear in the subject's scores."""
