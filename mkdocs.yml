@@ -74,6 +74,7 @@ nav:
       - Doubtful data: gate.md
   - Models:
       - The model: model.md
+      - Formulas: formulas.md
       - Families: families.md
       - The hazard: hazard.md
       - Events: events.md

@@ -99,6 +99,12 @@ def remedies(effects):
     assert effects.eval("findings > 0 == left and aic_gain > 50").item()
 
 
+def shrinkage(scores):
+    free, shrunk = scores.width
+    assert shrunk < 0.8 * free
+    assert scores.coverage[0] > 0.8
+
+
 def small_studies(fits):
     assert fits.eval("has_errors == 1 and 0.01 < least_noise < 0.5 and 0 < median_age < 0.1").item()
 
@@ -119,12 +125,12 @@ FINDINGS = {
     expect.__name__.removeprefix("real_"): expect
     for expect in (
         *(analysis, cases, checks, combinations, real_cohorts, courses, coverage, current_values),
-        *(extensions, families, forecasts, remedies, small_studies, smoothing, starts),
+        *(extensions, families, forecasts, remedies, shrinkage, small_studies, smoothing, starts),
     )
 }
 """By study, a function that takes each of its tables by title, and checks what they must show."""
 BLANKS = {
-    "analysis_models": ".*_rank|tested_against|lr_.*|p_value",
+    "analysis_models": ".*_rank|tested_against|lr_.*|p_value|no_test",
     "cohorts_scores": "marker_coverage|choices",
     "coverage_terms": ".*profile|.*_bootstrap|recipe",
     "extensions_parameters": "base_.*",

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import yaml
 from pydantic import Field, model_validator
@@ -45,6 +45,20 @@ class Config(Section):
             key: {} if x is None and key not in ("output", "report") else x
             for key, x in values.items()
         }
+
+    @model_validator(mode="after")
+    def _find_groups(self) -> Self:
+        """So that a column after a bar is read as labels."""
+        data = self.data
+        fixed = set(data.covariates) - {
+            *data.time_varying,
+            *data.splines,
+            *data.groups,
+            *data.transforms,
+        }
+        if found := [name for name in self.model.grouping_columns if name in fixed]:
+            vars(self)["data"] = data.model_copy(update={"groups": data.groups + found})
+        return self
 
 
 def read_config(path: Path, overrides: Mapping[str, str] | None = None) -> Config:

@@ -1,10 +1,11 @@
 """The sections of a config that steer the work. Their keys are also the functions' keywords."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 
 from torchfjm.errors import InputError, suggest
 from torchfjm.parts import BASELINES, FAMILIES, FEATURES, HOW_TO_ADD, names_in
@@ -31,7 +32,11 @@ def _baseline(name: Any) -> Any:
 
 def _family(key: str, *others: str) -> Any:
     def check(name: Any) -> Any:
-        if name not in others and name not in (choices := (*names_in(FAMILIES), *others)):
+        if (
+            name not in others
+            and name not in (choices := (*names_in(FAMILIES), *others))
+            and str(name) not in FAMILIES
+        ):
             advice = suggest(str(name), choices)
             own = f" {HOW_TO_ADD}" * advice.startswith("Choose")
             raise ValueError(f"{key} cannot be {name!r:.60}. {advice}{own}")
@@ -93,7 +98,13 @@ def _frailty(value: Any) -> Any:
     return "recurrence" if value is True else value or "none"
 
 
+def _prior(value: Any) -> Any:
+    is_named = isinstance(value, dict) and "sd" in value and value.keys() <= {"mean", "sd"}
+    return (value.get("mean", 0), value["sd"]) if is_named else value
+
+
 Names = Annotated[list[str], BeforeValidator(_as_names)]
+Formula = Annotated[str, Field(max_length=2000), BeforeValidator(lambda x: "1" if x == 1 else x)]
 
 
 class Kind(NamedTuple):
@@ -172,10 +183,28 @@ class ModelOptions(Section):
     )
     """The covariates that also move the outcomes' mean curves. A list, as in `["drug"]`, gives each
     a constant `shift`, and `{"drug": "smooth"}` lets the effect change with time."""
+    formulas: dict[str, Formula] = Field(default={})
+    """Each outcome's terms in lme4's notation, as in `{"bili": "year * drug + (1 + year | id)"}`.
+    With `kind: linear`, an outcome that is not named has a random intercept and slope. With the
+    MFMM, a formula has fixed terms and centres alone, which add to the smooth mean."""
+    hazard: Formula | dict[str, Formula] | None = None
+    """The terms of the log hazard, in place of `association`, as in `"age + drug * value(bili)"`.
+    A mapping gives some causes or transitions their own, and leaves the others as by default."""
+    shrinkage: Annotated[float, Field(ge=0, le=1e6)] | Literal["auto"] = 0.0
+    """The precision of a Gaussian prior on the association's standardised coefficients. `auto`
+    gives each outcome its own, by marginal likelihood."""
+    priors: dict[str, Annotated[tuple[float, PositiveFloat], BeforeValidator(_prior)]] = Field(
+        default={}
+    )
+    """The mean and standard deviation of a Gaussian prior on some terms, in their reported units.
+    Name a hazard's term as in `{"drug": [0, 0.5]}`, and a fixed effect as in `"bili~year:drug"`."""
     families: dict[str, FamilyName] = Field(default={})
     """The distribution of each outcome about its curve, as in `{"bili": "student"}`. The choices
-    are `gaussian`, `student`, `bernoulli`, `ordinal`, `poisson` and `negative_binomial`. An outcome
-    that is not named is Gaussian."""
+    are `gaussian`, `student`, `gamma`, `beta`, `hurdle_lognormal`, `bernoulli`, `binomial`,
+    `ordinal`, `poisson`, `negative_binomial`, `zero_inflated_poisson` and
+    `zero_inflated_negative_binomial`. An outcome that is not named is Gaussian."""
+    trials: dict[str, Annotated[int, Field(ge=1, le=10**6)]] = Field(default={})
+    """The number of trials of each `binomial` outcome, as in `{"mmse": 30}`."""
     serial: Annotated[bool | list[str], BeforeValidator(_switch_or_names)] = False
     """Whether the measurement noise is correlated in time. Give true for every Gaussian outcome, or
     a list of outcomes."""
@@ -208,13 +237,25 @@ class ModelOptions(Section):
 
     @property
     def association_text(self) -> str:
-        """`association` as a config would have it."""
-        return str(self.association).replace("'", "")
+        """`association`, or else `hazard`, as a config would have it."""
+        return str(self.hazard or self.association).replace("'", "")
+
+    @property
+    def has_formulas(self) -> bool:
+        return bool(self.formulas) or self.hazard is not None
+
+    @property
+    def grouping_columns(self) -> list[str]:
+        """Those that follow a bar in any formula. The id may be among them."""
+        hazards = self.hazard.values() if isinstance(self.hazard, dict) else [self.hazard or ""]
+        text = " ".join([*self.formulas.values(), *hazards])
+        return list(dict.fromkeys(re.findall(r"\|\s*`?([^|()`]+?)`?\s*\)", text)))
 
     def for_event(self, name: str) -> Self:
-        """These options with the `association` of one cause, transition or recurrence."""
+        """These options with the `association` or the `hazard` of one of the events."""
         chosen = self.association_by_event.get(name, self.association)
-        return self.model_copy(update={"association": chosen})
+        hazard = self.hazard.get(name) if isinstance(self.hazard, dict) else self.hazard
+        return self.model_copy(update={"association": chosen, "hazard": hazard})
 
     def curve_features(self, outcomes: Sequence[str]) -> dict[str, list[CurveFeature]]:
         """The features of each outcome's curve that `association` names. Empty for the scores."""
@@ -231,6 +272,16 @@ class ModelOptions(Section):
             raise ValueError(
                 "model.association is 'specific', but model.specific_rank is 0, so there are no "
                 "such scores. Raise the rank or choose another association."
+            )
+        if self.hazard is not None and self.association != "full":
+            raise ValueError(
+                "model.hazard takes the place of model.association. Leave the association out, and "
+                "write its terms in the formula, as in value(marker) or scores()."
+            )
+        if self.formulas and self.mean_covariates:
+            raise ValueError(
+                "model.formulas takes the place of model.mean_covariates, which moves every "
+                "outcome. Leave that out, and add its covariates to the formulas."
             )
         if self.domain is not None and self.domain[0] >= self.domain[1]:
             raise ValueError(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from tests.data.example import assert_same, read, visits, with_cells
-from torchfjm.data.options import MAX_LEVELS
+from torchfjm.data.options import MAX_CENTRES, MAX_LEVELS
 from torchfjm.errors import InputError
 
 
@@ -60,9 +60,9 @@ def test_colliding_terms_are_refused():
 
 
 def test_too_many_levels_are_refused():
-    ids = np.arange(MAX_LEVELS + 1)
+    ids = np.arange(MAX_CENTRES + 1)
     frame = pd.DataFrame({"id": ids, "sex": [f"x{at}" for at in ids]})
-    with pytest.raises(InputError, match=f"101 levels.*the limit is {MAX_LEVELS}"):
+    with pytest.raises(InputError, match=f"501 levels.*the limit is {MAX_LEVELS}"):
         read(frame.assign(year=0, bili=ids, albumin=ids, followup=1, death=1, age=ids))
 
 

@@ -1,6 +1,7 @@
 """Comparing fits of one cohort: their criteria, and likelihood-ratio tests where valid."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from itertools import combinations
 from typing import Any
@@ -8,14 +9,31 @@ from typing import Any
 import pandas as pd
 
 from torchfjm.data.gate.digests import same
+from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError
+from torchfjm.formulas.fixed_effects import structure
 from torchfjm.results.fit import Fit
 from torchfjm.results.laws import chi_square_tail
+from torchfjm.specify.formulas import canonical
 from torchfjm.specify.naming import fill
 
 MEASURES = ("log_likelihood", "df", "aic", "bic", "cox_aic", "cox_bic", "in_sample_concordance")
-_SAME = ("kind", "shared_rank", "specific_rank", "specific", "n_basis", "domain", "smoothing")
-_ALSO_SAME = ("baseline", "families", "serial", "timescale", "frailty", "time_effects")
+_SAME = (
+    "kind",
+    "shared_rank",
+    "specific_rank",
+    "specific",
+    "n_basis",
+    "domain",
+    "smoothing",
+    "baseline",
+    "families",
+    "trials",
+    "serial",
+    "timescale",
+    "frailty",
+    "time_effects",
+)
 MOST_DRIFT = 1.0
 """In effective degrees of freedom, beyond the coefficients that were added."""
 
@@ -24,8 +42,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Tabulate fits of the same data, and test each against the largest that is nested in it.
 
     One fit is nested in another if it only lacks or ties some of its hazard coefficients, or lacks
-    some of its shifts of the means. A rank, a family's shape or a frailty is 0 on the edge of its
-    range, where the χ² law fails, so fits that differ in those get no test.
+    some of its fixed effects. A rank, a family's shape, a frailty or a random effect's variance is
+    0 on the edge of its range, where the χ² law fails, so fits that differ in those get no test.
 
     Fits whose outcomes have other `transforms` are compared on the scale of the recorded values.
     The table then has a column `log_jacobian`, which its log likelihoods, AIC and BIC include.
@@ -39,6 +57,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         `log_likelihood`, `df`, `aic`, `bic`, `in_sample_concordance` and `converged`, and for a
         two-step fit `cox_aic` and `cox_bic`. Where a likelihood-ratio test is valid,
         `tested_against` names the nested fit, beside `lr_statistic`, `lr_df` and `p_value`.
+        Otherwise `no_test` says why there is none.
 
     Raises:
         InputError: If the likelihoods cannot be compared, as when the data differ, or only one of
@@ -159,6 +178,10 @@ def _differences(first: Fit, second: Fit) -> Iterator[str]:
         and not same(ours.strata, theirs.strata)
     ):
         yield "strata"
+    if bool(first.schema.weights) != bool(second.schema.weights) or (
+        ours and theirs and not same(ours.weights, theirs.weights)
+    ):
+        yield "weights"
     if ours and theirs:
         if not same(ours.follow_up, theirs.follow_up):
             yield "follow-up times or events"
@@ -196,17 +219,22 @@ def _same_units(*fits: Fit) -> bool:
 def _probabilities(fit: Fit) -> frozenset[object]:
     """Which measurements enter the likelihood with a probability."""
     discrete = [fit.schema.outcomes[at] for at in fit.model.mfmm.family.discrete]
+    families = zip(fit.schema.outcomes, fit.model.mfmm.family.each, strict=True)
+    discrete += [f"zeros of {name}" for name, family in families if family._has_mass_at_zero]
     return frozenset([*discrete, *fit.record.counts.n_censored.items()])
 
 
 def _test(fit: Fit, fits: Mapping[str, Fit]) -> dict[str, Any]:
-    added = {name: df for name, other in fits.items() if (df := _added(other, fit))}
+    found = {name: _added(other, fit) for name, other in fits.items() if other is not fit}
+    added = {name: df for name, df in found.items() if isinstance(df, int)}
     if not added:
+        reasons = "; ".join(f"against {name}, {reason}" for name, reason in found.items())
         return {
             "tested_against": None,
             "lr_statistic": math.nan,
             "lr_df": None,
             "p_value": math.nan,
+            "no_test": reasons,
         }
     name = min(added, key=added.__getitem__)
     statistic = max(0.0, 2 * (fit.log_likelihood - fits[name].log_likelihood))
@@ -216,40 +244,73 @@ def _test(fit: Fit, fits: Mapping[str, Fit]) -> dict[str, Any]:
         "lr_statistic": statistic,
         "lr_df": added[name],
         "p_value": p_value,
+        "no_test": "",
     }
 
 
-def _added(small: Fit, large: Fit) -> int:
-    """The number of parameters that `large` adds, or 0 if a test of them would not be valid."""
+def _added(small: Fit, large: Fit) -> int | str:
+    """The number of parameters that `large` adds, or else why a test of them would not be valid."""
+    if reason := next(_obstacles(small, large), None):
+        return reason
+    few, many = (_coefficients(x) | _fixed_effects(x) for x in (small, large))
+    if lacking := few.keys() - many.keys():
+        return f"this one lacks its term {min(name for name, _ in lacking)}"
+    # What the larger fit ties, the smaller must tie too, or lack altogether.
+    if any(few.get(name) != few.get(leader) for name, leader in many.items()):
+        return "this one ties coefficients that it does not"
+    if not (df := len(set(many.values())) - len(set(few.values()))):
+        return "this one adds no term"
+    if abs(large.df - small.df - df) > MOST_DRIFT + df / 4:
+        return "the smoothing differs so much that the statistic would be partly of that"
+    return df
+
+
+def _obstacles(small: Fit, large: Fit) -> Iterator[str]:
+    """What rules out a likelihood-ratio test, whatever the terms."""
     pair, (ours, theirs) = (small, large), (x.record.model for x in (small, large))
-    alike = all(getattr(ours, key) == getattr(theirs, key) for key in (*_SAME, *_ALSO_SAME))
-    if not (alike and all(x.converged and x.record.fit.method == "joint" for x in pair)):
-        return 0
+    if not all(x.converged and x.record.fit.method == "joint" for x in pair):
+        yield "one of the two is not a joint fit that converged"
+    if small.schema.weights:
+        yield "the likelihood is weighted, so use the Wald tests"
+    if any(x.shrinkage or x.priors for x in (ours, theirs)):
+        yield "a prior holds the estimates away from the likelihood's maximum"
+    for key in (key for key in _SAME if getattr(ours, key) != getattr(theirs, key)):
+        yield f"model.{key} differs, and the χ² law does not hold for that"
+    if _random_terms(small) != _random_terms(large):
+        yield "the random terms or offsets differ, and the χ² law fails for a variance of 0"
+    smooth = [
+        {name for name, x in y.mean_covariates.items() if x == "smooth"} for y in (ours, theirs)
+    ]
+    if ours.has_splines and smooth[0] != smooth[1]:
+        yield "a smooth effect on the means has no whole number of parameters"
     if any(
         not set(x) <= set(large.schema.knots.get(name, ()))
         for name, x in small.schema.knots.items()
     ):
-        return 0
-    if any(x.record.has_log_risk for x in pair) and len({x.record.data_digest for x in pair}) > 1:
-        return 0
-    if _transforms(small) != _transforms(large) or not _same_covariates(*pair):
-        return 0
-    few, many = map(_coefficients, pair)
-    new_means = dict(theirs.mean_covariates.items() - ours.mean_covariates.items())
-    if not (
-        few.keys() <= many.keys() and ours.mean_covariates.items() <= theirs.mean_covariates.items()
-    ):
-        return 0
-    # What the larger fit ties, the smaller must tie too, or lack altogether.
-    untied = any(few.get(name) != few.get(leader) for name, leader in many.items())
-    if untied or "smooth" in new_means.values():
-        return 0
-    shifts = sum(len(large.schema.terms_of(name)) for name in new_means) * len(
-        large.schema.outcomes
+        yield "a spline has other knots"
+    has_other_risk = (
+        any(x.record.has_log_risk for x in pair) and len({x.record.data_digest for x in pair}) > 1
     )
-    df = len(set(many.values())) - len(set(few.values())) + shifts
-    # Otherwise the smoothing has changed so much that the statistic would be partly of that.
-    return df if abs(large.df - small.df - df) <= MOST_DRIFT + df / 4 else 0
+    if has_other_risk or _transforms(small) != _transforms(large) or not _same_covariates(*pair):
+        yield "a covariate, a transform or the log_risk differs"
+
+
+def _random_terms(fit: Fit) -> list[object]:
+    mixed, terms, schema = fit.model.mfmm, fit.model.terms, fit.schema
+    by_marker = {
+        name: [set(map(canonical, fill(x, schema))) for x in parts]
+        for name, parts in zip(schema.outcomes, structure(mixed), strict=True)
+    }
+    is_offset = (terms.source == -2).nonzero().tolist()
+    offsets = {
+        (cause, terms.names[at - terms.n_known + terms.n_covariates]) for cause, at in is_offset
+    }
+    return [by_marker, offsets, mixed.centres and set(fill(mixed.centres.names, schema))]
+
+
+def _fixed_effects(fit: Fit) -> dict[Any, object]:
+    names = [(f"{outcome}~{canonical(term)}", False) for outcome, term in fit.fixed_effects.index]
+    return {name: name for name in names}
 
 
 def _same_covariates(*fits: Fit) -> bool:
@@ -258,13 +319,20 @@ def _same_covariates(*fits: Fit) -> bool:
     return all(same(ours[name], theirs[name]) for name in ours.keys() & theirs.keys())
 
 
-def _coefficients(fit: Fit) -> dict[object, object]:
+def _coefficients(fit: Fit) -> dict[Any, object]:
     """Each hazard term with its meaning, and the first term that it is tied to."""
     terms, schema = fit.model.terms, fit.schema
-    labels = map(schema.label, fill(map(fit.model.term_name, terms.places), schema))
+    causes = fill(fit.model.cause_prefixes, schema)
+    # With Breslow's baseline, plain lines name a value by its outcome alone.
+    patterns = [f"{x}_value" if x in fit.model.mfmm.outcome_names else x for x in terms.names]
+    patterns = [
+        re.sub(r"\b(value|slope|average)\(\s*(\{[^{}]+\})\s*\)", r"\2_\1", x) for x in patterns
+    ]
+    own = fill(patterns, schema)
+    labels = [causes[cause] + _in_any_order(own[term], schema) for cause, term in terms.places]
     names = [
         (
-            _in_any_order(label),
+            label,
             term < terms.n_covariates and schema.terms[term] in schema.time_varying_terms,
         )
         for label, (_, term) in zip(labels, terms.places, strict=True)
@@ -273,7 +341,7 @@ def _coefficients(fit: Fit) -> dict[object, object]:
     return {name: leaders.setdefault(at, name) for name, at in zip(names, sources, strict=True)}
 
 
-def _in_any_order(label: str) -> tuple[str, frozenset[str]]:
-    """An interaction is the same whichever factor comes first."""
-    cause, _, term = label.rpartition(":")
-    return cause, frozenset(term.split("*"))
+def _in_any_order(term: str, schema: Schema) -> str:
+    """An interaction is the same whichever factor comes first, and whichever key made it."""
+    is_product = term in schema.terms and schema.interactions
+    return canonical(":".join(map(schema.label, term.split("*" if is_product else ":"))))

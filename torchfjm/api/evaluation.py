@@ -15,6 +15,7 @@ from torchfjm.comparators.landmark import landmark_risks
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.covariates.log_risk import ById
+from torchfjm.data.gate.fittable import without_groups
 from torchfjm.data.gate.overlap import count_seen
 from torchfjm.data.gate.screen import screen_new
 from torchfjm.errors import DataWarning, InputError, NewSubjectsWarning
@@ -143,8 +144,9 @@ def _doubts(cohort: Cohort, test: Cohort | None) -> Iterator[str]:
 
 def _trainable(cohort: Cohort, folds: list[np.ndarray]) -> tuple[list[np.ndarray], list[str]]:
     """The folds without the subjects whom their training needs, and a warning of any such."""
-    groups = [x != pd.Series(x).mode()[0] for x in cohort.covariates.T]
-    for name in set(cohort.schema.levels) & set(cohort.schema.covariates):  # the first level
+    schema, used = without_groups(cohort.schema)
+    groups = [x != pd.Series(x).mode()[0] for x in cohort.covariates.T[used]]
+    for name in set(schema.levels) & set(schema.covariates):  # the first level
         terms = np.isin(cohort.schema.terms, cohort.schema.terms_of(name))
         groups.append(~cohort.covariates[:, terms].any(1))
     needed = np.zeros(cohort.n_subjects, bool)
@@ -198,6 +200,7 @@ def _forecasts(
     schema, names = new.schema, np.array(targets.target_names(new.schema), object)
     labels = {"cause": names[:, None], "landmark": landmark, "horizon": horizons}
     seen = {"id": new.ids[:, None, None], **targets.observed(new, landmark, horizons)}
+    seen |= {} if new.weights is None else {"weight": new.weights[:, None, None]}
     for name in (_name(model), *BASELINES):
         if name in BASELINES:
             forecasts = landmark_risks(known, new, landmark, horizons, BASELINES[name])

@@ -27,11 +27,13 @@ from torchfjm.metrics import concordance
 from torchfjm.nn.joint import JointModel
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.parallel import sharing_cores
+from torchfjm.parts import OWN_FAMILIES
 from torchfjm.results.fit import Fit
 from torchfjm.results.record import Counts, Record, visit_quantiles
 from torchfjm.results.tables import finite
 from torchfjm.specify.build import specify
 from torchfjm.specify.events import EVENT_KEYS
+from torchfjm.specify.formulas import with_groups
 from torchfjm.training import EMModule, LogConcordance
 from torchfjm.training.checkpoint import read_checkpoint
 from torchfjm.training.module import EM_KEYS
@@ -70,7 +72,10 @@ class Fitting:
         start: JointModel | None = None,
         marginal: Marginal | None = None,
     ) -> None:
+        cohort = with_groups(cohort, model)
         self.cohort, held_out = hold_out(cohort, fit)
+        if (weights := self.cohort.weights) is not None and abs(weights.mean() - 1) > 1e-9:
+            self.cohort = replace(self.cohort, weights=weights / weights.mean())
         self.cohort.check()
         self.digest = self.cohort.digest()
         if model.baseline == "auto" and resume and _was_a_spline(resume):  # as in release 0.2.0
@@ -138,6 +143,7 @@ class Fitting:
             counts=Counts.of(cohort),
             data_digest=self.digest,
             digests=Digests.of(cohort),
+            own_families=sorted(OWN_FAMILIES.keys() & self.model_options.families.values()),
             has_log_risk=cohort.has_log_risk,
             log_likelihood=inference.log_likelihood,
             df=inference.df,
@@ -193,7 +199,14 @@ def _concordance(cohort: Cohort, risk: np.ndarray) -> float:
     subject, start, stop, event, _ = cohort.spells(1)
     stratum = None if cohort.stratum is None else cohort.stratum[subject]
     is_plain = cohort.entry is None and cohort.steps is None
-    return concordance(stop, event, risk[subject], None if is_plain else start, stratum)
+    return concordance(
+        stop,
+        event,
+        risk[subject],
+        None if is_plain else start,
+        stratum,
+        weights=None if cohort.weights is None else cohort.weights[subject],
+    )
 
 
 def require_one_process(trainer: Mapping[str, Any], task: str) -> None:

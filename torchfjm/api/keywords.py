@@ -39,6 +39,11 @@ class SelectKeywords(TypedDict, total=False):
     frailty: Literal["none", "recurrence", "all"] | bool | None
     specific: Literal["tied", "scaled", "own"]
     mean_covariates: Sequence[str] | Mapping[str, Literal["shift", "smooth"]] | None
+    formulas: Mapping[str, str]
+    hazard: str | Mapping[str, str] | None
+    shrinkage: float | Literal["auto"]
+    priors: Mapping[str, Sequence[float] | Mapping[str, float]]
+    trials: Mapping[str, int]
     serial: bool | Names
     explained_variance: float | None
     n_basis: int | Literal["auto"]

@@ -18,8 +18,8 @@ def marker_forecasts(
 ) -> pd.DataFrame:
     """A row for each horizon and each measurement within it, of an outcome measured before.
 
-    The columns are the `KEYS`, observed, last, mean, new_lower and new_upper. Censored measurements
-    are left out, and a binary or ordinal one is given as its expected level is.
+    The columns are the `KEYS`, observed, last, mean, new_lower, new_upper and weight. Censored
+    measurements are left out, and a binary or ordinal one is given as its expected level is.
     """
     ahead = after(new.time, landmark, new.tolerance)
     visits = np.flatnonzero(ahead & by(new.time, landmark + horizons.max(), new.tolerance))
@@ -41,6 +41,7 @@ def marker_forecasts(
         last[new.subject[seen]] = values[seen, at]
         columns = dict(zip(("mean", "new_lower", "new_upper"), found[[0, 3, 4], at], strict=True))
         rows = pd.DataFrame({"observed": values[visits, at], "last": last[subject], **columns})
+        rows["weight"] = 1.0 if new.weights is None else new.weights[subject]
         exact = new.censored is None or new.censored[visits, at] == 0
         for horizon in horizons:
             inside = rows[by(new.time[visits], landmark + horizon, new.tolerance) & exact]
@@ -60,6 +61,8 @@ def score_markers(parts: list[pd.DataFrame]) -> pd.DataFrame:
         last_value_error=(rows.observed - rows["last"]) ** 2,
         coverage=rows.observed.between(rows.new_lower, rows.new_upper),
     )
+    scores = ["error", "last_value_error", "coverage"]
+    rows[scores] = rows[scores].mul(rows.weight, axis=0)
     groups = rows.groupby(KEYS, sort=False)
-    means = groups[["error", "last_value_error", "coverage"]].mean()
+    means = groups[scores].sum().div(groups.weight.sum(), axis=0)
     return pd.concat([groups.size().rename("n"), means], axis=1).reset_index()

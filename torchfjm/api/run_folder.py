@@ -33,6 +33,8 @@ CONFIG = "config.yaml"
 REPORT = "report.html"
 TABLES = (
     "coefficients",
+    "fixed_effects",
+    "centre_effects",
     "parameters",
     "history",
     "baseline_hazard",
@@ -210,6 +212,9 @@ def write_results(folder: Path, fit: Fit, cohort: Cohort, report: bool) -> None:
         "parameters": fit.parameters,
         "history": fit.history,
         "mean_curves": curves.assign(label=curves.outcome.map(fit.schema.label)),
+    }
+    tables |= {
+        x: table for x in ("fixed_effects", "centre_effects") if len(table := getattr(fit, x))
     }
     tables["checks"] = fit.check(cohort)
     if fit.schema.has_event:

@@ -21,6 +21,7 @@ from torchfjm.parallel import in_processes
 from torchfjm.results.export.rounding import grid_of
 from torchfjm.results.fit import Fit
 from torchfjm.specify.families import serial_outcomes
+from torchfjm.specify.formulas import with_groups
 from torchfjm.specify.resolve import smooth_baseline
 
 RANKS = ("shared_rank", "specific_rank")
@@ -93,7 +94,7 @@ def select_model(cohort: Cohort, config: Config) -> Selection:
     The noise comes first, since a wrong model of it passes for more components.
     """
     require_one_process(config.trainer, "select")
-    grid, model = config.select, config.model
+    grid, model, cohort = config.select, config.model, with_groups(cohort, config.model)
     searches_more = bool(grid.associations or grid.families)
     if not searches_more and (not model.traits.rank_keys or model.explained_variance):
         cause = (

@@ -64,13 +64,20 @@ def score_windows(
                 differences |= _with_limits(f"{name}_difference", difference)
         row |= differences
         if "log_score" in part:
-            row["log_score"] = part.log_score.mean()
+            row["log_score"] = (part.log_score * _weights(part)).sum() / (
+                part.log_score.notna() @ _weights(part) or np.nan
+            )
         if "count" in part:
             row["count_error"] = _count_error(part, end) if key[1] == RECURRENCE else np.nan
         rows.append(row)
-        duration, event, risk = (x[:, x.shape[1] // 2] for x in data)
+        duration, event, risk, weights = (x[:, x.shape[1] // 2] for x in data)
         groups.append(
-            pd.DataFrame(labels | metrics.calibration(duration, event, risk, *window)._asdict())
+            pd.DataFrame(
+                labels
+                | metrics.calibration(
+                    duration, event, risk, window[0], window[1], window[2], weights=weights
+                )._asdict()
+            )
         )
         limits = [row["auc_lower"], *[row["concordance_lower"]] * ranked] * bool(resamples)
         reason = why_unscored(data[0].ravel(), data[1].ravel(), *window)
@@ -82,12 +89,20 @@ def score_windows(
 
 
 def _as_copies(part: pd.DataFrame, end: float, within: float) -> tuple[np.ndarray, ...]:
-    """The duration, the event and the risk, each (subject, copy)."""
+    """The duration, the event, the risk and the weight, each (subject, copy)."""
     duration, event, risk = (part[[name]].to_numpy() for name in ("duration", "event", "risk"))
     if "event_after" in part:
         duration = duration - SPREAD * (duration - part[["event_after"]].to_numpy())
     # The cohort knows how its times were stored, which the durations alone do not show.
-    return tuple(np.broadcast_arrays(snap(duration, np.array([end]), within), event, risk))
+    return tuple(
+        np.broadcast_arrays(
+            snap(duration, np.array([end]), within), event, risk, _weights(part)[:, None]
+        )
+    )
+
+
+def _weights(part: pd.DataFrame) -> np.ndarray:
+    return part.weight.to_numpy() if "weight" in part else np.ones(len(part))
 
 
 def _gap(limits: list[float], calibration: pd.DataFrame, reason: str | None) -> str | None:
@@ -117,7 +132,8 @@ def _resampled(
     """The score, and then its value in each bootstrap resample."""
 
     def statistic(chosen: Any) -> float:
-        return measure(*(column[chosen].ravel() for column in data), *window)
+        *columns, weights = (column[chosen].ravel() for column in data)
+        return measure(*columns, *window, weights)
 
     return np.append(statistic(slice(None)), resample(statistic, len(data[0]), resamples, seed))
 
@@ -134,15 +150,24 @@ def _concordance(
     landmark: float,
     horizon: float,
     cause: int,
+    weights: np.ndarray,
 ) -> float:
     """Harrell's, over the events within the window."""
-    duration, event, risk, end = as_forecasts(duration, event, risk, landmark, horizon)
-    return metrics.concordance(duration, (event == cause) & (duration <= end), risk)
+    duration, event, risk, end, weights = as_forecasts(
+        duration, event, risk, landmark, horizon, weights
+    )
+    return metrics.concordance(
+        duration, (event == cause) & (duration <= end), risk, weights=weights
+    )
 
 
 def _count_error(part: pd.DataFrame, end: float) -> float:
     """The mean squared error of the expected number, weighted for censoring as in Brier's."""
     until, ended = part.followed_until.to_numpy(), part.ended.to_numpy()
-    chances = uncensored_probability(until, ended, np.append(np.minimum(until, end), end))
+    chances = uncensored_probability(
+        until, ended, np.append(np.minimum(until, end), end), _weights(part)
+    )
     errors = (ended | (until >= end)) * (part["count"] - part.expected).to_numpy() ** 2
-    return float((errors / chances[:-1]).mean()) if chances[-1] else np.nan
+    return (
+        float(np.average(errors / chances[:-1], weights=_weights(part))) if chances[-1] else np.nan
+    )

@@ -23,6 +23,7 @@ from torchfjm.options import EvaluateOptions, FitOptions, ModelOptions, SelectOp
 from torchfjm.results.curves import as_times
 from torchfjm.results.fit import Fit
 from torchfjm.results.forecaster import Forecaster
+from torchfjm.specify.formulas import with_groups
 from torchfjm.training.process_state import taking_turns
 from torchfjm.training.requeue import requeue_on_signal
 from torchfjm.training.trainer import uses_several_processes
@@ -278,6 +279,8 @@ def run_evaluation(
     log_risk: ById | None = None,
 ) -> Evaluation:
     require_one_process(config.trainer, "evaluate")
+    options = model.record.model if isinstance(model, Fit) else config.model
+    cohort, test = with_groups(cohort, options), test and with_groups(test, options)
 
     def train(subjects: Cohort) -> Forecaster:
         whole = config.fit.model_copy(update={"validation": 0, "intervals": "wald"})

@@ -39,7 +39,11 @@ def fit_cox(features: Tensor, batch: Batch, cause: int = 1, n_strata: int = 1) -
     baseline.place(batch.duration[event], None if batch.stratum is None else batch.stratum[event])
     timeline = Timeline([baseline])
     (position,) = timeline.locate(batch.duration, batch.stratum)
-    events = torch.bincount(position[event], minlength=1 + len(baseline.times))[1:].to(features)
+    counts = features.new_ones(len(features)) if batch.weights is None else batch.weights
+    events = torch.bincount(position[event], counts[event], 1 + len(baseline.times))[1:].to(
+        features
+    )
+    cases = (features * counts[:, None])[event].sum(0)
     with_one, tree = torch.nn.functional.pad(features, (1, 0), value=1.0), None
     if batch.entry is not None:
         (low,) = timeline.locate(batch.entry, batch.stratum)
@@ -48,7 +52,7 @@ def fit_cox(features: Tensor, batch: Batch, cause: int = 1, n_strata: int = 1) -
         tree = SegmentTree(low, position, len(events))
 
     def at(weight: Tensor) -> CoxFit:
-        risk = (features @ weight).exp()[:, None]
+        risk = (counts * (features @ weight).exp())[:, None]
         if tree:
             sums = tree.at_risk(risk * with_one)
             hazard = tree.while_at_risk(events / sums[:, 0])
@@ -59,12 +63,12 @@ def fit_cox(features: Tensor, batch: Batch, cause: int = 1, n_strata: int = 1) -
         average, exposure = sums[:, 1:] / sums[:, :1], risk[:, 0] * hazard
         baseline.log_jumps.copy_((events / sums[:, 0]).log())
         information = features.T * exposure @ features - average.T * events @ average
-        value = features[event].sum(0) @ weight - events @ sums[:, 0].log()
+        value = cases @ weight - events @ sums[:, 0].log()
         return CoxFit(weight, information, baseline, events, average, value.item(), False)
 
     fit = at(features.new_zeros(features.shape[1]))
     for _ in range(MOST_ITERATIONS):
-        gradient = features[event].sum(0) - events @ fit.average
+        gradient = cases - events @ fit.average
         ridge = 1e-9 * torch.ones_like(gradient).diag()
         step = solve(fit.information + ridge, gradient[:, None])[:, 0]
         if gradient @ step < 1e-10:

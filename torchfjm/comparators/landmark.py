@@ -8,6 +8,7 @@ from torchfjm.comparators.cox import fit_cox
 from torchfjm.data.batch import Batch
 from torchfjm.data.by_subject import closes_subject
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.gate.fittable import without_groups
 from torchfjm.nn.baselines.breslow import Timeline
 from torchfjm.nn.events.incidence import window_incidence
 from torchfjm.nn.integrate.risk import bounded_exp
@@ -72,6 +73,9 @@ def _over_steps(
         if event.any():
             strata = None if whole.stratum is None else whole.stratum[subject]
             batch = whole._replace(duration=stop, event=event, entry=entry, stratum=strata)
+            batch = batch._replace(
+                weights=None if whole.weights is None else whole.weights[subject]
+            )
             fit = fit_cox(known[subject], batch, 1, schema.n_strata)
             jumps = fit.baseline.design(times.expand(len(new), -1), stratum)
             log_rates = jumps.log_hazard(fit.baseline.log_jumps) + (new @ fit.weight)[:, None]
@@ -87,7 +91,7 @@ def _over_steps(
 
 
 def _features(cohort: Cohort, landmark: float, last_values: bool) -> np.ndarray:
-    columns = [cohort.covariates_at(landmark)]
+    columns = [cohort.covariates_at(landmark)[:, without_groups(cohort.schema)[1]]]
     for values in cohort.values.T if last_values else ():
         seen = np.flatnonzero(~np.isnan(values) & by(cohort.time, landmark, cohort.tolerance))
         latest = seen[closes_subject(cohort.subject[seen])]

@@ -71,7 +71,7 @@ def two_step(cohort: Cohort, options: ModelOptions, marginal: Marginal) -> TwoSt
 
     batch, parameters = Batch.from_cohort(cohort), balanced(model)
     engine = make_optimiser(model, batch, FitOptions(method="two_step")).engine
-    scores = [x.mean for x in map(model.likelihood(parameters).condition, engine.outcomes.chunks)]
+    scores = [x.mean for x in map(model.likelihood(parameters).conditioner, engine.outcomes.chunks)]
     features = torch.cat([model.covariates(batch.covariates).T, torch.cat(scores, 1)])[
         model.linked
     ].T

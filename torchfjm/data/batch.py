@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from torchfjm.data.panel import Panel
 
 SUBJECTS_AT_ONCE = 5000
-_BY_VISIT = ("subject", "time", "values", "censored")
+_BY_VISIT = ("subject", "time", "values", "censored", "visit_covariates")
 _BY_SUBJECT = (
     "covariates",
     "duration",
@@ -97,6 +97,8 @@ class Batch(NamedTuple):
         risk_changes: Such a term that changes in time, whose `covariates` are (change, 1) or
             (change, cause). It is 0 before a subject's first change.
         weights: How many times each subject counts when a model is trained: (subject).
+        visit_covariates: For formulas, the terms of the visit covariates and then of those that
+            change, as they are at each visit: (visit, term).
 
     Examples:
         The first of these two subjects has two visits, and then the event.
@@ -128,6 +130,7 @@ class Batch(NamedTuple):
     log_risk: Tensor | None = None
     risk_changes: Changes | None = None
     weights: Tensor | None = None
+    visit_covariates: Tensor | None = None
 
     @classmethod
     def from_cohort(cls, cohort: "Panel") -> Self:
@@ -156,9 +159,10 @@ class Batch(NamedTuple):
             rows = slice(bisect_left(subject, start), bisect_left(subject, stop))
             return [tensor(subject, rows) - start, *(tensor(x, rows) for x in columns)]
 
-        subject, time, values, censored = listed(
-            cohort.subject, cohort.time, cohort.values, cohort.censored
+        by_visit = dict(
+            zip(_BY_VISIT, listed(*(getattr(cohort, x) for x in _BY_VISIT)), strict=True)
         )
+        subject, time = by_visit["subject"], by_visit["time"]
         by_subject = {
             name: tensor(getattr(cohort, _IN_COHORT.get(name, name), None), slice(start, stop))
             for name in _BY_SUBJECT
@@ -171,7 +175,7 @@ class Batch(NamedTuple):
             for name, kind in _TABLES.items()
             if (table := getattr(cohort, name)) is not None
         }
-        return cls(subject, time, values, censored=censored, **by_subject, **tables)
+        return cls(**by_visit, **by_subject, **tables)  # type: ignore[arg-type]
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
@@ -238,11 +242,11 @@ class Batch(NamedTuple):
             parts = (x.tensor_split(edges) for x in (subject % size, *columns))
             return list(zip(*parts, strict=True))
 
-        visits = listed(self.subject, *self._by_visit())
+        visits = listed(*self._by_visit().values())
         tables = {name: list(map(x._make, listed(*x))) for name, x in self._tables().items()}
         parts: list[Self] = []
         for index, start in enumerate(starts):
-            fields: dict[str, Any] = dict(zip(_BY_VISIT, visits[index], strict=False))
+            fields: dict[str, Any] = dict(zip(self._by_visit(), visits[index], strict=True))
             for name in _BY_SUBJECT:
                 fields[name] = x if (x := getattr(self, name)) is None else x[start : start + size]
             parts.append(type(self)(**fields, **{name: x[index] for name, x in tables.items()}))
@@ -255,8 +259,8 @@ class Batch(NamedTuple):
         def listed(subject: Tensor, *columns: Tensor) -> list[Tensor]:
             return [x[chosen[subject]] for x in (place[subject], *columns)]
 
-        visits = listed(self.subject, *self._by_visit())
-        fields: dict[str, Any] = dict(zip(_BY_VISIT, visits, strict=False))
+        visits = listed(*self._by_visit().values())
+        fields: dict[str, Any] = dict(zip(self._by_visit(), visits, strict=True))
         for name in _BY_SUBJECT:
             fields[name] = x if (x := getattr(self, name)) is None else x[chosen]
         fields |= {name: table._make(listed(*table)) for name, table in self._tables().items()}
@@ -290,8 +294,8 @@ class Batch(NamedTuple):
     def _tables(self) -> dict[str, Any]:
         return {name: table for name in _TABLES if (table := getattr(self, name)) is not None}
 
-    def _by_visit(self) -> list[Tensor]:
-        return [self.time, self.values, *([] if self.censored is None else [self.censored])]
+    def _by_visit(self) -> dict[str, Tensor]:
+        return {name: x for name in _BY_VISIT if (x := getattr(self, name)) is not None}
 
 
 class InParts:

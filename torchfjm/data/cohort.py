@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from torchfjm.data.arrays import Floats, Indices, Mask
+from torchfjm.data.covariates.by_visit import read_visit_covariates
 from torchfjm.data.covariates.changes import episodes
 from torchfjm.data.covariates.columns import (
     Covariate,
@@ -18,6 +19,7 @@ from torchfjm.data.covariates.columns import (
     knots_of,
     read_covariates,
 )
+from torchfjm.data.covariates.design import find_centres, read_weights
 from torchfjm.data.covariates.varying import Span
 from torchfjm.data.events.course import read_course
 from torchfjm.data.events.design import check_design
@@ -41,6 +43,7 @@ from torchfjm.data.gate.fittable import (
     check_outcomes,
     check_risk_sets,
     check_strata,
+    without_groups,
 )
 from torchfjm.data.gate.screen import screen_new, screen_training
 from torchfjm.data.key_help import with_key_help
@@ -109,6 +112,8 @@ class Cohort(Panel):
     """(subject) The time of entry, before the duration. None without delayed entry."""
     event_after: Floats | None = field(default=None, kw_only=True, metadata=BY_SUBJECT)
     """(subject) The last time known to be event-free. None without interval censoring."""
+    weights: Floats | None = field(default=None, kw_only=True, metadata=BY_SUBJECT)
+    """(subject) The sampling weights, whose mean was 1 when they were read. None without any."""
     status: Indices | None = field(default=None, kw_only=True, metadata=BY_SUBJECT)
     """(subject) What the event's column said, as a position in `status_labels`."""
     status_labels: tuple[str, ...] = field(default=(), kw_only=True)
@@ -365,14 +370,16 @@ class Cohort(Panel):
         if self.changes is not None:
             at_risk = episodes(self.covariates, self.changes, self.start, self.duration)
             subject, covariates = at_risk.subject, at_risk.covariates
-        check_covariates(covariates, self.schema)
+        schema, used = without_groups(self.schema)
+        check_covariates(covariates[:, used], schema)
         if self.stratum is not None:
             had_event = np.isin(subject, self.events().subject)
-            check_strata(covariates, self.stratum[subject], had_event, self.schema)
-        if at_risk is not None and self.steps is None:
+            check_strata(covariates[:, used], self.stratum[subject], had_event, schema)
+        if at_risk is not None and self.steps is None and schema.has_event:
+            at_risk = at_risk._replace(covariates=covariates[:, used])
             ends_in_event = self.event[subject] & (at_risk.stop == self.duration[subject])
             stratum = np.zeros_like(subject) if self.stratum is None else self.stratum[subject]
-            check_risk_sets(at_risk, ends_in_event, stratum, self.schema)
+            check_risk_sets(at_risk, ends_in_event, stratum, schema)
 
     def summary(self) -> str:
         """Say what was understood from the data, as `torchfjm check` does.
@@ -388,6 +395,13 @@ class Cohort(Panel):
             ...
         """
         return overview(self)
+
+    def _unweighted(self) -> Self:
+        """Subjects who stand for the population alone, by rejection sampling with a fixed seed."""
+        if self.weights is None:
+            return self
+        chances = np.random.default_rng(0).random(self.n_subjects) * np.quantile(self.weights, 0.99)
+        return replace(self.subset(chances < self.weights), weights=None)
 
     def _repr_html_(self) -> str:
         return to_html(display_of(self))
@@ -462,19 +476,25 @@ class Cohort(Panel):
         trained: Schema | None,
         single: bool,
     ) -> Self:
+        weights = read_weights(records)
         options, kept = records.options, _still_in(records)
         time, duration, cause, entry, within, rounded, *_ = follow_up
         course = read_course(records, follow_up, trained)
         cells = OutcomeCells(records, trained)
         measured = read_visits(records, cells, time, duration, within, complete=not trained)
+        by_visit = read_visit_covariates(records, trained, time, measured, within)
         if (schema := trained) is None:
             in_use = [each.take(kept) for each in covariates]
-            levels = find_levels(in_use, options)
+            levels = find_levels(in_use + by_visit, options)
+            centres = find_centres(in_use, levels, options)
+            levels = {name: x for name, x in levels.items() if name not in centres}
             schema = Schema.from_options(
                 options,
                 levels | cells.levels,
                 within if single else 0.0,
                 value_labels=cells.value_labels,
+                groups=list(centres),
+                centres=centres,
                 knots=knots_of(in_use, options),
                 file_orders=file_orders(records, levels),
                 **course.traits,
@@ -486,6 +506,7 @@ class Cohort(Panel):
             schema,
             covariates,
             measured,
+            by_visit,
             within,
             course.steps,
             event_after=course.event_after,
@@ -493,6 +514,7 @@ class Cohort(Panel):
             cause=cause,
             entry=entry,
             status=status,
+            weights=None if weights is None else weights / weights[kept].mean(),
         )
         # A cohort's covariates are from baseline, so a subject's first row holds from the start.
         first = np.full(len(kept), np.inf)

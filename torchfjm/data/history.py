@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torchfjm.data.arrays import Floats, Ids, Mask
 from torchfjm.data.by_subject import earliest, latest
 from torchfjm.data.cells.labels import listing
+from torchfjm.data.covariates.by_visit import read_visit_covariates
 from torchfjm.data.covariates.columns import read_covariates
 from torchfjm.data.covariates.varying import Span
 from torchfjm.data.events.course import steps_so_far
@@ -126,6 +127,7 @@ def read_history(
         schema,
         covariates,
         measured,
+        read_visit_covariates(records, schema, time, measured, within),
         within,
         steps,
         last_visit=last_visit,

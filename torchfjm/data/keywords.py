@@ -33,6 +33,9 @@ class FrameKeywords(TypedDict, total=False):
     episode_columns: Mapping[Literal["from", "to", "start", "stop", "status"], str]
     entry: str | None
     strata: str | None
+    visit_covariates: Names
+    groups: Names
+    weights: str | None
     time_varying: Names
     first_visit: Names
     splines: Mapping[str, int | Sequence[float]]

@@ -12,6 +12,7 @@ from torchfjm.section import Section
 
 MAX_OUTCOMES = 200
 MAX_LEVELS = 100
+MAX_CENTRES = 500
 MAX_TERMS = 500
 MAX_CAUSES = 12
 MAX_TRANSITIONS = 20
@@ -183,7 +184,17 @@ class Layout(Section):
     strata: str | None = None
     """A categorical column, such as the site, each of whose levels gets its own baseline hazard."""
     covariates: Names = Field(default=[])
-    """The columns that enter the hazard as covariates. They may be numeric or categorical."""
+    """The columns that enter the hazard as covariates, or that formulas read. They may be numeric
+    or categorical."""
+    visit_covariates: Names = Field(default=[])
+    """The columns that affect the measurements of their own visit alone, such as a practice effect,
+    for `model.formulas` to read."""
+    groups: Names = Field(default=[])
+    """The covariates that only label centres, for `(1 | site)` in a formula. A fit finds them in
+    its formulas, so name them only to read a cohort and then test subjects from other centres."""
+    weights: str | None = None
+    """The column with each subject's sampling weight. The weights are scaled to a mean of 1, and
+    the standard errors are then the sandwich ones."""
     time_varying: Names = Field(default=[])
     """The covariates that change with time. A row's value holds after its time, until the next
     row's. They must be external, that is, not driven by the subject's health."""
@@ -252,7 +263,8 @@ class Layout(Section):
         follow_up = _given(
             self.duration, self.event, self.diagnosis, self.event_after, self.entry, self.origin
         )
-        return [self.id, self.time, *self.measurement_columns, *follow_up, *self.baseline_columns]
+        others = [*self.baseline_columns, *self.visit_covariates, *_given(self.weights)]
+        return [self.id, self.time, *self.measurement_columns, *follow_up, *others]
 
     @property
     def clock_columns(self) -> list[str]:
@@ -319,7 +331,7 @@ class Layout(Section):
             )
         # The origin and the entry may double as a covariate, and the diagnosis as an outcome.
         roles = _given(self.id, self.time, self.duration, self.event, self.event_after)
-        roles += self.outcomes
+        roles += self.outcomes + self.visit_covariates
         by_subject = [
             x for x in self.baseline_columns if x != self.time or x not in self.first_visit
         ]
@@ -436,7 +448,9 @@ class Layout(Section):
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
-        numeric = self.outcomes + [name for name in self.covariates if name not in self.categorical]
+        covariates = self.covariates + self.visit_covariates
+        numeric = [name for name in covariates if name not in self.categorical + self.groups]
+        fixed = [name for name in self.covariates if name not in self.time_varying]
         once = self.baseline_columns + _given(self.entry, self.origin)
         times = self.clock_columns + [
             self.columns_of_episodes(key)[end]
@@ -445,10 +459,21 @@ class Layout(Section):
         ]
         coded = self.missing_values if isinstance(self.missing_values, dict) else {}
         for key, names, choices, kind in (
-            ("categorical", self.categorical, self.baseline_columns, "a covariate"),
-            ("transforms", self.transforms, numeric, "an outcome or a numeric covariate"),
-            ("levels", self.levels, self.outcomes + self.covariates, "an outcome or a covariate"),
-            ("splines", self.splines, numeric[len(self.outcomes) :], "a numeric covariate"),
+            ("categorical", self.categorical, covariates + _given(self.strata), "a covariate"),
+            ("groups", self.groups, fixed, "a covariate with one value a subject"),
+            (
+                "transforms",
+                self.transforms,
+                self.outcomes + numeric,
+                "an outcome or a numeric covariate",
+            ),
+            ("levels", self.levels, self.outcomes + covariates, "an outcome or a covariate"),
+            (
+                "splines",
+                self.splines,
+                [x for x in numeric if x in self.covariates],
+                "a numeric covariate",
+            ),
             ("first_visit", self.first_visit, once, "a covariate, the strata, entry or origin"),
             ("bounds", self.bounds, self.outcomes, "an outcome"),
             ("study_days", self.study_days, times, "a column of times"),

@@ -36,6 +36,8 @@ def display_of(cohort: Any) -> Display:
         ("Entry", "" if cohort.entry is None else _spread(cohort.entry)),
         ("Follow-up", f"ends at {_spread(cohort.duration)}" * schema.has_event),
         ("Strata", ", ".join(schema.stratum_names)),
+        ("Weights", "" if cohort.weights is None else _spread(cohort.weights)),
+        ("By visit", ", ".join(schema.visit_covariates)),
         *(("Terms", text) for text in term_notes(schema)),
         *(("Rule", str(exclusion)) for exclusion in cohort.exclusions),
     ]
@@ -49,6 +51,8 @@ def display_of(cohort: Any) -> Display:
         columns = cohort.covariates[:, [schema.terms.index(x) for x in schema.terms_of(name)]]
         level = columns @ np.arange(1, 1 + columns.shape[1])
         values = _values(schema, name, level if name in schema.levels else columns[:, 0])
+        if name in schema.groups:
+            values = f"{len(np.unique(level))} centres"
         covariates.append([name, values + ", at the start" * (name in schema.time_varying)])
     tables = {"Outcomes": Grid(outcomes, [False, True, True, False])}
     tables |= {"Covariates": Grid(covariates, [False, False])} if schema.covariates else {}

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask, Sides
 from torchfjm.data.cells.labels import listing
+from torchfjm.data.covariates.by_visit import visit_terms
 from torchfjm.data.covariates.changes import Changes
 from torchfjm.data.covariates.columns import Covariate, all_changes, encode
 from torchfjm.data.covariates.log_risk import ById, dated_rows, with_log_risk
@@ -23,7 +24,7 @@ from torchfjm.times import after, by
 
 BY_SUBJECT = {"axis": "subject"}
 _WRITING = ("recorded_unit", "date_order", "decimal", "encoding")
-_NOT_FITTED = ("ids", "known_since", "known_last", "status")
+_NOT_FITTED = ("ids", "known_since", "known_last", "status", "visit_covariates")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +62,8 @@ class Panel:
     """Such a term that changes in time. It is 0 before a subject's first row."""
     censored: Sides | None = field(default=None, kw_only=True)
     """(visit, outcome) -1 where a value says only "at most", 1 for "at least", and otherwise 0."""
+    visit_covariates: Floats | None = field(default=None, kw_only=True)
+    """(visit, term) In the order of `schema.visit_terms`. None if there are none."""
     written_as: tuple[tuple[str, Any], ...] = field(default=(), kw_only=True)
     """The `data` keys that said how times and numbers were written, for a later table to share."""
 
@@ -122,6 +125,8 @@ class Panel:
                 digest.update(np.ascontiguousarray(array).data)
         for array in (*(self.changes or ()), *(self.steps or ()), *(self.risk_changes or ())):
             digest.update(array.tobytes())
+        if self.schema.visit_covariates and self.visit_covariates is not None:
+            digest.update(self.visit_covariates.astype(np.float32).tobytes())
         return digest.hexdigest()
 
     def portable_digest(self) -> str:
@@ -219,8 +224,8 @@ class Panel:
         }
 
     def _visits(self, chosen: Indices | Mask) -> dict[str, Any]:
-        censored = None if self.censored is None else self.censored[chosen]
-        return {"time": self.time[chosen], "values": self.values[chosen], "censored": censored}
+        names = ("time", "values", "censored", "visit_covariates")
+        return {name: x[chosen] for name in names if (x := getattr(self, name)) is not None}
 
     @classmethod
     def _assemble(
@@ -229,6 +234,7 @@ class Panel:
         schema: Schema,
         covariates: list[Covariate],
         visits: Visits,
+        by_visit: list[Covariate],
         tolerance: float,
         steps: Steps | None,
         **by_subject: np.ndarray[Any, Any] | None,
@@ -260,6 +266,9 @@ class Panel:
             known_last=last[kept],
             changes=all_changes(in_use, terms, schema, ids, tolerance),
             risk_changes=None,
+            visit_covariates=visit_terms(
+                by_visit, in_use, schema, ids, subject, visits.time + tolerance
+            ),
             steps=steps and steps.of_subjects(kept),
             censored=transformed_sides(visits.censored, schema),
             written_as=tuple((key, getattr(records.options, key)) for key in _WRITING),

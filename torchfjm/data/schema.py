@@ -13,12 +13,14 @@ RECURRENCE = "recurrence"
 _FIXED = {
     *("outcomes", "covariates", "categorical", "transforms", "causes", "strata", "time_unit"),
     *("time_varying", "levels", "bounds", "path", "dataset", "states", "allowed_transitions"),
-    *("splines", "interactions"),
+    *("splines", "interactions", "visit_covariates", "groups"),
 }
 _MEANINGS = {
     "outcomes": "outcomes",
     "terms": "terms",
     "time_varying_terms": "time-varying covariates",
+    "visit_terms": "visit covariates",
+    "centres": "centres",
     "transforms": "transforms",
     "levels": "levels",
     "bounds": "bounds",
@@ -61,6 +63,9 @@ class Schema(Layout):
     """For an outcome whose numbers the file named, the number of each name."""
     knots: dict[str, list[float]] = Field(default={})
     """The knots of each covariate's spline, in its recorded units."""
+    centres: dict[str, list[str]] = Field(default={})
+    """The labels of each of `groups` whose one term is a position among those, or -1 for another.
+    A column that only a fit found to be one of `groups` keeps the terms that it was read with."""
     file_orders: dict[str, list[str]] = Field(default={})
     """A covariate's levels in its file's order, where that order starts with another level."""
     censored: list[str] = Field(default=[])
@@ -98,7 +103,7 @@ class Schema(Layout):
 
         `levels` are those of the categorical columns and of the strata. `others` are more fields.
         """
-        named = options.covariates + options.outcomes
+        named = options.covariates + options.visit_covariates + options.outcomes
         found = others | {
             "levels": {name: levels[name] for name in named if name in levels},
             "stratum_names": levels[options.strata] if options.strata else [],
@@ -206,6 +211,17 @@ class Schema(Layout):
         varying = {term for name in self.varying_predictors for term in self.terms_of(name)}
         return [term for term in self.terms if term in varying]
 
+    @property
+    def visit_terms(self) -> list[str]:
+        """Those that each visit has a value of: the visit covariates', then those that change."""
+        own = [term for name in self.visit_covariates for term in self.terms_of(name)]
+        return own + [term for name in self.time_varying for term in self.terms_of(name)]
+
+    @property
+    def group_terms(self) -> list[str]:
+        """The terms that only say which centre a subject is from."""
+        return [term for name in self.groups for term in self.terms_of(name)]
+
     def terms_of(self, covariate: str) -> list[str]:
         if covariate in self.levels:
             return [f"{covariate}_{level}" for level in self.levels[covariate][1:]]
@@ -258,7 +274,7 @@ class Schema(Layout):
         if self.cause_names.count(RECURRENCE) > 1:
             raise ValueError(f"The terminal event cannot be called {RECURRENCE!r}. Rename it.")
         owners: dict[str, str] = {}
-        for name in self.predictors:
+        for name in self.predictors + self.visit_covariates:
             for term in self.terms_of(name):
                 if owners.setdefault(term, name) != name:
                     raise ValueError(

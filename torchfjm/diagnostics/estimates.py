@@ -16,6 +16,7 @@ from torchfjm.estimation.noise_prior import LEAST_NOISE
 from torchfjm.estimation.optimise.ascent import RUNAWAY
 from torchfjm.estimation.outcomes.data import OutcomeData
 from torchfjm.estimation.outcomes.start import level_correlations
+from torchfjm.formulas.markers import FormulaLines
 from torchfjm.nn.joint import JointModel
 from torchfjm.specify.naming import fill, named_estimates
 
@@ -33,6 +34,7 @@ def review_estimates(
     found = list(separation(engine.model, schema, inference))
     found += _tiny_slopes(engine.model, schema)
     found += _families_at_their_limits(engine.model, schema)
+    found += _singular_random_effects(engine.model, schema)
     if engine.model.mfmm.has_scales:
         # The eigenvalues are in the first outcome's units, so they say nothing when it is weak.
         weak = list(_weak_first_outcome(engine.outcomes, schema))
@@ -85,7 +87,7 @@ def _runaway_markers(
         advice = advise(
             remedies.fewer_associations(),
             remedies.baseline("breslow"),
-            "leave such terms out of model.association"
+            f"leave such terms out of model.{'hazard' if remedies.model.hazard else 'association'}"
             if model.association.changes_in_time
             else None,
             otherwise=remedies.lower_ranks() or "use fewer markers",
@@ -114,9 +116,32 @@ def _families_at_their_limits(model: JointModel, schema: Schema) -> Iterator[str
             yield f"The outcome {name!r} {doubt}."
 
 
+def _singular_random_effects(model: JointModel, schema: Schema) -> Iterator[str]:
+    """What lme4 calls a singular fit."""
+    if centres := model.mfmm.centres:
+        for name in compress(fill(centres.names, schema), (centres.spread < 3e-3).tolist()):
+            yield (
+                f"The centres differ no more than chance in {name}, so that variance is at 0, and "
+                "its interval means nothing. Take the term out of its formula."
+            )
+    if (
+        isinstance(model.mfmm, FormulaLines)
+        and model.mfmm.loadings().shared.norm(dim=(0, 1)).min() < 2e-3
+    ):
+        yield (
+            "The random effects' covariance is singular: a variance is at 0, or some effects are "
+            "perfectly correlated. Their intervals mean little. Use fewer random terms in "
+            "model.formulas, or put some under ||."
+        )
+
+
 def _tiny_slopes(model: JointModel, schema: Schema) -> Iterator[str]:
     for term, estimate in named_estimates(model, schema)["coefficients"].items():
-        if term.endswith("_slope") and term not in schema.terms and abs(estimate) > 30:
+        if (
+            (term.endswith("_slope") or "slope(" in term)
+            and term not in schema.terms
+            and abs(estimate) > 30
+        ):
             yield (
                 f"The hazard ratio of {term} is for a change of one whole unit in one unit of "
                 f"{schema.time_label!r}, which is far beyond the data. For a ratio that can be "
@@ -148,7 +173,7 @@ def _no_noise(data: OutcomeData, schema: Schema, remedies: Remedies) -> Iterator
 def _too_few_times(
     data: OutcomeData, schema: Schema, inference: Inference, remedies: Remedies
 ) -> Iterator[str]:
-    gram = data.gram()
+    gram = data.gram()[:, : data.model.basis.n_splines, : data.model.basis.n_splines]
     ranks = torch.linalg.matrix_rank(gram, rtol=1e-10, hermitian=True).tolist()
     for name, rank in zip(schema.outcomes, ranks, strict=True):
         if inference.n_undetermined and rank < gram.shape[-1]:

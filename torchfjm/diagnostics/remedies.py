@@ -44,6 +44,8 @@ class Remedies:
         return "lower the ranks" if self.model.has_splines and room else None
 
     def richer_curves(self) -> Remedy:
+        if self.model.formulas and not self.model.has_splines:
+            return "give it more random terms in model.formulas, such as a spline of time"
         if not self.model.has_splines:
             rank = int(len(self.cohort.schema.outcomes) > 1)
             text = self._set(kind="mfmm", n_basis="auto", smoothing="auto", specific_rank=rank)
@@ -122,9 +124,14 @@ class Remedies:
     def spline(self, covariate: str) -> Remedy:
         schema = self.cohort.schema
         is_straight = covariate not in (*schema.levels, *schema.splines)
+        if self.model.hazard is not None:
+            is_straight &= f"s({covariate}" not in str(self.model.hazard)
+            return f"write ns({covariate}, df=3) in model.hazard" if is_straight else None
         return f"set data.splines: {{{covariate}: 3}}" if is_straight else None
 
     def other_association(self) -> Remedy:
+        if self.model.hazard is not None:
+            return "try a spline of a marker, or its slope, in model.hazard"
         features = {
             x for y in self.model.curve_features(self.cohort.schema.outcomes).values() for x in y
         }

@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, nullcontext
 from torchfjm.data.batch import Batch
 from torchfjm.estimation.em.engine import ExactEngine
 from torchfjm.estimation.em.optimiser import EMThenNewton
+from torchfjm.estimation.objective.centres import CentresEngine
+from torchfjm.estimation.objective.derivatives import without_centres
 from torchfjm.estimation.objective.engine import ObjectiveEngine
 from torchfjm.estimation.objective.optimisers import NewtonAlone, NewtonOnSamples
 from torchfjm.estimation.optimise.optimisers import Optimiser
@@ -27,7 +29,7 @@ def make_optimiser(
     if is_on and has_closed_form(model) and batch.weights is None:
         even = options.e_step == "quadrature"
         return EMThenNewton(ExactEngine(model, batch, processes, even=even), options)
-    engine = ObjectiveEngine(model, batch, processes)
+    engine = (CentresEngine if model.mfmm.centres else ObjectiveEngine)(model, batch, processes)
     return (NewtonOnSamples if engine.is_sampled else NewtonAlone)(engine, options)
 
 
@@ -35,5 +37,5 @@ def threads_for(model: JointModel, e_step: str) -> AbstractContextManager[None]:
     """Whether the cores go to whole chunks, or to each operation, as Monte Carlo's must."""
     if is_sharing_cores():
         return nullcontext()
-    few = len(model.working_parameters().to_theta()) < MANY_PARAMETERS
+    few = len(without_centres(model.working_parameters()).to_theta()) < MANY_PARAMETERS
     return sharing_cores(few and e_step == "quadrature" and model.linked.is_cpu)

@@ -1,12 +1,14 @@
 """What an optimiser needs of a model and its data: the objective, its gradient, its information."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchfjm.estimation.information import Information
 from torchfjm.estimation.outcomes.data import OutcomeData
+from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood.objective import GPU_FACTOR
 from torchfjm.nn.loadings import MixedParameters
@@ -41,6 +43,10 @@ class Engine(ABC):
     """How many different starts it makes from the same loadings."""
     is_sampled = False
     """Whether the likelihood and its derivatives carry a sampling error."""
+    is_weighted = False
+    """Whether the subjects have sampling weights."""
+    most_rounds = 0
+    """Of `update_variances`."""
     sample: "Engine | None" = None
     """Of some subjects of a large cohort, on which a fit gets near its maximum cheaply."""
 
@@ -75,6 +81,31 @@ class Engine(ABC):
     ) -> tuple[float, float | None]:
         """The `log_likelihood` at `parameters`, as exact as it can be made, and its error."""
         return log_likelihood, None
+
+    def subject_scores(
+        self, parameters: Parameters, reduce: Callable[[Tensor, Any], Tensor]
+    ) -> Tensor:
+        """The sum of `reduce` on runs of subjects' weighted scores (subject, entry + jump)."""
+        raise NotImplementedError
+
+    def update_variances(self, parameters: Parameters, penalty: Penalty) -> tuple[Penalty, bool]:
+        """The penalty with new variances for any random effects in θ, and whether they moved.
+
+        The `parameters` are those of the latest information.
+        """
+        return penalty, False
+
+    def marginalise(
+        self, parameters: Parameters, penalty: Penalty
+    ) -> tuple[float, dict[str, Tensor]]:
+        """What integrating those out adds to the log likelihood, and their variances' errors."""
+        return 0.0, {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
+        pass
 
     def score_std_errors(self) -> Tensor:
         """Those of the hazard coefficients by the paper's recipe, for the paper's model."""

@@ -20,6 +20,13 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix + ridge.diag_embed(), right).result
 
 
+def within(projector: Tensor, matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """The system whose solution is the best within the range of the `projector`."""
+    barred = torch.ones_like(projector[..., 0]).diag_embed() - projector
+    size = matrix.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    return projector @ matrix @ projector + size * barred, projector @ right
+
+
 def matrix_root(matrix: Tensor, floor: float = 0.0) -> Tensor:
     """The symmetric square root, with eigenvalues below `floor` raised to it."""
     values, vectors = eigh(matrix)

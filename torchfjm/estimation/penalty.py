@@ -63,8 +63,8 @@ class CurvePenalty(NamedTuple):
         # The other columns' roughness is averaged over the outcomes, which share their weights.
         roots = torch.stack([mean, *[other / n_outcomes**0.5] * (n_columns - 1)])
         others = (loadings.shared, loadings.specific, loadings.mean[..., 1:])
-        ranks = [max(n_basis - MEAN_DERIVATIVE, 0)] * n_outcomes
-        ranks += [max(n_basis - OTHER_DERIVATIVE, 0) * x.numel() // n_basis for x in others]
+        ranks = [max(basis.n_splines - MEAN_DERIVATIVE, 0)] * n_outcomes
+        ranks += [max(basis.n_splines - OTHER_DERIVATIVE, 0) * x.numel() // n_basis for x in others]
         return cls(roots.expand(n_outcomes, -1, -1, -1), owner, ranks)
 
     def roughness(self, loadings: MixedParameters) -> Tensor:
@@ -111,7 +111,7 @@ class Penalty(NamedTuple):
     """Half the weighted sum of squares of `roughness`, plus any weak priors."""
 
     weights: Tensor
-    """The curves' weights, then each penalised baseline's, and then each effect's over time."""
+    """The curves' weights, and then those of `smoothed`."""
     curves: CurvePenalty
     smoothed: list[GaussianPrior]
     """The priors whose weights follow those of the curves."""
@@ -129,26 +129,32 @@ class Penalty(NamedTuple):
         loadings = model.working_parameters().loadings
         curves = CurvePenalty.of(model.mfmm.basis, loadings, weight)
         priors = model.priors()
-        smoothed = [prior for prior in priors if prior.is_smoothing]
+        smoothed = [prior for prior in priors if prior.is_weighted]
         sizes = [len(prior.root) for prior in smoothed]
         owners = [at for at, size in enumerate(sizes, len(curves.ranks)) for _ in range(size)]
         owner = curves.owner.repeat_interleave(model.mfmm.basis.n_basis)
         return cls(
             weights=curves.roots.new_tensor(
-                [weight] * len(curves.ranks) + [baseline_weight] * len(sizes)
+                [weight] * len(curves.ranks) + [x.precision or baseline_weight for x in smoothed]
             ),
             curves=curves,
             smoothed=smoothed,
             owner=torch.cat([owner, owner.new_tensor(owners)]),
             ranks=curves.roots.new_tensor(curves.ranks + sizes),
             noise_prior=NoisePrior.none(loadings.log_noise),
-            fixed=[prior for prior in priors if not prior.is_smoothing],
+            fixed=[prior for prior in priors if not prior.is_weighted],
         )
 
     def __call__(self, parameters: Parameters) -> Tensor:
         cost = self.weights[self.owner] @ self.roughness(parameters).square() / 2
         cost = sum((prior.whitened(parameters).square().sum() / 2 for prior in self.fixed), cost)
         return cost + self.noise_prior(parameters["log_noise"])
+
+    def owners(self, kind: str) -> list[int]:
+        """The positions in `weights` of the priors of one kind, such as the centres'."""
+        return [
+            at for at, x in enumerate(self.smoothed, len(self.curves.ranks)) if x.label[0] == kind
+        ]
 
     def roughness(self, parameters: Parameters) -> Tensor:
         of_curves = self.curves.roughness(parameters.loadings).flatten()

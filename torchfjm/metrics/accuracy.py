@@ -37,6 +37,7 @@ def auc(
     landmark: float,
     horizon: float,
     cause: int = 1,
+    weights: ArrayLike | None = None,
 ) -> float:
     """The time-dependent AUC: the chance that a case has a higher risk than a control.
 
@@ -52,6 +53,7 @@ def auc(
             others' risks may be NaN.
         horizon: The length of the window, which is (landmark, landmark + horizon].
         cause: The number of the cause that was forecast.
+        weights: Each subject's sampling weight, by default 1: (subject).
 
     Returns:
         The AUC, where 0.5 is a coin toss. It is NaN if there is no case or no control, or if
@@ -64,15 +66,15 @@ def auc(
         >>> torchfjm.metrics.auc(duration, event, risk, landmark=0, horizon=5)
         0.75
     """
-    forecasts = as_forecasts(duration, event, risk, landmark, horizon)
-    weights = _censoring_weights(forecasts, cause)
-    if isinstance(weights, str):
+    forecasts = as_forecasts(duration, event, risk, landmark, horizon, weights)
+    found = _censoring_weights(forecasts, cause)
+    if isinstance(found, str):
         return float("nan")
     order = np.argsort(forecasts.risk)
-    controls, is_case = np.append(0, weights.control[order].cumsum()), weights.case > 0
+    controls, is_case = np.append(0, found.control[order].cumsum()), found.case > 0
     below, not_above = ranks_among(forecasts.risk[order], forecasts.risk[is_case])
     beaten = (controls[below] + controls[not_above]) / 2
-    return float(np.average(beaten, weights=weights.case[is_case]) / controls[-1])
+    return float(np.average(beaten, weights=found.case[is_case]) / controls[-1])
 
 
 def brier_score(
@@ -82,6 +84,7 @@ def brier_score(
     landmark: float,
     horizon: float,
     cause: int = 1,
+    weights: ArrayLike | None = None,
 ) -> float:
     """The Brier score: the mean squared distance of the risk from 1 for a case and 0 for a control.
 
@@ -95,6 +98,7 @@ def brier_score(
             others' risks may be NaN.
         horizon: The length of the window, which is (landmark, landmark + horizon].
         cause: The number of the cause that was forecast.
+        weights: Each subject's sampling weight, by default 1: (subject).
 
     Returns:
         The score, where lower is better. It is NaN whenever `auc` is.
@@ -104,13 +108,13 @@ def brier_score(
         >>> round(torchfjm.metrics.brier_score(duration, event, risk, landmark=0, horizon=5), 4)
         0.1675
     """
-    forecasts = as_forecasts(duration, event, risk, landmark, horizon)
+    forecasts = as_forecasts(duration, event, risk, landmark, horizon, weights)
     check_probabilities(forecasts.risk)
-    weights = _censoring_weights(forecasts, cause)
-    if isinstance(weights, str):
+    found = _censoring_weights(forecasts, cause)
+    if isinstance(found, str):
         return float("nan")
-    errors = weights.case * (1 - forecasts.risk) ** 2 + weights.control * forecasts.risk**2
-    return float(errors.mean())
+    errors = found.case * (1 - forecasts.risk) ** 2 + found.control * forecasts.risk**2
+    return float(errors.sum() / forecasts.weights.sum())
 
 
 def why_unscored(
@@ -125,14 +129,16 @@ def why_unscored(
 def _censoring_weights(forecasts: Forecasts, cause: int) -> Weights | str:
     """The weights, or else the reason why the window cannot be scored."""
     check_positive_integer("cause", cause)
-    duration, event, _, end = forecasts
+    duration, event, _, end, sampling = forecasts
     case = (duration <= end) & (event == cause)
     control = ~case & ((duration >= end) | (event > 0))
     if not case.any():
         return "nobody at risk has the event in it"
-    uncensored = uncensored_probability(duration, event, np.append(np.minimum(duration, end), end))
+    uncensored = uncensored_probability(
+        duration, event, np.append(np.minimum(duration, end), end), sampling
+    )
     if not uncensored[-1]:
         return f"follow-up ends at {duration.max():.10g}, before the window does"
     if not control.any():
         return "everybody who is followed through it has the event, so there is no control"
-    return Weights(case / uncensored[:-1], control / uncensored[:-1])
+    return Weights(*(x * sampling / uncensored[:-1] for x in (case, control)))

@@ -21,10 +21,16 @@ class Forecasts(NamedTuple):
     event: np.ndarray
     risk: np.ndarray
     end: float
+    weights: np.ndarray
 
 
 def as_forecasts(
-    duration: ArrayLike, event: ArrayLike, risk: ArrayLike, landmark: float, horizon: float
+    duration: ArrayLike,
+    event: ArrayLike,
+    risk: ArrayLike,
+    landmark: float,
+    horizon: float,
+    weights: ArrayLike | None = None,
 ) -> Forecasts:
     """Keep those followed past the landmark. The others have no forecast, so theirs may be NaN."""
     duration, event = as_follow_up(duration, event)
@@ -42,7 +48,20 @@ def as_forecasts(
             f"risk is missing or infinite for {n_missing} of the subjects followed past the "
             "landmark. Give each of them a forecast."
         )
-    return Forecasts(duration[at_risk], event[at_risk], risk[at_risk], end)
+    return Forecasts(
+        duration[at_risk],
+        event[at_risk],
+        risk[at_risk],
+        end,
+        as_weights(weights, len(risk))[at_risk],
+    )
+
+
+def as_weights(weights: ArrayLike | None, length: int) -> np.ndarray:
+    found = np.ones(length) if weights is None else as_vector("weights", weights, length)
+    if not (np.isfinite(found) & (found > 0)).all():
+        raise InputError("weights has values that are missing, or not above 0. Leave those out.")
+    return found
 
 
 def on_one_clock(

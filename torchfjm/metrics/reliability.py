@@ -43,6 +43,7 @@ def calibration(
     horizon: float,
     cause: int = 1,
     groups: int = 5,
+    weights: ArrayLike | None = None,
 ) -> Calibration:
     """The forecast risk against the observed risk in a window, in groups by quantile of risk.
 
@@ -56,6 +57,7 @@ def calibration(
         cause: The number of the cause that was forecast.
         groups: The number of groups. Equal risks stay in one group, so that the order of the rows
             cannot matter, and there may then be fewer.
+        weights: Each subject's sampling weight, by default 1: (subject).
 
     Returns:
         A `Calibration`, whose fields `n`, `predicted`, `observed`, `lower` and `upper` are each
@@ -69,13 +71,17 @@ def calibration(
     """
     check_positive_integer("cause", cause)
     check_positive_integer("groups", groups)
-    duration, event, risk, end = as_forecasts(duration, event, risk, landmark, horizon)
+    duration, event, risk, end, weights = as_forecasts(
+        duration, event, risk, landmark, horizon, weights
+    )
     check_probabilities(risk)
     group = groups * np.searchsorted(np.sort(risk), risk, "left") // len(risk)
     members = [group == label for label in np.unique(group)]
-    observed = [incidence(duration[each], event[each], end, cause) for each in members]
+    observed = [
+        incidence(duration[each], event[each], end, cause, None, weights[each]) for each in members
+    ]
     return Calibration(
         np.array([each.sum() for each in members], dtype=np.int64),
-        np.array([risk[each].mean() for each in members]),
+        np.array([np.average(risk[each], weights=weights[each]) for each in members]),
         *np.reshape(observed, (-1, 3)).T,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfjm.errors import InputError
-from torchfjm.metrics.inputs import as_follow_up, check_positive_integer, tied_follow_up
+from torchfjm.metrics.inputs import as_follow_up, as_weights, check_positive_integer, tied_follow_up
 
 Z_95 = NormalDist().inv_cdf(0.975)
 
@@ -51,6 +51,7 @@ def incidence(
     times: ArrayLike,
     cause: int | None = 1,
     entry: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Incidence:
     """The Aalen-Johansen estimate of the probability of an event by each time.
 
@@ -63,6 +64,8 @@ def incidence(
         times: The times at which to estimate it, of any shape.
         cause: The number of the cause, or None for an event of any cause.
         entry: The times of delayed entry. A subject is at risk on (entry, duration]: (subject).
+        weights: Each subject's sampling weight, by default 1: (subject). Greenwood's variance then
+            takes each risk set to have Kish's effective size, which is an approximation.
 
     Returns:
         An `Incidence`, whose fields `estimate`, `lower` and `upper` have the shape of `times`. Past
@@ -80,13 +83,15 @@ def incidence(
     if np.isnan(times).any():
         raise InputError("times has missing values. Leave them out.")
 
-    table = _life_table(duration, event, cause, entry)
+    table = _life_table(duration, event, cause, entry, weights := as_weights(weights, len(event)))
     survival = np.cumprod(np.append(1, 1 - _ratio(table.events, table.at_risk)))
     steps = survival[:-1] * _ratio(table.cases, table.at_risk)
     # As a share of a total that is 1 but for rounding, so that certainty comes out as exactly 1.
     others = survival[:-1] * _ratio(table.events - table.cases, table.at_risk)
     curve = steps.cumsum() / (steps.cumsum() + others.cumsum() + survival[1:])
-    variance = _greenwood_variance(table, survival[:-1], curve)
+    squares = _life_table(duration, event, cause, entry, weights**2).at_risk
+    effective = [x * _ratio(table.at_risk, squares) for x in table[1:]]
+    variance = _greenwood_variance(LifeTable(table.time, *effective), survival[:-1], curve)
 
     known = (times <= duration.max(initial=-np.inf)) | (survival[-1] == 0)
     passed = np.searchsorted(table.time, times, "right")
@@ -95,11 +100,13 @@ def incidence(
 
 
 def uncensored_probability(
-    duration: np.ndarray, event: np.ndarray, times: np.ndarray
+    duration: np.ndarray, event: np.ndarray, times: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
     """G(t-), the Kaplan-Meier chance of no censoring before t. At a tie, events come first."""
-    table = _life_table(duration, event)
-    curve = np.cumprod(np.append(1, 1 - _ratio(table.censored, table.at_risk - table.events)))
+    table = _life_table(duration, event, weights=weights)
+    curve = np.cumprod(
+        np.append(1, 1 - _ratio(table.censored, table.censored + np.append(table.at_risk[1:], 0)))
+    )
     return curve[np.searchsorted(table.time, times, "left")]
 
 
@@ -108,12 +115,17 @@ def _life_table(
     event: np.ndarray,
     cause: int | None = None,
     entry: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
 ) -> LifeTable:
-    time, position, leaving = np.unique(duration, return_inverse=True, return_counts=True)
-    entered = len(duration) if entry is None else np.searchsorted(np.sort(entry), time, "left")
-    events = np.bincount(position, event > 0)
-    cases = events if cause is None else np.bincount(position, event == cause)
-    return LifeTable(time, entered - (leaving.cumsum() - leaving), events, cases, leaving - events)
+    weights = as_weights(weights, len(duration))
+    time, position = np.unique(duration, return_inverse=True)
+    events, censored = (np.bincount(position, weights * x) for x in (event > 0, event == 0))
+    at_risk = (events + censored)[::-1].cumsum()[::-1]
+    if entry is not None:
+        late = np.bincount(np.searchsorted(time, entry, "right"), weights, 1 + len(time))
+        at_risk = (at_risk - late[:0:-1].cumsum()[::-1]).clip(min=events + censored)
+    cases = events if cause is None else np.bincount(position, weights * (event == cause))
+    return LifeTable(time, at_risk, events, cases, censored)
 
 
 def _greenwood_variance(table: LifeTable, before: np.ndarray, curve: np.ndarray) -> np.ndarray:

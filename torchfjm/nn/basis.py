@@ -1,6 +1,7 @@
 """Orthonormal B-splines."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -45,7 +46,7 @@ class SplineBasis(nn.Module):
         super().__init__()
         if n_basis < 1 or not domain[0] < domain[1]:
             raise ValueError(f"Need n_basis >= 1 and start < end, not {n_basis} and {domain}.")
-        self.n_basis, self.extrapolate = n_basis, extrapolate
+        self.n_basis, self.n_splines, self.extrapolate = n_basis, n_basis, extrapolate
         self.degree = min(3, n_basis - 1)
         self.n_intervals = n_basis - self.degree
         steps = torch.arange(-self.degree, n_basis + 1, dtype=torch.float64)
@@ -103,10 +104,10 @@ class SplineBasis(nn.Module):
         total = self._antiderivative(time) - self._antiderivative(origin)
         return torch.where(short, self(time), total / length.masked_fill(short, 1))
 
-    def with_products(self, time: Tensor) -> tuple[Tensor, Tensor]:
-        """The basis (..., basis), and the band of its outer product (..., band)."""
+    def with_products(self, time: Tensor, known: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The basis (..., basis) unless it is `known`, and its outer product's band (..., band)."""
         raw = self._b_splines(self._to_unit(time))
-        functions = raw @ self.whitening
+        functions = raw @ self.whitening if known is None else known
         factors = functions if self._is_wide else raw
         return functions, factors[..., self.band[0]] * factors[..., self.band[1]]
 
@@ -138,6 +139,13 @@ class SplineBasis(nn.Module):
     def extra_repr(self) -> str:
         return f"n_basis={self.n_basis}, domain={tuple(self.domain.tolist())}"
 
+    def _kinks(self) -> list[Tensor]:
+        return [] if self.extrapolate else list(self.domain)
+
+    def _at_visits(self, batch: Any, visits: Tensor | slice) -> Tensor:
+        """(visit, basis) at some of a `Batch`'s visits, whose covariates a subclass may read."""
+        return self(batch.time[visits])
+
     def _antiderivative(self, time: Tensor) -> Tensor:
         """The integral of the basis from the start of the domain, whose length counts as 1."""
 
@@ -150,7 +158,7 @@ class SplineBasis(nn.Module):
 
         start, end = self.domain
         unit_time = (time - start) / (end - start)
-        edges = self.knots[self.degree : self.n_basis + 1]
+        edges = self.knots[self.degree : self.n_splines + 1]
         whole = nn.functional.pad(between(edges[:-1], edges[1:]).cumsum(0), (0, 0, 1, 0))
         passed = (unit_time * self.n_intervals).floor().clamp(0, self.n_intervals).long()
         return (whole[passed] + between(edges[passed], unit_time)) @ self.whitening
@@ -180,5 +188,5 @@ class SplineBasis(nn.Module):
         heavy, light = ((18 + sign * math.sqrt(30)) / 72 for sign in (1, -1))
         offsets = (1 + self.knots.new_tensor([-outer, -inner, inner, outer])) / 2
         weights = self.knots.new_tensor([light, heavy, heavy, light]).repeat(self.n_intervals)
-        starts = self.knots[self.degree : self.n_basis, None]
+        starts = self.knots[self.degree : self.n_splines, None]
         return (starts + offsets / self.n_intervals).flatten(), weights / self.n_intervals

@@ -16,6 +16,36 @@ from torchfjm.data.batch import Batch
 from torchfjm.nn.integrate.gauss import gauss_legendre
 
 
+class CovariatePaths(NamedTuple):
+    """Each subject's covariates as step functions of time, in the user's units."""
+
+    changes: Tensor
+    """Their times, padded with inf: (subject, change)."""
+    values: Tensor
+    """At first and after each change: (subject, 1 + change, term)."""
+    is_prompt: bool = False
+    """Whether a change holds at its own time, as it does for a measurement but not for an event."""
+
+    @classmethod
+    def of(cls, batch: Batch, like: Tensor) -> Self:
+        first = batch.covariates[:, None].to(like)
+        if batch.changes is None:
+            return cls(like.new_zeros(batch.n_subjects, 0), first)
+        subject, time, covariates = batch.changes
+        later = _padded(subject, covariates, batch.n_subjects, 0).to(like)
+        times = _padded(subject, time, batch.n_subjects, math.inf).to(like)
+        return cls(times, torch.cat([first, later], 1))
+
+    def at(self, time: Tensor) -> Tensor:
+        """(subject, ...) -> (subject, ..., term)"""
+        flat = time.detach().flatten(1).contiguous()
+        latest = torch.searchsorted(self.changes.contiguous(), flat, right=self.is_prompt)
+        return self.values.take_along_dim(latest[..., None], 1).unflatten(1, time.shape[1:])
+
+    def take(self, subjects: slice) -> Self:
+        return self._replace(changes=self.changes[subjects], values=self.values[subjects])
+
+
 class Episodes(NamedTuple):
     """Consecutive intervals (start, stop]. Those that only pad have no length."""
 
@@ -30,27 +60,28 @@ class Episodes(NamedTuple):
     """(subject, episode)"""
     since: Tensor
     """When the gap between recurrences began, or inf if it has yet to: (subject, episode)."""
+    paths: CovariatePaths
     log_risk: Tensor | None = None
     """A term from outside the model that changes: (subject, episode, 1 or cause)."""
 
     @classmethod
     def between(cls, batch: Batch, start: Tensor, stop: Tensor, cuts: Sequence[Tensor]) -> Self:
         """Each subject's (start, stop], cut at each change, at each step and at each of `cuts`."""
-        changes, covariates = (x.to(stop) for x in _covariate_paths(batch))
+        paths = CovariatePaths.of(batch, stop)
         steps, state, since = _state_paths(batch)
         stop, steps = stop.maximum(start), steps.to(stop)
         if (term := batch.risk_changes) is not None:
             dates = _padded(term.subject, term.time, batch.n_subjects, math.inf).to(stop)
             cuts = [*cuts, *dates.T]
-        inner = torch.cat([changes, steps, *(cut.expand_as(stop)[:, None] for cut in cuts)], 1)
+        inner = torch.cat(
+            [paths.changes, steps, *(cut.expand_as(stop)[:, None] for cut in cuts)], 1
+        )
         inner = inner.clamp(start[:, None], stop[:, None]).sort().values
         starts, stops = torch.cat([start[:, None], inner], 1), torch.cat([inner, stop[:, None]], 1)
         # A value holds after its time, so an event at that very time still has the old one.
-        change, step = (torch.searchsorted(x.contiguous(), stops) for x in (changes, steps))
-        covariates, since = covariates.take_along_dim(change[..., None], 1), since.to(stop)
-        episodes = cls(
-            starts, stops, covariates, batch.stratum, state.gather(1, step), since.gather(1, step)
-        )
+        step = torch.searchsorted(steps.contiguous(), stops)
+        state, since = state.gather(1, step), since.to(stop).gather(1, step)
+        episodes = cls(starts, stops, paths.at(stops), batch.stratum, state, since, paths)
         if term is None:
             return episodes
         values = _padded(term.subject, term.covariates, batch.n_subjects, 0).to(stop)
@@ -175,20 +206,8 @@ def lay_out(counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return episode, (index - (ends - counts).gather(1, episode)) * used, used
 
 
-def _covariate_paths(batch: Batch) -> tuple[Tensor, Tensor]:
-    """The times of each subject's changes (subject, change), padded with inf, and the covariates
-    at first and after each change (subject, 1 + change, term).
-    """
-    first = batch.covariates[:, None]
-    if batch.changes is None:
-        return batch.duration.new_zeros(batch.n_subjects, 0), first
-    subject, time, covariates = batch.changes
-    later = _padded(subject, covariates, batch.n_subjects, 0)
-    return _padded(subject, time, batch.n_subjects, math.inf), torch.cat([first, later], 1)
-
-
 def _state_paths(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-    """Likewise the times of the steps, and the state and its `since` at first and after each."""
+    """The times of the steps, and the state and its `since` at first and after each."""
     if batch.steps is None:
         zeros = torch.zeros_like(batch.duration)[:, None]
         return zeros[:, :0], zeros.long(), zeros

@@ -1,7 +1,7 @@
 """The parts of a joint model and their parameters, from which a likelihood is made."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -74,6 +74,9 @@ class ModelParts(nn.Module):
         is_needed = n_strata > 1 and self.head.baseline.is_smooth
         self.register_buffer("first_entries", first_entries, persistent=is_needed)
         self.neural: NeuralAssociation | None = None
+        self.has_formulas = any(hasattr(part, "adapt_formula") for part in self.modules())
+        """Whether its curves or its hazards' functions of time read the covariates."""
+        self.more_priors: Callable[[ModelParts], list[GaussianPrior]] | None = None
 
     @torch.no_grad()
     def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
@@ -86,6 +89,8 @@ class ModelParts(nn.Module):
         start = torch.stack(entries).min() if entries else torch.zeros_like(end)
         visits = [part.time.min().to(start) for part in parts if entries and len(part.time)]
         self.association.adapt(torch.stack([start, *visits]).min())
+        for module in self.association.modules():
+            getattr(module, "adapt_formula", lambda *_: None)(self.mfmm, parts)
         self.last_time.copy_(end)
         self._find_first_entries(parts)
         columns, longest_gap = [], torch.zeros_like(end)
@@ -150,6 +155,11 @@ class ModelParts(nn.Module):
         values = self.terms.reported(parameters.weight / self.feature_units(parameters))
         groups = {"coefficients": Estimates(values, names)}
         groups |= self.mfmm.estimates(parameters.loadings)
+        if centres := self.mfmm.centres:
+            units = torch.cat([self.mfmm.outcomes.spread, centres.spread.new_ones(1)])[
+                centres.outcomes
+            ]
+            groups["centre_variance"] = Estimates((centres.spread * units).square(), centres.names)
         for cause, baseline, own in zip(
             causes, self.baselines, self.baselines_of(parameters), strict=True
         ):
@@ -166,15 +176,24 @@ class ModelParts(nn.Module):
         weight = weight.new_zeros(self.n_causes, self.n_features).index_copy(1, self.linked, weight)
         weight = weight if self.terms.is_plain else self.terms.restrict(weight)
         smooth, jumps = map(torch.cat, zip(*(x.working() for x in self.baselines), strict=True))
-        hazard = {"weight": weight, "baseline": smooth, "log_jumps": jumps}
+        centres = {"centres": self.mfmm.centres.effects} if self.mfmm.centres else {}
+        hazard = {"weight": weight, "baseline": smooth, **centres, "log_jumps": jumps}
         return Parameters(self.mfmm.loadings()._asdict() | hazard)
 
     def priors(self) -> list[GaussianPrior]:
-        """Those that the hazard's parts put on their parameters."""
+        """All but the penalties on the curves."""
         rough = [baseline.roughness() for baseline in self.baselines]
         blocks = torch.block_diag(*rough).split(list(map(len, rough)))
-        priors = [GaussianPrior("baseline", root, True) for root in blocks]
-        priors += [GaussianPrior("weight", root, True) for root in self.terms.roughness()]
+        priors = [
+            GaussianPrior("baseline", root, True, ("baseline", f"{{events[{at}]}}"))
+            for at, root in enumerate(blocks)
+        ]
+        for group, root in zip(self.terms.penalised, self.terms.roughness(), strict=True):
+            priors.append(
+                GaussianPrior("weight", root, True, ("time_effects", self.term_name(group[0])))
+            )
+        priors += self.mfmm.centres.priors() if self.mfmm.centres else []
+        priors += self.more_priors(self) if self.more_priors else []
         weak = torch.block_diag(*(baseline.prior_root() for baseline in self.baselines))
         return [x for x in (*priors, GaussianPrior("baseline", weak)) if len(x.root)]
 
@@ -192,6 +211,8 @@ class ModelParts(nn.Module):
         for head, row, share in zip(self.heads, weight[:, self.linked], shares, strict=True):
             head.weight.copy_(row)
             head.baseline.assign(share)
+        if self.mfmm.centres:
+            self.mfmm.centres.effects.copy_(parameters["centres"])
         return parameters.replace(loadings=loadings, weight=weight)
 
     def rotated_weight(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:

@@ -70,13 +70,19 @@ class Parameters:
 
 
 class GaussianPrior(NamedTuple):
-    """Minus its log density is ‖Rx‖² / 2, where x is the parameter called `name`, flattened."""
+    """Minus its log density is ‖Rx - m‖² / 2, where x is the parameter called `name`, flattened."""
 
     name: str
     root: Tensor
     """R: (row, entry)."""
-    is_smoothing: bool = False
-    """Whether it is also multiplied by a precision, which the marginal likelihood chooses."""
+    is_weighted: bool = False
+    """Whether it is also multiplied by a precision, and counts against the degrees of freedom."""
+    label: tuple[str, str] = ("", "")
+    """What kind of prior it is, and a pattern for what it is on."""
+    precision: float | None = None
+    """None if the marginal likelihood chooses it, as it does the smoothing."""
+    mean: Tensor | float = 0.0
+    """m"""
 
     def whitened(self, parameters: Parameters) -> Tensor:
-        return self.root @ parameters[self.name].flatten()
+        return self.root @ parameters[self.name].flatten() - self.mean

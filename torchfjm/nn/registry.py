@@ -4,6 +4,7 @@ import inspect
 import re
 from typing import TypeVar
 
+from torchfjm.nn.families import counts, positive  # noqa: F401, which enters their names
 from torchfjm.nn.families.family import Family
 from torchfjm.nn.predictors.association import SCORE_SETS
 from torchfjm.nn.predictors.features import CurveFeature
@@ -27,7 +28,8 @@ def register(part: Part) -> Part:
 
     Raises:
         TypeError: If it is no such subclass, or lacks a method that it must define.
-        ValueError: If its name is malformed, or is that of a built-in part.
+        ValueError: If its name is malformed, or is that of one of the first built-in parts. It
+            may be `beta`, `gamma` or `binomial`, and is then used in place of the built-in family.
 
     Examples:
         >>> @torchfjm.nn.register

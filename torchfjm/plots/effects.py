@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-from torchfjm.plots.canvas import canvas, curve, note
+from torchfjm.plots.canvas import DASHES, canvas, colour_of, curve, legend, note
 from torchfjm.plots.choices import choose
 from torchfjm.plots.hazard import draw_ratios
 from torchfjm.plots.scales import link_label
@@ -16,6 +16,7 @@ def marker_effect(
     landmark: float | None = None,
     horizon: float | None = None,
     cause: str | None = None,
+    by: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the forecast risk as one marker moves through its usual range, with a 95% band.
@@ -30,6 +31,8 @@ def marker_effect(
         horizon: How far ahead to forecast, by default a quarter of the curves' domain.
         cause: A cause, a state, or "recurrence". By default the risk is that of any event that ends
             the follow-up, or else of a recurrence or of the last state.
+        by: A covariate or another marker, for a curve at each of its levels. By default it is the
+            first that the marker interacts with in `model.hazard`, if any.
         ax: The axes to draw on, by default those of a new figure.
 
     Returns:
@@ -40,11 +43,18 @@ def marker_effect(
         'risk from 2 to 5'
     """
     outcome = choose("outcome", outcome, fit.schema.outcomes)
-    table = fit.marker_effect(outcome, landmark, horizon, cause)
+    table = fit.marker_effect(outcome, landmark, horizon, cause, by)
     start, end = table.landmark[0], table.landmark[0] + table.horizon[0]
     name = f"risk{f' of {cause}' if cause else ''} from {start:.3g} to {end:.3g}"
     ax = canvas(ax, f"{link_label(fit, outcome)} at {start:.3g}", name, fit.converged)
-    curve(ax, table.assign(time=table.value), "risk")
+    table, keys = table.assign(time=table.value), []
+    for at, (level, rows) in enumerate(
+        table.groupby("level", sort=False) if "by" in table else [("", table)]
+    ):
+        keys.append((curve(ax, rows, "risk", colour_of(at), DASHES[at % len(DASHES)]), str(level)))
+    if "by" in table:
+        by = table.by[0]
+        legend(ax, keys, link_label(fit, str(by)) if by in fit.schema.outcomes else str(by))
     note(ax, "average covariates and other markers")
     ax.set_ylim(bottom=0)
     return ax

@@ -80,6 +80,7 @@ def members_from(fit: Fit, cohort: Cohort, start: float | None) -> tuple[Cohort,
     check_cohort(fit, cohort)
     if not fit.schema.has_event:
         raise InputError("This fit has no event to compare with the data.")
+    cohort = cohort._unweighted()
     start = cohort.common_start() if start is None else start
     at_risk = np.flatnonzero(cohort.at_risk(start))
     end = min(cohort.duration.max(), fit.model.known_until().max().item(), curves_end(fit))

@@ -121,7 +121,8 @@ def means(fit: Fit, cohort: Cohort | None) -> Html:
         if two_step
         else "It is the mean of everyone had nobody left the study. If the sickest leave first, it "
         "rightly looks worse than the measurements of those who stayed.",
-        "Covariates that move the means are at their average." * bool(curves.mean_terms(fit)),
+        "Covariates that move the means are at their average."
+        * bool(curves.mean_terms(fit) or fit.record.model.formulas),
     ]
     return figure("Mean curves", sentences, mean_panels(fit, cohort))
 

@@ -16,7 +16,7 @@ from torchfjm.report.markup import Html, join, page, section, table, tag
 from torchfjm.report.validation import validation
 from torchfjm.results.evaluation import Evaluation
 from torchfjm.results.fit import Fit
-from torchfjm.results.summary import TOTALS, facts, number, p_text, readable_tables
+from torchfjm.results.summary import FIXED, TOTALS, facts, number, p_text, readable_tables
 
 Rows = list[list[str]]
 UNSETTLED_FOLD = (
@@ -25,6 +25,9 @@ UNSETTLED_FOLD = (
 GUIDES = {
     TOTALS: "A total score is an outcome's whole departure from its mean, shared plus specific, "
     "along one specific pattern. The data fix these effects better than those of the two parts.",
+    FIXED: "The change in a marker's curve for one unit of a term, where the terms that it is "
+    "multiplied by are 0 or at their first level. A product with time is a change of slope.",
+    "Random effects": "How much subjects, or centres, differ from one another in each term.",
     "Weibull baseline": "The baseline hazard rises with time if its shape is above 1.",
     "Outcomes": "Noise variance is the scatter of measurements about a subject's own curve.",
     "Effects on the means": "The change in an outcome for one unit of a term, averaged over time.",
@@ -72,7 +75,10 @@ def report_with(
     """The page, for which the `checks` may be known already."""
     if cohort is not None:
         check_cohort(fit, cohort)
-    tables = readable_tables(fit.record, fit.coefficients, fit.parameters, fit.total_effects)
+    tables = readable_tables(
+        fit.record, fit.coefficients, fit.parameters, fit.total_effects, fit.fixed_effects
+    )
+    fixed = {title: tables.pop(title) for title in [FIXED] if title in tables}
     hazard = tables.pop("Hazard", None)
     baseline = {title: tables.pop(title) for title in list(tables) if "baseline" in title}
     totals = {title: tables.pop(title) for title in [TOTALS] if title in tables}
@@ -85,7 +91,8 @@ def report_with(
         found = (
             Html() if cohort is None else _findings(fit.check(cohort) if checks is None else checks)
         )
-        sections = [found, _overview(fit, cohort), risk, markers, residuals, scores]
+        effects = section("The markers' formulas", *_explained(fixed)) if fixed else Html()
+        sections = [found, _overview(fit, cohort), effects, risk, markers, residuals, scores]
     notes = fit.warnings
     notes += [str(each.message) for each in caught if issubclass(each.category, DataWarning)]
     if evaluation is not None:
@@ -174,7 +181,7 @@ def _risk(
     references = [
         f"{name} = {levels[0]}"
         for name, levels in schema.levels.items()
-        if name in schema.covariates
+        if name in schema.covariates and name not in schema.groups
     ]
     sentences = [
         "A hazard ratio multiplies the rate of the event for one more unit of a term, with all the "

@@ -95,7 +95,7 @@ class Curves:
         mixed = self.model.mfmm
         terms = [self.schema.terms[at] for at in mixed.mean_terms]
         return self._bands(
-            lambda x: x.loadings.mean[..., 1:].mT.flatten(0, 1),
+            lambda x: x.loadings.mean[..., 1 : 1 + len(terms)].mT.flatten(0, 1),
             [(outcome, term) for outcome in self.schema.outcomes for term in terms],
             ["outcome", "term"],
             times,

@@ -20,8 +20,15 @@ from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.folders import locked
 from torchfjm.nn.joint import JointModel
 from torchfjm.results.curves import as_times
+from torchfjm.results.fixed_effects import centre_table, fixed_effect_table
 from torchfjm.results.forecaster import Forecaster
-from torchfjm.results.marker_effects import marker_tests, risk_by_level
+from torchfjm.results.marker_effects import (
+    Setting,
+    marker_tests,
+    partner_of,
+    risk_by_level,
+    settings_of,
+)
 from torchfjm.results.record import Record
 from torchfjm.results.saving import FILE_NAME, damaged, read_model, write_model
 from torchfjm.results.summary import facts, format_summary, readable_tables, title_of
@@ -160,6 +167,32 @@ class Fit(Forecaster):
         return parameter_table(self.model, self.record)
 
     @property
+    def fixed_effects(self) -> pd.DataFrame:
+        """The coefficients of the markers' fixed terms, as a frame by `outcome` and `term`.
+
+        They are as lme4 reports them: after any transform, on the scale of the link, and with the
+        other terms at 0 or at their reference level. The MFMM's smooth mean is not among them. The
+        columns are `estimate`, `std_error`, the 95% limits `lower` and `upper`, and `p_value`.
+
+        Examples:
+            >>> formulas = {"bili": "year * sex + (1 | id)", "albumin": "year + (1 | id)"}
+            >>> model = torchfjm.fit(cohort, kind="linear", formulas=formulas, hazard="age")
+            >>> model.fixed_effects.loc["bili"].estimate.round(2).to_dict()
+            {'Intercept': 0.53, 'year': 0.09, 'sex_m': 0.33, 'year:sex_m': 0.03}
+        """
+        return fixed_effect_table(self.model, self.schema, self._covariance)
+
+    @property
+    def centre_effects(self) -> pd.DataFrame:
+        """Each centre's effect under `(1 | site)`, as a frame by `term` and `centre`.
+
+        An effect is a shift of a marker's curve or a log hazard ratio, and is shrunk towards 0. The
+        columns are `estimate`, `std_error`, and the 95% limits `lower` and `upper`. Their variances
+        are in `parameters`. There is no row if the model has no centres.
+        """
+        return centre_table(self.model, self.schema, self._covariance)
+
+    @property
     def total_effects(self) -> pd.DataFrame:
         """The effects of each outcome's total scores, shared plus specific, as a frame.
 
@@ -208,6 +241,7 @@ class Fit(Forecaster):
         landmark: float | None = None,
         horizon: float | None = None,
         cause: str | None = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """Forecast the risk as one marker's curve moves through its usual range.
 
@@ -221,11 +255,15 @@ class Fit(Forecaster):
             horizon: How far ahead to forecast. By default, a quarter of the curves' domain.
             cause: A cause, a state, or "recurrence". By default the risk is that of any event that
                 ends the follow-up, or else of a recurrence or of the last state.
+            by: A covariate or another marker, to give a curve for each of its levels, or for its
+                mean and one standard deviation to each side. By default it is the first that the
+                marker interacts with in `model.hazard`, if any.
 
         Returns:
             A frame with a row for each of 21 values, which span 95% of the subjects. The columns
             are `landmark`, `horizon`, the curve's `value` on the model's scale, and the `risk` with
-            its `lower` and `upper` 95% limits.
+            its `lower` and `upper` 95% limits. With `by`, there are 21 rows for each
+            `level` of that, whose name is in the column `by`.
 
         Examples:
             >>> effect = fit.marker_effect("bili", landmark=2, horizon=3)
@@ -255,14 +293,31 @@ class Fit(Forecaster):
         )
         draws = [balanced(self.model), *draw_parameters(self.model, self._covariance)]
         at = self.schema.outcomes.index(outcome)
-        values, found = risk_by_level(self.model, draws, at, landmark, landmark + horizon)
-        if cause is None and events.can_end:
-            risks = events.ended(torch.from_numpy(found).flatten(0, 1)).view(len(draws), -1).numpy()
-        else:
-            risks = found[..., targets.index(cause or targets[-1])]
-        lower, upper = np.quantile(risks[1:], [0.025, 0.975], axis=0)
-        columns = {"value": values, "risk": risks[0], "lower": lower, "upper": upper}
-        return pd.DataFrame({"landmark": landmark, "horizon": horizon, **columns})
+        if by == outcome:
+            raise InputError(f"by cannot be {by!r}, which is the marker that moves. Leave it out.")
+        by, tables = by or partner_of(self.model, self.schema, at), []
+        for setting in (
+            settings_of(self.model, self.schema, by, landmark) if by else [Setting("", {}, {})]
+        ):
+            values, found = risk_by_level(
+                self.model, draws, at, landmark, landmark + horizon, setting
+            )
+            if cause is None and events.can_end:
+                risks = (
+                    events.ended(torch.from_numpy(found).flatten(0, 1)).view(len(draws), -1).numpy()
+                )
+            else:
+                risks = found[..., targets.index(cause or targets[-1])]
+            lower, upper = np.quantile(risks[1:], [0.025, 0.975], axis=0)
+            labels = {"landmark": landmark, "horizon": horizon} | (
+                {"by": by, "level": setting.label} if by else {}
+            )
+            tables.append(
+                pd.DataFrame(
+                    labels | {"value": values, "risk": risks[0], "lower": lower, "upper": upper}
+                )
+            )
+        return pd.concat(tables, ignore_index=True)
 
     def check(self, cohort: Cohort) -> pd.DataFrame:
         """Check whether the model suits the data.
@@ -322,6 +377,10 @@ class Fit(Forecaster):
         values = {name: getattr(self, name) for name in names}
         values |= {name: finite(values[name]) for name in ("log_likelihood", "aic", "bic")}
         values["undivided"] = Totals(self.model, self.record).undivided()
+        rows: Any = self.fixed_effects.to_dict("index")
+        for (outcome, term), row in rows.items():
+            own = values.setdefault("fixed_effects", {}).setdefault(outcome, {})
+            own[term] = {key: finite(x) for key, x in row.items()}
         return values | summary_dict(self.model, self.record)
 
     def save(self, folder: str | PathLike[str], overwrite: bool = False) -> None:
@@ -382,7 +441,10 @@ class Fit(Forecaster):
             warnings.warn(self.warnings[0], FitWarning, stacklevel=3)
 
     def _display(self, digits: int = 3) -> Display:
-        record, frames = self.record, (self.coefficients, self.parameters, self.total_effects)
+        record, frames = (
+            self.record,
+            (self.coefficients, self.parameters, self.total_effects, self.fixed_effects),
+        )
         tables = {
             title: Grid(rows, [False] + [True] * len(rows[0][1:]))
             for title, rows in readable_tables(record, *frames, digits).items()

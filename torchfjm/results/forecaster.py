@@ -259,6 +259,7 @@ class Forecaster(Forecasting):
         intervals: bool = True,
         log_risk: ById | None = None,
         original_units: bool = False,
+        future: Any = None,
     ) -> pd.DataFrame:
         """Forecast each subject's markers.
 
@@ -275,6 +276,8 @@ class Forecaster(Forecasting):
                 one.
             original_units: Whether to undo the outcomes' transforms. A mean of logs then becomes a
                 geometric mean, so the column `mean` is called `estimate`.
+            future: For formulas that read covariates which change, a frame or file with the id, the
+                time and their later values. By default they keep their values at the landmark.
 
         Returns:
             A frame with a row for each `id`, `outcome` and `time`. `mean` is the expected
@@ -289,7 +292,7 @@ class Forecaster(Forecasting):
             0   2     bili   4.0       2.5
             1   2  albumin   4.0       3.4
         """
-        query = self._query(history, landmark, log_risk)
+        query = self._query(history, landmark, log_risk).assuming(future, self.schema)
         grid = self._within_domain(query.times(times, horizons))
         columns = self._markers(
             query, grid, self._draws() if intervals else None, MarkerForecast.table

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,16 @@ import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch, Steps
+from torchfjm.data.covariates.expansion import spline_terms
+from torchfjm.data.schema import Schema
+from torchfjm.data.transforms import recorded
+from torchfjm.errors import InputError, suggest
 from torchfjm.estimation.derivatives import jacobian
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
+from torchfjm.formulas.hazard import HazardFormula
 from torchfjm.metrics.survival import Z_95
+from torchfjm.nn.episodes import CovariatePaths
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood.layout import window
 from torchfjm.nn.likelihood.objective import Objective
@@ -22,6 +29,67 @@ from torchfjm.results.laws import chi_square_tail
 from torchfjm.results.totals import Totals
 
 N_LEVELS = 21
+
+
+class Setting(NamedTuple):
+    """How a subject differs from the average one, by position, and what to call that."""
+
+    label: str
+    terms: dict[int, float]
+    markers: dict[int, float]
+
+
+def partner_of(model: JointModel, schema: Schema, outcome: int) -> str | None:
+    """The first covariate or other marker that shares a term of a hazard with this marker."""
+    for formula in (x for x in model.association.modules() if isinstance(x, HazardFormula)):
+        for column in formula.columns:
+            markers = [formula.features[at].outcome for at in column.reads("feature")]
+            terms = {schema.terms[at] for at in column.reads("column")}
+            names = [name for name in schema.covariates if terms & set(schema.terms_of(name))]
+            names += [schema.outcomes[at] for at in markers if at != outcome]
+            if outcome in markers and names:
+                return names[0]
+    return None
+
+
+@torch.no_grad()
+def settings_of(model: JointModel, schema: Schema, name: str, landmark: float) -> list[Setting]:
+    """Each level of a covariate, or else the mean and one standard deviation to each side of it."""
+    mixed, scale, steps = model.mfmm, model.covariates, np.array([-1, 0, 1])
+    if name in schema.outcomes:
+        at, loadings = schema.outcomes.index(name), mixed.loadings()
+        curve = (
+            mixed.basis(scale.center.new_tensor(landmark))
+            @ loadings.curves()[at]
+            * mixed.outcomes.spread[at]
+        )
+        mean, deviation = (
+            mixed.outcomes.center[at] + curve[0],
+            curve[loadings.columns[1].start :].norm(),
+        )
+        return [Setting(f"{x:.3g}", {}, {at: x}) for x in mean.item() + steps * deviation.item()]
+    choices = [x for x in (*schema.covariates, *schema.outcomes) if x not in schema.groups]
+    if name not in choices:
+        raise InputError(f"by cannot be {name!r}. {suggest(name, choices)}")
+    terms = [schema.terms.index(term) for term in schema.terms_of(name)]
+    if levels := schema.levels.get(name):
+        rows, labels = np.eye(len(levels))[:, 1:], levels
+    else:
+        mean, deviation = scale.center[terms[0]].item(), scale.spread[terms[0]].item()
+        values, known = mean + steps * deviation, schema.ranges.get(name)
+        if known:  # only two values have the largest variance that their range allows
+            has_two = deviation**2 > 0.98 * (mean - known.low) * (known.high - mean)
+            values = (
+                np.array([known.low, known.high]) if has_two else values.clip(known.low, known.high)
+            )
+        rows, labels = (
+            spline_terms(values, name, schema),
+            [f"{x:.3g}" for x in recorded(values, name, schema)],
+        )
+    return [
+        Setting(x, dict(zip(terms, row.tolist(), strict=True)), {})
+        for x, row in zip(labels, rows, strict=True)
+    ]
 
 
 @torch.no_grad()
@@ -65,7 +133,7 @@ def marker_tests(totals: Totals, covariance: Covariance, landmark: float) -> pd.
     # A tie repeats a coefficient, and a stiff penalty leaves a direction with no freedom.
     least = 0.02 if terms.over_time else 1e-7
     for outcome, pattern in enumerate(model.mfmm.outcome_names):
-        own = [place for place in terms.places if terms.names[place[1]].startswith(pattern)]
+        own = [place for place in terms.places if pattern in terms.names[place[1]]]
         features = [at for x in own if x[1] not in totals.scores for at in terms.positions(x)]
         first = parameters.weight.numel() + outcome * len(level_causes)
         whole = [*features, *range(first, first + len(level_causes))]
@@ -87,7 +155,12 @@ def _wald_test(values: Tensor, root: Tensor, least: float) -> tuple[float, int, 
 
 @torch.no_grad()
 def risk_by_level(
-    model: JointModel, draws: Sequence[Parameters], outcome: int, landmark: float, end: float
+    model: JointModel,
+    draws: Sequence[Parameters],
+    outcome: int,
+    landmark: float,
+    end: float,
+    setting: Setting = Setting("", {}, {}),  # noqa: B008 (it is never changed)
 ) -> tuple[np.ndarray, np.ndarray]:
     """The marker's levels (level), and the forecasts at them (draw, level, kind).
 
@@ -95,22 +168,31 @@ def risk_by_level(
     markers are at their means then. The levels span 95% of subjects under the first of the `draws`.
     """
     mixed, like = model.mfmm, model.covariates.center
-    ahead, offset = (
-        window(model, _typical(model, landmark), like.new_tensor([end])),
-        like.new_zeros(model.n_causes, 1),
+    subject, offset = _typical(model, landmark, setting), like.new_zeros(model.n_causes, 1)
+    ahead, paths = window(model, subject, like.new_tensor([end])), CovariatePaths.of(subject, like)
+    basis, n_fixed = (
+        mixed._given(paths).basis(like.new_tensor([[landmark]]))[0, 0],
+        draws[0].loadings.mean.shape[-1],
     )
-    basis, n_fixed = mixed.basis(like.new_tensor(landmark)), draws[0].loadings.mean.shape[-1]
     at_landmark = [
         basis @ x.loadings.curves_of_all_columns(model.association.n_frailties) for x in draws
     ]
     steps = torch.linspace(-Z_95, Z_95, N_LEVELS, dtype=like.dtype, device=like.device)
-    levels = at_landmark[0][outcome, 0] + steps * at_landmark[0][outcome, n_fixed:].norm()
+    usual = mixed.basis(like.new_tensor(landmark)) @ draws[0].loadings.curves()[outcome]
+    levels = usual[0] + steps * usual[n_fixed:].norm()
     forecasts = []
     for parameters, curves in zip(draws, at_landmark, strict=True):
         direction = _direction(curves[:, n_fixed:], outcome)
         columns = like.new_zeros(1, curves.shape[1], 2)
         columns[0, 0, 0], columns[0, n_fixed:, 1] = 1, direction
-        nodes = torch.stack([torch.ones_like(levels), levels - curves[outcome, 0]], 1)[None]
+        for other, value in setting.markers.items():
+            level = (value - mixed.outcomes.center[other]) / mixed.outcomes.spread[other]
+            columns[0, n_fixed:, 0] += (level - curves[other, 0]) * _direction(
+                curves[:, n_fixed:], other
+            )
+        nodes = torch.stack(
+            [torch.ones_like(levels), levels - curves[outcome] @ columns[0, :, 0]], 1
+        )[None]
         forecasts.append(Objective(model, parameters).chances(ahead, offset, columns, nodes)[0])
     levels = mixed.outcomes.center[outcome] + mixed.outcomes.spread[outcome] * levels
     return levels.cpu().numpy(), torch.stack(forecasts).cpu().numpy()
@@ -128,11 +210,12 @@ def _direction(loadings: Tensor, outcome: int) -> Tensor:
     return torch.linalg.pinv(loadings)[:, outcome]
 
 
-def _typical(model: JointModel, landmark: float) -> Batch:
+def _typical(model: JointModel, landmark: float, setting: Setting) -> Batch:
     """A subject with average covariates, in the first stratum, who has just become at risk."""
     time = model.covariates.center.new_tensor([landmark])
     zero, events = torch.zeros_like(time).long(), model.events
     state = zero + int(events.at_risk.any(1).long().argmax())
     steps = Steps(zero, time - math.inf, zero, state, time) if events.has_steps else None
-    covariates = model.covariates.center[None]
+    covariates = model.covariates.center[None].clone()
+    covariates[0, list(setting.terms)] = time.new_tensor(list(setting.terms.values()))
     return Batch(zero[:0], time[:0], time[:0], covariates, time, zero, stratum=zero, steps=steps)

@@ -28,7 +28,9 @@ def _from_version_1(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
 
 
 def _from_version_2(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Version 3 only adds to what can be saved, such as the training data's ranges."""
+    """Version 3 says which families were the user's, since more names are now built in."""
+    built_in = {"gaussian", "student", "bernoulli", "ordinal", "poisson", "negative_binomial"}
+    record["own_families"] = sorted(set(record["model"].get("families", {}).values()) - built_in)
 
 
 STEPS: list[Step] = [_from_version_1, _from_version_2]

@@ -205,7 +205,7 @@ class Posteriors(Curves):
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
             posterior = likelihood(subjects)
             columns = posterior.column_moments(*posterior.moments())[0][..., batch.subject]
-            return ((curves.mT @ mixed.basis(batch.time).T) * columns).sum(1)
+            return ((curves.mT @ mixed.basis._at_visits(batch, slice(None)).T) * columns).sum(1)
 
         predictors = mixed.outcomes.undo(self._over_chunks(query, query.times([0], None), work).T)
         found = measurement_residuals(mixed, Batch.from_cohort(cohort), predictors).cpu().numpy()

@@ -54,6 +54,8 @@ class Record(Section):
     data_digest: str
     digests: Digests | None = None
     """Of the data's parts, for `compare`. None before format 3."""
+    own_families: list[str] = Field(default=[])
+    """The names of those that were the user's own."""
     has_log_risk: bool = False
     """Whether it was fitted with a fixed term of the log hazard."""
     log_likelihood: float | None

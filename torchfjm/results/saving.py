@@ -11,7 +11,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from torchfjm.errors import InputError
-from torchfjm.parts import HOW_TO_ADD
+from torchfjm.parts import BUILT_IN, HOW_TO_ADD, OWN_FAMILIES
 from torchfjm.results.migrations import FORMAT_VERSION, migrate
 from torchfjm.results.record import Record
 from torchfjm.storage import replacing
@@ -59,13 +59,19 @@ def read_model(place: Path) -> tuple[Record, dict[str, Tensor]]:
     try:
         record = json.loads(text)
         migrate(version, record, tensors)
-        return Record.model_validate(record), tensors
+        found = Record.model_validate(record)
     except (ValueError, KeyError) as error:
         if unknown := re.search(
             r"model\.(families cannot be|association cannot have) ('\w+')", str(error)
         ):
             raise InputError(f"{path} uses the part {unknown[2]}. {HOW_TO_ADD}") from None
         raise damaged(path, "its description is not valid") from error
+    for name in set(found.own_families) - OWN_FAMILIES.keys():
+        raise InputError(f"{path} uses the part {name!r}. {HOW_TO_ADD}")
+    hidden = OWN_FAMILIES.keys() - set(found.own_families)
+    families = {x: BUILT_IN * (name in hidden) + name for x, name in found.model.families.items()}
+    model = found.model.model_copy(update={"families": families})
+    return found.model_copy(update={"model": model}), tensors
 
 
 def damaged(path: Path, sign: str) -> InputError:

@@ -1,6 +1,7 @@
 """A fit as text."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,8 @@ from torchfjm.parts import FAMILIES, FEATURES
 from torchfjm.results.record import Record
 from torchfjm.specify.families import level_name, make_families
 
-TOTALS = "Total scores"
+TOTALS, FIXED = "Total scores", "Fixed effects"
+_OF_MARKERS = r"\b(value|slope|average|mean|scores)\s*\("
 
 
 def format_summary(display: Display) -> str:
@@ -47,11 +49,14 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         record.has_log_risk and "a fixed term in the log hazard, whose own error is not counted",
         schema.entry and f"delayed entry at {schema.entry}",
         schema.time_varying and f"changing in time: {', '.join(schema.time_varying)}",
+        schema.weights
+        and f"weighted by {schema.weights}, with sandwich standard errors and a pseudo-likelihood",
         schema.strata and f"a baseline for each {schema.strata}",
     ]
     ranking = number(record.concordance, 3)
     ranking += f" for {schema.cause_names[0]}" if schema.n_causes > 1 else ""
     curves = f"{model.n_basis} splines" if model.has_splines else "lines"
+    curves = "by their formulas" if model.formulas and not model.has_splines else curves
     quality = (
         f"log likelihood {record.log_likelihood:.2f}, df {round(record.df, 1):g}, "
         f"AIC {values['aic']:.1f}, BIC {values['bic']:.1f}"
@@ -68,11 +73,13 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         ("Design", "; ".join(map(str, filter(None, design)))),
         *(("Terms", text) for text in term_notes(schema)),
         ("Model", _structure(record)),
+        *(("Formula", f"{name} ~ {text}") for name, text in model.formulas.items()),
         ("Hazards", _hazards(record)),
         ("Families", _families(record)),
         ("Curves", f"{curves} from {start:.4g} to {end:.4g} ({schema.time_label})"),
         ("Method", _method(record, values["iterations"])),
         ("Prior", _prior(values["noise_prior"], record)),
+        ("Prior", _coefficient_priors(values, record)),
         ("Fit", quality),
         ("Intervals", "by profile likelihood, for the hazard coefficients" * bool(record.profile)),
         ("Effects", _effects(record)),
@@ -99,6 +106,11 @@ def _hazards(record: Record) -> str:
     if model.frailty != "none":
         where = "every hazard" if model.frailty == "all" else "the recurrences"
         parts.append(f"a frailty in {where}, whose terms are for one standard deviation of it")
+    for name in record.data.event_names if isinstance(model.hazard, dict) else ():
+        parts.append(
+            f"{name} has "
+            f"{model.for_event(name).hazard or 'every covariate and the default association'}"
+        )
     for name in model.association_by_event:
         parts.append(f"{name} has the association {model.for_event(name).association_text}")
     for name, events in model.tie.items():
@@ -113,9 +125,13 @@ def _structure(record: Record) -> str:
     model = record.model
     parts = model.traits.description.format_map(dict(model))
     parts += "" if model.specific == "tied" else f" ({model.specific})"
+    parts = "a mixed model for each outcome" if model.formulas and not model.has_splines else parts
     as_values = not model.has_splines and model.association == "full"
     association = "value" if as_values else model.association_text
-    parts += f", association {association}" * record.data.has_event
+    if model.hazard is None:
+        parts += f", association {association}" * record.data.has_event
+    elif isinstance(model.hazard, str):
+        parts += f", hazard {model.hazard}"
     parts += "" if model.baseline == "breslow" else f", baseline {model.baseline}"
     smoothed = model.has_two_processes and record.fit.method == "joint"
     return parts + (f", smoothing {model.smoothing}".removesuffix(".0") if smoothed else "")
@@ -156,9 +172,17 @@ def _effects(record: Record) -> str:
     """What the covariates' hazard coefficients hold fixed."""
     model, schema = record.model, record.data
     associations = [model.for_event(name).association for name in schema.event_names]
-    if not schema.terms or all(x == "none" for x in associations):
+    if model.hazard is not None and not re.search(_OF_MARKERS, str(model.hazard)):
+        associations = [
+            x
+            for x, name in zip(associations, schema.event_names, strict=True)
+            if model.for_event(name).hazard is None
+        ]
+    if schema.terms == schema.group_terms or all(x == "none" for x in associations):
         return ""
     held = "the covariates' hazard coefficients are direct effects, with the markers held fixed"
+    if model.formulas and not all(_reads_curves(record, x) for x in schema.event_names):
+        held += ". Beside scores, they also take in the effect of moving the means"
     if model.mean_covariates and not all(_reads_curves(record, x) for x in schema.event_names):
         names = ", ".join(model.mean_covariates)
         held += f". Beside scores, those of {names} also take in the effect of moving the means"
@@ -167,6 +191,8 @@ def _effects(record: Record) -> str:
 
 def _reads_curves(record: Record, event: str) -> bool:
     model = record.model.for_event(event)
+    if model.hazard is not None:
+        return "scores" not in str(model.hazard)
     on_lines = not model.has_splines and model.association != "none"
     return on_lines or bool(model.curve_features(record.data.outcomes))
 
@@ -190,6 +216,21 @@ def _prior(counts: dict[str, float], record: Record) -> str:
         f"the noise variances from 0. It is worth this many measurements: {worth}. Any number for "
         "model.smoothing turns both off"
     )
+
+
+def _coefficient_priors(values: dict[str, Any], record: Record) -> str:
+    model, chosen = record.model, values["smoothing_weights"].get("shrinkage", {})
+    parts = [
+        f"{name} is normal with mean {x:g} and SD {y:g}" for name, (x, y) in model.priors.items()
+    ]
+    if model.shrinkage:
+        each = (
+            ", ".join(f"{x:.3g} for {name}" for name, x in chosen.items()) or f"{model.shrinkage:g}"
+        )
+        parts.append(
+            f"the markers' standardised coefficients are shrunk, with the precision {each}"
+        )
+    return "; ".join(parts)
 
 
 def _method(record: Record, iterations: int) -> str:
@@ -222,6 +263,7 @@ def readable_tables(
     coefficients: pd.DataFrame,
     parameters: pd.DataFrame,
     totals: pd.DataFrame,
+    fixed: pd.DataFrame,
     digits: int = 3,
 ) -> dict[str, list[list[str]]]:
     """Tables of rounded text by title, each with a header row."""
@@ -237,13 +279,25 @@ def readable_tables(
     by_outcome = [
         group
         for group in groups
-        if not group.endswith(("eigenvalues", "effects", "shape", "thresholds"))
+        if not group.endswith(("eigenvalues", "effects", "weibull_shape", "thresholds"))
+        and not group.startswith(("random_", "centre_"))
     ]
     outcomes = [["outcome", *(group.replace("_", " ") for group in by_outcome)]]
     for name in record.data.outcomes:
         outcomes.append([label(name), *(cell(group, name) for group in by_outcome)])
 
     effects = [["outcome:term", "average effect", "95% interval"]]
+    random = [["random effects", "estimate", "95% interval"]]
+    terms = [["outcome: term", "estimate", "std error", "95% interval", "p"]]
+    for (outcome, term), (estimate, error, *limits, p) in zip(
+        fixed.index, fixed.to_numpy().tolist(), strict=True
+    ):
+        numbers = (
+            number(estimate, digits),
+            number(error, digits),
+            _interval(limits[0], limits[1], digits),
+        )
+        terms += [[f"{label(outcome)}: {term}", *numbers, p_text(p)]] * bool(record.model.formulas)
     components = [["component", "eigenvalue", "share of its process"]]
     shapes = [["baseline", "shape", "95% interval"]]
     thresholds = [["outcome and number", "threshold", "95% interval"]]
@@ -251,7 +305,15 @@ def readable_tables(
         interval = _interval(row["lower"], row["upper"], digits)
         if group == "mean_effects":
             effects.append([name, cell(group, name), interval])
-        elif group.endswith(("shape", "thresholds")):
+        elif group.startswith(("random_", "centre_")):
+            random.append(
+                [
+                    f"{group.replace('_', ' ').removeprefix('random ')} of {name}",
+                    cell(group, name),
+                    interval,
+                ]
+            )
+        elif group.endswith(("weibull_shape", "thresholds")):
             rows = thresholds if group == "thresholds" else shapes
             rows.append([name, cell(group, name), interval])
         elif group.endswith("eigenvalues"):
@@ -262,6 +324,7 @@ def readable_tables(
     has_lines = "intercept" in groups
     at_average = ", at average covariates" * bool(has_lines and record.model.mean_covariates)
     tables = {
+        FIXED: terms,
         "Hazard": _ratios(record, coefficients, digits),
         "Hazard, for one standard deviation of a column under its power": _ratios(
             record, _per_deviation(record, coefficients), digits
@@ -270,10 +333,11 @@ def readable_tables(
         "Weibull baseline (standard error)": shapes,
         f"Outcomes{at_average} (standard error)": outcomes,
         "Ordinal thresholds after the first, which is 0 (standard error)": thresholds,
+        "Random effects (standard error)": random,
         "Effects on the means (standard error)": effects,
         "Components (standard error)": components,
     }
-    return {title: rows for title, rows in tables.items() if len(rows) > 1}
+    return {title: rows for title, rows in tables.items() if len(rows) > 1 and len(rows[0]) > 1}
 
 
 def _per_deviation(record: Record, coefficients: pd.DataFrame) -> pd.DataFrame:
@@ -281,8 +345,10 @@ def _per_deviation(record: Record, coefficients: pd.DataFrame) -> pd.DataFrame:
     schema, sizes = record.data, dict[str, float]()
     for name, power in schema.transforms.items():
         if not isinstance(power, str) and name in schema.ranges:
-            sizes |= dict.fromkeys([name, f"{name}_value"], schema.ranges[name].sd)
-    size = coefficients.index.map(lambda term: sizes.get(term.rpartition(":")[2], math.nan))
+            sizes |= dict.fromkeys(
+                [name, f"{name}_value", f"value({name})"], schema.ranges[name].sd
+            )
+    size = coefficients.index.map(lambda term: sizes.get(_without_cause(record, term), math.nan))
     estimate, error = (coefficients.iloc[:, at] * size for at in (0, 1))
     ratios: list[Any] = [np.exp(estimate + sign * Z_95 * error) for sign in (0, -1, 1)]
     columns: list[Any] = [estimate, error, *ratios, coefficients.iloc[:, -1]]
@@ -305,10 +371,16 @@ def p_text(p_value: float) -> str:
 
 def term_label(record: Record, term: str) -> str:
     """With the transform or the link whose unit a marker's hazard ratio is for."""
-    outcome, _, feature = term.rpartition(":")[2].rpartition("_")
+    outcome, _, feature = _without_cause(record, term).rpartition("_")
     link = FAMILIES[record.model.families.get(outcome, "gaussian")].link
     on_link = link != "identity" and feature in FEATURES
     return f"{term} ({link})" if on_link else record.data.label(term)
+
+
+def _without_cause(record: Record, term: str) -> str:
+    return term.removeprefix(
+        next((f"{x}:" for x in record.data.cause_names if term.startswith(f"{x}:")), "")
+    )
 
 
 def number(value: float | None, digits: int = 4) -> str:

@@ -52,6 +52,7 @@ def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
             "range",
             "ratio",
             "thresholds",
+            "extra_zeros",
         )
     )
     for family in model.mfmm.family.each:
@@ -62,6 +63,11 @@ def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
         with np.errstate(over="ignore"):
             on_log_scale = table.estimate * np.exp(margin / table.estimate)
         table[name] = np.where(positive, on_log_scale, table.estimate + margin)
+        if "random_correlation" in groups:  # by Fisher's transformation
+            value = table.estimate[["random_correlation"]].clip(-1 + 1e-12, 1 - 1e-12)
+            table.loc[value.index, name] = np.tanh(
+                np.arctanh(value) + margin[value.index] / (1 - value**2)
+            )
         if "serial_share" in groups:
             share = table.estimate[["serial_share"]]
             odds = share / (1 - share) * np.exp(margin[["serial_share"]] / (share * (1 - share)))
@@ -80,11 +86,11 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
     rows = coefficient_table(model, record).to_dict("index")
     weights = record.smoothing_weights
     others = weights[len(record.data.outcomes) :]
-    effects = fill([model.term_name(group[0]) for group in model.terms.penalised], record.data)
-    of_hazard = others[len(OTHER_WEIGHTS) :]
-    n_baselines = len(of_hazard) - len(effects)
-    by_cause = dict(zip(record.data.event_names, of_hazard[:n_baselines], strict=False))
-    by_effect = dict(zip(effects, of_hazard[n_baselines:], strict=True))
+    by_kind: dict[str, dict[str, float]] = {}
+    priors = [prior for prior in model.priors() if prior.is_weighted]
+    for prior, weight in zip(priors, others[len(OTHER_WEIGHTS) :], strict=False):
+        if prior.precision is None:
+            by_kind.setdefault(prior.label[0], {})[fill(prior.label[1:], record.data)[0]] = weight
     return {
         **record.counts.model_dump(),
         "integration_error": record.integration_error,
@@ -99,8 +105,7 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
         "smoothing_weights": {
             "mean": dict(zip(record.data.outcomes, weights, strict=False)),
             **dict(zip(OTHER_WEIGHTS, others, strict=False)),
-            **({"baseline": by_cause} if by_cause else {}),
-            **({"time_effects": by_effect} if by_effect else {}),
+            **by_kind,
         },
         "noise_prior": {
             name: count

@@ -9,6 +9,7 @@ from torchfjm.data.batch import InParts
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import Schema
 from torchfjm.errors import FitWarning
+from torchfjm.formulas.markers import FormulaLines, FormulaMFMM
 from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.predictors.fpca import FPCA
@@ -17,8 +18,10 @@ from torchfjm.nn.predictors.mfmm import MFMM
 from torchfjm.nn.predictors.mixed import MixedModel
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.specify.families import check_values, make_families
+from torchfjm.specify.formulas import Formulas, with_groups
 from torchfjm.specify.hazards import make_events, make_hazards
-from torchfjm.specify.resolve import resolve
+from torchfjm.specify.priors import CoefficientPriors
+from torchfjm.specify.resolve import check_sampled_scores, resolve
 
 
 def build_model(cohort: Cohort, **options: Any) -> JointModel:
@@ -36,7 +39,8 @@ def build_model(cohort: Cohort, **options: Any) -> JointModel:
         >>> model.scores(torchfjm.nn.Batch.from_cohort(cohort)).mean.shape
         torch.Size([312, 3])
     """
-    found = specify(cohort, ModelOptions.parse(options, "model"), FitOptions())
+    parsed = ModelOptions.parse(options, "model")
+    found = specify(with_groups(cohort, parsed), parsed, FitOptions())
     for note in found.notes:
         warnings.warn(note, FitWarning, stacklevel=2)
     return found.model
@@ -61,8 +65,9 @@ def specify(cohort: Cohort, options: ModelOptions, fit: FitOptions) -> Specifica
 def assemble(schema: Schema, options: ModelOptions, cohort: Cohort | None = None) -> JointModel:
     """The model for resolved `options`. Without a cohort, it awaits a `state_dict`."""
     with torch.device("cpu"):
-        trajectories = _trajectories(schema, options)
-        association, design = make_hazards(schema, options, trajectories)
+        formulas = Formulas(schema, options) if options.has_formulas else None
+        trajectories = _trajectories(schema, options, formulas)
+        association, design = make_hazards(schema, options, trajectories, formulas)
         model = JointModel(
             trajectories,
             len(schema.terms),
@@ -74,13 +79,16 @@ def assemble(schema: Schema, options: ModelOptions, cohort: Cohort | None = None
             design=design,
         )
         model.smoothing = options.smoothing
+        if options.shrinkage or options.priors:
+            model.more_priors = CoefficientPriors(model, schema, options)
         if cohort is not None:
+            check_sampled_scores(model, options)
             model.adapt_in_parts(InParts(cohort))
             check_values(cohort, trajectories.family.each)
     return model
 
 
-def _trajectories(schema: Schema, options: ModelOptions) -> MixedModel:
+def _trajectories(schema: Schema, options: ModelOptions, formulas: Formulas | None) -> MixedModel:
     assert options.n_basis != "auto"
     assert options.domain is not None
     n_outcomes = len(schema.outcomes)
@@ -90,11 +98,21 @@ def _trajectories(schema: Schema, options: ModelOptions) -> MixedModel:
         for term in schema.terms_of(name)
     }
     families = make_families(schema, options)
+    ranks = (options.shared_rank, options.specific_rank)
+    if formulas and not formulas.are_plain:
+        splines = SplineBasis(
+            options.n_basis if options.has_splines else 1, options.domain, not options.has_splines
+        )
+        parts = formulas.basis(splines), formulas.markers, formulas.make_centres()
+        if not options.has_splines:
+            return FormulaLines(*parts, families)
+        mixed = FormulaMFMM(splines, n_outcomes, *ranks, options.specific, families=families)
+        mixed.take_formulas(*parts)
+        return mixed
     if options.kind == "linear":
         return RandomLines(n_outcomes, options.domain, mean_terms, families=families)
     basis = SplineBasis(options.n_basis, options.domain)
     if options.kind != "mfmm":
         shared_rank = options.shared_rank if options.kind == "mfpca" else 0
         return FPCA(basis, n_outcomes, shared_rank, options.specific_rank)
-    ranks = (options.shared_rank, options.specific_rank)
     return MFMM(basis, n_outcomes, *ranks, options.specific, mean_terms, families=families)

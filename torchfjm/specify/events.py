@@ -41,7 +41,7 @@ def event_refusals(schema: Schema, model: ModelOptions, fit: FitOptions) -> Iter
             "fit.validation logs a concordance, which needs one exact event time a subject. Leave "
             "it out, and use torchfjm evaluate."
         )
-    for key in _BY_EVENT:
+    for key in (*_BY_EVENT, *["hazard"] * isinstance(model.hazard, dict)):
         for name in getattr(model, key).keys() - set(schema.event_names):
             advice = suggest(name, schema.event_names)
             yield f"model.{key} names {name!r}, which is not an event. {advice}"
@@ -51,18 +51,19 @@ def event_refusals(schema: Schema, model: ModelOptions, fit: FitOptions) -> Iter
 
 
 def _without_event(schema: Schema, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
-    settings = _changed(model, ("baseline", *EVENT_KEYS))
+    settings = _changed(model, ("baseline", "hazard", "shrinkage", *EVENT_KEYS))
     settings += ["model.association"] * (model.association not in ("full", "none"))
     settings += [f"model.kind: {model.kind}"] * (model.traits.method == "two_step")
     settings += _changed(fit, ("method", "start", "e_step", "standard_errors", "validation"))
     remedy = "or name the event in data.duration and data.event"
     for setting in settings:
         yield f"{setting} needs an event, and these data have none. Leave it out, {remedy}."
-    for name in schema.predictors:
+    for name in () if model.formulas else schema.predictors:
         if name not in model.mean_covariates:
             yield (
-                f"With no event, the covariate {name!r} has no hazard to act on. List it in "
-                f"model.mean_covariates, take it out of data.covariates, {remedy}."
+                f"With no event, the covariate {name!r} has no hazard to act on. Use it in "
+                "model.formulas or model.mean_covariates, take it out of data.covariates, "
+                f"{remedy}."
             )
 
 

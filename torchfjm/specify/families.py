@@ -12,6 +12,7 @@ from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import transformed_bounds
 from torchfjm.errors import InputError, suggest
+from torchfjm.nn.families.counts import Binomial
 from torchfjm.nn.families.discrete import Bernoulli
 from torchfjm.nn.families.family import Family
 from torchfjm.nn.families.serial import SerialGaussian
@@ -26,6 +27,8 @@ def make_families(schema: Schema, options: ModelOptions) -> list[Family]:
         codes = _labelled_codes(schema, name)
         if name in serial:
             families.append(SerialGaussian(name in schema.dense))
+        elif kind is Binomial:
+            families.append(Binomial(options.trials[name]))
         elif name in schema.censored:
             families.append(kind(transformed_bounds(name, schema)))
         else:
@@ -51,7 +54,11 @@ def family_settings(schema: Schema, options: ModelOptions) -> list[str]:
 
 def family_refusals(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
     schema, serial = cohort.schema, serial_outcomes(cohort.schema, options)
-    for key, names in (("families", options.families), ("serial", serial)):
+    for key, names in (
+        ("families", options.families),
+        ("serial", serial),
+        ("trials", options.trials),
+    ):
         for name in names:
             if name not in schema.outcomes:
                 advice = suggest(name, schema.outcomes)
@@ -64,6 +71,11 @@ def family_refusals(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
     for at, name in enumerate(schema.outcomes):
         with torch.device("cpu"):
             family = FAMILIES[options.families.get(name, "gaussian")]()
+        if isinstance(family, Binomial) != (name in options.trials):
+            yield (
+                f"A binomial outcome, and no other, has a number of trials. Give {name!r} both "
+                f"model.families: binomial and model.trials, as in {{{name}: 30}}, or neither."
+            )
         if name in schema.levels and name not in options.families:
             usual = "bernoulli" if len(schema.levels[name]) == 2 else "ordinal"
             yield f"The outcome {name!r} has levels. Set model.families: {{{name}: {usual}}}."

@@ -7,9 +7,11 @@ from torchfjm.errors import InputError, suggest
 from torchfjm.nn.events.processes import CompetingRisks, EventModel, MultiState, NoEvent, Recurrent
 from torchfjm.nn.predictors.association import Association, Curves, PlainValues, Scores
 from torchfjm.nn.predictors.joined import Frailty, Joined
+from torchfjm.nn.predictors.lines import RandomLines
 from torchfjm.nn.predictors.mixed import MixedModel
 from torchfjm.nn.predictors.terms import Design, Place
 from torchfjm.options import ModelOptions
+from torchfjm.specify.formulas import Formulas
 from torchfjm.specify.naming import fill
 
 EVERY_MARKER = "association"
@@ -24,13 +26,25 @@ def make_events(schema: Schema, options: ModelOptions) -> EventModel:
 
 
 def make_hazards(
-    schema: Schema, options: ModelOptions, trajectories: MixedModel
+    schema: Schema, options: ModelOptions, trajectories: MixedModel, formulas: Formulas | None
 ) -> tuple[Association, Design]:
     """One association with the features of all the causes, and the terms that each cause uses."""
-    own = [_association(schema, options.for_event(x), trajectories) for x in schema.event_names]
+    written = formulas.causes if formulas else {}
+    own = [
+        _scores(trajectories, written[x].scores, schema)
+        if x in written
+        else _association(schema, options.for_event(x), trajectories)
+        for x in schema.event_names
+    ]
     association = own[0]
-    if options.association_by_event or options.frailty != "none":
-        parts = _all_parts(schema, options, trajectories, own)
+    if options.association_by_event or options.frailty != "none" or written:
+        parts = _all_parts(
+            schema,
+            options,
+            trajectories,
+            own,
+            formulas.association(trajectories) if formulas else None,
+        )
         association = parts[0] if len(parts) == 1 else Joined(parts)
     names = [*schema.terms, *fill(association.names, schema)]
     for name in (name for at, name in enumerate(names) if name in names[:at]):
@@ -39,10 +53,14 @@ def make_hazards(
             "named after their outcome or 'shared'. Rename the column."
         )
 
-    absent: set[Place] = set()
+    absent, offsets = set[Place](), list[Place]()
     for cause, (event, each) in enumerate(zip(schema.event_names, own, strict=True)):
         covariates = options.covariates_by_event.get(event, schema.predictors) * schema.has_event
         present = [term for name in covariates for term in schema.terms_of(name)]
+        present = [term for term in present if not set(term.split("*")) & set(schema.group_terms)]
+        if event in written:
+            present = list(written[event].present)
+            offsets += [(cause, names.index(name)) for name in written[event].offsets]
         present += fill([each.names[at] for at in each.linked], schema)
         if options.frailty == "all" or (options.frailty == "recurrence" == event):
             present.append("frailty")
@@ -50,7 +68,9 @@ def make_hazards(
     finder = _Finder(schema, names, set(trajectories.score_names), association, absent)
     ties = [tie for name, events in options.tie.items() for tie in finder.ties(name, events)]
     over_time = [group for name in options.time_effects for group in finder.over_time(name)]
-    return association, Design(absent, _disjoint(ties, "tie"), _disjoint(over_time, "time_effects"))
+    return association, Design(
+        absent, _disjoint(ties, "tie"), _disjoint(over_time, "time_effects"), offsets
+    )
 
 
 def _association(schema: Schema, options: ModelOptions, trajectories: MixedModel) -> Association:
@@ -58,8 +78,25 @@ def _association(schema: Schema, options: ModelOptions, trajectories: MixedModel
         return _curves(schema, features, trajectories)
     if options.kind == "linear":
         absorbs_mean = options.baseline == "breslow" and options.timescale == "calendar"
+        absorbs_mean &= isinstance(trajectories, RandomLines)
         return PlainValues(trajectories, absorbs_mean, options.association != "none")
     return Scores(trajectories, str(options.association))
+
+
+def _scores(trajectories: MixedModel, processes: list[str], schema: Schema) -> Scores:
+    """Those of these `processes`, as a formula names them."""
+    found, n_shared = Scores(trajectories), trajectories.shared.rank
+    owners = [name.rpartition("_")[0] for name in fill(found.names, schema)]
+    chosen = {x: [at for at, owner in enumerate(owners) if owner == x] for x in processes}
+    chosen |= {
+        x: y for x, y in (("", found.linked), ("specific", found.linked[n_shared:])) if x in chosen
+    }
+    for name in (name for name, scores in chosen.items() if not scores):
+        raise InputError(
+            f"model.hazard has scores({name}), but model.specific_rank is 0. Raise it."
+        )
+    found.linked = sorted({at for scores in chosen.values() for at in scores})
+    return found
 
 
 def _curves(
@@ -69,19 +106,27 @@ def _curves(
 
 
 def _all_parts(
-    schema: Schema, options: ModelOptions, trajectories: MixedModel, own: Sequence[Association]
+    schema: Schema,
+    options: ModelOptions,
+    trajectories: MixedModel,
+    own: Sequence[Association],
+    written: Association | None,
 ) -> list[Association]:
-    """The scores, if any cause has some, then the curves' features, and then the frailty."""
+    """The scores, if any cause has some, then the curves' features, formulas, and any frailty."""
     parts, features = list[Association](), dict[str, list[str]]()
     for event, association in zip(schema.event_names, own, strict=True):
         found = options.for_event(event).curve_features(schema.outcomes)
         for outcome, kinds in found.items():
             features[outcome] = list(dict.fromkeys([*features.get(outcome, []), *kinds]))
-        if association.linked and not found and not parts:
+        if association.linked and not found and type(association) not in map(type, parts):
             full = options.model_copy(update={"association": "full"})
-            parts.append(_association(schema, full, trajectories))
+            is_scores = isinstance(association, Scores)
+            parts.append(
+                Scores(trajectories) if is_scores else _association(schema, full, trajectories)
+            )
     if features:
         parts.append(_curves(schema, features, trajectories))
+    parts += [] if written is None else [written]
     return [*parts, *[Frailty()] * (options.frailty != "none")] or [own[0]]
 
 
@@ -102,7 +147,13 @@ class _Finder:
         # One score has no meaning apart from the others of its process, so they go together.
         self.groups = {names[at]: [at] for at in range(markers.stop) if at not in self.scores}
         for owner in ("shared", *schema.outcomes):
-            terms = [at for at in markers if owner in (names[at], names[at].rpartition("_")[0])]
+            terms = [
+                at
+                for at in markers
+                if owner in (names[at], names[at].rpartition("_")[0])
+                or f"({owner})" in names[at]
+                or f"({owner}," in names[at]
+            ]
             self.groups[owner] = terms
         self.groups[EVERY_MARKER] = list(markers)
         for name in schema.predictors:
@@ -119,7 +170,9 @@ class _Finder:
         return [tie for tie in ties if len(tie) > 1]
 
     def over_time(self, given: str) -> list[list[Place]]:
-        event, _, name = ("", "", given) if given in self.groups else given.rpartition(":")
+        named = [x for x in self.events if given.startswith(f"{x}:")] or [given.rpartition(":")[0]]
+        event = "" if given in self.groups else named[0]
+        name = given.removeprefix(f"{event}:")
         causes = [self._cause(event, "time_effects")] if event else range(len(self.events))
         terms = self._terms(name, "time_effects")
         sets = [[term] for term in terms if term not in self.scores]

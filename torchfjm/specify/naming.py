@@ -11,6 +11,8 @@ from torchfjm.nn.joint import JointModel
 def fill(patterns: Iterable[str], schema: Schema) -> list[str]:
     """The model's patterns for names, such as `{outcomes[0]}_value`, with the user's names in."""
     names = {"outcomes": schema.outcomes, "terms": schema.terms, "causes": schema.cause_names}
+    names["events"] = schema.event_names
+    names["time"] = [schema.time]
     names["strata"] = [f"{schema.strata}_{name}" for name in schema.stratum_names]
     return [pattern.format_map(names) for pattern in patterns]
 

@@ -5,12 +5,15 @@ from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
+import torch
 
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.options import MAX_LEVELS
 from torchfjm.errors import suggest
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.specify.events import event_settings
 from torchfjm.specify.families import family_refusals, family_settings
+from torchfjm.specify.formulas import Formulas
 
 MOST_EVENT_TIMES = 5000
 """The most jumps of Breslow's baseline in the objective, whose memory is quadratic in them."""
@@ -19,6 +22,7 @@ MOST_EVENT_TIMES = 5000
 def refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
     """Each reason why the cohort cannot be fitted so. `model.baseline` must no longer be `auto`."""
     yield from family_refusals(cohort, model)
+    yield from _of_formulas(cohort, model, fit)
     for own in map(model.for_event, cohort.schema.event_names):
         yield from _unknown_names(cohort, own)
         yield from _methods(cohort, own, fit)
@@ -52,7 +56,53 @@ def beyond_the_paper(cohort: Cohort, model: ModelOptions) -> list[str]:
         f"model.baseline: {model.baseline}": model.baseline not in ("auto", "breslow"),
     }
     richer = family_settings(cohort.schema, model) + event_settings(cohort.schema, model)
-    return richer + [x for x, used in settings.items() if used]
+    return richer + [x for x, used in settings.items() if used] + with_any_baseline(cohort, model)
+
+
+def with_any_baseline(cohort: Cohort, model: ModelOptions) -> list[str]:
+    """Those of the settings `beyond_the_paper` that leave a small cohort's baseline as it was."""
+    settings = {
+        "model.formulas": model.formulas,
+        "model.hazard": model.hazard is not None,
+        "data.weights": cohort.weights is not None,
+        "data.groups": cohort.schema.groups,
+    }
+    return [x for x, used in settings.items() if used]
+
+
+def _of_formulas(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[str]:
+    schema = cohort.schema
+    for name in model.formulas.keys() - set(schema.outcomes):
+        advice = suggest(name, schema.outcomes)
+        yield f"model.formulas names {name!r}, which is not in data.outcomes. {advice}"
+    for event in (x for x in schema.event_names if model.for_event(x).hazard is not None):
+        keys = {
+            f"model.{key}": event in getattr(model, key)
+            for key in ("association_by_event", "covariates_by_event")
+        }
+        keys |= {
+            "model.association": model.association != "full",
+            "data.interactions": bool(schema.interactions),
+        }
+        for key in (key for key, used in keys.items() if used):
+            yield (
+                f"model.hazard takes the place of {key}. Leave that out, and write its terms in "
+                "the formula."
+            )
+    if model.has_formulas:
+        with torch.device("cpu"):
+            Formulas(schema, model)
+    for name in set(schema.centres) - set(model.grouping_columns):
+        if not (model.has_formulas and (model.hazard is not None or not schema.has_event)):
+            yield (
+                f"The column {name!r} has {len(schema.centres[name]):,} levels, which are taken as "
+                f"centres: it is in data.groups, or has over {MAX_LEVELS} levels, or another "
+                "covariate "
+                f"is constant within them. Use it as (1 | {name}) in a formula, merge its levels, "
+                "or take it out of data.covariates."
+            )
+    if cohort.weights is not None and fit.intervals == "profile":
+        yield "A weighted likelihood has no profile intervals. Leave fit.intervals out."
 
 
 def _unknown_names(cohort: Cohort, model: ModelOptions) -> Iterator[str]:
@@ -84,6 +134,7 @@ def _methods(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[s
         model.association in ("shared", "specific")
     )
     general, score = beyond_the_paper(cohort, model), fit.standard_errors == "score"
+    general += [f"model.{key}" for key in ("shrinkage", "priors") if getattr(model, key)]
     barred = {
         f"model.kind: {model.kind}": {
             "mfmm": [],

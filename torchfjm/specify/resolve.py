@@ -1,5 +1,6 @@
 """Fitting the options to a cohort: what is automatic, what must adapt, and what is refused."""
 
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
@@ -7,20 +8,25 @@ import numpy as np
 import torch
 
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError
 from torchfjm.nn.basis import SplineBasis
+from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihood.objective import needs_sampling
 from torchfjm.options import MOST_BASIS_FUNCTIONS, FitOptions, ModelOptions
 from torchfjm.parts import FEATURES
 from torchfjm.specify.bursts import find_burst
 from torchfjm.specify.events import event_refusals
 from torchfjm.specify.families import family_settings
-from torchfjm.specify.refusals import beyond_the_paper, refusals
+from torchfjm.specify.formulas import Formulas, unread
+from torchfjm.specify.refusals import beyond_the_paper, refusals, with_any_baseline
 
 MOST_COEFFICIENTS = 12_000
 """The most coefficients of the curves. Their information matrix takes a few GB at this size."""
 MOST_GENERAL_COEFFICIENTS = 4000
 """The objective's lower limit. For each subject, it holds a covariance between all of them."""
 MOST_SAMPLED_SCORES = 24
+FEW_EVENTS = 500
 
 
 def resolve(
@@ -47,7 +53,31 @@ def resolve(
     changes, notes = _size_splines(cohort, model) if model.has_splines else (lines, [])
     model = model.model_copy(update=changes)
     _check_size(cohort, model)
-    return model, fit, notes
+    return model, fit, notes + list(_unused_columns(cohort.schema, model))
+
+
+def check_sampled_scores(model: JointModel, options: ModelOptions) -> None:
+    """The limit for a model with formulas, whose scores are known once those are compiled."""
+    if needs_sampling(model) and (count := len(model.mfmm.score_names)) > MOST_SAMPLED_SCORES:
+        raise InputError(
+            "With these families or nonlinear terms the random effects are sampled, which is "
+            f"accurate for up to {MOST_SAMPLED_SCORES} of them, not {count}. Use fewer"
+            f"{', by lowering model.specific_rank' * options.has_splines}."
+        )
+
+
+def _unused_columns(schema: Schema, model: ModelOptions) -> Iterator[str]:
+    names = schema.visit_covariates + schema.covariates * bool(
+        model.formulas and not schema.has_event
+    )
+    if names and model.formulas:
+        with torch.device("cpu"):
+            names = unread(schema, Formulas(schema, model), names)
+    for name in names:
+        yield (
+            f"No formula reads {name!r}, so it has no effect. Add it to model.formulas, or take "
+            "it out of data."
+        )
 
 
 def _size_splines(cohort: Cohort, model: ModelOptions) -> tuple[dict[str, Any], list[str]]:
@@ -93,6 +123,9 @@ def _baseline(cohort: Cohort, model: ModelOptions) -> str:
     if model.baseline != "auto" and cohort.schema.has_event:
         return model.baseline
     needs_smooth = set(beyond_the_paper(cohort, model)) - {"model.kind: linear"}
+    reads_curves = any(f"{x}(" in str(model.hazard).replace(" ", "") for x in (*FEATURES, "mean"))
+    if cohort.n_events <= FEW_EVENTS and not reads_curves:
+        needs_smooth -= set(with_any_baseline(cohort, model))
     if not cohort.schema.has_event:
         return "breslow"  # which has no jump, and so no parameter
     return smooth_baseline(cohort, model) if needs_smooth or cohort.risk_changes else "breslow"
@@ -114,7 +147,7 @@ def _check_size(cohort: Cohort, model: ModelOptions) -> None:
     for each in map(model.for_event, schema.event_names):
         features = chain(*each.curve_features(schema.outcomes).values())
         sampled += [f"model.association: {x}" for x in features if not FEATURES[x]._is_linear()]
-    if sampled and n_scores > MOST_SAMPLED_SCORES:
+    if sampled and not model.formulas and n_scores > MOST_SAMPLED_SCORES:
         raise InputError(
             f"With {sampled[0]} the scores are sampled, which is accurate for up to "
             f"{MOST_SAMPLED_SCORES} of them, not {n_scores}. Use fewer outcomes"

@@ -33,6 +33,11 @@ class Changes(NamedTuple):
         values[self.subject[last]] = self.covariates[last]
         return values
 
+    def of_subjects(self, kept: Mask) -> "Changes":
+        """The rows of the subjects who are `kept`, with those numbered anew."""
+        rows = self.take(kept[self.subject])
+        return rows._replace(subject=(np.cumsum(kept) - 1)[rows.subject])
+
     def without_repeats(self, initial: Floats) -> "Changes":
         """Only the rows that differ from what held before them."""
         first, before = opens_subject(self.subject), np.roll(self.covariates, 1, axis=0)

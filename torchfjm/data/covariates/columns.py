@@ -14,7 +14,7 @@ from torchfjm.data.cells.numbers import resembles_numbers
 from torchfjm.data.covariates.changes import Changes, combine
 from torchfjm.data.covariates.expansion import find_knots, spline_terms, with_products
 from torchfjm.data.covariates.varying import Span, read_varying
-from torchfjm.data.options import MAX_LEVELS, Layout
+from torchfjm.data.options import MAX_CENTRES, MAX_LEVELS, Layout
 from torchfjm.data.reading.records import Records, Rows
 from torchfjm.data.reading.visits import known_from
 from torchfjm.data.schema import Schema
@@ -33,6 +33,8 @@ class Covariate:
     labels: list[str] | None = None
     changes: Changes | None = None
     """For a time-varying covariate, its later values as one column. `values` is then the first."""
+    cells: Changes | None = None
+    """Every value that the rows of the visits give it, if it has one at each visit."""
 
     @property
     def known_too_late(self) -> Mask:
@@ -46,12 +48,9 @@ class Covariate:
         return np.append(self.values, later)
 
     def take(self, subjects: Mask) -> "Covariate":
-        changes = self.changes
-        if changes is not None:
-            changes = changes.take(subjects[changes.subject])
-            changes = changes._replace(subject=(np.cumsum(subjects) - 1)[changes.subject])
+        tables = (x and x.of_subjects(subjects) for x in (self.changes, self.cells))
         values, since = self.values[subjects], self.since[subjects]
-        return Covariate(self.name, values, since, self.labels, changes)
+        return Covariate(self.name, values, since, self.labels, *tables)
 
 
 def read_covariates(
@@ -63,12 +62,12 @@ def read_covariates(
     """
     time, covariates = known_from(records, time), []
     for name in records.options.baseline_columns:
-        (read, labels), changes = cell_reader(records, name, schema), None
+        (read, labels), changes, cells = cell_reader(records, name, schema), None, None
         if name in records.options.time_varying:
-            values, since, changes = read_varying(records, name, time, read, span)
+            values, since, changes, cells = read_varying(records, name, time, read, span)
         else:
             values, since = _read(records, name, time, read)
-        covariates.append(Covariate(name, values, since, labels(), changes))
+        covariates.append(Covariate(name, values, since, labels(), changes, cells))
     return covariates
 
 
@@ -98,10 +97,12 @@ def find_levels(covariates: list[Covariate], options: Layout) -> dict[str, list[
         if covariate.labels is None:
             continue
         levels = [covariate.labels[int(at)] for at in np.unique(covariate.all_values)]
-        if len(levels) > MAX_LEVELS:
+        may_group = covariate.name in options.covariates and covariate.changes is None
+        if len(levels) > (MAX_CENTRES if may_group else MAX_LEVELS):
             raise InputError(
                 f"The column {covariate.name!r} has {len(levels):,} levels ({listing(levels, 3)}); "
-                f"the limit is {MAX_LEVELS}. Merge levels, or do without the column."
+                f"the limit is {MAX_LEVELS}, or {MAX_CENTRES} for centres. Merge levels, or do "
+                "without the column."
             )
         if covariate.name not in options.categorical:
             check_spellings(covariate.name, levels, "add the column to data.categorical")
@@ -151,7 +152,7 @@ def encode(covariates: list[Covariate], schema: Schema, ids: Ids) -> tuple[Float
             names = schema.stratum_names
             stratum = _position_among(names, each.name, each.values, each.labels or [], ids)
         else:
-            blocks.append(_terms(each.name, each.values, each.labels, schema, ids))
+            blocks.append(as_terms(each.name, each.values, each.labels, schema, ids))
     return with_products(np.hstack(blocks), schema), stratum
 
 
@@ -180,24 +181,31 @@ def encode_changes(
     name: str, changes: Changes, labels: list[str] | None, schema: Schema, ids: Ids
 ) -> tuple[list[int], Changes]:
     """The positions of one covariate's terms, and its changes as values of those terms."""
-    terms = _terms(name, changes.covariates[:, 0], labels, schema, ids[changes.subject])
+    terms = as_terms(name, changes.covariates[:, 0], labels, schema, ids[changes.subject])
     positions = [schema.terms.index(term) for term in schema.terms_of(name)]
     return positions, changes._replace(covariates=terms)
 
 
-def _terms(name: str, values: Floats, labels: list[str] | None, schema: Schema, ids: Ids) -> Floats:
-    if levels := schema.levels.get(name):
-        level = _position_among(levels, name, values, labels or [], ids)
-        return (level[:, None] == np.arange(1, len(levels))).astype(np.float64)
+def as_terms(
+    name: str, values: Floats, labels: list[str] | None, schema: Schema, ids: Ids
+) -> Floats:
+    """(value, term) One covariate's terms. A centre that is new gets -1 in each."""
+    if levels := schema.centres.get(name) or schema.levels.get(name):
+        level = _position_among(levels, name, values, labels or [], ids, name in schema.groups)[
+            :, None
+        ]
+        if name in schema.centres:
+            return level.astype(np.float64)
+        return (level == np.arange(1, len(levels))).astype(np.float64) - (level < 0)
     return spline_terms(transformed(values, name, schema, ids, np.arange(len(ids))), name, schema)
 
 
 def _position_among(
-    levels: list[str], name: str, values: Floats, labels: list[str], ids: Ids
+    levels: list[str], name: str, values: Floats, labels: list[str], ids: Ids, is_open: bool = False
 ) -> Indices:
     label = values.astype(np.int64)
     level = pd.Index(levels).get_indexer(pd.Index(labels))[label]
-    if (unseen := level < 0).any():
+    if (unseen := level < 0).any() and not is_open:
         at = unseen.argmax()
         raise InputError(
             f"Subject {ids[at]} has {name} {labels[label[at]]!r}, a level that the "
@@ -211,7 +219,9 @@ def _is_categorical(records: Records, name: str, schema: Schema | None) -> bool:
     if name == options.strata:
         return True
     if schema:
-        return name in schema.levels
+        return name in schema.levels or name in schema.centres
+    if name in options.groups:
+        return True
     if name in (*options.categorical, *options.levels, *options.transforms, *options.splines):
         return name not in (*options.transforms, *options.splines)
     return all(_holds_labels(records, rows, name) for rows in records.having(name))

@@ -28,8 +28,8 @@ class Span(NamedTuple):
 
 def read_varying(
     records: Records, name: str, time: Floats, read: Callable[[Rows], Floats], span: Span
-) -> tuple[Floats, Floats, Changes]:
-    """Each subject's first value, the time from which it is known, and the changes of one column.
+) -> tuple[Floats, Floats, Changes, Changes]:
+    """Of one column: each subject's first value, since when it is known, its changes, its cells.
 
     The first value is NaN where it would have to be carried back over a blank row in follow-up.
     `time` is that of each row of the visits, and is not finite where a row has none.
@@ -61,7 +61,7 @@ def read_varying(
     changes = changes.without_repeats(initial[:, None])
     # Visits can be too dense to tie, and yet a change at the time of an event must not precede it.
     tied = snap(changes.time, distinct(start, stop), within)
-    return initial, since, changes._replace(time=tied)
+    return initial, since, changes._replace(time=tied), given
 
 
 def dated_values(

@@ -37,5 +37,5 @@ def check_design(options: DataOptions, table: str | None) -> None:
         )
         if options.duration and not table:
             raise InputError(f"The key 'data.event' is missing. {remedy}")
-        unused = () if table else ("entry", "strata", "time_varying")
+        unused = () if table else ("entry", "strata")
         refuse(("event_value", "causes", *unused), f"needs an event, and none is named. {remedy}")

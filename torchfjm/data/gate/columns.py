@@ -27,9 +27,13 @@ def numeric_columns(panel: Panel) -> Iterator[Column]:
             yield Column(name, panel.subject[exact], values[exact], True)
     terms = schema.terms
     for name in schema.covariates:
-        if name not in schema.levels and panel.n_subjects:
+        if name not in (*schema.levels, *schema.groups) and panel.n_subjects:
             subject, values = np.arange(panel.n_subjects), panel.covariates[:, terms.index(name)]
             if panel.changes is not None and name in schema.time_varying:
                 subject = np.append(subject, panel.changes.subject)
                 values = np.append(values, panel.changes.covariates[:, terms.index(name)])
             yield Column(name, subject, values, False)
+    for name in (name for name in schema.visit_covariates if name not in schema.levels):
+        if panel.visit_covariates is not None and panel.n_visits:
+            values = panel.visit_covariates[:, schema.visit_terms.index(name)]
+            yield Column(name, panel.subject, values, False)

@@ -6,6 +6,7 @@ numbers. Moving one number by a thousandth of its column's spread shows in them.
 """
 
 import numpy as np
+from pydantic import Field
 
 from torchfjm.data.arrays import Floats, Indices
 from torchfjm.data.cohort import Cohort
@@ -24,6 +25,7 @@ class Digests(Section):
     """Unlike the rest, this changes with anything that a fit reads."""
     follow_up: Digest
     strata: Digest
+    weights: Digest = Field(default=[])
     outcomes: dict[str, Digest]
     terms: dict[str, Digest]
     """After any transform, and without the terms that depend on a spline's knots."""
@@ -80,6 +82,7 @@ class Digests(Section):
             whole=cohort.portable_digest(),
             follow_up=follow_up,
             strata=[] if cohort.stratum is None else by_group(spells, cohort.stratum),
+            weights=[] if cohort.weights is None else (spells @ cohort.weights).tolist(),
             outcomes=outcomes,
             terms={
                 name: of_term(at)

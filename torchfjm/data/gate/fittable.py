@@ -54,6 +54,14 @@ def check_outcomes(values: Floats, subject: Indices, schema: Schema) -> None:
     _check_distinct(values[:: 1 + len(values) // 20_000], schema.outcomes)
 
 
+def without_groups(schema: Schema) -> tuple[Schema, Mask]:
+    """The schema less the columns that only label centres, and which of its terms are left."""
+    covariates = [name for name in schema.covariates if name not in schema.groups]
+    products = [x for x in schema.interactions if not set(x.split("*")) & set(schema.groups)]
+    left = schema.model_copy(update={"covariates": covariates, "interactions": products})
+    return left, np.isin(schema.terms, left.terms)
+
+
 def check_covariates(covariates: Floats, schema: Schema) -> None:
     columns = dict(zip(schema.terms, covariates.T, strict=True))
     for name in schema.predictors:

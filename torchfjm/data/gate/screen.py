@@ -43,7 +43,8 @@ def screen_new(
         yield from _doubt_past_events(panel, landmarks + np.inf if now else landmarks)
         panel = Panel.until(panel, landmarks)
     for column in numeric_columns(panel):
-        yield from doubt_new_values(column, panel, trained)
+        if column.name not in trained.groups:
+            yield from doubt_new_values(column, panel, trained)
 
 
 def _doubt_past_events(panel: Panel, landmarks: Floats) -> Iterator[str]:

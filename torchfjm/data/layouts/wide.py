@@ -22,6 +22,7 @@ class _Headings:
 
     def __init__(self, options: DataOptions) -> None:
         repeated = [options.time, *options.outcomes, *options.time_varying, *options.first_visit]
+        repeated += options.visit_covariates
         self.names = sorted({*repeated, *filter(None, [options.diagnosis])}, key=len, reverse=True)
         form = r"{name}(?:[_. ]|(?=\d)){visit}"
         if isinstance(options.wide, str):

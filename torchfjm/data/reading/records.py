@@ -128,6 +128,9 @@ class Records:
             offers.append(
                 f"If it does change in time, {where}fit the model with it in data.time_varying."
             )
+            offers.append(
+                "If it affects only that visit's measurements, use data.visit_covariates."
+            )
         return "".join(f" {offer}" for offer in offers)
 
 

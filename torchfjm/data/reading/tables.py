@@ -41,13 +41,13 @@ def read_tables(
     options: DataOptions, given: Tables, follow_up: bool
 ) -> tuple[list[Table], Table | None]:
     """The visits and then the tables with a row a subject; and the table of the episodes."""
-    by_visit = [options.id, options.time, *options.measurement_columns]
+    by_visit = [options.id, options.time, *options.measurement_columns, *options.visit_covariates]
     by_subject = [*options.baseline_columns, *options.where, *filter(None, [options.origin])]
     if follow_up:
         by_visit += filter(None, [options.diagnosis])
         ends = list(filter(None, [options.duration, options.event]))
         by_visit += ends * options.start_stop
-        by_subject += filter(None, [*ends, options.event_after, options.entry])
+        by_subject += filter(None, [*ends, options.event_after, options.entry, options.weights])
 
     # New subjects need no entry, but it says until when they are known to be event-free.
     wanted = [*by_subject, *filter(None, [options.entry])]

@@ -19,7 +19,11 @@ N_PAIRS = 2
 
 
 def sample_of(cohort: Cohort) -> Cohort:
-    """All the subjects of a small cohort, or the same random part of a large one every time."""
+    """All the subjects of a small cohort, or the same random part of a large one every time.
+
+    With sampling weights, each is kept with a chance in proportion to theirs.
+    """
+    cohort = cohort._unweighted()
     share = min(1, MOST_SUBJECTS / cohort.n_subjects, MOST_VISITS / max(1, cohort.n_visits))
     order = np.random.default_rng(0).permutation(cohort.n_subjects)
     return cohort if share == 1 else cohort.subset(order < max(50, share * cohort.n_subjects))

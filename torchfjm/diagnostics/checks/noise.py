@@ -47,7 +47,7 @@ def noise_of(model: JointModel, cohort: Cohort, columns: Tensor) -> Iterator[Noi
     """For each outcome with enough measurements. `columns` are from `draw_columns`."""
     mixed, batch = model.mfmm, Batch.from_cohort(cohort).to(columns.device, columns.dtype)
     curves = mixed.loadings().curves_of_all_columns(model.association.n_frailties)
-    basis, found = mixed.basis(batch.time), []
+    basis, found = mixed.basis._at_visits(batch, slice(None)), []
     for draw in columns:
         predictors = mixed.outcomes.undo(((curves @ draw.T)[..., batch.subject] * basis.T).sum(1).T)
         found.append(torch.stack([measurement_residuals(mixed, batch, predictors)[2], predictors]))
@@ -82,8 +82,13 @@ def noise_checks(noise: Noise, remedies: Remedies) -> Iterator[Check]:
         # A few outliers skew the noise too, and then Student's t is the remedy.
         remedy = mend(counts, transform, *[student] * bool(tails.matters))
         yield from (_skew(noise, remedy), _variance_with_mean(noise, remedy))
-    elif noise.family.name == "poisson":
-        yield _overdispersion(noise, mend(partial(remedies.family, name, "negative_binomial")))
+    elif noise.family.name.endswith("poisson"):
+        wider = noise.family.name.replace("poisson", "negative_binomial")
+        yield _overdispersion(noise, mend(partial(remedies.family, name, wider)))
+    elif noise.family.name == "binomial":
+        yield _overdispersion(
+            noise, lambda: advise("model it as ordinal, or as gaussian with data.bounds")
+        )
 
 
 def serial_correlation(
@@ -167,6 +172,7 @@ def _overdispersion(noise: Noise, remedy: Callable[[], str]) -> Check:
         variance,
         two_sided(clustered_z(noise.residuals**2 - 1, noise.subject)),
         variance > 1.1,
-        f"The counts of {noise.name!r} have {variance:.2g} times the variance of Poisson's.",
+        f"The counts of {noise.name!r} have {variance:.2g} times the variance that their family "
+        "has.",
         remedy,
     )

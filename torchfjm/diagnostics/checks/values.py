@@ -23,6 +23,7 @@ def value_checks(model: JointModel, remedies: Remedies) -> Iterator[Check]:
     ):
         seen = ~np.isnan(cohort.values[:, at])
         exact = seen if cohort.censored is None else seen & (cohort.censored[:, at] == 0)
+        exact = exact & (cohort.values[:, at] != 0) if family._has_mass_at_zero else exact
         if family.is_continuous and exact.any():
             yield from _of_one(name, cohort.values[exact, at], int(seen.sum()), remedies)
 

@@ -22,7 +22,8 @@ MOST_HANDOVERS = 3
 class EMThenNewton(Optimiser):
     """The paper's EM. In a large cohort, quasi-Newton steps finish what EM would crawl through.
 
-    They do so under delayed entry too, where the M-step maximises no bound and so can stall.
+    They do so under delayed entry too, where the M-step maximises no bound and so can stall. With
+    a prior on a coefficient, which the M-step ignores, they always finish the climb.
     """
 
     engine: ExactEngine
@@ -31,6 +32,8 @@ class EMThenNewton(Optimiser):
     def __init__(self, engine: ExactEngine, options: FitOptions) -> None:
         super().__init__(options)
         self.engine, self.handovers = engine, 0
+        self.has_priors = engine.model.more_priors is not None
+        self.region = self.region._replace(last_resort=self.has_priors)
 
     def begin(self, parameters: Parameters, penalty: Penalty) -> Ascent:
         self.handovers = 0
@@ -52,6 +55,8 @@ class EMThenNewton(Optimiser):
         return method(parameters, penalty, state)
 
     def after_step(self, ascent: Ascent) -> Ascent:
+        if self.has_priors and ascent.has_slowed():
+            return self._newton(ascent.penalty)
         crawls = self.engine.has_entry or self.engine.outcomes.n_subjects >= MANY_SUBJECTS
         if not (crawls and ascent.has_slowed()):
             return ascent
@@ -63,9 +68,13 @@ class EMThenNewton(Optimiser):
         return self._newton(ascent.penalty)
 
     def under(self, penalty: Penalty, ascent: Ascent, curvature: Curvature) -> Ascent:
-        if isinstance(ascent, NewtonAscent):
+        if isinstance(ascent, NewtonAscent) or self.has_priors:
             return self._newton(penalty, curvature)
         return self._em(curvature.parameters, penalty)
+
+    def after_settling(self, ascent: Ascent) -> Ascent:
+        is_early = self.has_priors and not isinstance(ascent, NewtonAscent)
+        return self._newton(ascent.penalty) if is_early else ascent
 
     def state_dict(self) -> dict[str, int]:
         return {"handovers": self.handovers}

@@ -27,7 +27,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.linear_algebra import solve
+from torchfjm.estimation.linear_algebra import solve, within
 from torchfjm.estimation.noise_prior import LEAST_NOISE, NoisePrior
 from torchfjm.estimation.outcomes.data import OutcomeData, OutcomeStatistics
 from torchfjm.nn.integrate.sums import VisitSums
@@ -43,7 +43,9 @@ def update_outcomes(
 ) -> MixedParameters:
     """The curves, and then the noise. `penalty` is the curves' penalty's matrices, if any."""
     sums = (full_gram(statistics, data.model.basis.band_to_gram), statistics.cross)
-    loadings = update_curves(loadings, *sums, penalty, data.model.free_fixed)
+    loadings = update_curves(
+        loadings, *sums, penalty, data.model.free_fixed, data.model._projectors()
+    )
     return update_noise(loadings, *sums, data.totals, prior)
 
 
@@ -92,6 +94,7 @@ def update_curves(
     cross: Tensor,
     penalty: Tensor | None,
     free_fixed: Tensor,
+    allowed: Tensor | None = None,
 ) -> MixedParameters:
     """Penalised least squares for (α, Θ₀, Θ₁) given β, and then for (α, β) given the rest.
 
@@ -100,15 +103,22 @@ def update_curves(
     requires, though the appendix leaves that weight out of its update of Θ.
 
     It solves for changes, so a direction that the data do not determine stays where it was. Shared
-    loadings with no scale β stay as they are.
+    loadings with no scale β stay as they are, unless the model says what changes are `allowed`.
     """
     # The normal equations for a change from the `current` W are left @ change = gradient.
     precision = (-loadings.log_noise).exp()[:, None, None]
     left = gram * precision
     if penalty is not None:
-        left += torch.diag_embed(penalty.movedim(1, -1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
+        left += _by_entry(penalty)
     current = loadings.curves().mT.flatten(1)[..., None]
     gradient = cross.mT.flatten(1)[..., None] * precision - left @ current
+    if allowed is not None:
+        left, gradient = within(_by_entry(allowed), left, gradient)
+    if allowed is not None and not len(loadings.scale):
+        curves = (current + solve(left, gradient)).view(len(left), -1, loadings.mean.shape[1]).mT
+        return loadings._replace(
+            mean=curves[..., loadings.columns[0]], shared=curves[..., loadings.columns[1]]
+        )
 
     # Eliminate what each outcome has to itself: its means, and any specific curves of its own.
     own, pooled = _own_and_pooled(loadings, free_fixed)
@@ -128,6 +138,11 @@ def update_curves(
         loadings = loadings._replace(specific=curves[..., specific])
     # A scale and its loadings share one degree of freedom. Fixing mean(β²) favours no outcome.
     return loadings._replace(mean=curves[..., fixed]).rescaled(by_first=False)
+
+
+def _by_entry(matrices: Tensor) -> Tensor:
+    """(outcome, column, basis, basis) as blocks on the diagonal of (outcome, entry, entry)."""
+    return torch.diag_embed(matrices.movedim(1, -1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
 
 
 def _own_and_pooled(loadings: MixedParameters, free_fixed: Tensor) -> tuple[Tensor, slice]:

@@ -35,5 +35,6 @@ def fit_outcomes_alone(
             break
         before = log_likelihood
         loadings = update_outcomes(data, loadings, statistics, matrices, prior)
-        loadings = expand(model, loadings, statistics.moments, matrices).loadings
+        if model.has_scales or model._projectors() is None:  # or it would leave what is allowed
+            loadings = expand(model, loadings, statistics.moments, matrices).loadings
     return loadings

@@ -27,9 +27,16 @@ class Covariance(NamedTuple):
 
 
 def with_baseline(
-    root: Tensor, parameters: Parameters, information: Information, timeline: Timeline
+    root: Tensor,
+    parameters: Parameters,
+    information: Information,
+    timeline: Timeline,
+    spread: float = 1.0,
 ) -> Covariance:
-    """Extend `root` (entry, direction), the root of θ's covariance, to the groups of jumps."""
+    """Extend `root` (entry, direction), the root of θ's covariance, to the groups of jumps.
+
+    Their standard deviations given θ are multiplied by `spread`.
+    """
     jumps = parameters.log_jumps.exp()[:, None]
     group = _group_jumps(timeline, jumps.device)
     numbers = group.unique()
@@ -43,7 +50,7 @@ def with_baseline(
         for some in numbers.split(16)
     ]
     slope = [add_up(share * columns) for columns in information.jump_slope.split(16, 1)]
-    own = matrix_root(torch.cat(given_theta, 1).nan_to_num())
+    own = spread * matrix_root(torch.cat(given_theta, 1).nan_to_num())
     top = torch.nn.functional.pad(root, (0, len(own)))
     bottom = torch.cat([torch.cat(slope, 1) @ root, own], 1)
     return Covariance(torch.cat([top, bottom]).nan_to_num(), group)

@@ -63,11 +63,13 @@ def measure_curvature(
     )
     theta, free = parameters.to_theta(), free_directions(engine.model, parameters)
 
-    def roughness(theta: Tensor) -> Tensor:
-        return penalty.roughness(parameters.from_theta(theta))
+    # The priors are linear, and can have too many rows for autograd.
+    of_curves = penalty._replace(
+        smoothed=[], owner=penalty.owner[: penalty.curves.roots[..., 0].numel()]
+    )
 
-    def cost(theta: Tensor) -> Tensor:
-        return penalty(parameters.from_theta(theta))
+    def roughness(theta: Tensor) -> Tensor:
+        return of_curves.roughness(parameters.from_theta(theta))
 
     moves = free
     if engine.is_sampled:
@@ -80,11 +82,19 @@ def measure_curvature(
     slope_of_objective, matrix = information.gradient, information.matrix
     slope = theta.new_zeros(len(penalty.owner), free.shape[1])
     if penalty.weights.any() or penalty.fixed:
-        slope = jacobian(roughness, theta) @ moves
-        slope_of_objective = slope_of_objective - gradient(cost, theta)
-        matrix = matrix + hessian(cost, theta)
+        rows, places = [jacobian(roughness, theta)], parameters.places()
+        for prior in penalty.smoothed:
+            empty = theta.new_zeros(len(prior.root), len(theta))
+            rows.append(empty.index_copy_(1, places[prior.name].flatten(), prior.root))
+        slope = torch.cat(rows)
+        linear, weights = slope[len(rows[0]) :], penalty.weights[penalty.owner[len(rows[0]) :]]
+        slope_of_objective = slope_of_objective - gradient(
+            lambda x: penalty(parameters.from_theta(x)), theta
+        )
+        matrix = matrix + hessian(lambda x: of_curves(parameters.from_theta(x)), theta)
+        slope, matrix = slope @ moves, matrix + linear.T * weights @ linear
     in_free = (slope_of_objective @ moves, moves.T @ matrix @ moves)
-    return Curvature(parameters, information, free, *in_free, roughness(theta), slope)
+    return Curvature(parameters, information, free, *in_free, penalty.roughness(parameters), slope)
 
 
 @torch.no_grad()
@@ -97,15 +107,15 @@ def balanced(model: JointModel) -> Parameters:
 
 def free_directions(model: JointModel, parameters: Parameters) -> Tensor:
     """Those that keep the loadings orthogonal, the scales' norms fixed, and γ restricted."""
-    barred = _complement(model.mfmm.free_fixed)
+    mixed = model.mfmm
 
     def constraints(theta: Tensor) -> Tensor:
         there = parameters.from_theta(theta)
         loadings = there.loadings
-        parts = [model.terms.violations(there.weight), loadings.mean.mT.flatten(1) @ barred]
-        parts.append(loadings.log_noise[model.mfmm.family.unscaled])
+        parts = [model.terms.violations(there.weight), mixed._restrictions(loadings)]
+        parts.append(loadings.log_noise[mixed.family.unscaled])
         parts += [x.square().sum() for x in (loadings.scale, loadings.specific_scale) if len(x)]
-        for part in (loadings.shared.flatten(0, 1), loadings.specific):
+        for part in (loadings.shared.flatten(0, 1)[:, : mixed._n_correlated], loadings.specific):
             rank = part.shape[-1]
             rows, columns = torch.triu_indices(rank, rank, 1, device=part.device)
             parts.append((part.mT @ part)[..., rows, columns])
@@ -123,9 +133,8 @@ def _rotations(model: JointModel, parameters: Parameters) -> Tensor:
     ]
     columns = [theta[:, None][:, :0]]
     for process, identity in enumerate(still):
-        for group, (a, b) in product(
-            range(len(identity)), combinations(range(identity.shape[1]), 2)
-        ):
+        pairs = combinations(range(identity.shape[1] if process else model.mfmm._n_correlated), 2)
+        for group, (a, b) in product(range(len(identity)), pairs):
             rotation = [x.clone() for x in still]
             rotation[process][group, a, b], rotation[process][group, b, a] = 1, -1
             loadings = parameters.loadings.rotated(rotation[0][0], rotation[1])

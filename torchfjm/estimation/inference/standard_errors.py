@@ -1,7 +1,7 @@
 """Standard errors and degrees of freedom at a fit."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +9,8 @@ from torch import Tensor
 from torchfjm.estimation.derivatives import jacobian
 from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.inference.covariance import Covariance, with_baseline
-from torchfjm.estimation.inference.curvature import measure_curvature
+from torchfjm.estimation.inference.curvature import Curvature, measure_curvature
+from torchfjm.estimation.linear_algebra import matrix_root
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
@@ -19,6 +20,11 @@ SAMPLED_SLACK = 0.03
 
 That is the loss from an estimate that is a quarter of its standard error away from the maximum.
 """
+
+
+MOST_TRUSTED_PRECISION = 25.0
+"""Of `shrinkage: auto`, in the standard errors. A few coefficients cannot show that their prior is
+any tighter, and at its estimate they would often have no error at all."""
 
 
 class Inference(NamedTuple):
@@ -45,27 +51,64 @@ def infer(engine: Engine, penalty: Penalty) -> Inference:
     """From the full observed information. With a penalty, the covariance is the Bayesian one."""
     model, curvature = engine.model, measure_curvature(engine, penalty, rough=False)
     parameters, information = curvature.parameters, curvature.information
-    values, vectors, noise = curvature.eigen()
-    curved = values > noise
-    root = vectors[:, curved] * values[curved].rsqrt()
-    held = penalty.weights[penalty.owner] @ (curvature.roughness_slope @ root).square().sum(1)
     (newton_decrement,) = engine.processes.decide(curvature.newton_decrement()[None])
-    root, flat = curvature.free @ root, curvature.free @ vectors[:, ~curved]
+    root, flat = _covariance_root(curvature)
+    slope, weights = curvature.roughness_slope, penalty.weights.clone()
+    held = torch.zeros_like(weights).index_add_(0, penalty.owner, (slope @ root).square().sum(1))
+    held *= weights
+    # The centres' effects are integrated out, and each term of them adds one variance.
+    held[penalty.owners("centres")] = penalty.ranks[penalty.owners("centres")] - 1
+    df = len(root) - held.sum().item()
+    if chosen := penalty.owners("shrinkage"):
+        weights[chosen] = weights[chosen].clamp(max=MOST_TRUSTED_PRECISION)
+        eased = slope.T * (penalty.weights - weights)[penalty.owner] @ slope
+        root, flat = _covariance_root(curvature._replace(matrix=curvature.matrix - eased))
+    prior = slope @ root * weights[penalty.owner, None].sqrt()
+    root, flat = curvature.free @ root, curvature.free @ flat
+    spread = 1.0
+    if engine.is_weighted:
+        root, spread = _sandwich(engine, curvature, root, prior.T @ prior)
+    change, errors = engine.marginalise(parameters, penalty)
     log_likelihood, error = engine.integration_error(parameters, information.log_likelihood.item())
+    # An open direction gets a standard deviation of 1, so that bands along it are wide.
+    whole = torch.cat([root, flat], 1)
     return Inference(
-        log_likelihood=log_likelihood,
-        df=len(values) - held.item(),
-        std_errors=delta_method(model, parameters, root, flat),
+        log_likelihood=log_likelihood + change,
+        df=df,
+        std_errors=delta_method(model, parameters, root, flat) | errors,
         newton_decrement=newton_decrement,
         n_undetermined=flat.shape[1],
-        # An open direction gets a standard deviation of 1, so that bands along it are wide.
-        covariance=with_baseline(
-            torch.cat([root, flat], 1), parameters, information, model.timeline
-        ),
+        covariance=with_baseline(whole, parameters, information, model.timeline, spread),
         integration_error=None if engine.is_sampled else error,
         sampling_error=error if engine.is_sampled else None,
-        slack=engine.is_sampled * SAMPLED_SLACK * (len(values) - held.item()),
+        slack=engine.is_sampled * SAMPLED_SLACK * df,
     )
+
+
+def _covariance_root(curvature: Curvature) -> tuple[Tensor, Tensor]:
+    """In the free directions, with those along which the likelihood is flat."""
+    values, vectors, noise = curvature.eigen()
+    curved = values > noise
+    return vectors[:, curved] * values[curved].rsqrt(), vectors[:, ~curved]
+
+
+def _sandwich(
+    engine: Engine, curvature: Curvature, root: Tensor, prior: Tensor
+) -> tuple[Tensor, float]:
+    """Huber and White's covariance from the `root` of the inverse information, as a root too.
+
+    `prior` is the priors' information along the root's columns. It also returns how much wider the
+    weights make Breslow's jumps given θ, by Kish's design effect.
+    """
+    along = torch.cat([root, curvature.information.jump_slope @ root])
+
+    def products(scores: Tensor, subjects: Any) -> Tensor:
+        found = scores @ along
+        return torch.block_diag(found.T @ found, subjects.weights.square().sum() * scores.any())
+
+    total = engine.subject_scores(curvature.parameters, products)
+    spread = (total[-1, -1] / engine.outcomes.n_subjects).sqrt().item()
+    return root @ matrix_root(total[:-1, :-1] + prior), spread
 
 
 def delta_method(

@@ -6,6 +6,7 @@ the coefficients that the predictors use: U for the Gaussian outcomes, Ω for al
 multiply the effects, and the direct ones. Autograd takes them from there to θ.
 """
 
+from functools import reduce
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -34,9 +35,15 @@ class DerivativeSums(NamedTuple):
     in_matrices: Tensor
     """The gradient in U and then in Ω, flattened."""
     direct: Tensor
-    """The rest of the gradient, in θ and the log jumps."""
+    """The rest of the gradient, in θ and the log jumps, `without_centres`."""
+    in_centres: Tensor
     between_matrices: Tensor
     hessian: Tensor
+
+
+def without_centres(parameters: Parameters) -> Parameters:
+    """The Hessian here leaves the centres out, since each has only a few of the subjects."""
+    return Parameters({name: x for name, x in parameters.named.items() if name != "centres"})
 
 
 def matrices(model: ModelParts, parameters: Parameters) -> Tensor:
@@ -50,21 +57,26 @@ def matrices(model: ModelParts, parameters: Parameters) -> Tensor:
 
 def gradient(model: ModelParts, parameters: Parameters, sums: DerivativeSums) -> Tensor:
     """In θ and the log jumps."""
+    parameters = without_centres(parameters)
     theta, total = parameters.to_theta(), sums.direct.clone()
     with torch.inference_mode(False):
         slope = sums.in_matrices.clone()
     total[: len(theta)] += derivatives.gradient(
         lambda x: slope @ matrices(model, parameters.from_theta(x)), theta
     )
-    return total
+    return torch.cat([total[: len(theta)], sums.in_centres.flatten(), total[len(theta) :]])
 
 
 class Derivatives:
-    """Adds up subjects' terms, with the Hessian's if the `objective` has the order 2."""
+    """Adds up subjects' terms, with the Hessian's if the `objective` has the order 2.
+
+    If the objective keeps the subjects `apart`, it also returns each one's score.
+    """
 
     def __init__(self, objective: Objective) -> None:
-        self.objective, self.twice = objective, objective.order > 1
-        model, parameters = objective.model, objective.parameters
+        self.objective, self.twice, self.apart = objective, objective.order > 1, objective.apart
+        model, parameters = objective.model, without_centres(objective.parameters)
+        self.centres = objective.parameters.named.get("centres", parameters.weight[:0, :0]).shape
         self.scaled = gaussian.scaled_curves(parameters.loadings)
         self.seen = gaussian.seen_effects(parameters.loadings)
         named = objective.density.on_effects
@@ -79,7 +91,7 @@ class Derivatives:
         """The number of parameters, and how many subjects to `add` at once."""
         self.has_unseen = len(objective.axes) < objective.axes.shape[1]
         self.n_local = self.scaled.numel() + self.has_unseen * self.curves.numel()
-        if self.twice:
+        if self.twice or self.apart:
             theta = parameters.to_theta()
             self.chain = derivatives.jacobian(
                 lambda x: matrices(model, parameters.from_theta(x)), theta
@@ -92,12 +104,12 @@ class Derivatives:
     def zeros(self) -> DerivativeSums:
         zeros: Any = self.scaled.new_zeros
         sizes = self.n_local * self.twice, self.size * self.twice
-        shapes = [(), (), self.scaled.numel() + self.curves.numel(), self.size]
+        shapes = [(), (), self.scaled.numel() + self.curves.numel(), self.size, self.centres]
         return DerivativeSums._make(map(zeros, [*shapes, *((size, size) for size in sizes)]))
 
     def hessian(self, sums: DerivativeSums) -> Tensor:
         """In θ and the log jumps, but for the parameters of serial noise."""
-        model, parameters = self.objective.model, self.objective.parameters
+        model, parameters = self.objective.model, without_centres(self.objective.parameters)
         theta, chain, total = parameters.to_theta(), self.chain[: self.n_local], sums.hessian
         total[: len(theta), : len(theta)] += (
             chain.T @ sums.between_matrices @ chain
@@ -107,13 +119,14 @@ class Derivatives:
         )
         return (total + total.T).div_(2)
 
-    def add(self, sums: DerivativeSums, posterior: RowPosterior) -> None:
+    def add(self, sums: DerivativeSums, posterior: RowPosterior) -> Tensor:
         weights = posterior.subjects.weights
         sums.log_likelihood.add_(posterior.log_likelihood @ weights)
-        for part, sign in posterior.signed():
-            self._add(sums, part, sign * weights)
+        return reduce(
+            torch.add, (self._add(sums, x, sign * weights) for x, sign in posterior.signed())
+        )
 
-    def _add(self, sums: DerivativeSums, posterior: RowPosterior, counts: Tensor) -> None:
+    def _add(self, sums: DerivativeSums, posterior: RowPosterior, counts: Tensor) -> Tensor:
         """`counts` (subject) says how many times each of the subjects counts."""
         subjects, (nodes, weights, effects, _, evaluations) = posterior.subjects, posterior.risk
         if self.objective.is_sampled:  # the nodes then stand for the effects themselves
@@ -124,15 +137,18 @@ class Derivatives:
         weighted = nodes * counted[..., None]
 
         factors = [RowWise(x, counted, self.twice) for x in evaluations]
-        mean_rho = self._add_slopes(sums.direct, factors, weighted if self.twice else nodes)
+        direct = nodes.new_zeros(len(nodes) if self.apart else 1, self.size)
+        mean_rho = self._add_slopes(direct, factors, weighted if self.twice else nodes)
 
         gram = gaussian.bordered_gram(subjects.sums, self.objective.model.mfmm.basis.band_to_gram)
         slopes = -(gram.flatten(1, 2) @ self.scaled).unflatten(1, gram.shape[1:3])
         moments = (posterior.column_moments(*posterior.moments())[1] * counts).movedim(-1, 1)
-        sums.direct.index_add_(0, self.every["log_noise"], subjects.sums.size @ counts, alpha=-0.5)
+        direct.index_add_(
+            1, self.every["log_noise"], self._pooled((subjects.sums.size * counts).T), alpha=-0.5
+        )
         if subjects.observations.serial:
-            in_shape = gaussian.serial_gradient(self.objective, posterior, moments)
-            sums.direct.index_add_(0, self.every["shape"], in_shape)
+            in_shape = gaussian.serial_gradient(self.objective, posterior, moments, self.apart)
+            direct.index_add_(1, self.every["shape"], in_shape)
 
         motion, moved, in_curves = None, moments, mean_rho @ effects.mT
         if self.objective.is_sampled:
@@ -140,10 +156,9 @@ class Derivatives:
             of_moments, of_curves = motion.corrections()
             of_moments = of_moments[:, self.seen[..., None], self.seen[:, None]]
             moved, in_curves = moments + of_moments.transpose(0, 1), in_curves + of_curves
-        in_scaled = torch.einsum("jsap,jspq->jaq", slopes, moved)
-        sums.in_matrices.add_(torch.cat([in_scaled.flatten(), in_curves.sum(0).flatten()]))
+        scores = self._add_gradient(sums, subjects.centre, direct, (slopes, moved), in_curves)
         if not self.twice:
-            return
+            return scores
 
         # At a node z, the Gaussian score in θ is z'Tz, and Ωv changes by `change` times z.
         seen, n, slopes = effects[:, self.seen], self.chain.shape[1], slopes.transpose(0, 1)
@@ -164,6 +179,38 @@ class Derivatives:
         sums.hessian.addmm_(score.flatten(0, 1).T, (score * counted[..., None]).flatten(0, 1))
         if self.has_unseen:
             gaussian.add_unseen(local, posterior, counts, self.seen, slopes, (rho, bends))
+        return scores
+
+    def _pooled(self, by_subject: Tensor) -> Tensor:
+        return by_subject if self.apart else by_subject.sum(0, True)
+
+    def _add_gradient(
+        self,
+        sums: DerivativeSums,
+        centre: Tensor | None,
+        direct: Tensor,
+        in_scaled: tuple[Tensor, Tensor],
+        in_curves: Tensor,
+    ) -> Tensor:
+        """From its parts, of which `in_scaled` is a product. Returns any scores that are wanted."""
+        is_apart = self.apart or centre is not None
+        product = torch.einsum(f"jsap,jspq->{'s' * is_apart}jaq", *in_scaled)
+        product = product if is_apart else product[None]
+        in_matrices = torch.cat([self._pooled(x).flatten(1) for x in (product, in_curves)], 1)
+        sums.in_matrices.add_(in_matrices.sum(0))
+        sums.direct.add_(direct.sum(0))
+        in_centres = direct.new_zeros(len(direct), *self.centres)
+        if centre is not None:  # its effect moves the first column by its own
+            found = (
+                product[..., 0].flatten(1) @ self.scaled.flatten(0, 1)[:, 1 : 1 + self.centres[1]]
+            )
+            found += in_curves[..., 0] @ self.curves[:, 1 : 1 + self.centres[1]]
+            owner = torch.arange(len(centre), device=centre.device) * self.apart
+            sums.in_centres.add_(in_centres.index_put_((owner, centre), found, True).sum(0))
+        if not self.apart:
+            return direct[:0]
+        in_theta, in_jumps = direct.tensor_split([self.chain.shape[1]], 1)
+        return torch.cat([in_theta + in_matrices @ self.chain, in_centres.flatten(1), in_jumps], 1)
 
     def _add_slopes(self, direct: Tensor, factors: list[RowWise], nodes: Tensor) -> Tensor:
         """Add the direct gradient. Returns E[ρz'], where ρ is the factors' gradient in Ωv."""
@@ -174,8 +221,8 @@ class Derivatives:
                 if summand.name in self.rows:
                     mean_rho[:, self.rows[summand.name]] += summand.transposed(by_row).mT
                 else:
-                    found = summand.transposed(by_row[:, :1]).sum((0, 1))
-                    direct.index_add_(0, self.places[summand.name], found)
+                    found = self._pooled(summand.transposed(by_row[:, :1])[:, 0])
+                    direct.index_add_(1, self.places[summand.name], found)
         return mean_rho
 
     def _motion(

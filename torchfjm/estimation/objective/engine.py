@@ -53,6 +53,7 @@ class ObjectiveEngine(Engine):
         self._twins = count_twins(model, self.parts) if self.is_sampled else None
         self._held: dict[tuple[int, int], Subjects] = {}
         self._room, self.has_entry = MOST_HELD, batch.entry is not None
+        self.is_weighted = batch.weights is not None
         zeros = [torch.zeros_like(x) for x in model.baselines_of(model.working_parameters())]
         self._counts, sums = [torch.stack([x, x]) for x in zeros], []
         for part, chunk in zip(self.parts, self._chunks(), strict=True):
@@ -67,7 +68,8 @@ class ObjectiveEngine(Engine):
         observed = torch.cat(self._counts, 1)[0]
         self.events = observed[len(observed) - sum(model.timeline.sizes) :]
         # A sample would miss most of Breslow's jumps.
-        if not len(self.events) and (n_subjects := self.outcomes.n_subjects) >= 2 * SAMPLE:
+        n_subjects = self.outcomes.n_subjects
+        if not (len(self.events) or mixed.centres) and n_subjects >= 2 * SAMPLE:
             masks = [in_sample(sums, SAMPLE / n_subjects) for sums in self.outcomes.chunks]
             masks[0][0] |= ~torch.cat(masks).any()  # every process needs somebody
             count = torch.cat(masks).sum(0, True).to(observed)
@@ -92,7 +94,7 @@ class ObjectiveEngine(Engine):
         found, routine = self._pass(parameters, 2)
         if found.error:
             raise found.error
-        hessian = routine.hessian(found.statistics)
+        hessian = self._with_centres(routine.hessian(found.statistics), parameters)
         slope = self.gradient(parameters, found.statistics)
         self._fill_in_serial(hessian, parameters, slope)
         n = len(parameters.to_theta())
@@ -124,10 +126,11 @@ class ObjectiveEngine(Engine):
         data = self._whitened(loadings) if model.mfmm.family.serial else self.outcomes
         loadings = fit_outcomes_alone(data, loadings, STRAIGHT if variant else 1.0)
         covariates, features = model.split(torch.zeros_like(like.weight))
+        weight = torch.cat([covariates, model.association.start(features)], 1)
         return like.replace(
             loadings,
             log_noise=model.mfmm.family.first_noise(loadings.log_noise),
-            weight=torch.cat([covariates, model.association.start(features)], 1),
+            weight=model.terms.restrict(weight) if model.has_formulas else weight,
             baseline=crude[: len(like.baseline)],
             log_jumps=crude[len(like.baseline) :],
         )
@@ -137,7 +140,7 @@ class ObjectiveEngine(Engine):
         self, parameters: Parameters, log_likelihood: float
     ) -> tuple[float, float]:
         """By ever finer rules. The error is the change that the last of them made."""
-        objective = Objective(self.model, parameters)
+        objective = Objective(self.model, parameters, to_fit=True)
         if self.is_sampled:
             return self._sampling_error(objective)
         for level in range(self.level + 1, FINEST + 1):
@@ -148,6 +151,29 @@ class ObjectiveEngine(Engine):
             if error < GOOD_ENOUGH:
                 break
         return log_likelihood, error
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def subject_scores(
+        self, parameters: Parameters, reduce: Callable[[Tensor, Any], Tensor]
+    ) -> Tensor:
+        vector = parameters.to_vector()
+        objective = Objective(self.model, parameters.from_vector(vector), 1, True)
+        objective.apart = True
+        routine, rule = derivatives.Derivatives(objective), objective.rule(self.level)
+
+        def work(subjects: Subjects) -> tuple[list[Tensor], None]:
+            runs = objective.posteriors(subjects, rule, routine.most)
+            parts = (reduce(routine.add(routine.zeros(), x), x.subjects) for x in runs)
+            return [sum(parts, torch.zeros_like(total))], None
+
+        first = self._chunk(self.level, 0).take(slice(1))
+        total = reduce(vector.new_zeros(1, len(vector)), first)
+        self._map_reduce(objective, self.level, rule, work, [total])
+        return total
+
+    def _with_centres(self, hessian: Tensor, parameters: Parameters) -> Tensor:
+        return hessian
 
     def _sampling_error(self, objective: Objective) -> tuple[float, float]:
         """With two fresh sets of points, whose differences give the standard error.
@@ -180,7 +206,9 @@ class ObjectiveEngine(Engine):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _pass(self, parameters: Parameters, order: int) -> tuple[Pass, derivatives.Derivatives]:
-        objective = Objective(self.model, parameters.from_vector(parameters.to_vector()), order)
+        objective = Objective(
+            self.model, parameters.from_vector(parameters.to_vector()), order, True
+        )
         routine, rule = derivatives.Derivatives(objective), objective.rule(self.level)
         errors: list[PartError] = []
 
@@ -261,7 +289,7 @@ class ObjectiveEngine(Engine):
         level, usual = (x // (1 + self.is_sampled) for x in (level, self.level))  # of time
         if (chunk := self._held.get((level, index))) is None:
             twins = self._twins[index] if self._twins else None
-            chunk = Objective.prepare(self.model, self.parts[index], twins, level=level)
+            chunk = Objective.prepare(self.model, self.parts[index], twins, True, level=level)
             rows = chunk.follow_up
             size = 2 * rows.functions.numel() + 4 * rows.log_exposure.numel()
             size += chunk.observations.numel() + rows.in_time.numel()

@@ -38,8 +38,13 @@ def bordered_gram(sums: VisitSums, band_to_gram: Tensor) -> Tensor:
     return gram
 
 
-def serial_gradient(objective: Objective, posterior: RowPosterior, moments: Tensor) -> Tensor:
-    """In `shape`, on which G depends, from E[ww'] (outcome, subject, effect, effect)."""
+def serial_gradient(
+    objective: Objective, posterior: RowPosterior, moments: Tensor, apart: bool
+) -> Tensor:
+    """In `shape`, on which G depends, from E[ww'] (outcome, subject, effect, effect).
+
+    It has a row for each subject if they are wanted `apart`, and otherwise one for them all.
+    """
     loadings, family = objective.parameters.loadings, objective.model.mfmm.family
 
     def expected(shape: Tensor) -> Tensor:
@@ -47,11 +52,15 @@ def serial_gradient(objective: Objective, posterior: RowPosterior, moments: Tens
         for series in posterior.subjects.observations.serial:
             at, residuals = series.outcome, series.residual_columns(loadings)
             white, log_det = family.each[at].whiten(series, residuals, shape[family.place(at)])
-            misfit = (white.mT @ white * moments[at]).sum() / loadings.log_noise[at].exp()
-            total = total - (misfit + log_det @ posterior.subjects.weights) / 2
+            misfit = (white.mT @ white * moments[at]).sum((1, 2)) / loadings.log_noise[at].exp()
+            total = total - (misfit + log_det * posterior.subjects.weights) / 2
         return total
 
-    return derivatives.gradient(expected, loadings.shape)
+    if not apart:
+        return derivatives.gradient(lambda x: expected(x).sum(), loadings.shape)[None]
+    shape, step = loadings.shape, torch.finfo(moments.dtype).eps ** (1 / 3)
+    moves = step * torch.ones_like(shape).diag()
+    return torch.stack([expected(shape + x) - expected(shape - x) for x in moves], 1) / (2 * step)
 
 
 def add_unseen(

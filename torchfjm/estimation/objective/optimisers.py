@@ -4,6 +4,7 @@ from itertools import accumulate
 from typing import Any
 
 from torchfjm.estimation.inference.curvature import Curvature, measure_curvature
+from torchfjm.estimation.objective.derivatives import without_centres
 from torchfjm.estimation.objective.engine import FINEST, ObjectiveEngine
 from torchfjm.estimation.optimise.ascent import RUNAWAY, Ascent
 from torchfjm.estimation.optimise.newton import NewtonAscent, TrustRegion
@@ -80,7 +81,9 @@ class NewtonOnSamples(NewtonAlone):
     def __init__(self, engine: ObjectiveEngine, options: FitOptions) -> None:
         super().__init__(engine, options)
         # Sampling moves every estimate at once, so a gain is shared among them.
-        self.negligible = NEGLIGIBLE_GAIN * len(engine.model.working_parameters().to_theta())
+        self.negligible = NEGLIGIBLE_GAIN * len(
+            without_centres(engine.model.working_parameters()).to_theta()
+        )
         self.region = self.region._replace(slack=2000 * self.region.slack)
         self._enter(0)
 

@@ -76,6 +76,7 @@ class Schedule:
             "weights": self.ascent.penalty.weights,
             "roots": self.ascent.penalty.curves.roots,
             "ascent": self.ascent.state_dict(),
+            **self.engine.state_dict(),
         }
 
     def _maximum_of_sample(self, smoothing: float | Literal["auto"]) -> Parameters | None:
@@ -154,6 +155,7 @@ class Schedule:
         )
         self.starts.restore(progress, state["best"])
         self.optimiser.load_state_dict(progress)
+        self.engine.load_state_dict(state)
         vector, weights, roots = (
             state[name].to(first.weights) for name in ("parameters", "weights", "roots")
         )

@@ -30,7 +30,8 @@ class Smoothing:
     """The rounds of choosing. `setting` is for the curves: a baseline's weight is always chosen."""
 
     def __init__(self, engine: Engine, setting: float | Literal["auto"]) -> None:
-        self.processes, self.curves_are_free = engine.processes, setting == "auto"
+        self.engine, self.processes = engine, engine.processes
+        self.curves_are_free = setting == "auto"
         weight = FIRST_WEIGHT if setting == "auto" else setting
         self.first = Penalty.uniform(engine.model, weight, FIRST_WEIGHT)
         """The penalty to start with."""
@@ -39,15 +40,22 @@ class Smoothing:
         self.least = torch.full_like(self.first.ranks, LEAST_WEIGHT)
         if self.first.noise_prior.degrees_of_freedom.any():
             self.least[: len(self.first.curves.ranks)] = LEAST_IN_SMALL_STUDY
-        self.free = torch.ones_like(self.first.ranks, dtype=torch.bool)
-        self.free[: len(self.first.curves.ranks)] = self.curves_are_free
-        self.rounds_left = MOST_ROUNDS if self.first.ranks[self.free].any() else 0
+        free = [self.curves_are_free] * len(self.first.curves.ranks)
+        free += [prior.precision is None for prior in self.first.smoothed]
+        self.free = self.first.ranks.new_tensor(free, dtype=torch.bool)
+        self.rounds = MOST_ROUNDS if self.first.ranks[self.free].any() else 0
+        self.rounds_left = max(self.rounds, engine.most_rounds)
 
     def next(self, curvature: Curvature, penalty: Penalty) -> Penalty:
         """The penalty for the next climb, from the `curvature` at the top of the last."""
-        weights, shift = _fellner_schall(curvature, penalty, self.free, self.least)
-        moved = self.processes.decide(shift[None])[0] > SETTLED_SHIFT
-        self.rounds_left = self.rounds_left - 1 if moved else 0
+        weights, moved = penalty.weights, False
+        if self.engine.most_rounds - self.rounds_left < self.rounds:
+            weights, shift = _fellner_schall(curvature, penalty, self.free, self.least)
+            moved = self.processes.decide(shift[None])[0] > SETTLED_SHIFT
+        (weights, *_), varied = self.engine.update_variances(
+            curvature.parameters, penalty._replace(weights=weights)
+        )
+        self.rounds_left = self.rounds_left - 1 if moved or varied else 0
         weights, curves = self.processes.agree(weights), penalty.curves
         if self.curves_are_free and not self.rounds_left:
             curves = curves.exempting(curvature.parameters.loadings, weights)
@@ -62,7 +70,10 @@ def _fellner_schall(
 
     Also returns how far the new weights will move the fit, as a loss of log likelihood.
     """
-    slope, start, owner = _fewer_rows(curvature.roughness_slope, curvature.roughness, penalty.owner)
+    rows = ~torch.isin(penalty.owner, penalty.owner.new_tensor(penalty.owners("centres")))
+    slope, start, owner = _fewer_rows(
+        curvature.roughness_slope[rows], curvature.roughness[rows], penalty.owner[rows]
+    )
     weights = penalty.weights
     values, vectors = torch.linalg.eigh(curvature.matrix - slope.T * weights[owner] @ slope)
     # Away from its own maximum the likelihood may curve upwards. That is no information.

@@ -69,8 +69,9 @@ class Starts:
         if number < self.engine.n_variants:
             return self.engine.start(self.rough, number)
         generator = torch.Generator().manual_seed(self.seed + number)
-        legendre = self.engine.model.mfmm.basis.legendre
-        return self.engine.start(random_loadings(self.rough, legendre, generator))
+        mixed = self.engine.model.mfmm
+        drawn = random_loadings(self.rough, mixed.basis.legendre, generator)
+        return self.engine.start(drawn if mixed._projectors() is None else mixed.assign(drawn)[0])
 
     def progress(self) -> dict[str, Any]:
         names = ("starts_done", "best_objective", "best_spent")

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.linear_algebra import solve
+from torchfjm.estimation.linear_algebra import solve, within
 from torchfjm.estimation.outcomes.data import OutcomeData
 from torchfjm.estimation.outcomes.moments import rough_covariances
 from torchfjm.nn.loadings import MixedParameters
@@ -15,12 +15,15 @@ def moment_loadings(data: OutcomeData) -> MixedParameters:
     """Pooled means and rough covariances."""
     basis, like, gram = data.model.basis, data.model.loadings(), data.gram()
     smooth = gram + 1e-2 * basis.roughness(2) + 1e-6 * basis.roughness(1)
-    mean = torch.zeros_like(like.mean)
-    mean[..., :1] = solve(smooth, data.totals.cross[..., None])
+    mean, right = torch.zeros_like(like.mean), data.totals.cross[..., None]
+    if (allowed := data.model._projectors()) is not None:
+        mean = like.mean.detach().clone()  # which has any offsets
+        smooth, right = within(allowed[:, 0], smooth, right - smooth @ mean[..., :1])
+    mean[..., :1] += solve(smooth, right)
     leading = torch.linalg.eigh(level_correlations(data, mean[..., 0])).eigenvectors[:, -1]
     signs = torch.where(leading < 0, -1.0, 1.0).to(mean)
 
-    size = min(basis.n_basis, 4 + max(like.shared.shape[-1], like.specific.shape[-1]))
+    size = min(basis.n_splines, 4 + max(like.shared.shape[-1], like.specific.shape[-1]))
     shared, specific, noise = rough_covariances(data, mean[..., 0], signs, size)
 
     smooth_shapes = torch.linalg.qr(basis.legendre[:, :size]).Q

@@ -37,6 +37,10 @@ class Rows(NamedTuple):
     """(subject, row)"""
     log_risk: Tensor | None = None
     """A term from outside the model that changes: (subject, 1 or cause, row)."""
+    inputs: Tensor | None = None
+    """The design of each input of a nonlinear term: (subject, row, input, basis)."""
+    recorded: Tensor | None = None
+    """For a nonlinear formula, the covariates in the user's units: (subject, row, term)."""
     before_entry: Tensor | None = None
     """(subject, row), or None without delayed entry."""
     interval: Interval | None = None

@@ -203,7 +203,9 @@ class NegativeBinomial(Poisson):
         if self.dispersion(shape) < 2 * LEAST_DISPERSION:
             yield (
                 "varies no more than a Poisson count, so its dispersion is at its limit, and its "
-                "interval means nothing. Make it poisson in model.families"
+                "interval means nothing. Make it "
+                f"{self.name.replace('negative_binomial', 'poisson')}"
+                " in model.families"
             )
 
 

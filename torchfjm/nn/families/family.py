@@ -71,7 +71,7 @@ class Family(nn.Module):
     """Whether exact measurements reduce to `VisitSums`."""
     in_rows = True
     """Whether some measurements may not, so that the likelihood is sampled."""
-    _has_kink = False
+    _has_kink = _has_mass_at_zero = False
     marginal: Tensor
     """With a `distribution`: the predictor that suits all the training values, a wide spread
     about it, the value nearest their mean, and their standard deviation."""

@@ -43,7 +43,11 @@ class Series(NamedTuple):
             room = start.new_zeros(batch.n_subjects, max(1, *sizes), *values.shape[1:])
             return room.index_put_((subject, row), values.to(room))
 
-        parts = torch.ones_like(time), (time - start) / (end - start), basis(time)
+        parts = (
+            torch.ones_like(time),
+            (time - start) / (end - start),
+            basis._at_visits(batch, visits),
+        )
         seen, unit_time, functions = map(padded, parts)
         values = padded(batch.values[visits, outcome])
         sides = None if side is None else padded(side[visits])

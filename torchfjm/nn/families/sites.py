@@ -40,7 +40,9 @@ class Sites(NamedTuple):
     ) -> VisitSums:
         """`sums` with these measurements too. Their squares and their number are left out."""
         at, (start, end) = self.series.outcome, basis.domain
-        functions, products = basis.with_products(start.lerp(end, self.series.time))
+        functions, products = basis.with_products(
+            start.lerp(end, self.series.time), self.series.functions
+        )
         center, spread = outcomes.center[at], outcomes.spread[at]
         linear = (self.slope + self.precision * (self.mean - center)) * spread
         noise = loadings.log_noise.exp().diag()[at, :, None, None]  # the sums are divided by it

@@ -19,7 +19,10 @@ def event_free(batch: Batch, landmark: Tensor) -> Batch:
 def trajectories(likelihood: Likelihood, subjects: Subjects, times: Tensor) -> Tensor:
     """Each column's part (outcome, time, column, subject) of the standardised trajectories."""
     posterior = likelihood(subjects, likelihood.forecast_integrator)
-    return _design(likelihood, times) * posterior.column_moments(*posterior.moments())[0][:, None]
+    return (
+        _design(likelihood, subjects, times)
+        * posterior.column_moments(*posterior.moments())[0][:, None]
+    )
 
 
 def marker_moments(likelihood: Likelihood, posterior: Posterior, times: Tensor) -> Tensor:
@@ -39,7 +42,7 @@ def marker_design(
     A marker is its curve, plus any serial noise, which is kriged from the subject's residuals.
     """
     family, loadings = likelihood.model.mfmm.family, likelihood.parameters.loadings
-    design, (start, end) = _design(likelihood, times), likelihood.model.mfmm.basis.domain
+    design, (start, end) = _design(likelihood, subjects, times), likelihood.model.mfmm.basis.domain
     unexplained = torch.zeros_like(design[:, :, 0])
     for series in subjects.observations.serial:
         at = series.outcome
@@ -54,10 +57,16 @@ def marker_design(
     return design, unexplained
 
 
-def _design(likelihood: Likelihood, times: Tensor) -> Tensor:
+def basis_at(likelihood: Likelihood, subjects: Subjects, times: Tensor) -> Tensor:
+    """(subject, time, basis) from `times` (time, subject), at the visit covariates' reference."""
+    paths = subjects.paths and subjects.paths._replace(is_prompt=True)
+    return likelihood.model.mfmm._given(paths).basis(times.T)
+
+
+def _design(likelihood: Likelihood, subjects: Subjects, times: Tensor) -> Tensor:
     """(outcome, time, column, subject), from `times` (time, subject)."""
-    basis, curves = likelihood.model.mfmm.basis(times), likelihood.parameters.loadings.curves()
-    return torch.einsum("tsb,jbd->jtds", basis, curves)
+    basis, curves = basis_at(likelihood, subjects, times), likelihood.parameters.loadings.curves()
+    return torch.einsum("stb,jbd->jtds", basis, curves)
 
 
 def overall_risk(

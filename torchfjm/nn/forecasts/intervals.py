@@ -54,7 +54,7 @@ def _of_one_risk(
 
     def at_mean(draw: Any) -> Tensor:
         """The log risk's variance, and the log of the hazard's total over each span."""
-        scores, fixed = draw.condition(draw.whitened(subjects).sums), subjects.sums.fixed
+        scores, fixed = draw.condition(draw.whitened(subjects)), subjects.sums.fixed
         form, point = draw.association[0, :, len(fixed) :], torch.cat([fixed, scores.mean])
         totals = [draw.log_rates(x, point.T[..., None]).logsumexp((1, 2)) for x in spans]
         return torch.stack([(form @ scores.times_covariance(form)[:, 0])[0], *totals])

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfjm.nn.forecasts.curves import marker_design, marker_moments
+from torchfjm.nn.forecasts.curves import basis_at, marker_design, marker_moments
 from torchfjm.nn.forecasts.draws import Draws
 from torchfjm.nn.forecasts.intervals import TAIL, central_limits
 from torchfjm.nn.forecasts.proposal import ImportanceProposal
@@ -33,7 +33,7 @@ class MarkerForecast:
     ) -> None:
         self.likelihood, self.mixed = likelihood, likelihood.model.mfmm
         self.has_limits = bool(drawn)
-        self.basis = self.mixed.basis(times).permute(1, 2, 0)
+        self.basis = basis_at(likelihood, subjects, times).mT
         self.posterior = likelihood(subjects, likelihood.forecast_integrator)
         self.mean = marker_moments(likelihood, self.posterior, times)[0]
         self.variance = torch.zeros_like(self.mean)

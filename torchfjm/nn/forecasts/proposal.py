@@ -150,7 +150,7 @@ class ImportanceProposal:
             given = draw.density.family_parameters[at]
             sites.append(Sites.of(series, mixed.family.each[at], mean, variance, given))
             sums = sites[-1].added_to(sums, mixed.basis, mixed.outcomes, draw.parameters.loadings)
-        scores = draw.condition(sums)
+        scores = draw.condition(self.subjects._replace(sums=sums))
         centre, root = scores.mean.T[..., None], scores.root().movedim(-1, 0)
         if n_frailties := len(self.identity) - len(scores.mean):
             frailties = pad(self.identity[-n_frailties:], (0, 0, len(scores.mean), 0))

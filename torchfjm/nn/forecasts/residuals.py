@@ -24,7 +24,10 @@ def measurement_residuals(model: MixedModel, batch: Batch, predictors: Tensor) -
         side = torch.zeros_like(y) if batch.censored is None else batch.censored[seen, at]
         upper = family.cdf(y, predictor, own)
         lower = upper if family.is_continuous else family.cdf(y - 1, predictor, own)
-        lower, upper = lower.masked_fill(side < 0, 0), upper.masked_fill(side > 0, 1)
+        lower, upper = (
+            lower.masked_fill((side < 0) | (y == 0) & family._has_mass_at_zero, 0),
+            upper.masked_fill(side > 0, 1),
+        )
         share = torch.rand(len(seen), generator=generator.manual_seed(at), device="cpu").to(y)[seen]
         least = torch.finfo(y.dtype).eps
         quantile = torch.special.ndtri(lower.lerp(upper, share).clamp(least, 1 - least))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfjm.nn.integrate.sums import VisitSums
 from torchfjm.nn.loadings import MixedParameters
@@ -94,20 +95,33 @@ class Conditioner:
         self.weighted = curves.mT * self.precision[:, None, None]
         self.pairs = torch.einsum("jda,pab,jbe->jdep", self.weighted, band_to_gram, curves)
 
-    def __call__(self, sums: VisitSums) -> GaussianScores:
+    def __call__(self, sums: VisitSums, centre: Tensor | None = None) -> GaussianScores:
+        """With the means and deviations (2, term, subject) of a `centre`'s effects, those are not
+        among the `fixed` ones, but come first among the shared scores.
+        """
         fixed, shared, specific = self.columns
         quadratic = (self.pairs.flatten(1, 2) @ sums.gram).unflatten(1, self.pairs.shape[1:3])
         projected, known = (self.weighted @ sums.cross)[:, :, None], sums.fixed[:, None]
+        known = known if centre is None else torch.cat([known, centre[0, :, None]])
         linear = projected - product(quadratic[:, :, fixed], known)
         fitted = ((projected[:, fixed] + linear[:, fixed]) * known).sum((0, 1, 2))
         misfit = self.precision @ sums.square - fitted + self.normaliser @ sums.size
+        if centre is not None:
+            shared = slice(len(sums.fixed), shared.stop)
+            unit = pad(centre[1], (0, 0, shared.start, linear.shape[1] - fixed.stop), value=1.0)
+            quadratic, linear = quadratic * unit * unit[:, None], linear * unit[:, None]
         own = quadratic[:, specific]
         scores = eliminate(
             quadratic[:, shared, shared],
             own[:, :, shared],
             own[:, :, specific],
-            linear[:, fixed.stop :],
+            linear[:, shared.start :],
         ).scores()
+        if centre is not None:
+            later = (0, 0, 0, len(scores.mean) - centre.shape[1])
+            mean, unit = pad(centre[0], later), pad(centre[1], later, value=1.0)
+            factor = unit[:, None] * scores.shared_factor
+            scores = scores._replace(mean=mean + unit * scores.mean, shared_factor=factor)
         return scores._replace(log_density=scores.log_density - misfit / 2)
 
 

@@ -23,18 +23,18 @@ class VisitSums(NamedTuple):
     size: Tensor
     """The number of measurements: (outcome, subject)."""
     fixed: Tensor
-    """1, then the standardised mean covariates: (fixed, subject)."""
+    """1, then the standardised mean covariates or the centre's effects: (fixed, subject)."""
 
 
 def sum_visits(batch: Batch, basis: SplineBasis, outcomes: Standardise, fixed: Tensor) -> VisitSums:
     """Of all the batch's values. `fixed` (subject, fixed) is 1 and the mean covariates."""
     n_outcomes, shapes = len(outcomes.center), [basis.band.shape[1:], (basis.n_basis,), (), ()]
     totals = [outcomes.center.new_zeros(batch.n_subjects, n_outcomes, *x) for x in shapes]
-    visits = (
-        x.split(1 + VALUES_AT_ONCE // n_outcomes) for x in (batch.subject, batch.time, batch.values)
-    )
-    for subject, time, values in zip(*visits, strict=True):
-        functions, products = basis.with_products(time)
+    size, has_terms = 1 + VALUES_AT_ONCE // n_outcomes, basis.n_basis > basis.n_splines
+    for some in (slice(start, start + size) for start in range(0, len(batch.time), size)):
+        subject, values = batch.subject[some], batch.values[some]
+        known = basis._at_visits(batch, some) if has_terms else None
+        functions, products = basis.with_products(batch.time[some], known)
         seen = (~values.isnan()).to(functions.dtype)
         values = outcomes(values.masked_fill(values.isnan(), 0)) * seen
         terms = (seen[..., None] * products[:, None], values[..., None] * functions[:, None])

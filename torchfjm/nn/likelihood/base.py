@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
-from torchfjm.nn.episodes import padded_events
+from torchfjm.nn.episodes import CovariatePaths, padded_events
 from torchfjm.nn.families.measurements import Observations
 from torchfjm.nn.integrate.conditioning import Conditioner, GaussianScores
 from torchfjm.nn.integrate.sampling import Proposal
@@ -65,6 +65,10 @@ class Subjects(NamedTuple, Generic[FollowUp]):
     weights: Tensor
     """Of the subjects, in the sum of their log likelihoods: (subject)."""
     observations: Observations = Observations()
+    paths: CovariatePaths | None = None
+    """For a model with formulas."""
+    centre: Tensor | None = None
+    """From `Centres.index`: (subject)."""
     rotation: Tensor | None = None
     """Of each subject's points, where the likelihood is sampled: (subject, score, score)."""
     proposal: Proposal | None = None
@@ -80,6 +84,8 @@ class Subjects(NamedTuple, Generic[FollowUp]):
             self.constant[some],
             self.weights[some],
             self.observations.take(some),
+            self.paths and self.paths.take(some),
+            None if self.centre is None else self.centre[some],
             None if self.rotation is None else self.rotation[some],
             self.proposal and self.proposal.take(some),
             self.is_ready,
@@ -97,9 +103,8 @@ class Subjects(NamedTuple, Generic[FollowUp]):
             return None
         sums = VisitSums(*map(torch.zeros_like, self.sums))._replace(fixed=self.sums.fixed)
         event, constant = torch.zeros_like(self.event), torch.zeros_like(self.constant)
-        return Subjects(
-            sums, follow_up, self.offset, event, constant, self.weights, rotation=self.rotation
-        )
+        entering = Subjects(sums, follow_up, self.offset, event, constant, self.weights)
+        return entering._replace(centre=self.centre, rotation=self.rotation)
 
 
 class Posterior(NamedTuple, Generic[FollowUp, Risk]):
@@ -171,30 +176,45 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
 
     def __init__(self, model: ModelParts, parameters: Parameters) -> None:
         self.model, self.parameters = model, parameters
-        self.condition = Conditioner(parameters.loadings, model.mfmm.basis.band_to_gram)
+        self.conditioner = Conditioner(parameters.loadings, model.mfmm.basis.band_to_gram)
+
+    def condition(self, subjects: Subjects[FollowUp]) -> GaussianScores:
+        """The scores given the Gaussian outcomes, after any centre's effects that are not fixed."""
+        centres, sums = self.model.mfmm.centres, subjects.sums
+        if centres is None or subjects.centre is None or len(sums.fixed) > 1:
+            return self.conditioner(sums)
+        return self.conditioner(sums, centres.moments(self.parameters["centres"], subjects.centre))
 
     @classmethod
     def prepare(
-        cls, model: ModelParts, batch: Batch, twins: Tensor | None = None, **how: Any
+        cls,
+        model: ModelParts,
+        batch: Batch,
+        twins: Tensor | None = None,
+        to_fit: bool = False,
+        **how: Any,
     ) -> Subjects[FollowUp]:
         """Do, once, all the work on `batch` that does not depend on the parameters.
 
         `twins` (subject) are from `count_twins`, for a sampled likelihood that is to be summed.
+        `to_fit` has the centres' effects fixed. Otherwise they are scores, for any new centre.
         """
         sums, observations = model.mfmm.read(batch)
         check_follow_up(model, batch)
         event = padded_events(batch, model.n_causes)[1].sum(2).T
         follow_up, possible = cls.reduce(model, batch, **how)
         constant = -model.mfmm.outcomes.spread.log() @ sums.size
-        zeros = constant.new_zeros(event.shape)
+        zeros, centres = constant.new_zeros(event.shape), model.mfmm.centres
         return Subjects(
-            sums=sums,
+            sums=sums if to_fit or not centres else sums._replace(fixed=sums.fixed[:1]),
             follow_up=follow_up,
             offset=zeros if batch.log_risk is None else zeros + batch.log_risk.T.to(zeros.dtype),
             event=event.to(zeros.dtype),
             constant=constant.masked_fill(((event > 0) & ~possible).any(0), -math.inf),
             weights=zeros[0] + (1 if batch.weights is None else batch.weights.to(zeros.dtype)),
             observations=observations,
+            paths=CovariatePaths.of(batch, zeros) if model.has_formulas else None,
+            centre=centres.index(batch.covariates) if centres else None,
         )
 
     def __call__(
@@ -202,7 +222,7 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
     ) -> Posterior[FollowUp, Risk]:
         """log f(y) + log E[f(T, Δ | η) | y] for each subject, and the posterior behind it."""
         subjects = self.ready(subjects)
-        scores = self.condition(subjects.sums)
+        scores = self.condition(subjects)
         directions, risk = self.survival(subjects, scores, integrator or self.integrator)
         total, entry = subjects.constant + scores.log_density + risk.log_integral, None
         if (entering := subjects.at_entry()) is not None:
@@ -220,7 +240,10 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
         return self.whitened(subjects)
 
     def whitened(self, subjects: Subjects[FollowUp]) -> Subjects[FollowUp]:
-        """The subjects with any serial noise whitened."""
+        """The subjects with any serial noise whitened, and any fixed effects of their centres."""
+        if subjects.centre is not None and len(fixed := subjects.sums.fixed) > 1:
+            fixed = torch.cat([fixed[:1], self.parameters["centres"][subjects.centre].T])
+            subjects = subjects._replace(sums=subjects.sums._replace(fixed=fixed))
         if subjects.observations.serial and not subjects.is_ready:
             mixed, loadings = self.model.mfmm, self.parameters.loadings
             sums, change = mixed.family.whiten(

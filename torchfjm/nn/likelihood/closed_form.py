@@ -33,6 +33,7 @@ def has_closed_form(model: ModelParts) -> bool:
     association = model.association
     richer = [model.time_varying, association.changes_in_time, association.n_frailties]
     richer += [model.events.has_steps, model.head.baseline.is_smooth, not model.terms.is_plain]
+    richer.append(model.has_formulas)
     return not (any(richer) or model.mfmm.family.special) and model.n_causes <= MOST_CAUSES
 
 

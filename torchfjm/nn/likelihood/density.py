@@ -25,7 +25,8 @@ def effect_coefficients(model: ModelParts, parameters: Parameters) -> dict[str, 
     mixed, association, loadings = model.mfmm, model.association, parameters.loadings
     hazards = association.coefficients(loadings, model.split(parameters.weight)[1])
     found = {f"association {cause}": matrix for cause, matrix in enumerate(hazards)}
-    if outcomes := {*mixed.family.in_rows, *(x.outcome for x in association._nonlinear())}:
+    inputs = (x for terms in association._nonlinear() for x in terms.inputs)
+    if outcomes := {*mixed.family.in_rows, *(x.outcome for x in inputs)}:
         curves = loadings.curves_of_all_columns(association.n_frailties)
         found |= {f"curve {at}": mixed.outcomes.spread[at] * curves[at] for at in sorted(outcomes)}
     return found
@@ -35,7 +36,7 @@ def direct_coefficients(model: ModelParts, parameters: Parameters) -> dict[str, 
     """Each vector (function) that enters a predictor alone. Its entries are parameters."""
     family, found = model.mfmm.family, dict[str, Tensor]()
     covariates, features = model.split(parameters.weight)
-    nonlinear = [term.position for term in model.association._nonlinear()]
+    nonlinear = [at for terms in model.association._nonlinear() for at in terms.positions]
     for cause, baseline in enumerate(model.baselines_of(parameters)):
         found |= {f"covariates {cause}": covariates[cause], f"baseline {cause}": baseline}
     if nonlinear:
@@ -59,15 +60,14 @@ class Density:
         }
         """Each family's argument `own`."""
         self.nonlinear = model.association._nonlinear()
-        parts = [describe(*(x.feature for x in self.nonlinear))]
+        self.inputs = [x for terms in self.nonlinear for x in terms.inputs]
+        parts = [terms.name for terms in self.nonlinear]
         parts += ["The network of the NeuralAssociation"] * bool(model.neural)
         self.hazard_parts = " or ".join(filter(None, parts))
         """Any of the user's own that the hazard calls at each node, in words."""
 
     def measurements(self, series: Series, effects: Tensor) -> Factor:
         at, family = series.outcome, self.mixed.family.each[series.outcome]
-        parameters = self.family_parameters[at]
-        halves = parameters.new_tensor([0.5] + [1] * (parameters.shape[2] - 1))  # log σ² to log σ
         side = None if series.side is None else series.side[:, None]
         step = KINK_STEP * self.mixed.outcomes.spread[at]
 
@@ -80,8 +80,7 @@ class Density:
         curve = self._linear(
             effects, self.mixed.outcomes.center[at], Summand(f"curve {at}", series.functions)
         )
-        others = Predictor((Summand(f"family {at}", halves.diag()[None]),), parameters.mT)
-        return Factor([curve, others], log_density, describe(family))
+        return Factor([curve, self._of_family(at)], log_density, describe(family))
 
     def events(self, rows: Rows, offset: Tensor, effects: Tensor) -> Factor:
         """Its first predictors are the linear part of each cause's log hazard."""
@@ -134,13 +133,20 @@ class Density:
         lines[..., 0] += offset
         return Predictor((random, *fixed), lines)
 
+    def _of_family(self, outcome: int) -> Predictor:
+        parameters = self.family_parameters[outcome]
+        halves = parameters.new_tensor([0.5] + [1] * (parameters.shape[2] - 1))  # log σ² to log σ
+        return Predictor((Summand(f"family {outcome}", halves.diag()[None]),), parameters.mT)
+
     def _nonlinear_inputs(self, rows: Rows, effects: Tensor) -> list[Predictor]:
-        """Each nonlinear term's feature, then their coefficients, and then v for any network."""
+        """Each input and any family that it needs, the coefficients, and then v for any network."""
         found, mixed = [], self.mixed
-        for term in self.nonlinear:
-            design = term.design(mixed, rows.time)
-            level = design @ mixed.basis.legendre[:, 0] * mixed.outcomes.center[term.outcome]
-            found.append(self._linear(effects, level, Summand(f"curve {term.outcome}", design)))
+        for at, given in enumerate(self.inputs):
+            assert rows.inputs is not None
+            design, name = rows.inputs[:, :, at], f"curve {given.outcome}"
+            level = design @ mixed.basis.legendre[:, 0] * mixed.outcomes.center[given.outcome]
+            found.append(self._linear(effects, level, Summand(name, design)))
+            found += [self._of_family(given.outcome)] if given.as_mean else []
         if self.nonlinear:
             weight = self.direct["nonlinear"]
             identity = torch.ones_like(weight).diag()[None]
@@ -149,18 +155,21 @@ class Density:
 
     def _log_hazards(self, rows: Rows, values: Sequence[Tensor]) -> list[Tensor]:
         """Each cause's (subject, node, row), from the values of the `events`' predictors."""
-        n_causes, n_terms = self.model.n_causes, len(self.nonlinear)
-        found = list(values[:n_causes])
-        for at, term in enumerate(self.nonlinear):
-            center, unit = term.standardisation(self.mixed)
-            standard = (term.feature.transform(values[n_causes + at]) - center) / unit
-            weights = values[n_causes + n_terms][..., at::n_terms].split(1, 2)
-            found = [x + weight * standard for x, weight in zip(found, weights, strict=True)]
+        n_causes, families, terms = self.model.n_causes, self.mixed.family.each, list[Tensor]()
+        found, rest = list(values[:n_causes]), iter(values[n_causes:])
+        known = rows.time[:, None], (rows.time if rows.recorded is None else rows.recorded)[:, None]
+        for _, inputs, function, _ in self.nonlinear:
+            features = [
+                families[x.outcome].mean(next(rest), next(rest)) if x.as_mean else next(rest)
+                for x in inputs
+            ]
+            terms += function(self.mixed, features, *known)
+        for at, weight in enumerate(next(rest).split(1, 2) if terms else ()):
+            found[at // len(terms)] = found[at // len(terms)] + weight * terms[at % len(terms)]
         if (neural := self.model.neural) is not None:
-            effects, n_frailties = values[-1], self.model.association.n_frailties
-            identity = effects.new_ones(effects.shape[2]).diag().expand(len(effects), -1, -1)
-            curves = self.loadings.curves_of_all_columns(n_frailties)
-            log_risk = neural(neural.features(self.mixed, curves, rows, identity, effects))
+            curves = self.loadings.curves_of_all_columns(self.model.association.n_frailties)
+            identity = curves.new_ones(curves.shape[2]).diag()[None]
+            log_risk = neural(neural.features(self.mixed, curves, rows, identity, next(rest)))
             if log_risk.shape[-1] not in (1, n_causes):
                 raise ValueError(
                     f"The network must give 1 or {n_causes} values, not {log_risk.shape[-1]}."

@@ -58,10 +58,11 @@ class Factor(NamedTuple):
     joint_rows: slice = NO_ROWS
     """Those that enter it together, and not as a sum."""
 
-    def evaluate(self, nodes: Tensor, order: int = 0) -> "FactorValues":
-        """Ready to be differentiated this many times in the predictors' values."""
+    def evaluate(self, nodes: Tensor, order: int = 0, apart: bool = False) -> "FactorValues":
+        """Ready to be differentiated this many times, and with `apart`, for each subject."""
         values = [predictor.at(nodes) for predictor in self.predictors]
-        if order > 1 or (order and self.user_parts):  # for a gradient at each node
+        # For a gradient at each node.
+        if order > 1 or (order and (self.user_parts or apart)):
             values = [x.expand(*nodes.shape[:2], -1).contiguous() for x in values]
         values = [x.detach().requires_grad_() for x in values] if order else values
         with torch.set_grad_enabled(order > 0 or torch.is_grad_enabled()):

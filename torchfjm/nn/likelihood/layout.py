@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
-from torchfjm.nn.episodes import Episodes, TimeRule, padded_events
+from torchfjm.nn.episodes import CovariatePaths, Episodes, TimeRule, padded_events
 from torchfjm.nn.events.interval import Interval
 from torchfjm.nn.events.processes import Recurrent
 from torchfjm.nn.events.renewal import N_CELLS, Cells
@@ -168,10 +168,10 @@ def _rows(model: ModelParts, episodes: Episodes, parts: list[_Points], events: T
         baseline.design(gap if cause in model.events.gap_causes else time, episodes.stratum)
         for cause, baseline in enumerate(model.baselines)
     )
-    term, functions = episodes.log_risk, model.association.functions(model.mfmm, time)
+    term, read = episodes.log_risk, read_by_hazards(model, episodes.paths, time)
     exposure = exposure * torch.stack([design.has_hazard for design in designs], 1)
     return Rows(
-        checked(functions, model.association._user_parts(), "its functions of time"),
+        read.pop("functions"),
         designs,
         exposure.log(),
         episodes.covariates,
@@ -180,7 +180,21 @@ def _rows(model: ModelParts, episodes: Episodes, parts: list[_Points], events: T
         events,
         time,
         None if term is None else term.mT.take_along_dim(episode[:, None], 2),
-    )
+    )._replace(**read)
+
+
+def read_by_hazards(
+    model: ModelParts, paths: CovariatePaths | None, time: Tensor
+) -> dict[str, Any]:
+    """The fields of `Rows` that come from the curves' basis, at `time` (subject, row)."""
+    mixed, association = model.mfmm._given(paths if model.has_formulas else None), model.association
+    functions = association.functions(mixed, time)
+    found = {"functions": checked(functions, association._user_parts(), "its functions of time")}
+    inputs = [x.design(mixed, time) for terms in association._nonlinear() for x in terms.inputs]
+    if inputs and mixed._paths:
+        found["recorded"] = mixed._paths.at(time)
+    inputs += [mixed.basis(time), mixed.basis.slope(time)] if model.neural else []
+    return found | ({"inputs": torch.stack(inputs, 2)} if inputs else {})
 
 
 def _calendar_causes(model: ModelParts) -> list[int]:

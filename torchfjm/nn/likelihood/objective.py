@@ -30,14 +30,14 @@ from torchfjm.nn.integrate.sampling import ImportanceSampling, Proposal, fit_sit
 from torchfjm.nn.likelihood.base import Likelihood, Posterior, PredictionWindow, Subjects, Summary
 from torchfjm.nn.likelihood.density import Density
 from torchfjm.nn.likelihood.factors import Factor, FactorValues, Predictor
-from torchfjm.nn.likelihood.layout import Window, follow_up_rows, window
+from torchfjm.nn.likelihood.layout import Window, follow_up_rows, read_by_hazards, window
 from torchfjm.nn.likelihood.rotations import subject_rotations
 from torchfjm.nn.model_parts import ModelParts
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import cholesky, divide_by_transpose
 from torchfjm.nn.user_parts import checked
 
-DEFAULT_LEVEL = 1
+DEFAULT_LEVEL, GAUSS_NEWTON_STEPS = 1, 3
 COUNTS, NETWORK_COUNTS = (64, 256, 1024, 4096), (64, 64, 64, 256)
 """Of sampled points a subject, at each level of fineness. A forecast takes the last."""
 RATES_AT_ONCE = 2**20
@@ -79,10 +79,19 @@ RowPosterior = Posterior[Rows, NodePosterior]
 
 
 class Objective(Likelihood[Rows, NodePosterior, Rule]):
-    """Its factors can be differentiated `order` times in their predictors."""
+    """Its factors can be differentiated `order` times in their predictors.
 
-    def __init__(self, model: ModelParts, parameters: Parameters, order: int = 0) -> None:
+    `to_fit` is as its subjects were prepared.
+    """
+
+    apart = False
+    """Whether each subject is to have derivatives of their own."""
+
+    def __init__(
+        self, model: ModelParts, parameters: Parameters, order: int = 0, to_fit: bool = False
+    ) -> None:
         super().__init__(model, parameters)
+        self.n_fixed = 1 if model.mfmm.centres and not to_fit else parameters["mean"].shape[-1]
         self.density, self.order = Density(model, parameters), order
         self.is_sampled = needs_sampling(model)
         on_effects = self.density.on_effects
@@ -99,14 +108,16 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         mixed, association = self.model.mfmm, self.model.association
         if (parts := association._user_parts()) and self.parameters.to_theta().isfinite().all():
             checked(self.association, parts, "its coefficients")
-        on_scores = self.association[..., self.parameters["mean"].shape[-1] :]
+        on_scores = self.association[..., self.n_fixed :]
         if self.is_sampled:
             return on_scores.new_ones(on_scores.shape[-1]).diag()
         start, end = mixed.basis.domain
         steps = torch.arange(-2, 4 * mixed.basis.n_basis + 3, device=start.device)
         times = start + (end - start) * steps / (4 * mixed.basis.n_basis)
-        slopes = (association.functions(mixed, times) @ on_scores).flatten(0, 1)
-        _, sizes, directions = torch.linalg.svd(slopes.nan_to_num(0, 0, 0), full_matrices=False)
+        if not self.model.has_formulas:  # whose functions differ between subjects
+            on_scores = association.functions(mixed, times) @ on_scores
+        slopes = on_scores.flatten(0, 1).nan_to_num(0, 0, 0)
+        _, sizes, directions = torch.linalg.svd(slopes, full_matrices=False)
         noise = sizes[0] * math.sqrt(torch.finfo(sizes.dtype).eps)
         return directions[: max(1, int((sizes > noise).sum()))]
 
@@ -117,11 +128,18 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
 
     @classmethod
     def prepare(
-        cls, model: ModelParts, batch: Batch, twins: Tensor | None = None, **how: Any
+        cls,
+        model: ModelParts,
+        batch: Batch,
+        twins: Tensor | None = None,
+        to_fit: bool = False,
+        **how: Any,
     ) -> Subjects[Rows]:
-        subjects = super().prepare(model, batch, **how)
-        rotation = subject_rotations(model, batch, twins) if needs_sampling(model) else None
-        return subjects._replace(rotation=rotation)
+        subjects = super().prepare(model, batch, twins, to_fit, **how)
+        if not needs_sampling(model):
+            return subjects
+        n_scores = model.mfmm.loadings().n_columns - len(subjects.sums.fixed)
+        return subjects._replace(rotation=subject_rotations(model, batch, twins, n_scores))
 
     @staticmethod
     def reduce(model: ModelParts, batch: Batch, level: int = DEFAULT_LEVEL) -> tuple[Rows, Tensor]:
@@ -163,14 +181,14 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
             assert subjects.proposal is not None
             nodes, log_weights = integrator.nodes(subjects.proposal)
         else:
-            integrand, focus = self._integrand(subjects.follow_up, factors[0]), None
+            integrand, focus = self._integrand(subjects.follow_up, factors[0].predictors), None
             if ahead is not None:
                 future = self._log_rates(subjects._replace(follow_up=ahead), effects).flatten(1, 2)
                 shares = future[..., 0].softmax(1).nan_to_num(0)
                 focus = Integrand(shares, future[..., 1:], integrand.linear).curvature(shares)
             nodes, log_weights = integrator.nodes(integrand, focus)
         nodes = pad(nodes, (1, 0), value=1.0)
-        found = [factor.evaluate(nodes, self.order) for factor in factors]
+        found = [factor.evaluate(nodes, self.order, self.apart) for factor in factors]
         weights, log_integral = normalise(sum((x.checked() for x in found), log_weights), 1)
         return directions, NodePosterior(nodes, weights, effects, log_integral, found)
 
@@ -191,8 +209,9 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         """In the middle of the curves' domain, with each subject's first covariates."""
         subjects, mixed, effects = posterior.subjects, self.model.mfmm, posterior.risk.effects
         time = mixed.basis.domain.mean().expand(len(effects), 1)
+        paths = subjects.paths and subjects.paths._replace(changes=time[:, :0])
         rows = subjects.follow_up._replace(
-            functions=self.model.association.functions(mixed, time[:1]),
+            **read_by_hazards(self.model, paths, time if paths else time[:1]),
             time=time,
             episode=torch.zeros_like(time).long(),
             in_time=torch.zeros_like(subjects.follow_up.in_time[:, :1]),
@@ -231,7 +250,7 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
             for start in range(0, batch.n_subjects, size):
                 some = slice(start, start + size)
                 part, their_window = subjects.take(some), ahead.take(some)
-                _, found = self.survival(part, self.condition(part.sums), rule, their_window.rows)
+                _, found = self.survival(part, self.condition(part), rule, their_window.rows)
                 chances = self.chances(their_window, part.offset, found.effects, found.nodes)
                 parts.append(torch.einsum("sm,smc->cs", found.weights, chances))
             by_time.append(checked(torch.cat(parts, 1), self.density.hazard_parts, "a forecast"))
@@ -271,7 +290,8 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         rows, residuals = subjects.follow_up, -rates
         residuals[..., rows.at_events] += rows.events
         on_latent = self.association[..., len(subjects.sums.fixed) :]
-        return (residuals @ rows.functions).flatten(1) @ on_latent.flatten(0, 1)
+        slope = (residuals @ rows.functions).flatten(1) @ on_latent.flatten(0, 1)
+        return slope * (not self.density.nonlinear)  # whose linear part alone would mislead
 
     def look_ahead(self, subjects: Subjects[Rows], batch: Batch, end: Tensor) -> PredictionWindow:
         found = window(self.model, batch, end)
@@ -302,21 +322,32 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
     def _integrand(
         self,
         rows: Rows,
-        events: Factor,
+        events: list[Predictor],
         mode_of: Callable[[Integrand], Tensor] = lambda hazard: find_mode(hazard)[0],
     ) -> Integrand:
         """The linear part of the `events`, by which the nodes are placed."""
-        log_rates = _with_exposure(rows, events.predictors[: self.model.n_causes])
+        log_rates = _with_exposure(rows, events[: self.model.n_causes])
         linear = (rows.events[..., None] * log_rates[:, :, rows.at_events, 1:]).sum((1, 2))
         if rows.interval is not None:
             return rows.interval.integrand(log_rates, linear, mode_of, self.is_sampled)
         flat = log_rates.flatten(1, 2)
         return Integrand(flat[..., 0], flat[..., 1:].contiguous(), linear)
 
+    def _linearised(
+        self, subjects: Subjects[Rows], effects: Tensor, point: Tensor
+    ) -> list[Predictor]:
+        """The log hazards as lines through their values about a `point` (subject, axis)."""
+        steps = torch.ones_like(point[0]).diag() / 2
+        nodes = pad(point[:, None] + torch.cat([steps, -steps]), (1, 0), value=1.0)
+        found = self.density.log_hazards(subjects.follow_up, subjects.offset, effects, nodes)
+        slopes = torch.sub(*found.nan_to_num().chunk(2, 1)).movedim(1, -1)
+        level = found.nan_to_num().mean(1)[..., None] - slopes @ point[:, None, :, None]
+        return [Predictor((), x) for x in torch.cat([level, slopes], 3).unbind(1)]
+
     @torch.no_grad()
     def _proposal(self, subjects: Subjects[Rows]) -> Proposal:
-        _, effects = self._effects(subjects, self.condition(subjects.sums))
-        events, *measurements = self.factors(subjects, effects)
+        _, effects = self._effects(subjects, self.condition(subjects))
+        (events, *_), *measurements = self.factors(subjects, effects)
         mean, precisions = torch.zeros_like(effects[:, 0, 1:]), ()
         factor = torch.ones_like(mean).diag_embed()
         if rows := subjects.observations.rows:
@@ -335,8 +366,13 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
             lines = torch.cat([x.predictors[0].lines for x in measurements], 1)
             mean, factor, precision = fit_sites(lines, _side_by_side(start), sites)
             precisions = (precision * seen).split(sizes, 1)
-        hazard = self._integrand(subjects.follow_up, events, lambda x: tilt(mean, factor, x)[0])
-        centre, root = tilt(mean, factor, hazard)
+        centre = mean
+        for _step in range(GAUSS_NEWTON_STEPS if self.density.nonlinear else 1):
+            events = (
+                self._linearised(subjects, effects, centre) if self.density.nonlinear else events
+            )
+            hazard = self._integrand(subjects.follow_up, events, lambda x: tilt(mean, factor, x)[0])
+            centre, root = tilt(mean, factor, hazard)
         assert subjects.rotation is not None
         return Proposal(centre, root @ subjects.rotation, mean, precisions)
 

@@ -12,10 +12,12 @@ from torchfjm.nn.model_parts import ModelParts
 SAME_PHASE = 1e-6
 
 
-def subject_rotations(model: ModelParts, batch: Batch, twins: Tensor | None) -> Tensor:
+def subject_rotations(
+    model: ModelParts, batch: Batch, twins: Tensor | None, n_scores: int
+) -> Tensor:
     """`Subjects.rotation`, from each subject's own data and any `count_twins`."""
     phase = _phases(model, batch)[0] + (0 if twins is None else twins)
-    return rotations(phase, len(model.mfmm.score_names) + model.association.n_frailties)
+    return rotations(phase, n_scores + model.association.n_frailties)
 
 
 def count_twins(model: ModelParts, parts: Sequence[Batch]) -> Sequence[Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfjm.nn.loadings import MixedParameters
-from torchfjm.nn.predictors.features import Nonlinear
+from torchfjm.nn.predictors.features import Input, Nonlinear
 from torchfjm.nn.predictors.mixed import MixedModel
 from torchfjm.nn.user_parts import describe
 from torchfjm.parts import FEATURES
@@ -261,19 +261,20 @@ class Curves(Association):
         spread, length = trajectories.outcomes.spread, trajectories.basis.domain.diff()
         units = torch.cat([spread / length if x.per_time else spread for x in self.features])
         units = units[self.place]
-        for term in self._nonlinear():
-            units[term.position] = term.standardisation(trajectories)[1]
+        for positions, (given,), *_ in self._nonlinear():
+            units[positions] = given.standardisation(trajectories)[1]
         return units
 
     def kinks(self, trajectories: MixedModel) -> Sequence[Tensor]:
-        return [] if trajectories.basis.extrapolate else list(trajectories.basis.domain)
+        return trajectories.basis._kinks()
 
     def extra_repr(self) -> str:
         return ", ".join(self.names)
 
     def _nonlinear(self) -> list[Nonlinear]:
         pairs = enumerate(self._pairs)
-        return [Nonlinear(at, *x, self.origin) for at, x in pairs if not x[1]._is_linear()]
+        found = ((at, Input(*x, self.origin)) for at, x in pairs if not x[1]._is_linear())
+        return [Nonlinear([at], [x], x.standardised, describe(x.feature)) for at, x in found]
 
     def _curves(self, loadings: MixedParameters) -> Tensor:
         return loadings.curves()

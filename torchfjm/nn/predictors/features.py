@@ -1,6 +1,7 @@
 """What a hazard can see of one outcome's curve: a linear feature, or any function of one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -87,14 +88,14 @@ class CurveFeature(ABC):
         return cls.transform is CurveFeature.transform
 
 
-class Nonlinear(NamedTuple):
-    """A hazard's term that is a `transform` of one outcome's feature, standardised."""
+class Input(NamedTuple):
+    """A linear feature of one outcome's curve, in the user's units."""
 
-    position: int
-    """Among the association's features."""
     outcome: int
     feature: CurveFeature
     origin: Tensor
+    as_mean: bool = False
+    """Whether the hazard sees instead the expected measurement, where the curve has this value."""
 
     def design(self, mixed: MixedModel, time: Tensor) -> Tensor:
         """The linear feature is this times the curve's coefficients: (...) -> (..., basis)."""
@@ -102,13 +103,29 @@ class Nonlinear(NamedTuple):
         return functions / mixed.basis.domain.diff() if self.feature.per_time else functions
 
     def standardisation(self, mixed: MixedModel) -> tuple[Tensor, Tensor]:
-        """The term's value at the outcome's average, and its spread about that."""
+        """Its `transform` at the outcome's average, and the spread about that."""
         basis, outcomes = mixed.basis, mixed.outcomes
         of_one = self.design(mixed, basis.domain.mean()) @ basis.legendre[:, 0]
         step = outcomes.spread[self.outcome] / (basis.domain.diff() if self.feature.per_time else 1)
         grid = torch.arange(-2, 3, device=step.device) * step
         values = self.feature.transform(outcomes.center[self.outcome] * of_one + grid)
         return values[2], (values.std() / 2).masked_fill(values.std() == 0, 1)
+
+    def standardised(self, mixed: MixedModel, features: list[Tensor], *_: Tensor) -> list[Tensor]:
+        center, unit = self.standardisation(mixed)
+        return [(self.feature.transform(features[0]) - center) / unit]
+
+
+class Nonlinear(NamedTuple):
+    """Some of a hazard's terms, which are not linear in the curves."""
+
+    positions: list[int]
+    """Among the association's features."""
+    inputs: list[Input]
+    function: Callable[[MixedModel, list[Tensor], Tensor, Tensor], list[Tensor]]
+    """From the inputs' values, the time and the covariates, to each term, standardised."""
+    name: str
+    """What to blame for a NaN."""
 
 
 class Value(CurveFeature):

@@ -96,7 +96,8 @@ class Joined(Association):
     def _nonlinear(self) -> list[Nonlinear]:
         found, start = [], 0
         for part in self.parts:
-            found += [x._replace(position=start + x.position) for x in part._nonlinear()]
+            for terms in part._nonlinear():
+                found.append(terms._replace(positions=[start + at for at in terms.positions]))
             start += len(part.names)
         return found
 

@@ -138,7 +138,7 @@ class MFMM(MixedModel):
             >>> fit.model.mfmm.shared_eigenfunctions(torch.tensor([0.0, 5.0, 10.0])).shape
             torch.Size([3, 2])
         """
-        return self.basis(times) @ self.shared.eigenvectors
+        return self.basis(times)[..., : self.basis.n_splines] @ self.shared.eigenvectors
 
     @full_precision
     def specific_eigenfunctions(self, times: Tensor) -> Tensor:
@@ -154,7 +154,7 @@ class MFMM(MixedModel):
             >>> fit.model.mfmm.specific_eigenfunctions(torch.tensor([0.0, 5.0, 10.0])).shape
             torch.Size([3, 2])
         """
-        return self.basis(times) @ self.specific.eigenvectors
+        return self.basis(times)[..., : self.basis.n_splines] @ self.specific.eigenvectors
 
     def loadings(self) -> MixedParameters:
         specific, scale = self.specific(), _after_one(self.relative_scale)

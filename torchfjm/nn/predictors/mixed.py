@@ -1,14 +1,16 @@
 """What every model of the outcomes has: mean curves, two processes and noise."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchfjm.data.batch import Batch
 from torchfjm.nn.basis import SplineBasis
+from torchfjm.nn.episodes import CovariatePaths
 from torchfjm.nn.families.continuous import Gaussian
 from torchfjm.nn.families.family import Family
 from torchfjm.nn.families.measurements import Measurements, Observations
@@ -16,6 +18,7 @@ from torchfjm.nn.integrate.conditioning import Conditioner
 from torchfjm.nn.integrate.sums import VisitSums, sum_visits
 from torchfjm.nn.loadings import MixedParameters
 from torchfjm.nn.precision import full_precision
+from torchfjm.nn.predictors.centres import Centres
 from torchfjm.nn.predictors.process import Process
 from torchfjm.nn.standardise import Standardise
 
@@ -56,6 +59,8 @@ class MixedModel(nn.Module, ABC):
     """Whether each outcome is a multiple β of the shared process, plus a process of its own."""
     free_fixed: Tensor
     """Orthonormal columns that span the values open to (α, effects): (fixed × basis, free)."""
+    _paths: CovariatePaths | None = None
+    """Those of the subjects that it is `_given`."""
 
     def __init__(
         self,
@@ -73,6 +78,7 @@ class MixedModel(nn.Module, ABC):
         self.basis, self.shared, self.specific = basis, shared, specific
         self.n_outcomes, self.mean_terms = n_outcomes, dict(mean_terms or {})
         self.outcomes = Standardise(n_outcomes)
+        self.centres: Centres | None = None
         self.mean_covariates = Standardise(len(self.mean_terms))
         shapes = {
             "smooth": basis.knots.new_ones(basis.n_basis).diag(),
@@ -147,7 +153,11 @@ class MixedModel(nn.Module, ABC):
         loadings, (sums, listed) = self.loadings(), self.read(batch)
         if listed.serial:
             sums, _ = self.family.whiten(sums, listed.serial, loadings, self.basis)
-        scores = Conditioner(loadings, self.basis.band_to_gram)(sums)
+        centre, centres = None, self.centres
+        if centres is not None:
+            centre = centres.moments(centres.effects, centres.index(batch.covariates))
+            sums = sums._replace(fixed=sums.fixed[:1])
+        scores = Conditioner(loadings, self.basis.band_to_gram)(sums, centre)
         return self.in_user_units(loadings, scores.mean, scores.covariance())
 
     @property
@@ -213,6 +223,7 @@ class MixedModel(nn.Module, ABC):
     def summarise(self, batch: Batch) -> VisitSums:
         """The sufficient statistics, as if every measurement were Gaussian and independent."""
         known = self.mean_covariates(batch.covariates[:, list(self.mean_terms)])
+        known = nn.functional.pad(known, (0, len(self.centres.names) if self.centres else 0))
         fixed = nn.functional.pad(known, (1, 0), value=1.0)
         return sum_visits(batch, self.basis, self.outcomes, fixed)
 
@@ -224,7 +235,35 @@ class MixedModel(nn.Module, ABC):
     def in_user_units(self, loadings: MixedParameters, mean: Tensor, covariance: Tensor) -> Scores:
         """From the moments of unit-variance scores, subject last, to the eigenvalues' scale."""
         spread = self.score_spread(loadings)
-        return Scores(mean.T * spread, covariance.movedim(-1, 0) * spread * spread[:, None])
+        own = slice(len(mean) - len(spread), None)  # after any centre's effects
+        covariance = covariance[own, own].movedim(-1, 0)
+        return Scores(mean[own].T * spread, covariance * spread * spread[:, None])
+
+    def _given(self, paths: CovariatePaths | None) -> Self:
+        """Itself for some subjects. The times that it then takes have the subject first."""
+        if paths is None:
+            return self
+        bound, basis = copy.copy(self), copy.copy(self.basis)
+        vars(basis)["paths"] = paths
+        vars(bound).update(_paths=paths, _modules={**self._modules, "basis": basis})
+        return bound
+
+    def _projectors(self) -> Tensor | None:
+        """Onto the changes open to each of the `curves`: (outcome, column, basis, basis).
+
+        It is None if `free_fixed` says all that restricts them.
+        """
+        return None
+
+    def _restrictions(self, loadings: MixedParameters) -> Tensor:
+        """Independent numbers that the form of the curves keeps constant."""
+        barred = torch.linalg.qr(self.free_fixed, mode="complete").Q[:, self.free_fixed.shape[1] :]
+        return (loadings.mean.mT.flatten(1) @ barred).flatten()
+
+    @property
+    def _n_correlated(self) -> int:
+        """The first shared scores, among which a rotation changes nothing."""
+        return self.shared.rank
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if f"{prefix}log_noise" in state:  # where the first release kept it

@@ -63,12 +63,13 @@ class NeuralAssociation(nn.Module):
     ) -> Tensor:
         """The network's inputs (subject, node, row, 2 × outcome + term).
 
-        `curves` are (outcome, basis, effect). A subject's effects at a point are `columns`
+        `curves` are (outcome, basis, effect), and a subject's effects at a point are `columns`
         (subject, effect, axis) times its `nodes` (subject, node, axis).
         """
-        functions = torch.stack([mixed.basis(rows.time), mixed.basis.slope(rows.time)], 2)
-        lines = torch.einsum("srkb,jbc,sca->sarkj", functions, curves, columns).flatten(2)
-        markers = (nodes @ lines).unflatten(2, (rows.time.shape[1], -1))
+        if (functions := rows.inputs) is None:
+            functions = torch.stack([mixed.basis(rows.time), mixed.basis.slope(rows.time)], 2)
+        lines = torch.einsum("srkb,jbc,sca->sarkj", functions[:, :, -2:], curves, columns)
+        markers = (nodes @ lines.flatten(2)).unflatten(2, (rows.time.shape[1], -1))
         covariates = rows.covariates.take_along_dim(rows.episode[..., None], 1)
         return torch.cat([markers, covariates[:, None].expand(-1, nodes.shape[1], -1, -1)], 3)
 

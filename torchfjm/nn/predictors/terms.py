@@ -22,6 +22,8 @@ class Design(NamedTuple):
     """Each lists one term in several causes, which share its coefficient."""
     over_time: Sequence[Sequence[Place]] = ()
     """Each lists terms whose effects change with time, with one smoothness for them all."""
+    offsets: Collection[Place] = ()
+    """Those whose coefficient is 1."""
 
     def extend(self, association: Association, n_covariates: int) -> Association:
         """`association`, with the features that its effects need to change with time."""
@@ -37,18 +39,18 @@ class Terms(nn.Module):
     """
 
     source: Tensor
-    """The position in γ, flattened, whose value each entry has; or -1 for 0: (cause, feature)."""
+    """The position in γ, flattened, whose value each entry has; -1 for 0; or -2 for 1."""
 
     def __init__(
         self, n_covariates: int, association: Association, n_causes: int, design: Design
     ) -> None:
         super().__init__()
         varying = {place for group in design.over_time for place in group} - set(design.absent)
-        for term in association._nonlinear():
-            if any(at == n_covariates + term.position for _, at in varying):
+        for terms in association._nonlinear():
+            if any(at - n_covariates in terms.positions for _, at in varying):
                 raise InputError(
-                    f"The effect of {term.feature.name!r} cannot change with time, since it is not "
-                    "linear in the curve. Take it out of model.time_effects."
+                    f"The effect of {terms.name} cannot change with time, since it is not linear "
+                    "in the curve. Take it out of model.time_effects."
                 )
         self.basis = TimeBasis() if design.over_time else None
         self.changing = sorted({term for _, term in varying if term < n_covariates})
@@ -73,10 +75,14 @@ class Terms(nn.Module):
             for own in present:
                 for order, at in enumerate(own):
                     source[at] = next(x[order] for x in present if order < len(x))
+        for place in design.offsets:
+            source[self.positions(place)[0]] = -2
         self.free = [at for at, x in enumerate(source) if x == at]
         self.linked = sorted({at % self.n_features for at, x in enumerate(source) if x >= 0})
         """The features that some cause has."""
-        self.is_plain = not varying and len(self.free) == n_causes * len(self.linked)
+        self.is_plain = not (varying or design.offsets) and len(self.free) == n_causes * len(
+            self.linked
+        )
         """Whether all the causes have the same terms, each with one constant coefficient."""
         groups = (
             [x for x in group if x in self.over_time and self.positions(x)[1] in self.free]
@@ -99,7 +105,7 @@ class Terms(nn.Module):
 
     def restrict(self, weight: Tensor) -> Tensor:
         """γ with its ties made, and with 0 for each absent term."""
-        return nn.functional.pad(weight.flatten(), (0, 1))[self.source]
+        return torch.cat([weight.flatten(), weight.new_tensor([1, 0])])[self.source]
 
     def violations(self, weight: Tensor) -> Tensor:
         """One number for each restriction on γ, which is 0 where that holds."""

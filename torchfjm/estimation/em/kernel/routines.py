@@ -71,7 +71,7 @@ class Kernel(NamedTuple):
         rows, columns = to_theta.nonzero(as_tuple=True)
         row_starts = torch.searchsorted(rows.contiguous(), torch.arange(len(to_theta) + 1))
         band_to_gram = likelihood.model.mfmm.basis.band_to_gram
-        by_band = torch.einsum("pab,jdb->jadp", band_to_gram, likelihood.condition.weighted)
+        by_band = torch.einsum("pab,jdb->jadp", band_to_gram, likelihood.conditioner.weighted)
         curves = likelihood.parameters.loadings.curves()
         shared = [x.contiguous() for x in (curves, by_band, to_theta[rows, columns])]
         shared += [row_starts, columns.contiguous()]
@@ -89,7 +89,7 @@ class Kernel(NamedTuple):
 
 def _inputs(likelihood: ClosedForm, subjects: Subjects) -> list[Tensor]:
     """The `Inputs` of posterior.h."""
-    condition, weight = likelihood.condition, likelihood.parameters.weight
+    condition, weight = likelihood.conditioner, likelihood.parameters.weight
     covariates, position, _ = subjects.follow_up
     log_hazard = likelihood.log_hazard[position]
     per_hazard = torch.where(position > 0, (-log_hazard).exp(), 0)
