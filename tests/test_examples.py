@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from experiments import encoder, neural, scans
+from experiments import encoder, images, neural, scans
 from tests.cohorts import ROOT
 from tests.training.test_lightning import scalars
 
@@ -30,3 +30,10 @@ def test_the_encoder_ranks_held_out_patients(tmp_path, capsys):
     concordance = scalars(tmp_path / "seed_0")["concordance_held_out"][-1].value
     assert concordance > 0.75
     assert f"{concordance:.3f}" in capsys.readouterr().out
+
+
+def test_a_scan_in_the_means_helps_and_a_scan_is_measured_by_the_landmark_likelihood(tmp_path):
+    images.main([str(CONFIGS / "images.yaml"), "--quick", "--output", str(tmp_path)])
+    scores = pd.read_csv(tmp_path / "seed_0_quick" / "scores.csv", index_col=0)
+    assert scores["squared error"]["means too"] < 0.8 * scores["squared error"]["hazard alone"]
+    assert scores.AUC["landmark"] > 0.65

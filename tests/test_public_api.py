@@ -16,12 +16,14 @@ from torchfjm.results.posteriors import SubjectScores
 
 # These classes also have members for the other layers and for Lightning, which may change.
 SUPPORTED = {
-    "Batch": "from_cohort n_subjects to",
+    "Batch": "from_cohort n_subjects to until",
     "Cohort": "from_frame from_file from_schema at_risk event subset until summary with_log_risk "
+    "with_covariates "
     "n_subjects n_events n_visits n_observations",
     "Changes": "",
     "CoxHead": "forward loss fit_baseline survival",
-    "JointModel": "forward adapt scores coefficients normalise with_association",
+    "JointModel": "forward adapt scores coefficients normalise with_association survival "
+    "landmark_log_likelihood",
     "MFMM": "forward adapt scale noise_variance mean_curves shared_eigenvalues "
     "specific_eigenvalues shared_eigenfunctions specific_eigenfunctions",
     "SplineBasis": "forward",

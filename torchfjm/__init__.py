@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from torchfjm.api.export import to_latex, to_markdown
     from torchfjm.api.workflows import evaluate, fit, select
     from torchfjm.data.cohort import Cohort
-    from torchfjm.results.fit import Fit, load
+    from torchfjm.results.fit import Fit
     from torchfjm.results.forecaster import Forecaster
+    from torchfjm.results.loading import load, save
 
 __all__ = [
     "Cohort",
@@ -34,6 +35,7 @@ __all__ = [
     "nn",
     "plots",
     "report",
+    "save",
     "select",
     "simulate",
     "to_latex",
@@ -48,7 +50,8 @@ _HOMES = {
     "compare": "api.comparison",
     "evaluate": "api.workflows",
     "fit": "api.workflows",
-    "load": "results.fit",
+    "load": "results.loading",
+    "save": "results.loading",
     "select": "api.workflows",
     "to_latex": "api.export",
     "to_markdown": "api.export",

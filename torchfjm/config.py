@@ -1,17 +1,27 @@
 """A config file: reading it, overriding its keys, and writing it back."""
 
+import math
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 import yaml
 from pydantic import Field, model_validator
 
+from torchfjm.code import admit_code
 from torchfjm.data.options import FILE_KEYS, DataOptions, resolved
-from torchfjm.errors import InputError
-from torchfjm.options import EvaluateOptions, FitOptions, ModelOptions, SelectOptions
+from torchfjm.errors import InputError, suggest
+from torchfjm.options import (
+    EvaluateOptions,
+    FitOptions,
+    ModelOptions,
+    Names,
+    NetworkOptions,
+    SelectOptions,
+)
 from torchfjm.section import Section
 
 MARK = "# The resolved config of a torchfjm run.\n"
@@ -19,7 +29,10 @@ _WRITTEN_IN = "# It was written in "
 MOST_BYTES = 256_000
 MOST_DEPTH = 12
 TEST_KEYS = ("test", "test_subjects", "test_baseline", "test_episodes")
-PATH_KEYS = (*(f"data.{key}" for key in FILE_KEYS), *(f"evaluate.{key}" for key in TEST_KEYS))
+FILES = {"data": FILE_KEYS, "evaluate": TEST_KEYS, "network": ("inputs",)}
+PATH_KEYS = tuple(f"{section}.{key}" for section, keys in FILES.items() for key in keys)
+SECTIONS = ("data", "model", "fit", "select", "evaluate", "network", "trainer")
+MOST_RUNS = 1000
 
 
 class Config(Section):
@@ -29,8 +42,16 @@ class Config(Section):
     fit: FitOptions = FitOptions()
     select: SelectOptions = SelectOptions()
     evaluate: EvaluateOptions = EvaluateOptions()
+    network: NetworkOptions = NetworkOptions()
     trainer: dict[str, Any] = Field(default={})
-    """Arguments for Lightning's `Trainer`, as in `{"accelerator": "gpu"}`."""
+    """Arguments for Lightning's `Trainer`, as in `{"accelerator": "gpu"}`. A callback or a logger
+    is given by its `class_path` and `init_args`."""
+    modules: Names = Field(default=[])
+    """The Python modules to import first, which register parts of your own. They need the flag
+    `--allow-code`."""
+    sweep: dict[str, list[Any]] = Field(default={})
+    """Values for any keys, as in `{"model.shared_rank": [1, 2, 3]}`. `torchfjm fit` then makes a
+    run for each combination, in a folder of its own inside `output`."""
     output: Path | None = None
     """The folder for the run's results, relative to the working directory. By default it is named
     for the config file, inside `runs`."""
@@ -42,7 +63,7 @@ class Config(Section):
     def _fill_blanks(cls, values: dict[str, Any]) -> dict[str, Any]:
         """A section whose keys are all commented out is empty, not wrong."""
         return {
-            key: {} if x is None and key not in ("output", "report") else x
+            key: {} if x is None and key not in ("output", "report", "modules") else x
             for key, x in values.items()
         }
 
@@ -61,28 +82,102 @@ class Config(Section):
         return self
 
 
-def read_config(path: Path, overrides: Mapping[str, str] | None = None) -> Config:
-    """The config at `path`, with dotted keys such as `model.shared_rank` set from YAML text."""
-    values = read_yaml(path)
-    for key, text in (overrides or {}).items():
-        value = parse_yaml(text, f"--{key}")
-        if key == "data.path" and isinstance(value, list | dict):
+def read_config(
+    path: Path | Sequence[Path],
+    overrides: Mapping[str, str] | None = None,
+    allow_code: bool = False,
+) -> Config:
+    """The config at `path`, with dotted keys such as `model.shared_rank` set from YAML text.
+
+    Of several files, each changes the keys that it names in those before it. If the config names
+    any code, that must be allowed, and its modules are then imported.
+    """
+    paths = [path] if isinstance(path, Path) else list(path)
+    values = read_layers(paths, overrides or {})
+    admit_code(values, [each.parent for each in paths], allow_code)
+    config = Config.parse(values)
+    output = config.output or Path("runs", paths[-1].stem)
+    return config.model_copy(update={"output": output.expanduser()})
+
+
+def read_layers(paths: Sequence[Path], overrides: Mapping[str, str]) -> dict[str, Any]:
+    """The unchecked keys, with the files' paths made absolute and the sweep's keys dotted."""
+    values = reduce(_merged, map(_read_layer, paths))
+    for key, text in overrides.items():
+        value, plain = parse_yaml(text, f"--{key}"), key.removeprefix("sweep.")
+        if plain in PATH_KEYS and (plain != key or key == "data.path") and is_nested(value):
             value = resolved(value, Path.cwd())
         elif key in (*PATH_KEYS, "output") and value is not None:
             value = text if key == "output" else str(Path(text).expanduser().absolute())
-        _set(values, key, value)
-    config = Config.parse(values)
-    output = config.output or Path("runs", path.stem)
+        if isinstance(swept := values.get("sweep"), dict) and plain in swept:
+            swept[plain] = None if plain == key else value  # a flag of the key itself fixes it
+            if plain != key:
+                continue
+        set_key(values, key, value)
+    if isinstance(swept := values.get("sweep"), dict):
+        values["sweep"] = dict(_dotted(swept))
+        _check_sweep(values["sweep"])
+    return values
+
+
+def is_nested(value: object) -> bool:
+    return isinstance(value, list | dict)
+
+
+def _read_layer(path: Path) -> dict[str, Any]:
+    values = read_yaml(path)
     with path.open(encoding="utf-8", errors="replace") as file:
         written_in = re.match(f"{MARK}{_WRITTEN_IN}(.*)", file.read(5000))
 
-    def find(file: Path) -> Path:
+    def find(files: Any) -> Any:
         """From the config's folder or, if a run has been moved away from its data, from before."""
+        if isinstance(files, dict):
+            return {key: find(file) for key, file in files.items()}
+        if not isinstance(files, str) or not files:
+            return list(map(find, files)) if isinstance(files, list) else files
         folders = [path.parent, *([Path(written_in[1])] if written_in else [])]
-        places = [resolved(file, folder) for folder in folders]
-        return next(filter(os.path.exists, places), places[0])
+        places = [resolved(files, folder) for folder in folders]
+        return str(next(filter(os.path.exists, places), places[0]))
 
-    return with_files(config, find).model_copy(update={"output": output.expanduser()})
+    if isinstance(swept := values.get("sweep"), dict):
+        values["sweep"] = {key: find(x) if key in PATH_KEYS else x for key, x in _dotted(swept)}
+    for name, keys in FILES.items():
+        if isinstance(section := values.get(name), dict):
+            section |= {key: find(section[key]) for key in keys if key in section}
+    # A section whose keys are all commented out changes nothing.
+    return {key: {} if x is None and key in SECTIONS else x for key, x in values.items()}
+
+
+def _merged(below: Any, above: Any) -> Any:
+    """Mappings are merged key by key, unless they name another class. All else is replaced."""
+    if not (isinstance(below, dict) and isinstance(above, dict)):
+        return above
+    if above.get("class_path", below.get("class_path")) != below.get("class_path"):
+        below = {key: x for key, x in below.items() if key != "init_args"}
+    return below | {key: _merged(below.get(key), x) for key, x in above.items()}
+
+
+def _dotted(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in values.items():
+        if isinstance(value, dict):
+            yield from _dotted(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield prefix + key, value
+
+
+def _check_sweep(sweep: Mapping[str, Any]) -> None:
+    names = [key.name for key in list_keys()]
+    for key, choices in sweep.items():
+        if key.partition(".")[0] in ("sweep", "output", "modules", "select", "evaluate"):
+            raise InputError(f"A sweep cannot vary {key}. Take it out of the sweep.")
+        if not any(f"{key}.".startswith(f"{name}.") for name in names):
+            raise InputError(f"The sweep has an unknown key {key!r}. {suggest(key, names)}")
+        if not isinstance(choices, list) or not choices:
+            raise InputError(f"The sweep needs a list of values for {key}, as in [1, 2, 3].")
+        if len(set(map(repr, choices))) < len(choices):
+            raise InputError(f"The sweep lists a value of {key} twice. Keep one.")
+    if (count := math.prod(map(len, sweep.values()))) > MOST_RUNS:
+        raise InputError(f"The sweep makes {count:,} runs; the limit is {MOST_RUNS:,}. Split it.")
 
 
 def with_files(config: Config, change: Callable[[Path], Path]) -> Config:
@@ -93,11 +188,11 @@ def with_files(config: Config, change: Callable[[Path], Path]) -> Config:
             return {key: change(path) for key, path in paths.items()}
         return list(map(change, paths)) if isinstance(paths, list) else paths and change(paths)
 
-    sections = {"data": (config.data, FILE_KEYS), "evaluate": (config.evaluate, TEST_KEYS)}
+    sections = ((name, getattr(config, name), keys) for name, keys in FILES.items())
     return config.model_copy(
         update={
             name: section.model_copy(update={key: each(getattr(section, key)) for key in keys})
-            for name, (section, keys) in sections.items()
+            for name, section, keys in sections
         }
     )
 
@@ -185,7 +280,7 @@ def describe_keys() -> Iterator[tuple[str, str]]:
         yield name, text if default in (None, [], {}) else f"{text} Default: {default}."
 
 
-def _set(values: dict[str, Any], dotted: str, value: Any) -> None:
+def set_key(values: dict[str, Any], dotted: str, value: Any) -> None:
     *sections, last = dotted.split(".")
     for key in sections:
         if values.get(key) is None:

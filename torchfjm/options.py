@@ -344,12 +344,45 @@ class FitOptions(Section):
     split, the folds and the bootstrap."""
     validation: float = Field(default=0, ge=0, le=0.5)
     """The share of the subjects to leave out of the fit. The concordance of their forecasts is
-    logged as the fit proceeds."""
+    logged as the fit proceeds, and is in its summary."""
     validation_landmark: float | None = None
     """The time from which the subjects that `validation` leaves out are forecast. By default it is
     the median visit time."""
     monte_carlo: MonteCarloOptions = MonteCarloOptions()
     """The numbers of draws and the stopping rules of Monte Carlo EM, as in `{"draws": 2000}`."""
+    validation_seed: int | None = Field(default=None, ge=0, lt=2**63)
+    """The seed of the split that `validation` makes, so that runs with other seeds can share one.
+    By default it is `seed`."""
+
+
+class NetworkOptions(Section):
+    """A network that `torchfjm fit` trains together with the model."""
+
+    class_path: str | None = None
+    """The network's class, as in `my_networks.Encoder`. It needs the flag `--allow-code`."""
+    init_args: dict[str, Any] | list[Any] = Field(default={})
+    """The keywords of its constructor, or a list of positional arguments. Any of them may have a
+    `class_path` in turn."""
+    inputs: Path | None = None
+    """A file with each subject's input: a CSV or Parquet table of the id and numbers, or an `.npz`
+    file with the arrays `id` and `inputs`."""
+    covariates: Names = Field(default=[])
+    """Names for the network's first outputs. They become covariates, which `mean_covariates` and
+    the formulas can use. Any further output is added to the log hazard."""
+    batch_size: int = Field(default=64, ge=1)
+    """The number of subjects in each step. `trainer.max_epochs` says how long to train, and by
+    default is 20."""
+    learning_rate: float = Field(default=1e-3, gt=0)
+    """The network's first rate under AdamW, which falls to 0 along a cosine."""
+    weight_decay: float = Field(default=1e-2, ge=0)
+    """AdamW's decay of the network's weights."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        is_given = self.class_path or self.inputs or self.init_args or self.covariates
+        if is_given and not (self.class_path and self.inputs):
+            raise ValueError("A network needs network.class_path and network.inputs. Give both.")
+        return self
 
 
 class SelectOptions(Section):

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import Any
 
 import pandas as pd
@@ -17,7 +17,16 @@ from torchfjm.results.laws import chi_square_tail
 from torchfjm.specify.formulas import canonical
 from torchfjm.specify.naming import fill
 
-MEASURES = ("log_likelihood", "df", "aic", "bic", "cox_aic", "cox_bic", "in_sample_concordance")
+MEASURES: tuple[str, ...] = (
+    "log_likelihood",
+    "df",
+    "aic",
+    "bic",
+    "cox_aic",
+    "cox_bic",
+    "in_sample_concordance",
+)
+MEASURES += ("held_out_concordance",)
 _SAME = (
     "kind",
     "shared_rank",
@@ -44,6 +53,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     One fit is nested in another if it only lacks or ties some of its hazard coefficients, or lacks
     some of its fixed effects. A rank, a family's shape, a frailty or a random effect's variance is
     0 on the edge of its range, where the χ² law fails, so fits that differ in those get no test.
+    If a full model has several reduced ones, the others are tested against it in their own rows.
 
     Fits whose outcomes have other `transforms` are compared on the scale of the recorded values.
     The table then has a column `log_jacobian`, which its log likelihoods, AIC and BIC include.
@@ -56,8 +66,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         `specific_rank`, `association`, `baseline` and `method` describe it. Then come its
         `log_likelihood`, `df`, `aic`, `bic`, `in_sample_concordance` and `converged`, and for a
         two-step fit `cox_aic` and `cox_bic`. Where a likelihood-ratio test is valid,
-        `tested_against` names the nested fit, beside `lr_statistic`, `lr_df` and `p_value`.
-        Otherwise `no_test` says why there is none.
+        `tested_against` names the other fit, beside `lr_statistic`, `lr_df` and `p_value`.
+        Otherwise `no_test` says why there is none. With `validation`, there is also the
+        `held_out_concordance`.
 
     Raises:
         InputError: If the likelihoods cannot be compared, as when the data differ, or only one of
@@ -75,7 +86,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         raise InputError('Give the fits by name, as in compare({"full": full, "small": small}).')
     if problem := why_incomparable(list(fits.values())):
         raise InputError(problem)
-    rows = [row_of(fit) | _test(fit, fits) for fit in fits.values()]
+    rows = [row_of(fit) | test for fit, test in zip(fits.values(), _tests(fits), strict=True)]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model"))
     if len(set(map(_transforms, fits.values()))) > 1:
         table["log_jacobian"] = [
@@ -95,6 +106,8 @@ def why_incomparable(fits: list[Fit]) -> str | None:
         return (
             "Give fits of the same subjects, outcomes, events, strata and entry times. Otherwise "
             "their likelihoods cannot be compared."
+            + " To hold out the same subjects, give all one fit.validation_seed."
+            * any(x.record.fit.validation for x in fits)
         )
     if len(set(map(_transforms, fits))) > 1 and not all(
         x.record.digests and x.record.digests.log_jacobian is not None for x in fits
@@ -224,28 +237,32 @@ def _probabilities(fit: Fit) -> frozenset[object]:
     return frozenset([*discrete, *fit.record.counts.n_censored.items()])
 
 
-def _test(fit: Fit, fits: Mapping[str, Fit]) -> dict[str, Any]:
-    found = {name: _added(other, fit) for name, other in fits.items() if other is not fit}
-    added = {name: df for name, df in found.items() if isinstance(df, int)}
-    if not added:
-        reasons = "; ".join(f"against {name}, {reason}" for name, reason in found.items())
-        return {
-            "tested_against": None,
-            "lr_statistic": math.nan,
-            "lr_df": None,
-            "p_value": math.nan,
-            "no_test": reasons,
-        }
-    name = min(added, key=added.__getitem__)
-    statistic = max(0.0, 2 * (fit.log_likelihood - fits[name].log_likelihood))
-    p_value = chi_square_tail(added[name], statistic)
-    return {
-        "tested_against": name,
-        "lr_statistic": statistic,
-        "lr_df": added[name],
-        "p_value": p_value,
-        "no_test": "",
+def _tests(fits: Mapping[str, Fit]) -> Iterator[dict[str, Any]]:
+    """A row has one test, so a full model's second reduced one is tested in the latter's row."""
+    found = {(x, y): _added(fits[x], fits[y]) for x, y in permutations(fits, 2)}
+    nested = {pair: df for pair, df in found.items() if isinstance(df, int)}
+    shown = {
+        name: min(pairs, key=nested.__getitem__)
+        for name in fits
+        if (pairs := [pair for pair in nested if pair[1] == name])
     }
+    for small, large in nested:
+        is_full = not any(pair[0] == large for pair in nested)
+        is_next = not any((small, x) in nested and (x, large) in nested for x in fits)
+        if is_full and is_next and shown[large][0] != small:
+            shown[small] = small, large
+    for name in fits:
+        if pair := shown.get(name):
+            statistic = max(0.0, 2 * (fits[pair[1]].log_likelihood - fits[pair[0]].log_likelihood))
+            p_value, other = chi_square_tail(nested[pair], statistic), pair[pair[0] == name]
+            row: tuple[Any, ...] = (other, statistic, nested[pair], p_value, "")
+        else:
+            reasons = [f"against {x}, {reason}" for (x, y), reason in found.items() if y == name]
+            reasons = [f"see the row of {y}" for x, y in shown.values() if x == name] or reasons
+            row = (None, math.nan, None, math.nan, "; ".join(reasons))
+        yield dict(
+            zip(("tested_against", "lr_statistic", "lr_df", "p_value", "no_test"), row, strict=True)
+        )
 
 
 def _added(small: Fit, large: Fit) -> int | str:

@@ -81,7 +81,9 @@ class Fitting:
         if model.baseline == "auto" and resume and _was_a_spline(resume):  # as in release 0.2.0
             model = model.model_copy(update={"baseline": "spline"})
         self.model, self.model_options, self.options, self.notes = specify(self.cohort, model, fit)
-        self.marginal = marginal
+        self.marginal, self.ranking = marginal, LogConcordance()
+        if held_out is not None and self.model.events.happens:
+            self.ranking = LogConcordance(held_out, validation_landmark(cohort, fit))
         self.method: JointRun | TwoStep
         check_settings(trainer)
         if "two_step" in (self.options.method, self.options.start):
@@ -98,12 +100,8 @@ class Fitting:
             module = EMModule(
                 self.model, cohort.schema, smoothing=smoothing, warm_start=start, **steering
             )
-            landmark = fit.validation_landmark
-            if held_out is not None and landmark is None:
-                landmark = float(np.median(cohort.time))
-            ranking = LogConcordance(held_out, landmark or 0.0)
             self.method = JointRun(
-                module, self.cohort, ranking, trainer, folder, self._fingerprints(), resume
+                module, self.cohort, self.ranking, trainer, folder, self._fingerprints(), resume
             )
         self.remedies = Remedies(self.cohort, self.model_options, self.options)
         self.notes += review_data(self.cohort, self.model, self.remedies)
@@ -155,6 +153,14 @@ class Fitting:
             **found.record,
         )
         fit = Fit(self.model.cpu(), record, inference.covariance)
+        if held_out := self.ranking.held_out:
+            value = held_out.concordance(fit._likelihood(), held_out.batch)
+            record = record.model_copy(
+                update={
+                    "held_out_concordance": finite(value),
+                    "held_out_landmark": held_out.landmark,
+                }
+            )
         noted = [*record.warnings, *(misleading_noise(fit, self.remedies) if fit.converged else ())]
         changes: dict[str, Any] = {"warnings": noted}
         with warnings.catch_warnings(action="ignore", category=FitWarning):
@@ -230,11 +236,17 @@ def was_fitted_to(fit: Fit, cohort: Cohort) -> bool:
     return False
 
 
+def validation_landmark(cohort: Cohort, options: FitOptions) -> float:
+    given = options.validation_landmark
+    return float(np.median(cohort.time)) if given is None else given
+
+
 def hold_out(cohort: Cohort, options: FitOptions) -> tuple[Cohort, Cohort | None]:
     """The subjects to fit, and those kept for validation."""
     if not options.validation:
         return cohort, None
-    order = np.random.default_rng(options.seed).permutation(cohort.n_subjects)
+    seed = options.seed if options.validation_seed is None else options.validation_seed
+    order = np.random.default_rng(seed).permutation(cohort.n_subjects)
     out = order < max(1, round(options.validation * cohort.n_subjects))
     held_out = cohort.subset(out)
     rule = "the subject is left out of the fit"

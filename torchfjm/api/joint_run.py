@@ -22,7 +22,7 @@ from torchfjm.estimation.optimise.profile import profile_each
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.results.tables import finite
 from torchfjm.training import CohortDataModule, EMModule
-from torchfjm.training.callbacks import LogConcordance, LogConvergence, LogParameters, LogTogether
+from torchfjm.training.callbacks import LogConcordance, LogTogether
 from torchfjm.training.checkpoint import Resumable, restore
 from torchfjm.training.launch import meet
 from torchfjm.training.logs import logging_to
@@ -61,7 +61,7 @@ class JointRun:
         resume: Path | None,
     ) -> None:
         self.module, self.cohort, self.fingerprint = module, cohort, fingerprints[0]
-        callbacks: list[Any] = [LogTogether(LogConvergence(), LogParameters(), ranking)]
+        callbacks: list[Any] = [LogTogether(ranking)]
         if folder is not None:
             callbacks.append(Resumable(folder / CHECKPOINT, fingerprints[0]))
             if resume:
@@ -118,6 +118,11 @@ class JointRun:
         engine.processes.add_up([log_risk])
         record = {
             "history": [row for row in module.history if math.isfinite(sum(row))],
+            "held_out_history": [
+                finite(module._held_out.get(number, math.nan))
+                for number, row in enumerate(module.history, 1)
+                if module._held_out and math.isfinite(sum(row))
+            ],
             "profile": profile,
             "smoothing_weights": ascent.penalty.weights.tolist(),
             "sampling_error": inference.sampling_error,

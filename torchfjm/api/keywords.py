@@ -61,6 +61,7 @@ class SelectKeywords(TypedDict, total=False):
     validation: float
     validation_landmark: float | None
     monte_carlo: MonteCarloKeywords
+    validation_seed: int | None
 
 
 class FitKeywords(SelectKeywords, total=False):

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchfjm.api.fitting import hold_out
+from torchfjm.api.hyperparameters import log_fit
 from torchfjm.api.joint_run import CHECKPOINT, TENSORBOARD
 from torchfjm.api.tickets import EVALUATION_OWNER, OWNER, sign
 from torchfjm.config import MARK, Config, run_config
@@ -23,7 +24,8 @@ from torchfjm.folders import Output, locked, remove
 from torchfjm.parallel import sharing_cores
 from torchfjm.report.images import curve_images
 from torchfjm.report.pages import render_report, report_with
-from torchfjm.results.fit import Fit, load
+from torchfjm.results.fit import Fit
+from torchfjm.results.loading import load
 from torchfjm.results.record import Counts, visit_quantiles
 from torchfjm.results.saving import FILE_NAME
 from torchfjm.storage import check_writable, exists, write_text, writing
@@ -197,12 +199,13 @@ def _text(path: Path) -> str:
 
 
 def _is_plain(value: object) -> bool:
-    items = value if isinstance(value, list) else [value]
-    return all(isinstance(item, str | int | float) for item in items)
+    if isinstance(value, list | dict):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str | int | float | None)
 
 
 @sharing_cores()
-def write_results(folder: Path, fit: Fit, cohort: Cohort, report: bool) -> None:
+def write_results(folder: Path, fit: Fit, cohort: Cohort, config: Config) -> None:
     """All but the model. summary.json is last, so that it marks a complete run."""
     excluded = [(e.reason, e.rule, id_) for e in cohort.exclusions for id_ in e.ids or [None]]
     write_csv(pd.DataFrame(excluded, columns=["reason", "rule", "id"]), folder / "exclusions.csv")
@@ -224,10 +227,11 @@ def write_results(folder: Path, fit: Fit, cohort: Cohort, report: bool) -> None:
     for name, table in tables.items():
         write_csv(table.assign(converged=fit.converged), folder / f"{name}.csv")
     images: dict[str, Any] = {}
-    if report:
+    if config.report:
         write_text(folder / REPORT, report_with(fit, cohort, None, tables["checks"]))
         images = curve_images(fit)
     log_images(folder / TENSORBOARD, images, fit.iterations, summary)
+    log_fit(folder / TENSORBOARD, config, fit)
     write_text(folder / "summary.txt", summary + "\n")
     write_text(folder / "summary.json", json.dumps(fit.to_dict(), indent=2, allow_nan=False) + "\n")
 

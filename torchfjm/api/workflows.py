@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 from torchfjm.api import run_folder
 from torchfjm.api.evaluation import Evaluation, evaluate_forecasts
 from torchfjm.api.fitting import Fitting, require_one_process, was_fitted_to
+from torchfjm.api.hyperparameters import log_selection
+from torchfjm.api.joint_run import TENSORBOARD
 from torchfjm.api.keywords import Association, FitKeywords, SelectKeywords
+from torchfjm.api.network_run import NetworkFitting
 from torchfjm.api.selection import SEARCHED, Selection, select_model
 from torchfjm.api.tickets import is_own, job_ticket
 from torchfjm.config import Config
@@ -207,6 +210,7 @@ def run_fit(
     resume: bool,
     overwrite: bool,
     show: Callable[[Fit], None] = lambda _: None,
+    shows_progress: bool = True,
 ) -> tuple[Fit, bool]:
     """The fit, and whether this is the first of the processes, which alone writes.
 
@@ -226,11 +230,15 @@ def run_fit(
     if not uses_several_processes(config.trainer):
         run_folder.check_free(folder, resume, overwrite)  # two steps are taken in the set-up
     work, source = run_folder.workplace(folder, resume), run_folder.latest(folder)
-    fitting = Fitting(
-        cohort, config.model, config.fit, config.trainer, work, source if resume else None
+    places = work, source if resume else None
+    trainer = config.trainer | ({} if shows_progress else {"enable_progress_bar": False})
+    running = (
+        NetworkFitting(cohort, config.model_copy(update={"trainer": trainer}), *places)
+        if config.network.class_path
+        else Fitting(cohort, config.model, config.fit, trainer, *places)
     )
-    if not fitting.is_first:
-        return fitting.run(), False
+    if not running.is_first:
+        return running.run(), False
     with ExitStack() as stack:
         refusal = None
         try:
@@ -239,10 +247,10 @@ def run_fit(
             run_folder.claim(folder, work, config, resume, ticket)
         except InputError as error:
             refusal = error
-        result = fitting.run(refusal)
+        result = running.run(refusal)
         result._write(work)
         show(result)
-        run_folder.write_results(work, result, fitting.cohort, config.report)
+        run_folder.write_results(work, result, running.cohort, config)
         run_folder.conclude(folder, work, config, cohort, overwrite or source != folder)
     return result, True
 
@@ -264,7 +272,8 @@ def run_selection(cohort: Cohort, config: Config, overwrite: bool) -> Selection:
         write_csv(table, work / "selection.csv")
         best._write(work)
         fitted = run_folder.training_cohort(best, cohort)
-        run_folder.write_results(work, best, fitted, config.report)
+        log_selection(work / TENSORBOARD, chosen, Selection(table, best))
+        run_folder.write_results(work, best, fitted, chosen)
         run_folder.conclude(folder, work, chosen, cohort, overwrite)
     return Selection(table, best)
 

@@ -15,9 +15,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from torchfjm.cli.runs import named_runs, open_fit, open_run
 from torchfjm.cli.starter import guessed_config, guessed_line, starter_config
-from torchfjm.config import Config, dump_yaml, parse_yaml, read_config, with_files
+from torchfjm.config import Config, dump_yaml, parse_yaml, read_config, read_layers, with_files
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.formats.inputs import read_inputs
 from torchfjm.data.formats.writing import write_csv
 from torchfjm.data.history import read_history
 from torchfjm.data.layouts.guess import guess_layout
@@ -29,11 +31,14 @@ from torchfjm.storage import check_writable, exists, replacing, write_text
 if TYPE_CHECKING:
     from torchfjm.results.fit import Fit
 
-DONE, NOT_CONVERGED = 0, 3
+DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
 
 
-def fit(config: Path, overrides: dict[str, str], resume: bool, overwrite: bool) -> int:
-    return _fit(read_config(config, overrides), resume, overwrite)
+def fit(
+    config: list[Path], overrides: dict[str, str], allow_code: bool, resume: bool, overwrite: bool
+) -> int:
+    settings = read_config(config, overrides, allow_code)
+    return (_sweep if settings.sweep else _fit)(settings, resume, overwrite)
 
 
 def demo(output: Path, overwrite: bool, report: bool) -> int:
@@ -56,8 +61,8 @@ def init(path: Path, source: Path | None, sheet: str | None, overwrite: bool) ->
     return DONE
 
 
-def check(config: Path, overrides: dict[str, str]) -> int:
-    settings = read_config(config, overrides)
+def check(config: list[Path], overrides: dict[str, str], allow_code: bool) -> int:
+    settings = read_config(config, overrides, allow_code)
     with warnings.catch_warnings(record=True, action="always") as raised:
         cohort = _read_cohort(settings)
     for warning in raised or ():
@@ -67,8 +72,8 @@ def check(config: Path, overrides: dict[str, str]) -> int:
     return DONE
 
 
-def select(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
-    settings, folder = _read_settings(config, overrides, "select")
+def select(config: list[Path], overrides: dict[str, str], allow_code: bool, overwrite: bool) -> int:
+    settings, folder = _read_settings(config, overrides, allow_code, "select")
     check_writable(folder)
     cohort = _read_cohort(settings)
 
@@ -81,8 +86,10 @@ def select(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
     return DONE if best.converged else NOT_CONVERGED
 
 
-def evaluate(config: Path, overrides: dict[str, str], overwrite: bool) -> int:
-    settings, folder = _read_settings(config, overrides, "evaluate")
+def evaluate(
+    config: list[Path], overrides: dict[str, str], allow_code: bool, overwrite: bool
+) -> int:
+    settings, folder = _read_settings(config, overrides, allow_code, "evaluate")
     check_writable(folder)
     cohort, test = _read_cohort(settings), None
     if settings.evaluate.test:
@@ -116,6 +123,8 @@ def predict(
     subjects: Path | None,
     episodes: Path | None,
     future: Path | None,
+    inputs: Path | None,
+    allow_code: bool,
     landmark: float | None,
     times: list[float] | None,
     horizons: list[float] | None,
@@ -126,23 +135,28 @@ def predict(
     overwrite: bool,
 ) -> int:
     from torchfjm.api.run_folder import forecasts_in
-    from torchfjm.results.fit import load
     from torchfjm.results.query import last_visits
 
     # The first forecast warns too.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        model = load(run)
-    events, schema = model.model.events, model.schema
+        model = open_run(run, allow_code)
+    events, schema, converged = model.model.events, model.schema, getattr(model, "converged", True)
     kinds = [*["states"] * bool(schema.state_names), *["recurrences"] * schema.recurrent]
     kinds += [*["survival"] * events.can_end, "outcomes", *["incidence"] * (events.n_terminal > 1)]
-    kinds += ["levels"] * bool({"bernoulli", "ordinal"} & set(model.record.model.families.values()))
+    kinds += ["levels"] * bool(
+        {"bernoulli", "ordinal"} & {x.name for x in model.model.mfmm.family.each}
+    )
     forecasts = forecasts_in(output, kinds)
     _refuse_existing((output / name for name in forecasts.names), overwrite)
     keys = {
         key.removeprefix("data."): parse_yaml(text, f"--{key}") for key, text in overrides.items()
     }
     keys |= _episodes(schema, episodes, "--episodes") if episodes else {}
-    history = read_history(model.schema, file, keys.pop("subjects", subjects), **keys)
+    history = read_history(model._read_as, file, keys.pop("subjects", subjects), **keys)
+    if inputs:
+        history = model.apply_network(history, read_inputs(inputs, schema.id, history.ids))
+    elif model._network:
+        raise InputError("This model has a network. Give its --inputs, and --allow-code.")
     if times is None and horizons is None:
         horizons = [float(f"{x:.1g}") for x in np.ptp(model.grid()) * np.array([0.07, 0.2])]
     tables = {}
@@ -163,22 +177,34 @@ def predict(
             )
     with _replacing(forecasts, overwrite) as new:
         for kind, table in tables.items():
-            write_csv(
-                table if model.converged else table.assign(converged=False), new / f"{kind}.csv"
-            )
+            write_csv(table if converged else table.assign(converged=False), new / f"{kind}.csv")
     print(tables[kinds[0]].to_string(index=False, float_format="{:.4g}".format, max_rows=30))
     print(f"\nThe forecasts are in {output}")
-    return DONE if model.converged else NOT_CONVERGED
+    return DONE if converged else NOT_CONVERGED
 
 
-def report(run: Path, overrides: dict[str, str]) -> int:
+def compare(runs: list[Path], output: Path | None, allow_code: bool, overwrite: bool) -> int:
+    from torchfjm.api.comparison import compare
+
+    folders = named_runs(runs)
+    table = compare({name: open_fit(run, allow_code) for name, run in folders.items()})
+    path = (output or next(iter(folders.values())).resolve().parent) / "comparison.csv"
+    with suppress(OSError):  # an earlier comparison is no result that could be lost
+        overwrite |= path.read_bytes().replace(b'"', b"").find(b"model,kind,", 0, 20) >= 0
+    _refuse_existing([path], overwrite)
+    write_csv(table, path)
+    _print_table(table.drop(columns="no_test").dropna(axis=1, how="all"))
+    print(f"\nThe table is in {path}, with the reason for each test that is missing.")
+    return DONE if table.converged.all() else NOT_CONVERGED
+
+
+def report(run: Path, overrides: dict[str, str], allow_code: bool) -> int:
     from torchfjm.api.run_folder import REPORT, run_in, write_report
-    from torchfjm.results.fit import load
 
     folder = run.parent if run.is_file() else run
     check_writable(folder)
     with run_in(folder).locked():
-        model, cohort = load(run), None
+        model, cohort = open_fit(run, allow_code), None
         try:
             cohort = _data_of_run(model, folder, overrides)
         except InputError as error:
@@ -202,13 +228,19 @@ def _data_of_run(model: "Fit", folder: Path, overrides: dict[str, str]) -> Cohor
         tops = (folder.resolve(), *folder.resolve().parents)[:4]
         return next(filter(os.path.isfile, (top / x for top in tops for x in tails)), file)
 
-    settings = read_config(folder / CONFIG, overrides)
+    def read(settings: Config) -> Cohort:
+        cohort = _read_cohort(settings)
+        if path := settings.network.inputs:
+            cohort = model.apply_network(cohort, read_inputs(path, cohort.schema.id, cohort.ids))
+        return training_cohort(model, cohort)
+
+    settings = Config.parse(read_layers([folder / CONFIG], overrides))  # which imports nothing
     try:
-        return training_cohort(model, _read_cohort(settings))
+        return read(settings)
     except InputError:
         if not overrides and (moved := with_files(settings, near)) != settings:
             with suppress(InputError):
-                return training_cohort(model, _read_cohort(moved))
+                return read(moved)
         raise
 
 
@@ -252,6 +284,28 @@ def _fit(settings: Config, resume: bool, overwrite: bool) -> int:
     return DONE if result.converged else NOT_CONVERGED
 
 
+def _sweep(settings: Config, resume: bool, overwrite: bool) -> int:
+    from torchfjm.api.sweep import run_sweep
+
+    try:
+        table = run_sweep(settings, resume, overwrite)
+    except KeyboardInterrupt:
+        print("torchfjm: stopped. Run the sweep with --resume to finish it.", file=sys.stderr)
+        raise
+    failed = table.error[table.error != ""]
+    if len(failed) < len(table):
+        _print_table(table.drop(index=failed.index, columns=["error", *settings.sweep]))
+    for name, error in failed.items():
+        print(f"torchfjm: The run {name} failed: {error}", file=sys.stderr)
+    print(f"\nThe runs and their table are in {settings.output}")
+    return BAD_INPUT if len(failed) else DONE if table.converged.all() else NOT_CONVERGED
+
+
+def _print_table(table: pd.DataFrame) -> None:
+    shown = table.astype(object).map(lambda x: f"{x:.6g}" if isinstance(x, float) else x)
+    print(shown.mask(table.isna(), "-").reset_index().to_string(index=False, max_colwidth=60))
+
+
 def _show(result: "Fit") -> None:
     """Print the summary. A closed pipe, as after `head`, must not stop the run being written."""
     with suppress(BrokenPipeError):
@@ -268,9 +322,16 @@ def _episodes(schema: Schema, path: Path | None, name: str) -> dict[str, Path]:
     return {}
 
 
-def _read_settings(config: Path, overrides: dict[str, str], name: str) -> tuple[Config, Path]:
+def _read_settings(
+    config: list[Path], overrides: dict[str, str], allow_code: bool, name: str
+) -> tuple[Config, Path]:
     """The config and the folder for results: --output, or else `name` inside the config's run."""
-    settings = read_config(config, overrides)
+    settings = read_config(config, overrides, allow_code)
+    for key in ("sweep", "network"):
+        if getattr(settings, key) != Config.model_fields[key].default:
+            raise InputError(
+                f"Only torchfjm fit takes a {key}. To {name} without it, give --{key} null."
+            )
     assert settings.output is not None
     folder = settings.output if "output" in overrides else settings.output / name
     return settings.model_copy(update={"output": folder}), folder

@@ -16,13 +16,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import torchfjm
-from torchfjm.config import describe_keys
+from torchfjm.config import SECTIONS, describe_keys
 from torchfjm.errors import InputError
 from torchfjm.memory import FOR_DATA, explaining_memory
 
 BAD_INPUT = 2
 FITTING = ("demo", "fit", "select", "evaluate")
-SECTIONS = ("data", "model", "fit", "select", "evaluate", "trainer")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -123,7 +122,8 @@ def _make_parser() -> _Parser:
         epilog = _keys_help(name) if config else None
         command = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
         if config:
-            command.add_argument("config", type=Path, help="a YAML file")
+            text = "a YAML file, or several, each of which changes keys of those before it"
+            command.add_argument("config", type=Path, nargs="+", help=text)
             if name != "check":
                 command.add_argument("--output", metavar="DIR", help="the folder for the results")
         elif output:
@@ -134,6 +134,9 @@ def _make_parser() -> _Parser:
                 metavar="DIR",
                 help=f"default: {output}",
             )
+        if config or name in ("predict", "report", "compare"):
+            text = "import the modules and classes that the config names"
+            command.add_argument("--allow-code", action="store_true", help=text)
         if name not in ("report", "check"):
             command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         if name in ("demo", "fit", "select"):
@@ -156,6 +159,12 @@ def _make_parser() -> _Parser:
     add("select", "Search ranks, associations and families, and keep the best.", config=True)
     add("evaluate", "Score forecasts on held-out subjects, beside plain Cox models.", config=True)
 
+    compare = add("compare", "Tabulate saved runs, and test those that are nested.")
+    compare.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="a run, or a sweep")
+    compare.add_argument(
+        "--output", type=Path, metavar="DIR", help="default: the folder that holds the first run"
+    )
+
     predict = add("predict", "Forecast for new subjects from a saved run.", output="predictions")
     predict.epilog = (
         "Keys such as --data.sheet, --data.decimal and --data.date_order describe the file."
@@ -169,6 +178,7 @@ def _make_parser() -> _Parser:
     predict.add_argument(
         "--future", type=Path, metavar="FILE", help="later values of the covariates that change"
     )
+    predict.add_argument("--inputs", type=Path, metavar="FILE", help="those of the run's network")
     predict.add_argument(
         "--landmark", type=float, metavar="T", help="default: each one's last visit"
     )
@@ -204,7 +214,7 @@ def _take_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     rest, overrides, words = [], {}, iter(argv)
     for word in words:
         key, equals, value = word.removeprefix("--").partition("=")
-        if not (word.startswith("--") and ("." in key or key in SECTIONS)):
+        if not (word.startswith("--") and ("." in key or key in (*SECTIONS, "sweep", "modules"))):
             rest.append(word)
             continue
         overrides[key] = value if equals else next(words, "--")

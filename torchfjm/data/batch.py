@@ -266,6 +266,36 @@ class Batch(NamedTuple):
         fields |= {name: table._make(listed(*table)) for name, table in self._tables().items()}
         return type(self)(**fields)
 
+    def until(self, landmark: Tensor | float) -> Self:
+        """The same subjects, with only what was measured by a landmark, as `Cohort.until` gives.
+
+        Later visits, changes of covariates, transitions and recurrences are dropped. The durations
+        and the events that end them are kept as they are.
+
+        Args:
+            landmark: One time on the model's clock, or one for each subject. A visit at that very
+                time is kept.
+
+        Returns:
+            A new batch, through which gradients flow.
+
+        Examples:
+            >>> batch = torchfjm.nn.Batch.from_cohort(cohort)
+            >>> len(batch.until(2.0).time), cohort.until(2.0).n_visits
+            (953, 953)
+        """
+        ends = self._for_each(landmark)
+        ends = ends + 4 * torch.finfo(ends.dtype).eps * ends.abs()
+
+        def kept(subject: Tensor, time: Tensor, *columns: Tensor) -> list[Tensor]:
+            seen = time <= ends[subject].to(time.dtype)
+            return [x[seen] for x in (subject, time, *columns)]
+
+        visits = self._by_visit()
+        fields: dict[str, Any] = dict(zip(visits, kept(*visits.values()), strict=True))
+        fields |= {name: table._make(kept(*table)) for name, table in self._tables().items()}
+        return self._replace(**fields)
+
     def with_log_risk(self, log_risk: Tensor) -> Self:
         """With a term of the log hazard, of shape (row), (row, 1) or (row, cause).
 
@@ -290,6 +320,18 @@ class Batch(NamedTuple):
         return (
             self.covariates if changes is None else torch.cat([self.covariates, changes.covariates])
         )
+
+    def _event_free(self, landmark: Tensor | float) -> Self:
+        """With each subject censored at their landmark. Later rows must be gone already."""
+        event, duration = torch.zeros_like(self.event), self._for_each(landmark)
+        return self._replace(duration=duration, event=event, entry=None, event_after=None)
+
+    def _for_each(self, landmark: Tensor | float) -> Tensor:
+        dtype = torch.promote_types(self.time.dtype, self.duration.dtype)
+        times = torch.as_tensor(landmark, dtype=dtype, device=self.time.device)
+        if times.shape not in ((), (1,), (self.n_subjects,)) or times.isnan().any():
+            raise ValueError("landmark is one time, or one for each subject, and is never NaN.")
+        return times.expand(self.n_subjects).contiguous()
 
     def _tables(self) -> dict[str, Any]:
         return {name: table for name in _TABLES if (table := getattr(self, name)) is not None}

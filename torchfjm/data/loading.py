@@ -60,7 +60,7 @@ class SubjectDataset(Dataset[Any]):
                 batch._replace(risk_changes=changes),
                 rows.split(subject.bincount().tolist()),
             )
-        self.subjects = batch.split(1)
+        self.subjects, self._cohort = batch.split(1), cohort
 
     def __len__(self) -> int:
         return len(self.subjects)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask, Sides
 from torchfjm.data.cells.labels import listing
+from torchfjm.data.covariates.added import with_covariates
 from torchfjm.data.covariates.by_visit import visit_terms
 from torchfjm.data.covariates.changes import Changes
 from torchfjm.data.covariates.columns import Covariate, all_changes, encode
@@ -64,6 +65,8 @@ class Panel:
     """(visit, outcome) -1 where a value says only "at most", 1 for "at least", and otherwise 0."""
     visit_covariates: Floats | None = field(default=None, kw_only=True)
     """(visit, term) In the order of `schema.visit_terms`. None if there are none."""
+    has_network_outputs: bool = field(default=False, kw_only=True)
+    """Whether a model's network has given these subjects their covariates or their log risk."""
     written_as: tuple[tuple[str, Any], ...] = field(default=(), kw_only=True)
     """The `data` keys that said how times and numbers were written, for a later table to share."""
 
@@ -111,6 +114,22 @@ class Panel:
             (312, 1)
         """
         return with_log_risk(self, log_risk)
+
+    def with_covariates(self, table: pd.DataFrame) -> Self:
+        """The same subjects, with more numeric covariates or with other values of some.
+
+        Args:
+            table: A frame by id, with a column for each covariate. It may hold other subjects too.
+
+        Returns:
+            A new object of the same class. This one is unchanged.
+
+        Examples:
+            >>> first = visits.groupby("id").first()
+            >>> cohort.with_covariates(first[["edema"]]).schema.terms
+            ['age', 'sex_m', 'edema']
+        """
+        return with_covariates(self, table)
 
     def dated_rows(self, table: pd.DataFrame, name: str) -> tuple[Indices, Floats, Indices]:
         """As `outside.dated_rows`, for a frame whose two columns are the ids and the times."""
@@ -266,6 +285,7 @@ class Panel:
             known_last=last[kept],
             changes=all_changes(in_use, terms, schema, ids, tolerance),
             risk_changes=None,
+            has_network_outputs=False,
             visit_covariates=visit_terms(
                 by_visit, in_use, schema, ids, subject, visits.time + tolerance
             ),

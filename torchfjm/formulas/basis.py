@@ -71,12 +71,14 @@ class FormulaBasis(SplineBasis):
         start, end = self.domain
         inside = (time >= start) & (time <= end) | self.extrapolate
         found = [self._b_splines(self._to_unit(time), 1) @ self.whitening * inside[..., None]]
+        tracks = torch.is_grad_enabled() and self._covariates(time).requires_grad
         with torch.inference_mode(False), torch.enable_grad():
             at = time.detach().to(start).clone().requires_grad_()
             given = Variables(at, self._covariates(at).clone())
             for column in self.columns:
                 if (value := column(given)).requires_grad:
-                    found.append(torch.autograd.grad(value.sum(), at)[0][..., None])
+                    how: Any = {"create_graph": tracks, "materialize_grads": True}
+                    found.append(torch.autograd.grad(value.sum(), at, **how)[0][..., None])
                 else:
                     found.append(torch.zeros_like(at)[..., None])
         units = pad((end - start) / self.scale.spread, (self.n_splines, 0), value=1.0)

@@ -1,12 +1,15 @@
 """The functional joint model."""
 
 import copy
+import warnings
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
+import torch
 from torch import Tensor
 
 from torchfjm.data.batch import Batch
+from torchfjm.errors import FitWarning
 from torchfjm.nn.likelihood.base import Likelihood, Posterior, Subjects
 from torchfjm.nn.likelihood.closed_form import ClosedForm, has_closed_form
 from torchfjm.nn.likelihood.objective import Objective, needs_sampling
@@ -55,6 +58,8 @@ class JointModel(ModelParts):
     """The `smoothing` that it was built with, which training by gradient follows."""
     smoothing_weights: Sequence[float] = ()
     """Those that a fit chose."""
+    _options: Any = None
+    """The resolved `model` keys that it was assembled from, by which it can be saved."""
 
     def with_association(self, neural: NeuralAssociation) -> Self:
         """A copy whose log hazard also has a network's function of the markers' curves.
@@ -142,7 +147,94 @@ class JointModel(ModelParts):
         return self.mfmm.in_user_units(self.mfmm.loadings(), *moments)
 
     @full_precision
+    def survival(
+        self,
+        batch: Batch,
+        landmark: Tensor | float,
+        times: Tensor | Sequence[float],
+        log_risk: Tensor | None = None,
+    ) -> Tensor:
+        """Each subject's chance of no event by each time, as `Forecaster.predict_survival` has it.
+
+        The subjects are taken to be event-free at the landmark. Their durations, their events and
+        all that the batch holds after the landmark are ignored.
+
+        Args:
+            batch: The subjects, with their visits.
+            landmark: The time to forecast from, or one for each subject.
+            times: The times to forecast for, on the model's clock: (time) or (subject, time).
+            log_risk: A term to add to the log hazard, as `forward` takes it for the whole batch.
+
+        Returns:
+            A tensor (subject, time), which is differentiable in the parameters, the measurements,
+            the covariates and `log_risk`.
+
+        Examples:
+            >>> batch = torchfjm.nn.Batch.from_cohort(cohort)
+            >>> survival = fit.model.survival(batch, 2.0, [4.0, 6.0])
+            >>> survival.shape, survival.requires_grad
+            (torch.Size([312, 2]), True)
+        """
+        if not self.events.can_end:
+            raise ValueError("No event ends the follow-up in this model, so it has no survival.")
+        ends = torch.atleast_2d(torch.as_tensor(times, dtype=self.last_time.dtype))
+        if ends.ndim > 2 or len(ends) not in (1, batch.n_subjects) or not ends.isfinite().all():
+            raise ValueError("times must be finite, and have the shape (time) or (subject, time).")
+        batch = batch if log_risk is None else batch.with_log_risk(log_risk)
+        ends = ends.to(self.linked.device).expand(batch.n_subjects, -1).T
+        found = self._incidence(self.likelihood(), batch, landmark, ends)
+        return (1 - self.events.ended(found))[:, 0].T.clamp(0, 1)
+
+    @full_precision
+    def landmark_log_likelihood(
+        self, batch: Batch, landmark: Tensor | float, log_risk: Tensor | None = None
+    ) -> Tensor:
+        """The log likelihood of each subject's events after a landmark, given all that came before.
+
+        It scores forecasts, and gives no credit for explaining the measurements. So it is the one
+        to train a network on whose outputs are measurements. If events lie within intervals, each
+        subject's landmark is their last visit by this one.
+
+        Args:
+            batch: The subjects, with their visits and their follow-up.
+            landmark: The time up to which the visits are used, or one for each subject.
+            log_risk: A term to add to the log hazard, as `forward` takes it for the whole batch.
+
+        Returns:
+            A differentiable tensor (subject). It is 0 for whoever is not at risk at the landmark.
+
+        Examples:
+            >>> batch = torchfjm.nn.Batch.from_cohort(cohort)
+            >>> int((fit.model.landmark_log_likelihood(batch, 2.0) < 0).sum())
+            278
+        """
+        batch = batch if log_risk is None else batch.with_log_risk(log_risk)
+        earlier, start = batch.until(landmark), batch._for_each(landmark)
+        at_risk = batch.duration > start
+        if batch.event_after is not None:  # an interval may hold the landmark itself
+            start = start.scatter_reduce(
+                0, earlier.subject, earlier.time.to(start), "amax", include_self=False
+            )
+            at_risk = (batch.duration > start) & (batch.event_after >= start)
+        at_risk = at_risk if batch.entry is None else at_risk & (batch.entry <= start)
+        if not at_risk.any():
+            return 0 * self.head.weight.sum() * start
+        through = earlier._replace(steps=batch.steps, entry=None).take(at_risk)
+        before = earlier._event_free(start).take(at_risk)
+        after, until = (self.likelihood()(self.prepare(x)) for x in (through, before))
+        gain = after.log_likelihood - until.log_likelihood
+        return gain.new_zeros(batch.n_subjects).masked_scatter(at_risk, gain)
+
+    @full_precision
     def posterior(self, batch: Batch, log_risk: Tensor | None = None) -> Posterior:
+        if batch.values.grad_fn is not None and torch.is_grad_enabled():
+            warnings.warn(
+                "These measurements have a gradient, as a network's outputs do. The joint "
+                "likelihood rewards a network for giving everybody the same value, so training on "
+                "it collapses. Train on JointModel.landmark_log_likelihood instead.",
+                FitWarning,
+                stacklevel=2,
+            )
         twins = count_twins(self, [batch])[0] if needs_sampling(self) else None
         return self.likelihood()(self.prepare(batch, log_risk, twins))
 
@@ -180,6 +272,15 @@ class JointModel(ModelParts):
         """The subjects as its `likelihood` reads them."""
         batch = batch if log_risk is None else batch.with_log_risk(log_risk)
         return self._likelihood.prepare(self, batch, twins)
+
+    def _incidence(
+        self, likelihood: Likelihood, batch: Batch, landmark: Tensor | float, times: Tensor
+    ) -> Tensor:
+        """`Likelihood.incidence` from a landmark, for any number of subjects."""
+        size, batch = self.subjects_at_once(), batch.to(self.linked.device)
+        batch = batch.until(landmark)._event_free(landmark).to(self.last_time.dtype)
+        runs = zip(batch.split(size), times.split(size, 1), strict=True)
+        return torch.cat([likelihood.incidence(self.prepare(x), x, ends) for x, ends in runs], 2)
 
     @property
     def _likelihood(self) -> type[Likelihood]:

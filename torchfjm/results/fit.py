@@ -17,7 +17,6 @@ from torchfjm.errors import FitWarning, InputError, suggest
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.estimation.optimise.criteria import Changes
-from torchfjm.folders import locked
 from torchfjm.nn.joint import JointModel
 from torchfjm.results.curves import as_times
 from torchfjm.results.fixed_effects import centre_table, fixed_effect_table
@@ -30,12 +29,15 @@ from torchfjm.results.marker_effects import (
     settings_of,
 )
 from torchfjm.results.record import Record
-from torchfjm.results.saving import FILE_NAME, damaged, read_model, write_model
+from torchfjm.results.saving import (
+    room_for_model,
+    tensors_of,
+    write_model,
+)
 from torchfjm.results.summary import facts, format_summary, readable_tables, title_of
 from torchfjm.results.tables import coefficient_table, finite, parameter_table, summary_dict
 from torchfjm.results.totals import Totals
 from torchfjm.results.uncertainty import draw_parameters
-from torchfjm.specify.build import assemble
 from torchfjm.storage import exists
 
 
@@ -127,10 +129,13 @@ class Fit(Forecaster):
         """The path of the fit, as a frame with a row for each iteration.
 
         The columns are the `log_likelihood`, the largest `relative_change` and `absolute_change` of
-        any parameter, and the relative `likelihood_change`.
+        any parameter, and the relative `likelihood_change`. With `validation`, there is also the
+        `held_out_concordance`.
         """
         index = pd.RangeIndex(1, self.iterations + 1, name="iteration")
-        return pd.DataFrame(self.record.history, index, ["log_likelihood", *Changes._fields])
+        table = pd.DataFrame(self.record.history, index, ["log_likelihood", *Changes._fields])
+        held_out = np.array(self.record.held_out_history, float)
+        return table.assign(held_out_concordance=held_out) if len(held_out) else table
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -398,12 +403,7 @@ class Fit(Forecaster):
             >>> torchfjm.load("pbc_model").bic == fit.bic
             True
         """
-        with locked(place := Path(folder)):
-            if exists(place / FILE_NAME) and not overwrite:
-                raise InputError(
-                    f"{folder} already holds a saved model. Choose another folder, or pass "
-                    "overwrite=True."
-                )
+        with room_for_model(place := Path(folder), overwrite):
             self._write(place)
         if (
             exists(told := place / "summary.txt")
@@ -413,7 +413,7 @@ class Fit(Forecaster):
             warnings.warn(f"{message} Delete them, or save in another folder.", FitWarning, 2)
 
     def _write(self, folder: Path) -> None:
-        tensors = {f"model.{name}": value for name, value in self.model.state_dict().items()}
+        tensors = tensors_of(self.model, self._network)
         tensors |= {f"covariance_{name}": x for name, x in self._covariance._asdict().items()}
         write_model(folder, self.record, tensors)
 
@@ -469,33 +469,3 @@ def _holds(model: JointModel, estimates: dict[str, Tensor]) -> bool:
         x.shape == y.shape and x.cpu().to(y.dtype).allclose(y, 1e-6, 1e-9, equal_nan=True)
         for x, y in zip(state.values(), estimates.values(), strict=True)
     )
-
-
-@torch.inference_mode(False)
-def load(folder: str | PathLike[str]) -> Fit:
-    """Open a saved fit. The file holds no code, and no subject's data.
-
-    Args:
-        folder: A run's folder, one that `Fit.save` wrote, or the `model.safetensors` in either.
-
-    Returns:
-        The fit, on the CPU. If it had not converged, a `FitWarning` says so.
-
-    Raises:
-        InputError: If there is no saved model, or it is damaged or from a later torchfjm.
-
-    Examples:
-        >>> fit.save("pbc_model")
-        >>> torchfjm.load("pbc_model").coefficients.equals(fit.coefficients)
-        True
-    """
-    record, tensors = read_model(Path(folder))
-    try:
-        covariance = Covariance(*(tensors.pop(f"covariance_{x}") for x in Covariance._fields))
-        model = assemble(record.data, record.model)
-        model.load_state_dict({name.removeprefix("model."): x for name, x in tensors.items()})
-    except (KeyError, RuntimeError) as error:
-        raise damaged(Path(folder), "its tensors do not match its description") from error
-    fit = Fit(model, record, covariance)
-    fit._caution()
-    return fit

@@ -1,13 +1,15 @@
 """Forecasts for subjects, as frames."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchfjm.data.covariates.added import plain_terms
 from torchfjm.data.covariates.log_risk import ById
 from torchfjm.data.formats.files import Data
 from torchfjm.data.schema import Schema
@@ -15,7 +17,9 @@ from torchfjm.data.transforms import recorded
 from torchfjm.errors import InputError
 from torchfjm.nn.families.discrete import Ordinal
 from torchfjm.nn.forecasts.markers import MarkerForecast
+from torchfjm.nn.joint import JointModel
 from torchfjm.results.forecasting import Forecasting
+from torchfjm.results.network import Network
 from torchfjm.results.posteriors import Landmark
 from torchfjm.specify.families import level_name
 from torchfjm.times import after
@@ -35,6 +39,8 @@ class Forecaster(Forecasting):
     Args:
         model: A trained `JointModel`.
         schema: The `schema` of the cohort that it was trained on.
+        network: The network that was trained with it. Forecasts then need its `inputs`.
+        covariates: Those that are the network's first outputs, as `GradientModule` had them.
 
     Examples:
         >>> forecaster = torchfjm.Forecaster(fit.model, cohort.schema)
@@ -42,6 +48,17 @@ class Forecaster(Forecasting):
            id  time  survival
         0   2   6.0      0.93
     """
+
+    def __init__(
+        self,
+        model: JointModel,
+        schema: Schema,
+        network: nn.Module | None = None,
+        covariates: Sequence[str] = (),
+    ) -> None:
+        super().__init__(model, schema)
+        plain_terms(schema, covariates)
+        self._network = None if network is None else Network.of(network, covariates)
 
     def predict_survival(
         self,
@@ -53,6 +70,7 @@ class Forecaster(Forecasting):
         intervals: bool = True,
         log_risk: ById | None = None,
         future: Any = None,
+        inputs: Any = None,
     ) -> pd.DataFrame:
         """Forecast each subject's chance of having had no event by each time.
 
@@ -71,6 +89,7 @@ class Forecaster(Forecasting):
                 one.
             future: A frame or file with the id, the time and later values of the covariates that
                 change. By default they keep their values at the landmark.
+            inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
 
         Returns:
             A frame with a row for each `id` and `time`. It has the chance `survival` and, with
@@ -83,7 +102,9 @@ class Forecaster(Forecasting):
             1   2   6.0      0.93   0.61    1.0
         """
         self._require(self.model.events.can_end, "predict_survival")
-        query = self._query(history, landmark, log_risk).assuming(future, self.schema)
+        query = self._query(history, landmark, log_risk, inputs=inputs).assuming(
+            future, self.schema
+        )
         grid = query.times(times, horizons)
         columns = self._chances(query, grid, intervals, lambda x: 1 - self.model.events.ended(x))
         return query.frame(
@@ -100,6 +121,7 @@ class Forecaster(Forecasting):
         intervals: bool = True,
         log_risk: ById | None = None,
         future: Any = None,
+        inputs: Any = None,
     ) -> pd.DataFrame:
         """Forecast each subject's cumulative incidence of each cause, from the landmark on.
 
@@ -116,6 +138,7 @@ class Forecaster(Forecasting):
                 one.
             future: A frame or file with the id, the time and later values of the covariates that
                 change. By default they keep their values at the landmark.
+            inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
 
         Returns:
             A frame with a row for each `id`, `cause` and `time`. It has the chance `incidence` of
@@ -129,7 +152,9 @@ class Forecaster(Forecasting):
         """
         n_causes = self.model.events.n_terminal
         self._require(self.model.events.can_end and n_causes > 0, "predict_incidence")
-        query = self._query(history, landmark, log_risk).assuming(future, self.schema)
+        query = self._query(history, landmark, log_risk, inputs=inputs).assuming(
+            future, self.schema
+        )
         grid = query.times(times, horizons)
         columns = self._chances(query, grid, intervals, lambda x: x[:, :n_causes])
         named = dict(zip(("incidence", "lower", "upper"), columns, strict=False))
@@ -146,6 +171,7 @@ class Forecaster(Forecasting):
         intervals: bool = True,
         log_risk: ById | None = None,
         future: Any = None,
+        inputs: Any = None,
     ) -> pd.DataFrame:
         """Forecast the chance of being in each state, given the state at the landmark.
 
@@ -164,6 +190,7 @@ class Forecaster(Forecasting):
                 one.
             future: A frame or file with the id, the time and later values of the covariates that
                 change. By default they keep their values at the landmark.
+            inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
 
         Returns:
             A frame with a row for each `id`, `state` and `time`. It has the `probability` and, with
@@ -181,7 +208,9 @@ class Forecaster(Forecasting):
         self._require(bool(self.schema.state_names), "predict_states")
         if transitions is not None:
             history = self._with_episodes(history, transitions=transitions)
-        query = self._query(history, landmark, log_risk).assuming(future, self.schema)
+        query = self._query(history, landmark, log_risk, inputs=inputs).assuming(
+            future, self.schema
+        )
         grid = query.times(times, horizons)
         if after(query.landmark, grid, query.panel.tolerance).any():
             raise InputError(
@@ -203,6 +232,7 @@ class Forecaster(Forecasting):
         intervals: bool = True,
         log_risk: ById | None = None,
         future: Any = None,
+        inputs: Any = None,
     ) -> pd.DataFrame:
         """Forecast the number of recurrences from the landmark to each time, and the chance of any.
 
@@ -222,6 +252,7 @@ class Forecaster(Forecasting):
                 one.
             future: A frame or file with the id, the time and later values of the covariates that
                 change. By default they keep their values at the landmark.
+            inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
 
         Returns:
             A frame with a row for each `id` and `time`. It has the `expected` number and the
@@ -238,7 +269,9 @@ class Forecaster(Forecasting):
         self._require(self.schema.recurrent, "predict_recurrences")
         if recurrences is not None:
             history = self._with_episodes(history, recurrences=recurrences)
-        query = self._query(history, landmark, log_risk).assuming(future, self.schema)
+        query = self._query(history, landmark, log_risk, inputs=inputs).assuming(
+            future, self.schema
+        )
         grid = query.times(times, horizons)
         columns = self._chances(query, grid, intervals, lambda x: x[:, [-1, -2]], most=math.inf)
         named = {
@@ -260,6 +293,7 @@ class Forecaster(Forecasting):
         log_risk: ById | None = None,
         original_units: bool = False,
         future: Any = None,
+        inputs: Any = None,
     ) -> pd.DataFrame:
         """Forecast each subject's markers.
 
@@ -278,6 +312,7 @@ class Forecaster(Forecasting):
                 geometric mean, so the column `mean` is called `estimate`.
             future: For formulas that read covariates which change, a frame or file with the id, the
                 time and their later values. By default they keep their values at the landmark.
+            inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
 
         Returns:
             A frame with a row for each `id`, `outcome` and `time`. `mean` is the expected
@@ -292,7 +327,9 @@ class Forecaster(Forecasting):
             0   2     bili   4.0       2.5
             1   2  albumin   4.0       3.4
         """
-        query = self._query(history, landmark, log_risk).assuming(future, self.schema)
+        query = self._query(history, landmark, log_risk, inputs=inputs).assuming(
+            future, self.schema
+        )
         grid = self._within_domain(query.times(times, horizons))
         columns = self._markers(
             query, grid, self._draws() if intervals else None, MarkerForecast.table
@@ -312,6 +349,7 @@ class Forecaster(Forecasting):
         horizons: ArrayLike | None = None,
         intervals: bool = True,
         log_risk: ById | None = None,
+        inputs: Any = None,
     ) -> pd.DataFrame:
         """Forecast the chance of each level of each binary or ordinal marker.
 
@@ -326,6 +364,7 @@ class Forecaster(Forecasting):
             intervals: Whether to add the 95% limits, which take most of the time.
             log_risk: A network's term of the log hazard by id, for a model that was fitted with
                 one.
+            inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
 
         Returns:
             A frame with a row for each `id`, `outcome`, `level` and `time`. It has the
@@ -345,7 +384,7 @@ class Forecaster(Forecasting):
         }
         if not chosen:
             raise InputError("No outcome is bernoulli or ordinal. Use predict_outcomes.")
-        query = self._query(history, landmark, log_risk)
+        query = self._query(history, landmark, log_risk, inputs=inputs)
         grid = self._within_domain(query.times(times, horizons))
 
         def chances(found: MarkerForecast) -> Tensor:

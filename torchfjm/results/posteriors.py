@@ -1,6 +1,6 @@
 """What a model says of subjects' past: their scores, trajectories and residuals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.covariates.added import without_covariates
 from torchfjm.data.covariates.log_risk import ById
 from torchfjm.data.formats.files import Data
 from torchfjm.data.history import History, read_history
 from torchfjm.data.panel import Panel
+from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError
 from torchfjm.memory import FOR_FORECASTS, explaining_memory
 from torchfjm.nn.forecasts import curves as forecast
@@ -25,6 +27,7 @@ from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.predictors.neural import evaluating
 from torchfjm.parallel import even_size, in_threads, sharing_cores
 from torchfjm.results.curves import Curves
+from torchfjm.results.network import Network
 from torchfjm.results.query import Query, make_query, screen
 
 Landmark = float | ById | None
@@ -52,6 +55,43 @@ class Posteriors(Curves):
     """The methods of a `Forecaster` that describe subjects' past."""
 
     _plug_in = _needs_log_risk = False
+    _network: Network | None = None
+
+    def apply_network(self, history: Any, inputs: Any) -> Any:
+        """Give subjects the outputs of the model's network, which every other call then uses.
+
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            inputs: The network's input for each of them, as a dictionary or a frame by id, or by id
+                and time if it changes. For a cohort or a history, they may instead be in the order
+                of its `ids`.
+
+        Returns:
+            A cohort if `history` was one, and otherwise a history.
+
+        Examples:
+            >>> network, inputs = torch.nn.Linear(3, 1), torch.randn(cohort.n_subjects, 3)
+            >>> forecaster = torchfjm.Forecaster(fit.model, fit.schema, network)
+            >>> forecaster.apply_network(cohort, inputs).log_risk.shape
+            (312, 1)
+        """
+        if self._network is None:
+            raise InputError("This model has no network to take inputs. Leave them out.")
+        panel = history if isinstance(history, Panel) else read_history(self._read_as, history)
+        is_by_id = isinstance(inputs, Mapping | pd.Series | pd.DataFrame)
+        if panel is not history and not is_by_id and panel.n_subjects > 1:
+            raise InputError(
+                "A table's subjects are sorted as they are read, so inputs cannot go by position. "
+                "Give a dictionary by id."
+            )
+        return self._network.apply(panel, self.schema, inputs)
+
+    @property
+    def _read_as(self) -> Schema:
+        """The schema of the user's tables, which lack any covariates that the network gives."""
+        names = self._network and self._network.described.covariates
+        return without_covariates(self.schema, names) if names else self.schema
 
     def read_history(
         self,
@@ -85,7 +125,7 @@ class Posteriors(Curves):
         """
         keys |= {"transitions": transitions, "recurrences": recurrences, "baseline": baseline}
         history = self._with_episodes(visits, subjects=subjects, **keys)
-        screen(self.model, self.schema, history)
+        screen(self.model, self._read_as, history)
         return history
 
     @torch.no_grad()
@@ -311,12 +351,34 @@ class Posteriors(Curves):
             raise InputError(
                 "These subjects have been read already, with their events. Give no table."
             )
-        return read_history(self.schema, visits, **tables)
+        return read_history(self._read_as, visits, **tables)
 
     def _query(
-        self, history: Any, landmark: Landmark, log_risk: ById | None, whole: bool = False
+        self,
+        history: Any,
+        landmark: Landmark,
+        log_risk: ById | None,
+        whole: bool = False,
+        inputs: Any = None,
     ) -> Query:
         self._caution()
+        if inputs is not None:
+            if log_risk is not None:
+                raise InputError(
+                    "The network gives the log_risk from its inputs. Give one of them."
+                )
+            history = self.apply_network(history, inputs)
+        is_ready = getattr(history, "has_network_outputs", False)
+        if (
+            self._network
+            and not is_ready
+            and (log_risk is None or self._network.described.covariates)
+        ):
+            raise InputError(
+                f"This model has a network, {self._network.described.name}, so it needs that "
+                "network's inputs for these subjects. Give a forecast inputs=, or pass the "
+                "subjects through apply_network first."
+            )
         query = make_query(self.model, self.schema, history, landmark, log_risk, whole)
         if self._needs_log_risk and not query.panel.has_log_risk:
             raise InputError(

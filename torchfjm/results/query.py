@@ -23,7 +23,6 @@ from torchfjm.data.panel import Panel
 from torchfjm.data.schema import Range, Schema, Timing
 from torchfjm.data.ties import distinct, snap
 from torchfjm.errors import DataWarning, InputError, NewSubjectsWarning
-from torchfjm.nn.forecasts.curves import event_free
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood.base import Subjects
 from torchfjm.results.curves import as_times
@@ -59,7 +58,7 @@ class Query(NamedTuple):
         """For each run of subjects: a function that gives them, with their part of `times`."""
         like, batch = model.covariates.center, Batch.from_cohort(self.panel)
         if self.landmark is not None:
-            batch = event_free(batch, torch.from_numpy(self.landmark))
+            batch = batch._event_free(torch.from_numpy(self.landmark))
         jumps = distinct(model.timeline.times().double().cpu().numpy())
 
         def on_jumps(values: ArrayLike) -> Tensor:

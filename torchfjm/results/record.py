@@ -1,11 +1,12 @@
 """Everything about a fit that is not a tensor. It is saved as JSON beside them."""
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, JsonValue
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.gate.digests import Digests
 from torchfjm.data.schema import Schema
+from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.section import Section
 
@@ -45,6 +46,25 @@ def visit_quantiles(cohort: Cohort) -> list[float]:
     return np.quantile(cohort.time, (np.arange(50) + 0.5) / 50).tolist()
 
 
+class SavedNetwork(Section):
+    """What a saved model says of its network. Nothing is ever imported by these names."""
+
+    name: str
+    """Of its class."""
+    covariates: list[str] = Field(default=[])
+    init_args: dict[str, JsonValue] | list[JsonValue] = Field(default={})
+
+
+class ForecasterRecord(Section):
+    """All that is saved of a model that was trained by gradient, beside its tensors."""
+
+    data: Schema
+    model: ModelOptions
+    own_families: list[str] = Field(default=[])
+    network: SavedNetwork | None = None
+    smoothing_weights: list[float] = Field(default=[])
+
+
 class Record(Section):
     data: Schema
     model: ModelOptions
@@ -68,6 +88,12 @@ class Record(Section):
     converged: bool
     concordance: float | None
     """In-sample."""
+    held_out_concordance: float | None = None
+    """Of the forecasts of the subjects that `fit.validation` left out."""
+    held_out_landmark: float | None = None
+    held_out_history: list[float | None] = Field(default=[])
+    """That concordance after each iteration."""
+    network: SavedNetwork | None = None
     cox_log_likelihood: float | None = None
     """The partial log likelihood of a two-step fit's second step."""
     smoothing_weights: list[float] = Field(default=[])
@@ -82,9 +108,17 @@ class Record(Section):
     history: list[list[float]]
     """The log likelihood and the three criteria of every iteration."""
 
+    def stopping_rules(self) -> dict[str, float]:
+        """The criteria of Monte Carlo EM that its last iteration met, with their thresholds."""
+        if self.fit.e_step != "monte_carlo" or not (self.converged and self.history):
+            return {}
+        limits = self.fit.monte_carlo.model_dump()
+        pairs = zip(Changes._fields, self.history[-1][1:], strict=True)
+        return {name: limits[name] for name, value in pairs if value < limits[name]}
+
     def outdated(self) -> "Record":
         """Without all that held only for the fitted estimates, and with a warning that says so."""
-        lost = ("log_likelihood", "cox_log_likelihood", "concordance")
+        lost = ("log_likelihood", "cox_log_likelihood", "concordance", "held_out_concordance")
         warning = (
             "The model was changed after the fit, so its estimates have no standard errors or "
             "criteria, and its forecasts' limits are too narrow. Fit again, and train "

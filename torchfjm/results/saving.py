@@ -3,23 +3,29 @@
 import hashlib
 import json
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfjm.errors import InputError
+from torchfjm.folders import locked
 from torchfjm.parts import BUILT_IN, HOW_TO_ADD, OWN_FAMILIES
 from torchfjm.results.migrations import FORMAT_VERSION, migrate
-from torchfjm.results.record import Record
-from torchfjm.storage import replacing
+from torchfjm.results.network import Network
+from torchfjm.results.record import ForecasterRecord, Record
+from torchfjm.storage import exists, replacing
 
 FILE_NAME = "model.safetensors"
 
 
-def write_model(folder: Path, record: Record, tensors: dict[str, Tensor]) -> None:
+def write_model(
+    folder: Path, record: Record | ForecasterRecord, tensors: dict[str, Tensor]
+) -> None:
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     text = record.model_dump_json()
     header = {
@@ -31,7 +37,23 @@ def write_model(folder: Path, record: Record, tensors: dict[str, Tensor]) -> Non
         temporary.write_bytes(save(tensors, header))
 
 
-def read_model(place: Path) -> tuple[Record, dict[str, Tensor]]:
+def tensors_of(model: nn.Module, network: Network | None) -> dict[str, Tensor]:
+    tensors = {f"model.{name}": value for name, value in model.state_dict().items()}
+    return tensors | {f"network.{x}": y for x, y in (network.weights if network else {}).items()}
+
+
+@contextmanager
+def room_for_model(folder: Path, overwrite: bool) -> Iterator[None]:
+    with locked(folder):
+        if exists(folder / FILE_NAME) and not overwrite:
+            raise InputError(
+                f"{folder} already holds a saved model. Choose another folder, or pass "
+                "overwrite=True."
+            )
+        yield
+
+
+def read_model(place: Path) -> tuple[Record | ForecasterRecord, dict[str, Tensor]]:
     """From the file, or from the folder that holds it."""
     path = place if place.is_file() else place / FILE_NAME
     if not path.is_file():
@@ -59,7 +81,7 @@ def read_model(place: Path) -> tuple[Record, dict[str, Tensor]]:
     try:
         record = json.loads(text)
         migrate(version, record, tensors)
-        found = Record.model_validate(record)
+        found = (Record if "counts" in record else ForecasterRecord).model_validate(record)
     except (ValueError, KeyError) as error:
         if unknown := re.search(
             r"model\.(families cannot be|association cannot have) ('\w+')", str(error)

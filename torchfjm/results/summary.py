@@ -88,6 +88,13 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
             "Ranking",
             f"in-sample concordance {ranking}, which flatters forecasts" * schema.has_event,
         ),
+        (
+            "Held out",
+            ""
+            if record.held_out_concordance is None
+            else f"held-out concordance {record.held_out_concordance:.3f}, of forecasts from "
+            f"{record.held_out_landmark:.4g} ({schema.time_label})",
+        ),
     ]
     return [(label, text) for label, text in lines if text]
 
@@ -255,7 +262,9 @@ def _method(record: Record, iterations: int) -> str:
         record.fit.standard_errors == "score"
     )
     e_step = record.fit.e_step if record.data.has_event else "exact"
-    return f"EM with the {e_step} E-step, {state} {iterations} iterations{recipe}"
+    rules = " and ".join(f"{x} fell below {y:g}" for x, y in record.stopping_rules().items())
+    reason = f", when {rules}" * bool(rules)
+    return f"EM with the {e_step} E-step, {state} {iterations} iterations{reason}{recipe}"
 
 
 def readable_tables(

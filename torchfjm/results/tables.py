@@ -96,6 +96,8 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
         "integration_error": record.integration_error,
         "sampling_error": record.sampling_error,
         "in_sample_concordance": record.concordance,
+        **({"held_out_concordance": record.held_out_concordance} if record.fit.validation else {}),
+        **({"stopped_by": list(rules)} if (rules := record.stopping_rules()) else {}),
         "coefficients": {
             term: {key: finite(value) for key, value in row.items()} for term, row in rows.items()
         },

@@ -78,7 +78,7 @@ def assemble(schema: Schema, options: ModelOptions, cohort: Cohort | None = None
             events=make_events(schema, options),
             design=design,
         )
-        model.smoothing = options.smoothing
+        model.smoothing, model._options = options.smoothing, options
         if options.shrinkage or options.priors:
             model.more_priors = CoefficientPriors(model, schema, options)
         if cohort is not None:

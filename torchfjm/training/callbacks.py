@@ -1,23 +1,23 @@
 """Callbacks that log each iteration, and that stop the loop."""
 
+import math
+import time
 from abc import ABC, abstractmethod
 from typing import Any
 
-import numpy as np
 import torch
 from pytorch_lightning import Callback, Trainer
-from torch.utils.data import default_collate
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
-from torchfjm.errors import InputError
+from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.metrics import concordance
-from torchfjm.nn.forecasts.curves import overall_risk
+from torchfjm.nn.likelihood.base import Likelihood
 from torchfjm.specify.naming import named_estimates
-from torchfjm.training.logs import log_scalars
+from torchfjm.training.held_out import MOST_RANKED, HeldOut
+from torchfjm.training.logs import log_scalars, writers_of
 
-MOST_RANKED = 20_000
-"""A larger cohort's logged concordance comes from an even sample of this many subjects."""
+SECONDS_BETWEEN_FIGURES = 10
 
 
 class _LogEachIteration(Callback, ABC):
@@ -32,19 +32,29 @@ class _LogEachIteration(Callback, ABC):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.logged = len(pl_module.history)
 
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.on_train_epoch_end(trainer, pl_module)  # a monitor may look now, or only after that
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        number = pl_module.latest.number if pl_module.latest else 0
-        if trainer.loggers and trainer.is_global_zero and number > self.logged:
+        if (number := pl_module.latest.number if pl_module.latest else 0) > self.logged:
             self.logged, scalars = number, self.measure(pl_module)
-            for logger in trainer.loggers:
+            self.offer(trainer, scalars)
+            for logger in trainer.loggers if trainer.is_global_zero else ():
                 log_scalars(logger, scalars, number)
+
+    def offer(self, trainer: Trainer, scalars: dict[str, float]) -> None:
+        """To the callbacks and schedulers that monitor a metric."""
+        values = torch.tensor(list(scalars.values()), dtype=torch.float64)
+        trainer.callback_metrics.update(zip(scalars, values, strict=True))
 
 
 class LogConvergence(_LogEachIteration):
     """A callback that logs the log likelihood and the stopping criteria after each iteration.
 
     The tags are `log_likelihood`, and under `convergence/`, the `relative_change`,
-    `absolute_change` and `likelihood_change` of the paper's appendix E.
+    `absolute_change` and `likelihood_change` of the paper's appendix E. Under Monte Carlo EM,
+    `monte_carlo/` has the threshold of each, the number of `draws`, and the `error` that those
+    leave in the log likelihood.
 
     Examples:
         >>> from pytorch_lightning import Trainer, loggers
@@ -58,10 +68,20 @@ class LogConvergence(_LogEachIteration):
         2
     """
 
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        super().on_train_start(trainer, pl_module)
+        if getattr(getattr(pl_module, "options", None), "e_step", None) == "monte_carlo":
+            charts = {
+                x: [f"convergence/{x}$", f"monte_carlo/{x}_threshold"] for x in Changes._fields
+            }
+            for writer in writers_of(trainer):
+                layout = {name: ["Multiline", tags] for name, tags in charts.items()}
+                writer.add_custom_scalars({"Each criterion and its threshold": layout})
+
     def measure(self, module: Any) -> dict[str, float]:
         changes = module.latest.changes._asdict()
         criteria = {f"convergence/{name}": value for name, value in changes.items()}
-        return {"log_likelihood": module.latest.log_likelihood, **criteria}
+        return {"log_likelihood": module.latest.log_likelihood, **criteria, **module.latest.monitor}
 
 
 class LogConcordance(_LogEachIteration):
@@ -69,7 +89,8 @@ class LogConcordance(_LogEachIteration):
 
     The tag `concordance` is in-sample. Its risks use every visit, so they know how long each
     subject was followed: it tracks the fit, and does not measure forecasting. With other subjects,
-    `concordance_held_out` does.
+    `concordance_held_out` does, and `EarlyStopping` can monitor it. TensorBoard then also gets a
+    figure of their `calibration`, over the time in which half their events happen.
 
     Args:
         validation: Held-out subjects, or None to log the in-sample concordance alone.
@@ -93,18 +114,9 @@ class LogConcordance(_LogEachIteration):
         self, validation: Cohort | None = None, landmark: float = 0.0, inputs: Any = None
     ) -> None:
         super().__init__()
-        self.batch, self.inputs = None, None
-        if validation is not None:
-            chosen = np.flatnonzero(validation.at_risk(landmark))[:MOST_RANKED]
-            if not len(chosen):
-                raise InputError(
-                    f"No held-out subject is at risk at {landmark:g}. Lower the landmark."
-                )
-            self.batch = Batch.from_cohort(validation.subset(chosen).until(landmark))
-            self.inputs = None if inputs is None else default_collate([inputs[i] for i in chosen])
-        self.landmark = landmark
+        self.held_out = None if validation is None else HeldOut(validation, landmark, inputs)
+        self.drawn_at = -math.inf
 
-    @torch.no_grad()
     def measure(self, module: Any) -> dict[str, float]:
         latest = module.latest
         stride = 1 + (len(latest.event) - 1) // MOST_RANKED
@@ -112,13 +124,32 @@ class LogConcordance(_LogEachIteration):
         scalars = {}
         if module.model.events.n_terminal and module.model.events.can_end:
             scalars["concordance"] = concordance(*(x.numpy()[::stride] for x in columns))
-        if self.batch is not None:
-            batch = self.batch.to(module.device)
-            offset = None if self.inputs is None else module.predict_log_risk(self.inputs)
-            risk = overall_risk(module.model, latest.parameters, batch, self.landmark, offset).cpu()
-            event = self.batch.event == 1
-            scalars["concordance_held_out"] = concordance(self.batch.duration, event, risk)
-        return scalars
+        return scalars | self.measure_held_out(module)
+
+    def measure_held_out(self, module: Any) -> dict[str, float]:
+        if self.held_out is None:
+            return {}
+        value = self.held_out.concordance(*self._forecasting(module))
+        module._held_out[module.latest.number] = value
+        return {"concordance_held_out": value}
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        super().on_train_epoch_end(trainer, pl_module)
+        if time.monotonic() - self.drawn_at > SECONDS_BETWEEN_FIGURES:
+            self.on_train_end(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        for writer in writers_of(trainer) if self.held_out and pl_module.latest else ():
+            assert self.held_out is not None
+            image = self.held_out.calibration_image(*self._forecasting(pl_module))
+            writer.add_image("calibration", image, self.logged, dataformats="HWC")
+            self.drawn_at = time.monotonic()
+
+    def _forecasting(self, module: Any) -> tuple[Likelihood, Batch]:
+        assert self.held_out is not None
+        batch, inputs = self.held_out.batch, self.held_out.inputs
+        batch = batch if inputs is None else module._fixed_subjects((batch, inputs))
+        return module.model.likelihood(module.latest.parameters), batch
 
 
 class LogParameters(_LogEachIteration):
@@ -150,18 +181,24 @@ class LogParameters(_LogEachIteration):
 
 
 class LogTogether(_LogEachIteration):
-    """The scalars of several callbacks as one event, since each event is a write to the file."""
+    """The scalars of all three callbacks as one event, since each event is a write to the file."""
 
-    def __init__(self, *parts: _LogEachIteration) -> None:
+    def __init__(self, ranking: LogConcordance) -> None:
         super().__init__()
-        self.parts = parts
+        self.ranking, self.parts = ranking, (LogConvergence(), LogParameters(), ranking)
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         super().on_train_start(trainer, pl_module)
         for part in self.parts:
             part.on_train_start(trainer, pl_module)
 
+    def offer(self, trainer: Trainer, scalars: dict[str, float]) -> None:
+        super().offer(trainer, {x: y for x, y in scalars.items() if x.startswith("conc")})
+
     def measure(self, module: Any) -> dict[str, float]:
+        trainer = module.trainer
+        if not (trainer.loggers or trainer.early_stopping_callback or trainer.checkpoint_callback):
+            return self.ranking.measure_held_out(module)  # for the fit's history
         return {tag: value for part in self.parts for tag, value in part.measure(module).items()}
 
 

@@ -46,16 +46,38 @@ class Resumable(Callback):
         self.saved_at = time.monotonic()
 
 
+class ResumableEpochs(Resumable):
+    """Keeps Lightning's whole checkpoint, which only the end of an epoch allows."""
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint["fingerprint"] = self.fingerprint
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._save(trainer, pl_module)
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        """The last whole epoch has been saved."""
+
+    def _save(self, trainer: Trainer, module: Any) -> None:
+        with replacing(self.path) as temporary:
+            trainer.save_checkpoint(temporary)
+
+
 def restore(module: Any, path: Path, fingerprints: Sequence[str]) -> None:
     """Load the checkpoint into `module`, if there is one. It must have one of the fingerprints."""
-    if not (checkpoint := read_checkpoint(path)):
-        return
-    if checkpoint["fingerprint"] not in fingerprints:
+    if checkpoint := read_own_checkpoint(path, fingerprints):
+        module.on_load_checkpoint(checkpoint)
+
+
+def read_own_checkpoint(path: Path, fingerprints: Sequence[str]) -> dict[str, Any]:
+    if (checkpoint := read_checkpoint(path)) and checkpoint["fingerprint"] not in fingerprints:
         raise InputError(
             f"The run in {path.parent} had other data or options, so it cannot be resumed with "
             "these. Restore them, or choose another --output."
         )
-    module.on_load_checkpoint(checkpoint)
+    return checkpoint
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

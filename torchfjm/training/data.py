@@ -55,6 +55,11 @@ class CohortDataModule(LightningDataModule):
         self.positions = mine[np.argsort(visits[mine], kind="stable")]
         return _Once(Batch.from_cohort(self.cohort.subset(self.positions)))
 
+    def test_dataloader(self) -> Iterable[Batch]:
+        return _Once(Batch.from_cohort(self.cohort))
+
+    predict_dataloader = test_dataloader
+
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         # EM reduces the visits on the device once, a chunk at a time, and never reads them again.
         return batch

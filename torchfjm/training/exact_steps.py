@@ -58,11 +58,11 @@ class ExactSteps:
         self,
         count: int,
         dataset: SubjectDataset,
-        term: Callable[[Any], Tensor],
+        read: Callable[[Any], Batch],
         processes: Processes,
         share: slice,
     ) -> None:
-        """At most `count` iterations. `term` gives the log risk of a batch of inputs."""
+        """At most `count` iterations. `read` puts a network's outputs into a batch."""
         model, here = self.model, self.model.working_parameters()
         is_untouched = self._reached is None or torch.equal(self._reached, here.to_vector())
         state = self.state if is_untouched else None
@@ -70,7 +70,9 @@ class ExactSteps:
             return
         if state:
             state = state | {"progress": state["progress"] | {"spent": 0, "converged": False}}
-        batch = self._with_term(dataset, term, share)
+        own = range(len(dataset))[share]
+        runs = (own[at : at + SUBJECTS_AT_ONCE] for at in range(0, len(own), SUBJECTS_AT_ONCE))
+        batch = Batch.join([read(collate([dataset[at] for at in run])) for run in runs])
         with threads_for(model, "quadrature"):
             optimiser = make_optimiser(model, batch, FitOptions(), processes)
             # A model that has never been trained has no better start than the fit's own.
@@ -82,16 +84,6 @@ class ExactSteps:
                 count -= 1
         model.smoothing_weights = schedule.ascent.penalty.weights.tolist()
         self.state, self._reached = schedule.state_dict(), model.working_parameters().to_vector()
-
-    @staticmethod
-    def _with_term(dataset: SubjectDataset, term: Callable[[Any], Tensor], share: slice) -> Batch:
-        own, parts = range(len(dataset))[share], []
-        for start in range(0, len(own), SUBJECTS_AT_ONCE):
-            part = collate([dataset[at] for at in own[start : start + SUBJECTS_AT_ONCE]])
-            parts.append(
-                part if isinstance(part, Batch) else part[0].with_log_risk(term(part[1]).cpu())
-            )
-        return Batch.join(parts)
 
 
 def _gives_its_whole_dataset(loader: Any) -> bool:

@@ -1,5 +1,6 @@
 """What a training module shows its callbacks."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from torch import Tensor
@@ -24,3 +25,5 @@ class Iteration(NamedTuple):
     """On the CPU."""
     event: Tensor
     """Of the first cause, on the CPU."""
+    monitor: Mapping[str, float] = {}
+    """Further scalars to log, by tag."""

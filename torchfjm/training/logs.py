@@ -6,13 +6,17 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from textwrap import indent
+from typing import Any
 
 import numpy as np
+from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
 from tensorboard.compat.proto.summary_pb2 import Summary, SummaryMetadata
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
-from torchfjm.storage import cannot_write, writing
+from torchfjm.config import dump_yaml
+from torchfjm.storage import cannot_write, write_text, writing
 
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO, errno.ESTALE)
 LABELS = {
@@ -34,6 +38,26 @@ def log_scalars(logger: Logger, scalars: dict[str, float], step: int) -> None:
         logger.experiment._get_file_writer().add_summary(Summary(value=values), step)
     else:
         logger.log_metrics(scalars, step)
+
+
+def writers_of(trainer: Trainer) -> list[SummaryWriter]:
+    """TensorBoard's, in the process that logs."""
+    loggers = trainer.loggers if trainer.is_global_zero else []
+    return [x.experiment for x in loggers if isinstance(x, TensorBoardLogger)]
+
+
+def log_hyperparameters(
+    folder: Path, keys: Mapping[str, Any], metrics: Mapping[str, float | None], step: int
+) -> None:
+    """Give a run its row in the HParams tab, which shows the first of the `keys` first."""
+    values = {f"final/{name}": x for name, x in metrics.items()}
+    with writing(folder), SummaryWriter(str(folder)) as writer:
+        for summary in hparams(dict(keys), dict.fromkeys(values, 0.0)):
+            writer._get_file_writer().add_summary(summary)
+        for tag, value in values.items():
+            if value is not None:
+                writer.add_scalar(tag, value, step)
+    write_text(folder / TensorBoardLogger.NAME_HPARAMS_FILE, dump_yaml(keys))
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 from typing import Any, Literal
 
 import torch
-from pytorch_lightning import LightningModule
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.schema import Schema
@@ -19,11 +18,12 @@ from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.training.distributed import processes_of
 from torchfjm.training.iteration import Iteration
 from torchfjm.training.provenance import Provenance
+from torchfjm.training.scoring import ScoringModule
 
 EM_KEYS = ("e_step", "max_iterations", "tolerance", "starts", "seed", "monte_carlo")
 
 
-class EMModule(LightningModule):
+class EMModule(ScoringModule):
     """The algorithm of `torchfjm.fit` as a LightningModule, for a Trainer of your own.
 
     Each step and each epoch is one iteration. That is one of EM for the paper's model, and one of a
@@ -81,6 +81,8 @@ class EMModule(LightningModule):
         self.latest: Iteration | None = None
         self._state: dict[str, Any] | None = None
         self._provenance = Provenance()
+        steering = self.options.model_dump(include=set(EM_KEYS))
+        self.save_hyperparameters({"smoothing": self.smoothing, **steering}, logger=False)
 
     @property
     def history(self) -> list[list[float]]:
@@ -133,9 +135,11 @@ class EMModule(LightningModule):
             start = self.start and self.start.from_vector(self.start.to_vector().to(self.device))
             self.schedule = Schedule(optimiser, self.smoothing, start, self._state)
             self._follow_up = batch.duration.cpu(), batch.event.cpu() == 1
-        schedule = self.schedule
+        schedule, monitor = self.schedule, {}
         if not schedule.finished:
+            ascent = schedule.ascent
             log_likelihood, changes = schedule.step()
+            monitor = ascent.monitor()
             # Kept apart, so that a checkpoint after an interrupt holds a whole iteration.
             self._state = schedule.state_dict() | {
                 "history": [*self.history, [log_likelihood, *changes]]
@@ -150,6 +154,7 @@ class EMModule(LightningModule):
             schedule.criteria.estimates,
             schedule.ascent.point.found.log_risk,
             *self._follow_up,
+            monitor,
         )
         # For Lightning's callbacks to monitor. `self.log` is slow, and would round to float32.
         self.trainer.callback_metrics["log_likelihood"] = schedule.ascent.point.found.log_likelihood
@@ -157,12 +162,13 @@ class EMModule(LightningModule):
         self.optimizers().step()  # type: ignore[union-attr]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["em"] = self._state
+        checkpoint["em"], checkpoint["held_out"] = self._state, self._held_out
         self._provenance.stamp(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._provenance.check_checkpoint(self, checkpoint)
         self.schedule, self._state = None, checkpoint["em"]
+        self._held_out = checkpoint.get("held_out", {})
 
 
 def _form_of(model: JointModel) -> tuple[object, ...]:

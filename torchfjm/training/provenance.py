@@ -1,15 +1,20 @@
 """The guard that keeps a user's own Trainer from loading the checkpoint of another fit."""
 
 import hashlib
+from collections.abc import Sized
 from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning.plugins.environments import SLURMEnvironment
+from torch.utils.data import Subset
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.loading import SubjectDataset
 from torchfjm.errors import InputError
+from torchfjm.nn.predictors.outputs import weights_digest
+from torchfjm.training import slurm
 from torchfjm.training.data import CohortDataModule
 
 KEY = "provenance"
@@ -37,12 +42,7 @@ class Provenance:
         if "state_dict" not in checkpoint:
             return
         stamp, trainer = checkpoint.get(KEY), module._trainer
-        path = Path(str(trainer and trainer.ckpt_path))
-        if stamp is None and path.name.startswith("hpc_ckpt_") and SLURMEnvironment.detect():
-            raise InputError(
-                f"{path} does not say which fit wrote it, and under SLURM Lightning loads any such "
-                "file. Delete it. If it is this fit's own, rename it and give it as ckpt_path."
-            )
+        _is_adopted(module, checkpoint)
         if trainer is not None and not _same_frame(module.state_dict(), checkpoint["state_dict"]):
             raise _foreign(module, "other data or another model")
         stamp = stamp or {"data": None, "options": {}}
@@ -61,6 +61,57 @@ class Provenance:
         if self.data not in (None, digest) and not (cohort and self.data == cohort.digest()):
             raise _foreign(module, "other data")
         self.data = digest
+
+
+class JobStamp:
+    """Keeps a `GradientModule` from the checkpoint that Lightning finds by itself under SLURM.
+
+    One that is given as `ckpt_path` may be of other data, as for fine-tuning.
+    """
+
+    def __init__(self, network: torch.nn.Module | None) -> None:
+        self.first_weights = "" if network is None else weights_digest(network)
+
+    def add(self, module: Any, checkpoint: dict[str, Any], options: dict[str, Any]) -> None:
+        checkpoint[KEY] = self._of(module, options) | {"job": slurm.job_id()}
+
+    def check(self, module: Any, checkpoint: dict[str, Any], options: dict[str, Any]) -> None:
+        if not _is_adopted(module, checkpoint):
+            return
+        stamp, ours = checkpoint[KEY], self._of(module, options)
+        if not _same_frame(module.state_dict(), checkpoint["state_dict"]):
+            raise _foreign(module, "other data or another model")
+        if stamp["job"] in (None, slurm.job_id()):  # a network need not be seeded
+            del ours["first weights"]
+        for name in (name for name, value in ours.items() if stamp.get(name) != value):
+            raise _foreign(module, f"other {name}")
+
+    def _of(self, module: Any, options: dict[str, Any]) -> dict[str, Any]:
+        source = module._trainer.fit_loop._data_source
+        loader = module._trainer.train_dataloader or (source.is_defined() and source.dataloader())
+        data = _dataset_digest(getattr(loader, "dataset", None))
+        return {"data": data, "hyperparameters": options, "first weights": self.first_weights}
+
+
+def _is_adopted(module: Any, checkpoint: dict[str, Any]) -> bool:
+    """Whether Lightning may have picked this checkpoint up. One with no stamp is then refused."""
+    path = Path(str(module._trainer and module._trainer.ckpt_path))
+    is_adopted = path.name.startswith("hpc_ckpt_") and SLURMEnvironment.detect()
+    if is_adopted and KEY not in checkpoint:
+        raise InputError(
+            f"{path} does not say which fit wrote it, and under SLURM Lightning loads any such "
+            "file. Delete it. If it is this fit's own, rename it and give it as ckpt_path."
+        )
+    return is_adopted
+
+
+def _dataset_digest(dataset: Any) -> str:
+    if isinstance(dataset, Subset):
+        chosen = hashlib.sha256(str(list(map(int, dataset.indices))).encode()).hexdigest()
+        return _dataset_digest(dataset.dataset) + chosen
+    if isinstance(dataset, SubjectDataset):
+        return dataset._cohort.portable_digest()
+    return str(len(dataset)) if isinstance(dataset, Sized) else ""
 
 
 def _options(module: Any) -> dict[str, Any]:

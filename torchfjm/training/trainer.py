@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, LightningDataModule, Trainer
+from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.accelerators import MPSAccelerator
-from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.loggers import Logger, TensorBoardLogger
 from pytorch_lightning.plugins.environments import ClusterEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from torchfjm.code import instantiate
 from torchfjm.errors import InputError, suggest
 from torchfjm.training.callbacks import StopWhenFinished
 from torchfjm.training.data import NO_FLOAT64
@@ -31,8 +33,8 @@ NOT_FOR_EM = {
 }
 
 
-def check_settings(settings: Mapping[str, Any]) -> None:
-    """Refuse what Lightning does not know, and what would spoil EM."""
+def check_settings(settings: Mapping[str, Any], by_gradient: bool = False) -> None:
+    """Refuse what Lightning does not know, and what would spoil the fit."""
     known = inspect.signature(Trainer).parameters
     for key in settings.keys() - known.keys():
         raise InputError(f"Unknown key 'trainer.{key}'. {suggest(key, known)}")
@@ -40,7 +42,7 @@ def check_settings(settings: Mapping[str, Any]) -> None:
         raise InputError("EM needs float64. Leave trainer.precision out.")
     if _is_apple_gpu(settings.get("accelerator")):
         raise InputError(f"{NO_FLOAT64} Set trainer.accelerator to cpu, or leave it out.")
-    for key in settings.keys() & NOT_FOR_EM:
+    for key in () if by_gradient else settings.keys() & NOT_FOR_EM:
         raise InputError(f"trainer.{key} does not apply to EM. Leave it out.")
     if 0 in (settings.get("max_epochs"), settings.get("max_steps")):
         raise InputError("The trainer's limits allow no iteration. Leave them out.")
@@ -62,7 +64,7 @@ def make_trainer(
     first_iteration: int = 1,
 ) -> Trainer:
     """A Trainer that stops when EM does. `settings` are Lightning's own arguments."""
-    settings = dict(settings)
+    settings = dict(instantiate(dict(settings)))
     # The model is float64 already, and Lightning would change every thread's default type.
     settings.pop("precision", None)
     several = uses_several_processes(settings)
@@ -89,7 +91,13 @@ def make_trainer(
         ),
     }
     try:
-        every += settings.pop("callbacks", None) or []
+        given = settings.pop("callbacks", None) or []
+        every += [given] if isinstance(given, Callback) else given
+        if any(isinstance(x, Checkpoint) for x in every):
+            defaults["enable_checkpointing"] = True
+        _require_kind("callbacks", every, Callback)
+        if not isinstance(loggers := settings.get("logger") or False, bool):
+            _require_kind("logger", loggers if isinstance(loggers, Iterable) else [loggers], Logger)
         settings["plugins"] = _with_environment(settings, several)
         trainer = Trainer(**(defaults | settings), callbacks=every)
     except (MisconfigurationException, ValueError, TypeError, AttributeError) as error:
@@ -100,6 +108,15 @@ def make_trainer(
     # that the caller has chosen the checkpoint, which is none. No public setting does so.
     trainer._checkpoint_connector._user_managed = True
     return trainer
+
+
+def _require_kind(key: str, values: Iterable[Any], kind: type) -> None:
+    for value in values:
+        if not isinstance(value, kind):
+            raise TypeError(
+                f"trainer.{key} holds {value!r:.60}, which is no {kind.__name__}. In a config, "
+                "give each one's class_path and init_args."
+            )
 
 
 def _with_environment(settings: Mapping[str, Any], several: bool) -> list[Any]:
@@ -120,12 +137,14 @@ def uses_several_processes(settings: Mapping[str, Any]) -> bool:
     return count not in (1, "1") or settings.get("num_nodes", 1) != 1
 
 
-def train(trainer: Trainer, module: Any, data: LightningDataModule) -> None:
+def train(
+    trainer: Trainer, module: Any, data: Any, held_out: Any = None, checkpoint: Path | None = None
+) -> None:
     """Fit. Ctrl-C raises KeyboardInterrupt and SIGTERM exits with 143, as without Lightning."""
     try:
         # After Ctrl-C, Lightning ignores SIGINT, and undoes that only if its loop had begun.
         with keeping_handlers(signal.SIGINT, signal.SIGTERM):
-            trainer.fit(module, datamodule=data)
+            trainer.fit(module, data, held_out, ckpt_path=checkpoint, weights_only=True)
     except SystemExit as error:
         if isinstance(error.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None

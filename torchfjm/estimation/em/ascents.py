@@ -112,10 +112,20 @@ class MonteCarloEM(EMAscent):
             or changes.likelihood_change < rules.likelihood_change
         )
 
-    def _e_step(self, parameters: Parameters) -> Pass:
+    @torch.inference_mode()
+    def monitor(self) -> dict[str, float]:
+        """The subjects share their draws, so their errors add up. Quadrature gives the total."""
+        exact = self.engine.e_step(self.point.parameters).log_likelihood.item()
+        found = {f"{x}_threshold": getattr(self.options.monte_carlo, x) for x in Changes._fields}
+        found |= {"draws": self._draws(), "error": abs(self.point.log_likelihood - exact)}
+        return {f"monte_carlo/{name}": value for name, value in found.items()}
+
+    def _draws(self) -> int:
         rules = self.options.monte_carlo
-        draws = rules.burn_in_draws if len(self.gains) < rules.burn_in_iterations else rules.draws
-        integrator = MonteCarlo(draws, self.options.seed, parameters.weight.device)
+        return rules.burn_in_draws if len(self.gains) < rules.burn_in_iterations else rules.draws
+
+    def _e_step(self, parameters: Parameters) -> Pass:
+        integrator = MonteCarlo(self._draws(), self.options.seed, parameters.weight.device)
         return self.engine.e_step(parameters, integrator)
 
 

@@ -58,6 +58,10 @@ class Ascent(ABC):
         """Whether another method would now do better."""
         return False
 
+    def monitor(self) -> dict[str, float]:
+        """What else there is to log of the latest iteration, by tag."""
+        return {}
+
     def state_dict(self) -> dict[str, Any]:
         return {"gains": list(self.gains)}
 

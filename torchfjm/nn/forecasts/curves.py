@@ -3,17 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchfjm.data.batch import Batch
-from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood.base import Likelihood, Posterior, Subjects
-from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import product
-
-
-def event_free(batch: Batch, landmark: Tensor) -> Batch:
-    """The batch with each subject censored at its landmark. Later rows must be gone already."""
-    event = torch.zeros_like(batch.event)
-    return batch._replace(duration=landmark, event=event, entry=None, event_after=None)
 
 
 def trajectories(likelihood: Likelihood, subjects: Subjects, times: Tensor) -> Tensor:
@@ -67,21 +58,3 @@ def _design(likelihood: Likelihood, subjects: Subjects, times: Tensor) -> Tensor
     """(outcome, time, column, subject), from `times` (time, subject)."""
     basis, curves = basis_at(likelihood, subjects, times), likelihood.parameters.loadings.curves()
     return torch.einsum("stb,jbd->jtds", basis, curves)
-
-
-def overall_risk(
-    model: JointModel,
-    parameters: Parameters,
-    batch: Batch,
-    landmark: float,
-    log_risk: Tensor | None,
-) -> Tensor:
-    """The first cause's chance (subject) from `landmark` until the hazard is no longer known."""
-    likelihood, risks = model.likelihood(parameters), []
-    batch = event_free(batch, torch.full_like(batch.duration, landmark))
-    size, end = model.subjects_at_once(), model.known_until().max()
-    for index, part in enumerate(batch.split(size)):
-        offset = None if log_risk is None else log_risk[index * size : (index + 1) * size]
-        times = end.expand(1, part.n_subjects)
-        risks.append(likelihood.incidence(model.prepare(part, offset), part, times)[0, 0])
-    return torch.cat(risks)
