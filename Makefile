@@ -24,9 +24,10 @@ docs: $(READY)
 serve-docs: docs
 	$(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site 8000
 
-# Runs the code of docs/tutorial.md, and rewrites its output and its figures.
+# Runs the code of the tutorials, and rewrites their output and figures.
 tutorial: $(READY)
-	$(BIN)/python docs/tools/transcript.py docs/tutorial.md
+	$(BIN)/python docs/tools/transcript.py docs/trial.md
+	$(BIN)/python docs/tools/transcript.py docs/prediction.md
 
 lint: $(READY)
 	$(BIN)/pip check

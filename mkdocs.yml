@@ -64,7 +64,8 @@ plugins:
 nav:
   - Home: index.md
   - Start:
-      - Tutorial: tutorial.md
+      - A trial: trial.md
+      - A prediction model: prediction.md
       - Bring your own data: own-data.md
       - Choosing a model: choosing.md
       - Coming from R: from-r.md
@@ -81,10 +82,12 @@ nav:
   - Results:
       - Checks: checks.md
       - Interpreting a fit: interpreting.md
+      - Answers: answers.md
       - Forecasts: forecasts.md
       - Plots and the report: plots.md
   - Computing:
       - Running: running.md
+      - Sweeps and TensorBoard: sweeps.md
       - Clusters: clusters.md
       - Embedding: embedding.md
       - Parts of your own: extending.md

@@ -15,3 +15,7 @@ model:
     bili: year + year:drug + (1 + year | id)
     albumin: ns(year, df=2) + (1 | id)
   hazard: age + drug * value(bili) + value(albumin)
+answers:  # for `torchfjm answers`, once the run has been fitted
+  by: drug
+  times: [2, 5]
+  tests: {drug: [drug, "bili~year:drug"]}

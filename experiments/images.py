@@ -52,7 +52,7 @@ def simulate(n_subjects: int, seed: int) -> tuple[torchfjm.Cohort, Tensor]:
 def in_means(config: dict[str, Any], seed: int, folder: Path) -> pd.Series:
     """The mean squared error of forecasts of the marker, from the first visit to the fifth."""
     cohorts, atrophies = zip(
-        *map(simulate, config["subjects"], 3 * seed + np.arange(3)), strict=True
+        *map(simulate, config["subjects"], range(3 * seed, 3 * seed + 3)), strict=True
     )
     scans, errors = list(map(draw_scans, atrophies)), {}
     for name, outputs in {"hazard alone": [], "means too": ["atrophy"]}.items():
@@ -101,7 +101,7 @@ def as_measurements(config: dict[str, Any], seed: int) -> pd.Series:
     blind = replace(known, values=np.random.default_rng(seed).normal(size=known.values.shape))
     for name in ("joint", "landmark"):
         model, network = training.build_model(blind, **options), small_cnn()
-        groups = [{"params": model.parameters(), "lr": 0.03}, {"params": network.parameters()}]
+        groups: Any = [{"params": model.parameters(), "lr": 0.03}, {"params": network.parameters()}]
         optimizer = torch.optim.Adam(groups, lr=1e-3)
         for _step in range(config["steps"]):
             some = batch.take(torch.rand(batch.n_subjects) < 128 / batch.n_subjects)

@@ -19,6 +19,7 @@ from tqdm import tqdm
 from torchfjm.config import read_yaml
 from torchfjm.storage import write_text
 
+SEEDS_APART = 10_000
 Replicate = Callable[[dict[str, Any], int], dict[str, Any]]
 """From a setting and a seed to plain values."""
 
@@ -29,6 +30,8 @@ class Study:
     settings: dict[str, Any]
     output: Path
     workers: int
+    seed: int = 0
+    """Each gives other replicates."""
 
     @classmethod
     def from_command_line(cls, description: str | None, argv: Sequence[str] | None) -> "Study":
@@ -38,21 +41,26 @@ class Study:
         parser.add_argument("--output", type=Path, help="default: runs/studies/<config's name>")
         parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
         parser.add_argument("--cohort", type=Path, nargs="+", help="configs of other data")
+        parser.add_argument("--seed", type=int, default=0, help="for other replicates; default: 0")
         arguments = parser.parse_args(argv)
         settings = read_yaml(arguments.config)
         quick = settings.pop("quick", {})
         name = arguments.config.stem
-        output = arguments.output or Path("runs/studies", name + "_quick" * arguments.quick)
+        output = arguments.output or Path(
+            "runs/studies",
+            name + "_quick" * arguments.quick + f"_seed_{arguments.seed}" * bool(arguments.seed),
+        )
         settings |= quick if arguments.quick else {}
         if arguments.cohort:
             settings["cohorts"] = list(map(str, arguments.cohort))
-        return cls(name, settings, output, arguments.workers)
+        return cls(name, settings, output, arguments.workers, arguments.seed)
 
     def replicates(self, work: Replicate, setting: dict[str, Any]) -> list[dict[str, Any]]:
         """One result a seed. Each is saved under its setting, so a stopped study carries on."""
         key = hashlib.sha256(json.dumps([work.__name__, setting], sort_keys=True).encode())
         folder = self.output / "replicates" / key.hexdigest()[:12]
-        paths = [folder / f"{seed}.json" for seed in range(self.settings["replicates"])]
+        seeds = range(first := SEEDS_APART * self.seed, first + self.settings["replicates"])
+        paths = [folder / f"{seed}.json" for seed in seeds]
         waiting = [path for path in paths if not path.exists()]
         task = partial(_run, work, setting)
         if self.workers > 1 and waiting:

@@ -13,7 +13,7 @@ from torchfjm.cli import main
 from torchfjm.config import describe_keys
 
 PAGES = sorted([*cohorts.ROOT.glob("*.md"), *cohorts.ROOT.glob("docs/*.md")])
-TUTORIAL = cohorts.ROOT / "docs" / "tutorial.md"
+TUTORIALS = [cohorts.ROOT / "docs" / name for name in ("trial.md", "prediction.md")]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
 
@@ -28,7 +28,7 @@ def commands(page):
 
 @pytest.mark.parametrize(
     "page",
-    [x for x in PAGES if x != TUTORIAL and (blocks(x, "python") or commands(x))],
+    [x for x in PAGES if x not in TUTORIALS and (blocks(x, "python") or commands(x))],
     ids=lambda x: x.name,
 )
 @pytest.mark.usefixtures("few_draws")
@@ -51,8 +51,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         assert main(words) == 0
 
 
-def test_the_tutorial_shows_what_its_code_gives():
-    stale = transcript.differences(TUTORIAL)
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda x: x.name)
+def test_a_tutorial_shows_what_its_code_gives(page):
+    stale = transcript.differences(page)
     assert not stale, "\n".join([*stale, "Run `make tutorial`, and reread the text."])
 
 

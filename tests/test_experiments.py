@@ -25,16 +25,9 @@ def recovers(table, bias="bias", coverage="coverage"):
     assert table[coverage].mean() > 0.8
 
 
-def analysis(coefficients, concordance, fitting_error, models, parameters):
-    reached = models.set_index("model").log_likelihood
-    assert (reached["full"] > reached[["reduced A", "reduced B", "reduced C"]] + 10).all()
-    assert coefficients.set_index("term").hazard_ratio_lower["shared_1"] > 1
-    scales = parameters.query("parameter == 'scale'")
-    np.testing.assert_allclose([scales.estimate, scales.two_step], [[1, -0.34, 0.07]] * 2, rtol=0.2)
-    noise = parameters.query("parameter == 'noise_variance'").estimate.to_numpy()
-    assert (fitting_error.full / noise).between(0.7, 1).all()  # a fitted curve follows some noise
-    every, first = concordance["0.5"].to_numpy().reshape(3, 2).T
-    assert ((every > first) & (first > 0.75)).all()
+def trials(coverage):
+    assert (coverage.bias.abs() < 3 * coverage.std_error).all()
+    assert coverage.coverage.mean() > 0.7
 
 
 def cases(parameters, ranks):
@@ -124,13 +117,12 @@ def starts(misses):
 FINDINGS = {
     expect.__name__.removeprefix("real_"): expect
     for expect in (
-        *(analysis, cases, checks, combinations, real_cohorts, courses, coverage, current_values),
+        *(trials, cases, checks, combinations, real_cohorts, courses, coverage, current_values),
         *(extensions, families, forecasts, remedies, shrinkage, small_studies, smoothing, starts),
     )
 }
 """By study, a function that takes each of its tables by title, and checks what they must show."""
 BLANKS = {
-    "analysis_models": ".*_rank|tested_against|lr_.*|p_value|no_test",
     "cohorts_scores": "marker_coverage|choices",
     "coverage_terms": ".*profile|.*_bootstrap|recipe",
     "extensions_parameters": "base_.*",
@@ -172,6 +164,8 @@ def test_a_study_resumes_with_the_seeds_that_it_lacks(tmp_path):
     assert longer.replicates(work, {"factor": 2}) == [{"value": 0}, {"value": 2}, {"value": 4}]
     assert ran == [0, 1, 2]
     assert longer.replicates(work, {"factor": 3})[1] == {"value": 3}
+    Study("s", {"replicates": 2}, tmp_path, 1, seed=1).replicates(work, {"factor": 2})
+    assert ran[-2:] == [10_000, 10_001]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")

@@ -12,7 +12,9 @@ from torchfjm.version import __version__ as __version__
 if TYPE_CHECKING:
     from torchfjm import datasets, metrics, nn, plots, report, simulate, training
     from torchfjm.api.comparison import compare
+    from torchfjm.api.evaluation import compare_forecasts
     from torchfjm.api.export import to_latex, to_markdown
+    from torchfjm.api.resampling import bootstrap, pool
     from torchfjm.api.workflows import evaluate, fit, select
     from torchfjm.data.cohort import Cohort
     from torchfjm.results.fit import Fit
@@ -26,7 +28,9 @@ __all__ = [
     "FitWarning",
     "Forecaster",
     "InputError",
+    "bootstrap",
     "compare",
+    "compare_forecasts",
     "datasets",
     "evaluate",
     "fit",
@@ -34,6 +38,7 @@ __all__ = [
     "metrics",
     "nn",
     "plots",
+    "pool",
     "report",
     "save",
     "select",
@@ -47,7 +52,10 @@ _HOMES = {
     "Cohort": "data.cohort",
     "Fit": "results.fit",
     "Forecaster": "results.forecaster",
+    "bootstrap": "api.resampling",
     "compare": "api.comparison",
+    "compare_forecasts": "api.evaluation",
+    "pool": "api.resampling",
     "evaluate": "api.workflows",
     "fit": "api.workflows",
     "load": "results.loading",

@@ -9,17 +9,19 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 import yaml
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from torchfjm.code import admit_code
 from torchfjm.data.options import FILE_KEYS, DataOptions, resolved
 from torchfjm.errors import InputError, suggest
 from torchfjm.options import (
+    AnswersOptions,
     EvaluateOptions,
     FitOptions,
     ModelOptions,
     Names,
     NetworkOptions,
+    PaperOptions,
     SelectOptions,
 )
 from torchfjm.section import Section
@@ -29,9 +31,14 @@ _WRITTEN_IN = "# It was written in "
 MOST_BYTES = 256_000
 MOST_DEPTH = 12
 TEST_KEYS = ("test", "test_subjects", "test_baseline", "test_episodes")
-FILES = {"data": FILE_KEYS, "evaluate": TEST_KEYS, "network": ("inputs",)}
+FILES: dict[str, tuple[str, ...]] = {
+    "data": FILE_KEYS,
+    "evaluate": TEST_KEYS,
+    "network": ("inputs",),
+}
+FILES |= {"answers": ("imputations", "recalibrate")}
 PATH_KEYS = tuple(f"{section}.{key}" for section, keys in FILES.items() for key in keys)
-SECTIONS = ("data", "model", "fit", "select", "evaluate", "network", "trainer")
+SECTIONS = ("data", "model", "fit", "select", "evaluate", "answers", "paper", "network", "trainer")
 MOST_RUNS = 1000
 
 
@@ -42,6 +49,8 @@ class Config(Section):
     fit: FitOptions = FitOptions()
     select: SelectOptions = SelectOptions()
     evaluate: EvaluateOptions = EvaluateOptions()
+    answers: AnswersOptions = AnswersOptions()
+    paper: PaperOptions = PaperOptions()
     network: NetworkOptions = NetworkOptions()
     trainer: dict[str, Any] = Field(default={})
     """Arguments for Lightning's `Trainer`, as in `{"accelerator": "gpu"}`. A callback or a logger
@@ -57,6 +66,8 @@ class Config(Section):
     for the config file, inside `runs`."""
     report: bool = True
     """Whether the run draws its figures, for `report.html` and for TensorBoard."""
+    _varied: dict[str, Any] = PrivateAttr(default={})
+    """For a run of a sweep, the keys that tell it from the others."""
 
     @model_validator(mode="before")
     @classmethod
@@ -168,7 +179,7 @@ def _dotted(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 def _check_sweep(sweep: Mapping[str, Any]) -> None:
     names = [key.name for key in list_keys()]
     for key, choices in sweep.items():
-        if key.partition(".")[0] in ("sweep", "output", "modules", "select", "evaluate"):
+        if key.partition(".")[0] in ("sweep", "output", "modules", *SECTIONS[3:7]):
             raise InputError(f"A sweep cannot vary {key}. Take it out of the sweep.")
         if not any(f"{key}.".startswith(f"{name}.") for name in names):
             raise InputError(f"The sweep has an unknown key {key!r}. {suggest(key, names)}")

@@ -436,7 +436,62 @@ class EvaluateOptions(Section):
     test_episodes: Path | None = None
     """The test subjects' file of transitions or recurrences, if the training data have one."""
     resamples: int = Field(default=200, ge=0, le=100_000)
-    """The number of bootstrap resamples for the scores' 95% intervals, or 0 for no intervals."""
+    """The number of bootstrap resamples for the scores' intervals, or 0 for no intervals."""
+    repeats: int = Field(default=1, ge=1, le=100)
+    """How many times to cross-validate, each with other random folds. The scores are averaged."""
+    against: dict[str, dict[str, Any]] = Field(default={})
+    """Other joint models to score on the same folds, by name, as in `{"lines": {"kind":
+    "linear"}}`. Each is given by the `model` and `fit` keys in which it differs."""
+    level: float = Field(default=0.95, ge=0.5, le=0.999)
+    """The coverage of the intervals."""
+
+
+class AnswersOptions(Section):
+    """What `torchfjm answers` writes about a run."""
+
+    by: str | None = None
+    """The covariate whose levels are compared, such as the treatment."""
+    values: list[float | str] | None = None
+    """Its levels or values to compare, with the reference first. By default they are all of them,
+    or the quartiles of a covariate that has many."""
+    times: list[float] | None = Field(default=None, min_length=1, max_length=50)
+    """The times of the tables. The last is the restricted means' horizon. By default they are the
+    quartiles of the event times, rounded."""
+    start: float | None = None
+    """The time from which the curves are followed. With delayed entry, it is by default an early
+    time at which many are at risk."""
+    tests: dict[str, Names] = Field(default={})
+    """The terms of each Wald test, by its name, as in `{"drug": ["drug", "bili~year:drug"]}`."""
+    resamples: int = Field(default=0, ge=0, le=100_000)
+    """The number of bootstrap refits, or 0 for none."""
+    replicates: int = Field(default=100, ge=0, le=10_000)
+    """The number of simulated cohorts that the data are checked against, or 0 for none."""
+    imputations: list[Path] = Field(default=[])
+    """Files to fit in place of `data.path`, one for each imputation, and to pool."""
+    recalibrate: Path | None = None
+    """A file with the visits of a new cohort, for which a recalibrated model is saved."""
+    level: float = Field(default=0.95, ge=0.5, le=0.999)
+    """The coverage of the intervals."""
+
+
+class PaperOptions(Section):
+    """How `torchfjm paper` repeats the data analysis of Li, Xiao and Luo."""
+
+    ranks: list[Annotated[int, Field(ge=1, le=MOST_COMPONENTS)]] = Field(
+        default=[1, 2, 3, 4], min_length=1
+    )
+    """The shared and the specific ranks among which BIC chooses."""
+    explained_variance: float = Field(default=0.9, gt=0, lt=1)
+    """The share of the variance that chooses the ranks of the two-step methods."""
+    splits: int = Field(default=100, ge=1, le=10_000)
+    """The number of random halves on which those methods' concordance is measured."""
+    by: str | None = None
+    """The covariate by which survival is drawn. By default it is the first."""
+    subjects: list[str] = Field(default=[], max_length=2)
+    """The ids of two subjects to draw. By default they are two with many visits and an event."""
+    scheduled: dict[str, Any] = Field(default={})
+    """The `data` keys that read the scheduled times for appendix G, as in `{"time": "M"}`. By
+    default the visits are moved to multiples of a short gap between visits."""
 
 
 def split_options(options: Mapping[str, Any]) -> tuple[ModelOptions, FitOptions]:

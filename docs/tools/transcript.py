@@ -1,6 +1,6 @@
 """Run a page's Python, and write what it prints and draws into the page.
 
-Usage: python docs/tools/transcript.py docs/tutorial.md
+Usage: python docs/tools/transcript.py docs/trial.md
 
 What a `python` block prints goes into a `text` block straight after it. What it draws goes into the
 image that is linked after that. Each image also records the numbers that it plots, so that

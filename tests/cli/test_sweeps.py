@@ -190,7 +190,10 @@ def test_monte_carlo_em_shows_its_draws_and_says_which_rule_ended_it():
     assert logged["monte_carlo/draws"][:4] == [20, 20, 2000, 2000]
     error = abs(logged["log_likelihood"][-1] - summary("out")["log_likelihood"])
     assert logged["monte_carlo/error"][-1] == pytest.approx(error, abs=2e-3)
-    assert logged["monte_carlo/likelihood_change_threshold"][0] == pytest.approx(1e-4)
+    ratios = np.log10(logged["convergence/likelihood_change"]) + 4
+    assert logged["monte_carlo/log10_likelihood_change_over_threshold"] == pytest.approx(
+        ratios, abs=1e-5
+    )
     assert summary("out")["stopped_by"] == ["likelihood_change"]
     assert "likelihood_change fell below 0.0001" in " ".join(
         Path("out/summary.txt").read_text().split()

@@ -102,6 +102,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
 
 def why_incomparable(fits: list[Fit]) -> str | None:
     """Why these fits' likelihoods are not of the same thing, if they are not."""
+    if any(fit.record.recalibration for fit in fits):
+        return "A recalibrated fit has no likelihood of its own. Compare the original fits."
     if len(set(map(_data, fits))) != 1:
         return (
             "Give fits of the same subjects, outcomes, events, strata and entry times. Otherwise "

@@ -1,8 +1,9 @@
 """Scoring forecasts on subjects that the model has not seen."""
 
+import hashlib
 import warnings
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from tqdm import tqdm
 
 from torchfjm.api import targets
 from torchfjm.api.marker_scores import marker_forecasts, score_markers
-from torchfjm.api.window_scores import score_windows
+from torchfjm.api.window_scores import score_windows, window_curves
 from torchfjm.comparators.landmark import landmark_risks
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.cohort import Cohort
@@ -21,7 +22,7 @@ from torchfjm.data.gate.screen import screen_new
 from torchfjm.errors import DataWarning, InputError, NewSubjectsWarning
 from torchfjm.options import EvaluateOptions
 from torchfjm.parallel import in_processes, sharing_cores
-from torchfjm.results.evaluation import KEYS, Evaluation
+from torchfjm.results.evaluation import KEYS, Evaluation, Scoring
 from torchfjm.results.fit import Fit
 from torchfjm.results.forecaster import Forecaster
 
@@ -51,28 +52,113 @@ def evaluate_forecasts(
             raise InputError(
                 f"No subject is at risk at {landmark:g}. Choose other evaluate.landmarks."
             )
-    folds, unscored = ([], []) if test else _trainable(cohort, _folds(cohort, protocol, seed))
+    if protocol.repeats > 1 and (test or protocol.split == "id"):
+        raise InputError("evaluate.repeats needs random folds. Leave it out, or the test or split.")
+    seeds = [] if test else range(seed, seed + protocol.repeats)
+    repeats = [_trainable(cohort, _folds(cohort, protocol, each)) for each in seeds]
+    folds, unscored = ([x for each in repeats for x in each[at]] for at in (0, 1))
 
     def run(out: np.ndarray | None) -> _Fold:
         known, new = (cohort, test or cohort) if out is None else map(cohort.subset, (~out, out))
         return _fold(train(known), known, new, landmarks, horizons, log_risk)
 
-    splits: list[np.ndarray | None] = [*folds] or [None]
+    splits: list[Any] = [*folds] or [None]
     found = in_processes(run, splits, cohort.n_subjects)
     done = list(tqdm(found, "Folds", len(folds) or 1, leave=False, disable=None))
-    parts = [part for fold in done for part in fold.risks]
-    notes = [*_doubts(cohort, test), *unscored, *(note for fold in done for note in fold.notes)]
-    converged = all(fold.converged for fold in done)
+    if protocol.repeats > 1:
+        numbers = (1 + at for at, (each, _) in enumerate(repeats) for _ in each)
+        done = [
+            x._replace(risks=[y.assign(repeat=at) for y in x.risks])
+            for x, at in zip(done, numbers, strict=True)
+        ]
+    parts, scored = [part for fold in done for part in fold.risks], test or cohort
+    notes: list[Any] = [
+        *_doubts(cohort, test),
+        *unscored,
+        *(x for fold in done for x in fold.notes),
+    ]
+    digest = hashlib.sha256(np.array(folds).tobytes()).hexdigest()
+    scoring = Scoring(
+        scored.schema, scored.tolerance, protocol.resamples, seed, protocol.level, digest
+    )
+    result = _scored(parts, scoring, all(fold.converged for fold in done), notes)
+    result.markers = score_markers([part for fold in done for part in fold.measurements])
+    return result
 
-    table, calibration, risks = (pd.DataFrame(columns=KEYS) for _ in range(3))
+
+def compare_forecasts(evaluations: Mapping[str, Evaluation]) -> Evaluation:
+    """Compare any models' held-out forecasts of the same subjects, with paired intervals.
+
+    The models may differ in anything, even their markers. Evaluations of one cohort's follow-up
+    have the same folds if they have the same `folds`, `repeats` and `seed`.
+
+    Args:
+        evaluations: The results of `evaluate` by name, as in `{"curves": first, "lines": second}`.
+
+    Returns:
+        An `Evaluation` of those models. Its `auc_difference` and `brier_difference`, in `table` and
+        in `averages`, are each model's less the first's.
+
+    Raises:
+        InputError: If the subjects, their follow-up, the windows or the folds differ.
+
+    Examples:
+        >>> quick = dict(folds=2, resamples=0, method="two_step")
+        >>> small = torchfjm.evaluate(cohort, [2], [3], shared_rank=1, **quick)
+        >>> large = torchfjm.evaluate(cohort, [2], [3], shared_rank=2, **quick)
+        >>> paired = torchfjm.compare_forecasts({"large": large, "small": small})
+        >>> paired.averages.auc_difference.notna().tolist()
+        [False, True]
+    """
+    each = list(evaluations.values()) if isinstance(evaluations, Mapping) else []
+    if len(each) < 2 or not all(isinstance(x, Evaluation) and len(x.risks) for x in each):
+        raise InputError("Give two or more evaluations of forecasts of an event, by name.")
+    parts = [
+        x.risks[x.risks.model == x.risks.model[0]].assign(model=name)
+        for name, x in evaluations.items()
+    ]
+    return _paired(each, parts)
+
+
+def with_rivals(result: Evaluation, rivals: Mapping[str, Evaluation]) -> Evaluation:
+    """With the fitted model of each of the `rivals` as one more model, after the first."""
+    first = result.risks.model == result.risks.model[0]
+    for name in rivals.keys() & set(result.risks.model):
+        raise InputError(f"evaluate.against cannot name a model {name!r}. Choose another name.")
+    parts = [
+        x.risks[x.risks.model == x.risks.model[0]].assign(model=name) for name, x in rivals.items()
+    ]
+    found = _paired([result, *rivals.values()], [result.risks[first], *parts], result.risks[~first])
+    found.markers = result.markers
+    return found
+
+
+def _paired(each: list[Evaluation], parts: list[pd.DataFrame], *others: pd.DataFrame) -> Evaluation:
+    columns = [*KEYS[1:], "id", "duration", "event"]
+    seen = [x[columns].sort_values(columns, ignore_index=True) for x in parts]
+    scorings = [x._scoring for x in each if x._scoring]
+    if len({x.folds for x in scorings}) != 1 or not all(map(seen[0].equals, seen)):
+        raise InputError(
+            "These evaluations have other subjects, follow-up, windows or folds. Make them from "
+            "the same subjects, with the same landmarks, horizons, folds, repeats and seed."
+        )
+    notes = [note for x in each for note in x.warnings]
+    return _scored([*parts, *others], scorings[0], all(x.converged for x in each), notes)
+
+
+def _scored(
+    parts: list[pd.DataFrame], scoring: Scoring, converged: bool, notes: list[str]
+) -> Evaluation:
+    risks, table, averages, groups, curve, benefit = (pd.DataFrame(columns=KEYS) for _ in range(6))
     if parts:
         risks = pd.concat(parts, ignore_index=True)
-        table, calibration, gaps = score_windows(risks, test or cohort, protocol.resamples, seed)
-        notes += gaps
+        table, averages, gaps = score_windows(risks, scoring)
+        (groups, curve, benefit), notes = window_curves(risks, scoring), notes + gaps
     result = Evaluation(
-        table, calibration, risks, converged, cohort.schema.time_label, list(dict.fromkeys(notes))
+        table, groups, risks, converged, scoring.schema.time_label, list(dict.fromkeys(notes))
     )
-    result.markers = score_markers([part for fold in done for part in fold.measurements])
+    result.averages, result.calibration_curve, result.net_benefit = averages, curve, benefit
+    result._scoring = scoring
     return result
 
 
@@ -113,7 +199,8 @@ def cross_validated_brier(
             for landmark in landmarks:
                 if (some := new.subset(new.at_risk(landmark))).n_subjects:
                     parts.append(next(_forecasts(model, known, some, landmark, horizons, None)))
-    score = score_windows(pd.concat(parts), cohort, 0, seed)[0].brier.mean() if parts else np.nan
+    scoring = Scoring(cohort.schema, cohort.tolerance, 0, seed)
+    score = score_windows(pd.concat(parts), scoring).table.brier.mean() if parts else np.nan
     if np.isnan(score):
         raise InputError("No window can be scored. Choose other evaluate.landmarks or horizons.")
     return float(score)

@@ -17,8 +17,8 @@ def to_markdown(table: pd.DataFrame | Fit | Selection | Evaluation, *, digits: i
     r"""Write a table of results, or a whole result, as Markdown.
 
     Numbers are rounded, and names are escaped. Columns such as `hazard_ratio_lower` and
-    `hazard_ratio_upper`, or `lower` and `upper`, become one cell, which is headed as a 95%
-    interval. A `p_value` below 0.001 reads "<0.001", a missing value is a dash, and an infinite
+    `hazard_ratio_upper`, or `lower` and `upper`, become one cell, which is headed with its
+    coverage. A `p_value` below 0.001 reads "<0.001", a missing value is a dash, and an infinite
     limit is ∞.
 
     Args:

@@ -13,7 +13,7 @@ from torchfjm.results.tables import finite
 from torchfjm.training.logs import log_hyperparameters
 
 METRICS = ("log_likelihood", "bic", "held_out_concordance")
-FIRST = ("model.kind", "model.shared_rank", "model.specific_rank", "model.association", "fit.seed")
+USUAL = ("model.kind", "model.shared_rank", "model.specific_rank", "model.association", "fit.seed")
 NOT_ALWAYS_NUMBERS: tuple[str, ...] = (
     "model.n_basis",
     "model.smoothing",
@@ -25,7 +25,8 @@ NOT_ALWAYS_NUMBERS += ("model.explained_variance", "fit.validation_")
 
 def log_fit(folder: Path, config: Config, fit: Fit) -> None:
     values = fit.to_dict()
-    log_hyperparameters(folder, _keys(config), {x: values.get(x) for x in METRICS}, fit.iterations)
+    metrics = {name: values.get(name) for name in METRICS}
+    log_hyperparameters(folder, _keys(config), config._varied or USUAL, metrics, fit.iterations)
 
 
 def log_selection(folder: Path, config: Config, selection: Selection) -> None:
@@ -34,7 +35,9 @@ def log_selection(folder: Path, config: Config, selection: Selection) -> None:
     for row in selection.table.dropna(subset="log_likelihood").to_dict("records"):
         searched = {f"model.{name}": row[name] for name in names if name in row}
         metrics = {x: finite(row[x]) if x in row else None for x in METRICS}
-        log_hyperparameters(folder / run_name(searched), _keys(config) | searched, metrics, 0)
+        log_hyperparameters(
+            folder / run_name(searched), _keys(config) | searched, searched, metrics, 0
+        )
 
 
 def run_name(keys: Mapping[str, Any]) -> str:
@@ -59,7 +62,7 @@ def _keys(config: Config) -> dict[str, Any]:
     }
     if config.network.class_path:
         values["network"] = config.network.model_dump(mode="json")
-    keys = dict.fromkeys(FIRST) | dict(_flat(values))
+    keys = dict(_flat(values)) | config._varied
     return {
         key: x
         if isinstance(x, int | float) and not key.startswith(NOT_ALWAYS_NUMBERS)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchfjm.api.fitting import hold_out
+from torchfjm.api.gallery import gallery_in
 from torchfjm.api.hyperparameters import log_fit
 from torchfjm.api.joint_run import CHECKPOINT, TENSORBOARD
 from torchfjm.api.tickets import EVALUATION_OWNER, OWNER, sign
@@ -60,7 +61,10 @@ CONTENTS = (
 
 
 FORECASTS = ("survival", "incidence", "states", "recurrences", "outcomes", "levels")
-EVALUATION_TABLES = {"evaluation": "table"} | {x: x for x in ("calibration", "risks", "markers")}
+EVALUATION_TABLES = {"evaluation": "table"} | {
+    x: x
+    for x in ("calibration", "risks", "markers", "averages", "calibration_curve", "net_benefit")
+}
 EVALUATION_PAGE, EVALUATED = "evaluation.html", ".evaluated"
 EVALUATION = (
     *(f"{x}.csv" for x in EVALUATION_TABLES),
@@ -156,7 +160,7 @@ def conclude(folder: Path, work: Path, config: Config, cohort: Cohort, overwrite
         if EVALUATION_PAGE in each.present and signed != signature(config, cohort):
             (stale if signed else doubtful).append(each)
     if work != folder:
-        stale.append(forecasts_in(folder))
+        stale += [forecasts_in(folder), gallery_in(folder / "answers")]
         doubtful += [forecasts_in(x) for x in sorted(folder.iterdir()) if x.is_dir()]
     for each in (x for x in doubtful if x.present and (overwrite or work == folder)):
         message = f"The {each.kind} in {each.folder} may be of an earlier run. If so, repeat it."

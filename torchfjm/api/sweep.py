@@ -90,7 +90,8 @@ def _cells(config: Config) -> list[Cell]:
         try:
             for key, value in keys.items():
                 set_key(values, key, copy.deepcopy(value))
-            cells.append(Cell(keys, folder, Config.parse(values | {"output": folder})))
+            (own := Config.parse(values | {"output": folder}))._varied = keys
+            cells.append(Cell(keys, folder, own))
         except InputError as error:
             cells.append(Cell(keys, folder, error))
     return cells

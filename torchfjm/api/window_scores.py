@@ -1,91 +1,189 @@
 """The scores of held-out forecasts of events, window by window."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchfjm import metrics
 from torchfjm.api.targets import target_names
-from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import RECURRENCE
 from torchfjm.data.ties import snap
+from torchfjm.levels import at_level
 from torchfjm.metrics.accuracy import why_unscored
 from torchfjm.metrics.bootstrap import percentile_limits, resample
-from torchfjm.metrics.inputs import as_forecasts
+from torchfjm.metrics.inputs import Forecasts, as_forecasts
 from torchfjm.metrics.survival import uncensored_probability
+from torchfjm.metrics.usefulness import (
+    MEASURES,
+    THRESHOLDS,
+    calibration_curve,
+    calibration_measures,
+    net_benefit,
+)
 from torchfjm.parallel import in_processes
-from torchfjm.results.evaluation import KEYS
+from torchfjm.results.evaluation import FURTHER_SCORES, KEYS, Scoring
 
 SPREAD = (np.arange(5) + 0.5) / 5
 """An event within an interval is scored as if at each of these shares of it in turn."""
 
 
-def score_windows(
-    risks: pd.DataFrame, scored: Cohort, resamples: int, seed: int
-) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """The table, the calibration, and the reason for each NaN in them."""
-    rows, groups, notes, schema = [], [], [], scored.schema
-    targets, of_joint = target_names(schema), dict[tuple[Any, ...], np.ndarray]()
+class Scores(NamedTuple):
+    """The frames of an `Evaluation`, and the reason for each NaN in them."""
+
+    table: pd.DataFrame
+    averages: pd.DataFrame
+    notes: list[str]
+
+
+class _Window(NamedTuple):
+    labels: dict[str, Any]
+    bounds: tuple[float, float, int]
+    """The landmark, the horizon and the number of the target."""
+    repeats: list[pd.DataFrame]
+    data: list[tuple[np.ndarray, ...]]
+    """From `_as_copies`, for each repeat."""
+
+    def forecasts(self, repeat: int = 0) -> Forecasts:
+        duration, event, risk, weights = (x[:, x.shape[1] // 2] for x in self.data[repeat])
+        return as_forecasts(duration, event, risk, *self.bounds[:2], weights)
+
+
+def score_windows(risks: pd.DataFrame, scoring: Scoring) -> Scores:
+    """Each measure is averaged over any repeats. All are resampled by the same subjects."""
+    schema, level, subjects = (
+        scoring.schema,
+        scoring.level,
+        pd.Index(risks.id.unique()).sort_values(),
+    )
     # A state that can be left has no time of its event to rank subjects by.
     unranked = {schema.state_names[origin] for origin, _ in schema.transition_pairs}
-    parts = list(risks.groupby(KEYS, sort=False))
+    windows, rows, notes = _windows(risks, scoring), [], []
 
-    def read(key: Any, part: pd.DataFrame) -> tuple[dict[str, Any], Any, tuple[np.ndarray, ...]]:
-        labels: dict[str, Any] = dict(zip(KEYS, key, strict=True))
-        window = (labels["landmark"], labels["horizon"], 1 + targets.index(labels["cause"]))
-        return labels, window, _as_copies(part, window[0] + window[1], scored.tolerance)
+    def bootstrap(window: _Window) -> np.ndarray:
+        """The measures, and then their values in each resample: (1 + resample, measure)."""
+        measures: list[Callable[..., float]] = [metrics.auc, metrics.brier_score, _concordance]
+        measures[2:] = [lambda *_: np.nan] if window.labels["cause"] in unranked else measures[2:]
+        owners = [subjects.get_indexer(pd.Index(part.id)) for part in window.repeats]
 
-    def bootstrap(at: int) -> dict[str, np.ndarray]:
-        labels, window, data = read(*parts[at])
-        measures: dict[str, Callable[..., float]] = {
-            "auc": metrics.auc,
-            "brier": metrics.brier_score,
-        }
-        measures["concordance"] = (
-            (lambda *_: np.nan) if labels["cause"] in unranked else _concordance
+        def statistic(chosen: np.ndarray) -> Any:
+            counts, found = np.bincount(chosen, minlength=len(subjects)), []
+            for owner, data in zip(owners, window.data, strict=True):
+                *columns, weights = (x.repeat(counts[owner], 0).ravel() for x in data)
+                found.append(
+                    [x(*columns, *window.bounds, weights) for x in measures]
+                    if len(weights)
+                    else [np.nan] * 3
+                )
+            return np.mean(found, 0)
+
+        drawn = resample(statistic, len(subjects), scoring.resamples, scoring.seed)
+        return np.vstack([statistic(np.arange(len(subjects))), *drawn])
+
+    draws = list((in_processes if scoring.resamples else map)(bootstrap, windows))
+    of_first = {x.bounds: y for x, y in reversed(list(zip(windows, draws, strict=True)))}
+    for window, drawn in zip(windows, draws, strict=True):
+        labels, (start, horizon, target), part = (
+            window.labels,
+            window.bounds,
+            pd.concat(window.repeats),
         )
-        return {name: _resampled(x, data, window, resamples, seed) for name, x in measures.items()}
-
-    each = in_processes if resamples else map
-    for (key, part), scores in zip(parts, each(bootstrap, range(len(parts))), strict=True):
-        labels, window, data = read(key, part)
-        end = window[0] + window[1]
-        cases = (data[1] == window[2]) & (window[0] < data[0]) & (data[0] <= end)
-        row = labels | {"n_at_risk": len(part), "n_cases": round(cases.mean(1).sum())}
-        ranked, differences = labels["cause"] not in unranked, dict[str, float]()
-        for name, draws in scores.items():
-            row |= _with_limits(name, draws)
-            # The joint model comes first, and every model has the same subjects and resamples.
-            joint = of_joint.setdefault((name, *window), draws)
-            if name != "concordance":
-                difference = np.full_like(draws, np.nan) if joint is draws else draws - joint
-                differences |= _with_limits(f"{name}_difference", difference)
-        row |= differences
+        (duration, event, *_), end = window.data[0], start + horizon
+        cases = (event == target) & (start < duration) & (duration <= end)
+        row = labels | {"n_at_risk": len(duration), "n_cases": round(cases.mean(1).sum())}
+        row |= _paired(drawn, of_first[window.bounds], level)
         if "log_score" in part:
             row["log_score"] = (part.log_score * _weights(part)).sum() / (
                 part.log_score.notna() @ _weights(part) or np.nan
             )
         if "count" in part:
-            row["count_error"] = _count_error(part, end) if key[1] == RECURRENCE else np.nan
+            row["count_error"] = (
+                _count_error(part, end) if labels["cause"] == RECURRENCE else np.nan
+            )
+        each = [
+            calibration_measures(window.forecasts(at), target, level)
+            for at in range(len(window.data))
+        ]
+        for name, values in zip(MEASURES, np.mean(each, 0), strict=True):
+            row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))
         rows.append(row)
-        duration, event, risk, weights = (x[:, x.shape[1] // 2] for x in data)
-        groups.append(
+        limits = [row["auc_lower"], *[row["concordance_lower"]] * (labels["cause"] not in unranked)]
+        reason = why_unscored(duration.ravel(), event.ravel(), *window.bounds)
+        if gap := _gap(limits * bool(scoring.resamples), _groups(window, level), reason):
+            cause = f" for {labels['cause']}" if len(target_names(schema)) > 1 else ""
+            notes.append(f"The window from {start:.10g} to {end:.10g}{cause} {gap}")
+    table = pd.DataFrame(rows)
+    averages = at_level(_averages(table, np.array(draws), level), level)
+    table = table.sort_values(KEYS[1:], kind="stable", ignore_index=True)
+    return Scores(at_level(table, level), averages, notes)
+
+
+def window_curves(risks: pd.DataFrame, scoring: Scoring) -> list[pd.DataFrame]:
+    """The calibration by groups and as a curve, and the net benefit, from the first repeat."""
+    level, groups, curves, benefits = scoring.level, [], [], []
+    limits = ["lower", "upper"]
+    for window in _windows(risks, scoring):
+        forecasts, target = window.forecasts(), window.bounds[2]
+        groups.append(_groups(window, level))
+        curve = calibration_curve(forecasts, target, level).T
+        curves.append(
             pd.DataFrame(
-                labels
-                | metrics.calibration(
-                    duration, event, risk, window[0], window[1], window[2], weights=weights
-                )._asdict()
+                window.labels | dict(zip(["predicted", "observed", *limits], curve, strict=True))
             )
         )
-        limits = [row["auc_lower"], *[row["concordance_lower"]] * ranked] * bool(resamples)
-        reason = why_unscored(data[0].ravel(), data[1].ravel(), *window)
-        if gap := _gap(limits, groups[-1], reason):
-            cause = f" for {labels['cause']}" if len(targets) > 1 else ""
-            notes.append(f"The window from {window[0]:.10g} to {end:.10g}{cause} {gap}")
-    table = pd.DataFrame(rows).sort_values(KEYS[1:], kind="stable", ignore_index=True)
-    return table, pd.concat(groups, ignore_index=True), notes
+        policies = {window.labels["model"]: forecasts.risk}
+        if window.labels["model"] == risks.model.iloc[0]:
+            policies |= {"treat all": 1 + 0 * forecasts.risk, "treat none": 0 * forecasts.risk}
+        for name, risk in policies.items():
+            found = net_benefit(forecasts._replace(risk=risk), target, level).T
+            columns = dict(zip(["net_benefit", *limits], found, strict=True))
+            benefits.append(
+                pd.DataFrame(window.labels | {"model": name, "threshold": THRESHOLDS} | columns)
+            )
+    return [at_level(pd.concat(x, ignore_index=True), level) for x in (groups, curves, benefits)]
+
+
+def _windows(risks: pd.DataFrame, scoring: Scoring) -> list[_Window]:
+    found, targets = [], target_names(scoring.schema)
+    for key, part in risks.groupby(KEYS, sort=False):
+        labels: dict[str, Any] = dict(zip(KEYS, key, strict=True))
+        bounds = (labels["landmark"], labels["horizon"], 1 + targets.index(labels["cause"]))
+        repeats = [x for _, x in part.groupby("repeat")] if "repeat" in part else [part]
+        data = [_as_copies(x, bounds[0] + bounds[1], scoring.tolerance) for x in repeats]
+        found.append(_Window(labels, bounds, repeats, data))
+    return found
+
+
+def _groups(window: _Window, level: float) -> pd.DataFrame:
+    duration, event, risk, _, weights = window.forecasts()
+    found = metrics.calibration(duration, event, risk, *window.bounds, 5, weights, level)
+    return pd.DataFrame(window.labels | found._asdict())
+
+
+def _averages(table: pd.DataFrame, draws: np.ndarray, level: float) -> pd.DataFrame:
+    """A window with no AUC may still have a concordance, from a handful of subjects."""
+    rows, of_first = [], dict[Any, np.ndarray]()
+    for (model, cause), part in table[table.brier.notna()].groupby(KEYS[:2], sort=False):
+        mean = draws[part.index].mean(0)
+        row = {"model": model, "cause": cause} | _paired(
+            mean, of_first.setdefault(cause, mean), level
+        )
+        rows.append(row | {name: part[name].mean() for name in FURTHER_SCORES if name in part})
+    return pd.DataFrame(
+        rows, columns=None if rows else [*KEYS[:2], *_paired(draws[0], draws[0], level)]
+    )
+
+
+def _paired(draws: np.ndarray, of_first: np.ndarray, level: float) -> dict[str, float]:
+    """Each measure with its limits, and its difference from the first model's."""
+    differences = np.nan * draws if draws is of_first else draws - of_first
+    names = ["auc", "brier", "concordance", "auc_difference", "brier_difference"]
+    found: dict[str, float] = {}
+    for name, column in zip(names, [*draws.T, *differences.T[:2]], strict=True):
+        lower, upper = percentile_limits(column[1:], level)
+        found |= {name: column[0], f"{name}_lower": lower, f"{name}_upper": upper}
+    return found
 
 
 def _as_copies(part: pd.DataFrame, end: float, within: float) -> tuple[np.ndarray, ...]:
@@ -120,27 +218,6 @@ def _gap(limits: list[float], calibration: pd.DataFrame, reason: str | None) -> 
             "lacks the observed risk of a calibration group, as nobody in it is followed to the end"
         )
     return f"{'; it '.join(gaps)}. Choose a window with more subjects." if gaps else None
-
-
-def _resampled(
-    measure: Callable[..., float],
-    data: tuple[np.ndarray, ...],
-    window: tuple[Any, ...],
-    resamples: int,
-    seed: int,
-) -> np.ndarray:
-    """The score, and then its value in each bootstrap resample."""
-
-    def statistic(chosen: Any) -> float:
-        *columns, weights = (column[chosen].ravel() for column in data)
-        return measure(*columns, *window, weights)
-
-    return np.append(statistic(slice(None)), resample(statistic, len(data[0]), resamples, seed))
-
-
-def _with_limits(name: str, draws: np.ndarray) -> dict[str, float]:
-    lower, upper = percentile_limits(draws[1:])
-    return {name: draws[0], f"{name}_lower": lower, f"{name}_upper": upper}
 
 
 def _concordance(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from torchfjm.api import run_folder
-from torchfjm.api.evaluation import Evaluation, evaluate_forecasts
+from torchfjm.api.evaluation import Evaluation, evaluate_forecasts, with_rivals
 from torchfjm.api.fitting import Fitting, require_one_process, was_fitted_to
 from torchfjm.api.hyperparameters import log_selection
 from torchfjm.api.joint_run import TENSORBOARD
@@ -150,6 +150,9 @@ def evaluate(
     model: Forecaster | None = None,
     log_risk: ById | None = None,
     trainer: Mapping[str, Any] | None = None,
+    repeats: int = 1,
+    against: Mapping[str, Mapping[str, Any]] | None = None,
+    level: float = 0.95,
     **options: Unpack[FitKeywords],
 ) -> Evaluation:
     """Score a model's forecasts for subjects that it has not seen, beside two plain Cox models.
@@ -191,7 +194,8 @@ def evaluate(
         "folds": folds,
         "split": split,
     }
-    protocol = EvaluateOptions.parse({**keys, "resamples": resamples})
+    more = {"resamples": resamples, "repeats": repeats, "against": against or {}, "level": level}
+    protocol = EvaluateOptions.parse({**keys, **more})
     config = _config(cohort, options, trainer, evaluate=protocol)
     if test is not None and not isinstance(test, Cohort):
         test = Cohort.from_schema(cohort.schema, test)
@@ -290,13 +294,25 @@ def run_evaluation(
     require_one_process(config.trainer, "evaluate")
     options = model.record.model if isinstance(model, Fit) else config.model
     cohort, test = with_groups(cohort, options), test and with_groups(test, options)
+    keys = config.model.model_dump(exclude_unset=True) | config.fit.model_dump(exclude_unset=True)
+    rivals = {name: split_options(keys | x) for name, x in config.evaluate.against.items()}
 
-    def train(subjects: Cohort) -> Forecaster:
-        whole = config.fit.model_copy(update={"validation": 0, "intervals": "wald"})
-        quiet = config.trainer | {"enable_progress_bar": False}
-        return model or Fitting(subjects, config.model, whole, quiet).run()
+    def scored(
+        options: ModelOptions, fit: FitOptions, model: Forecaster | None = None
+    ) -> Evaluation:
+        def train(subjects: Cohort) -> Forecaster:
+            whole = fit.model_copy(update={"validation": 0, "intervals": "wald"})
+            quiet = config.trainer | {"enable_progress_bar": False}
+            return model or Fitting(subjects, options, whole, quiet).run()
 
-    result = evaluate_forecasts(cohort, config.evaluate, train, test, config.fit.seed, log_risk)
+        protocol = config.evaluate.model_copy(update={"resamples": 0} if rivals else {})
+        given = log_risk if model else None
+        return evaluate_forecasts(cohort, protocol, train, test, config.fit.seed, given)
+
+    result = scored(config.model, config.fit, model)
+    if rivals and result._scoring and len(result.risks):
+        result._scoring = result._scoring._replace(resamples=config.evaluate.resamples)
+        result = with_rivals(result, {name: scored(*each) for name, each in rivals.items()})
     if isinstance(model, Fit) and not was_fitted_to(model, cohort):
         result.warnings.append(
             f"The model was not fitted to this cohort of {cohort.n_subjects:,} subjects, but to "

@@ -29,6 +29,7 @@ from torchfjm.folders import Output
 from torchfjm.storage import check_writable, exists, replacing, write_text
 
 if TYPE_CHECKING:
+    from torchfjm.api.gallery import Gallery
     from torchfjm.results.fit import Fit
 
 DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
@@ -115,6 +116,34 @@ def evaluate(
         write_text(new / run_folder.EVALUATED, run_folder.signature(settings, cohort))
     print(f"{result.summary()}\n\nThe results are in {folder}")
     return DONE if result.converged else NOT_CONVERGED
+
+
+def answers(
+    config: list[Path], overrides: dict[str, str], allow_code: bool, overwrite: bool
+) -> int:
+    from torchfjm.api.answers import write_answers
+
+    settings = read_config(config, overrides, allow_code)
+    run = settings.output or Path()
+    fit = open_fit(run, allow_code)
+    cohort = _data_of_run(
+        fit, run, {key: x for key, x in overrides.items() if key.startswith("data.")}
+    )
+    _require_same_model(settings, run)
+    with _gallery(run / "answers", overwrite) as gallery:
+        write_answers(gallery, fit, cohort, settings)
+    return DONE if fit.converged else NOT_CONVERGED
+
+
+def paper(config: list[Path], overrides: dict[str, str], allow_code: bool, overwrite: bool) -> int:
+    settings, folder = _read_settings(config, overrides, allow_code, "paper")
+    cohort = _read_cohort(settings)
+
+    from torchfjm.api.paper import write_paper
+
+    with _gallery(folder, overwrite) as gallery:
+        converged = write_paper(gallery, cohort, settings)
+    return DONE if converged else NOT_CONVERGED
 
 
 def predict(
@@ -341,6 +370,24 @@ def _read_cohort(settings: Config) -> Cohort:
     # Every summary counts the exclusions.
     with warnings.catch_warnings(action="ignore", category=ExclusionWarning):
         return Cohort.from_options(settings.data)
+
+
+def _require_same_model(settings: Config, run: Path) -> None:
+    saved = read_layers([run / "config.yaml"], {}).get("model", {})
+    for key, value in settings.model.model_dump(mode="json", exclude_unset=True).items():
+        if saved.get(key, value) != value:
+            raise InputError(f"The run in {run} has another model.{key}. Run torchfjm fit again.")
+
+
+@contextmanager
+def _gallery(folder: Path, overwrite: bool) -> Iterator["Gallery"]:
+    from torchfjm.api.gallery import PAGE, Gallery, gallery_in
+
+    with _replacing(gallery_in(folder), overwrite) as new:
+        yield (gallery := Gallery(new))
+    for note in gallery.notes:
+        warnings.warn(note, FitWarning, stacklevel=1)
+    print("\n".join(gallery.names) + f"\n\nThey are in {folder}. Open {PAGE} there.")
 
 
 @contextmanager

@@ -125,7 +125,8 @@ def _make_parser() -> _Parser:
             text = "a YAML file, or several, each of which changes keys of those before it"
             command.add_argument("config", type=Path, nargs="+", help=text)
             if name != "check":
-                command.add_argument("--output", metavar="DIR", help="the folder for the results")
+                text = "the run's folder" if name == "answers" else "the folder for the results"
+                command.add_argument("--output", metavar="DIR", help=text)
         elif output:
             command.add_argument(
                 "--output",
@@ -159,6 +160,8 @@ def _make_parser() -> _Parser:
     add("select", "Search ranks, associations and families, and keep the best.", config=True)
     add("evaluate", "Score forecasts on held-out subjects, beside plain Cox models.", config=True)
 
+    add("answers", "Write a fitted run's marginal curves, contrasts and tests.", config=True)
+    add("paper", "Repeat the data analysis of Li, Xiao and Luo on a config's cohort.", config=True)
     compare = add("compare", "Tabulate saved runs, and test those that are nested.")
     compare.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="a run, or a sweep")
     compare.add_argument(
@@ -225,7 +228,8 @@ def _take_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 def _keys_help(command: str) -> str:
     lines = ["config keys, each of which can also be given as --KEY VALUE:"]
-    others = tuple(f"{name}." for name in ("select", "evaluate") if command not in (name, "select"))
+    own = (command, "evaluate") if command == "select" else (command,)
+    others = tuple(f"{x}." for x in ("select", "evaluate", "answers", "paper") if x not in own)
     for key, text in describe_keys():
         if not key.startswith(others):
             lines.append(textwrap.fill(f"  {key:<22}  {text}", 100, subsequent_indent=" " * 26))

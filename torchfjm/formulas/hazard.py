@@ -214,7 +214,7 @@ class HazardFormula(Association):
         )
         rows = slice(None, None, 1 + len(subject) // MOST_ROWS)
         subject, time = subject[rows], torch.cat([batch.time, batch.duration])[rows, None]
-        changes, values, _ = CovariatePaths.of(batch, time)
+        changes, values, *_ = CovariatePaths.of(batch, time)
         paths = CovariatePaths(changes[subject], values[subject], True)
         basis, loadings = mixed._given(paths).basis, mixed.loadings()
         measured = pad(

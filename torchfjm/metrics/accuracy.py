@@ -67,7 +67,7 @@ def auc(
         0.75
     """
     forecasts = as_forecasts(duration, event, risk, landmark, horizon, weights)
-    found = _censoring_weights(forecasts, cause)
+    found = censoring_weights(forecasts, cause)
     if isinstance(found, str):
         return float("nan")
     order = np.argsort(forecasts.risk)
@@ -110,7 +110,7 @@ def brier_score(
     """
     forecasts = as_forecasts(duration, event, risk, landmark, horizon, weights)
     check_probabilities(forecasts.risk)
-    found = _censoring_weights(forecasts, cause)
+    found = censoring_weights(forecasts, cause)
     if isinstance(found, str):
         return float("nan")
     errors = found.case * (1 - forecasts.risk) ** 2 + found.control * forecasts.risk**2
@@ -122,11 +122,11 @@ def why_unscored(
 ) -> str | None:
     """Why `auc` and `brier_score` are NaN for this window, as a clause, or None if they are not."""
     forecasts = as_forecasts(duration, event, np.zeros(np.shape(duration)), landmark, horizon)
-    weights = _censoring_weights(forecasts, cause)
+    weights = censoring_weights(forecasts, cause)
     return weights if isinstance(weights, str) else None
 
 
-def _censoring_weights(forecasts: Forecasts, cause: int) -> Weights | str:
+def censoring_weights(forecasts: Forecasts, cause: int) -> Weights | str:
     """The weights, or else the reason why the window cannot be scored."""
     check_positive_integer("cause", cause)
     duration, event, _, end, sampling = forecasts

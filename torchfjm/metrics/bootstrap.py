@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfjm.levels import tail
 from torchfjm.metrics.inputs import check_positive_integer
 
 MOST_UNDEFINED = 0.1
@@ -12,11 +13,11 @@ MOST_UNDEFINED = 0.1
 
 
 class Interval(NamedTuple):
-    """The 95% limits that `bootstrap_interval` gives.
+    """The limits that `bootstrap_interval` gives.
 
     Args:
-        lower: The 2.5th percentile of the resampled statistic.
-        upper: Its 97.5th percentile.
+        lower: The lower percentile of the resampled statistic.
+        upper: Its upper percentile.
 
     Examples:
         >>> torchfjm.metrics.bootstrap_interval(lambda rows: len(rows), n_subjects=10)
@@ -28,9 +29,13 @@ class Interval(NamedTuple):
 
 
 def bootstrap_interval(
-    statistic: Callable[[np.ndarray], float], n_subjects: int, resamples: int = 200, seed: int = 0
+    statistic: Callable[[np.ndarray], float],
+    n_subjects: int,
+    resamples: int = 200,
+    seed: int = 0,
+    level: float = 0.95,
 ) -> Interval:
-    """A 95% interval for any statistic, by the percentile bootstrap over subjects.
+    """An interval for any statistic, by the percentile bootstrap over subjects.
 
     Args:
         statistic: A function from the positions of the resampled subjects, which may repeat, to a
@@ -38,6 +43,7 @@ def bootstrap_interval(
         n_subjects: The number of subjects to draw from, with replacement.
         resamples: The number of resamples.
         seed: The seed of the resampling. One seed gives the same subjects to every statistic.
+        level: The coverage of the limits.
 
     Returns:
         The `lower` and `upper` limits. Resamples that give NaN are ignored, but if over a tenth do,
@@ -51,7 +57,7 @@ def bootstrap_interval(
     """
     check_positive_integer("n_subjects", n_subjects)
     check_positive_integer("resamples", resamples)
-    return percentile_limits(resample(statistic, n_subjects, resamples, seed))
+    return percentile_limits(resample(statistic, n_subjects, resamples, seed), level)
 
 
 def resample(
@@ -63,7 +69,7 @@ def resample(
     return np.array(draws, float)
 
 
-def percentile_limits(draws: np.ndarray) -> Interval:
+def percentile_limits(draws: np.ndarray, level: float = 0.95) -> Interval:
     if not len(draws) or np.isnan(draws).mean() > MOST_UNDEFINED:
         return Interval(float("nan"), float("nan"))
-    return Interval(*np.nanquantile(draws, [0.025, 0.975]).tolist())
+    return Interval(*np.nanquantile(draws, [tail(level), 1 - tail(level)]).tolist())

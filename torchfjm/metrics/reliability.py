@@ -16,8 +16,8 @@ class Calibration(NamedTuple):
         n: The number of subjects in the group.
         predicted: Their mean forecast risk.
         observed: Their Aalen-Johansen `incidence` at the end of the window.
-        lower: Its lower 95% limit.
-        upper: Its upper 95% limit.
+        lower: Its lower limit.
+        upper: Its upper limit.
 
     Examples:
         >>> duration, event, risk = [1, 2, 6, 7], [1, 1, 0, 0], [0.9, 0.3, 0.4, 0.1]
@@ -44,6 +44,7 @@ def calibration(
     cause: int = 1,
     groups: int = 5,
     weights: ArrayLike | None = None,
+    level: float = 0.95,
 ) -> Calibration:
     """The forecast risk against the observed risk in a window, in groups by quantile of risk.
 
@@ -58,6 +59,7 @@ def calibration(
         groups: The number of groups. Equal risks stay in one group, so that the order of the rows
             cannot matter, and there may then be fewer.
         weights: Each subject's sampling weight, by default 1: (subject).
+        level: The coverage of the limits.
 
     Returns:
         A `Calibration`, whose fields `n`, `predicted`, `observed`, `lower` and `upper` are each
@@ -78,7 +80,8 @@ def calibration(
     group = groups * np.searchsorted(np.sort(risk), risk, "left") // len(risk)
     members = [group == label for label in np.unique(group)]
     observed = [
-        incidence(duration[each], event[each], end, cause, None, weights[each]) for each in members
+        incidence(duration[each], event[each], end, cause, None, weights[each], level)
+        for each in members
     ]
     return Calibration(
         np.array([each.sum() for each in members], dtype=np.int64),

@@ -1,15 +1,15 @@
 """Product-limit estimates: the incidence of an event, and the chance of staying uncensored."""
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfjm.errors import InputError
+from torchfjm.levels import deviate
 from torchfjm.metrics.inputs import as_follow_up, as_weights, check_positive_integer, tied_follow_up
 
-Z_95 = NormalDist().inv_cdf(0.975)
+Z_95 = deviate(0.95)
 
 
 class Incidence(NamedTuple):
@@ -17,8 +17,8 @@ class Incidence(NamedTuple):
 
     Args:
         estimate: The probability of the event by each time.
-        lower: Its pointwise lower 95% limit.
-        upper: Its pointwise upper 95% limit.
+        lower: Its pointwise lower limit.
+        upper: Its pointwise upper limit.
 
     Examples:
         >>> found = torchfjm.metrics.incidence(cohort.duration, cohort.event, [5, 10])
@@ -52,6 +52,7 @@ def incidence(
     cause: int | None = 1,
     entry: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    level: float = 0.95,
 ) -> Incidence:
     """The Aalen-Johansen estimate of the probability of an event by each time.
 
@@ -66,6 +67,7 @@ def incidence(
         entry: The times of delayed entry. A subject is at risk on (entry, duration]: (subject).
         weights: Each subject's sampling weight, by default 1: (subject). Greenwood's variance then
             takes each risk set to have Kish's effective size, which is an approximation.
+        level: The coverage of the limits.
 
     Returns:
         An `Incidence`, whose fields `estimate`, `lower` and `upper` have the shape of `times`. Past
@@ -83,7 +85,20 @@ def incidence(
     if np.isnan(times).any():
         raise InputError("times has missing values. Leave them out.")
 
-    table = _life_table(duration, event, cause, entry, weights := as_weights(weights, len(event)))
+    weights = as_weights(weights, len(event))
+    return _with_limits(*aalen_johansen(duration, event, times, cause, entry, weights), level)
+
+
+def aalen_johansen(
+    duration: np.ndarray,
+    event: np.ndarray,
+    times: ArrayLike,
+    cause: int | None,
+    entry: np.ndarray | None,
+    weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate and its variance, from arguments that have been checked."""
+    table, times = _life_table(duration, event, cause, entry, weights), np.asarray(times)
     survival = np.cumprod(np.append(1, 1 - _ratio(table.events, table.at_risk)))
     steps = survival[:-1] * _ratio(table.cases, table.at_risk)
     # As a share of a total that is 1 but for rounding, so that certainty comes out as exactly 1.
@@ -96,7 +111,7 @@ def incidence(
     known = (times <= duration.max(initial=-np.inf)) | (survival[-1] == 0)
     passed = np.searchsorted(table.time, times, "right")
     estimate = np.where(known, np.append(0, curve)[passed], np.nan)
-    return _with_limits(estimate, np.append(0, variance)[passed])
+    return estimate, np.append(0, variance)[passed]
 
 
 def uncensored_probability(
@@ -142,9 +157,9 @@ def _greenwood_variance(table: LifeTable, before: np.ndarray, curve: np.ndarray)
     return (curve**2 * a.cumsum() - 2 * curve * linear.cumsum() + constant.cumsum()).clip(min=0)
 
 
-def _with_limits(estimate: np.ndarray, variance: np.ndarray) -> Incidence:
+def _with_limits(estimate: np.ndarray, variance: np.ndarray, level: float) -> Incidence:
     rest = np.where((estimate > 0) & (estimate < 1), 1 - estimate, np.nan)
-    power = np.exp(Z_95 * np.sqrt(variance) / (rest * np.log(rest)))
+    power = np.exp(deviate(level) * np.sqrt(variance) / (rest * np.log(rest)))
     return Incidence(estimate, 1 - rest**power, 1 - rest ** (1 / power))
 
 

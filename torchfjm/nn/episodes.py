@@ -25,6 +25,8 @@ class CovariatePaths(NamedTuple):
     """At first and after each change: (subject, 1 + change, term)."""
     is_prompt: bool = False
     """Whether a change holds at its own time, as it does for a measurement but not for an event."""
+    of_markers: Tensor | None = None
+    """Other `values`, which the markers' curves follow while a hazard's own terms keep these."""
 
     @classmethod
     def of(cls, batch: Batch, like: Tensor) -> Self:

@@ -6,7 +6,8 @@ from torchfjm.plots.curves import eigenfunctions, mean_curve, mean_effect
 from torchfjm.plots.effects import covariate_effect, marker_effect
 from torchfjm.plots.events import survival
 from torchfjm.plots.hazard import baseline_hazard, forest, time_effect
-from torchfjm.plots.reliability import calibration
+from torchfjm.plots.histories import past_event, trajectories
+from torchfjm.plots.reliability import calibration, decision_curve
 from torchfjm.plots.subject import (
     decomposition,
     level_forecast,
@@ -14,15 +15,18 @@ from torchfjm.plots.subject import (
     state_forecast,
     survival_forecast,
 )
+from torchfjm.plots.tables import intervals, over_time, simulated_check
 
 __all__ = [
     "baseline_hazard",
     "calibration",
     "convergence",
     "covariate_effect",
+    "decision_curve",
     "decomposition",
     "eigenfunctions",
     "forest",
+    "intervals",
     "level_forecast",
     "log_likelihood",
     "marker_effect",
@@ -30,11 +34,15 @@ __all__ = [
     "mean_effect",
     "observed_against_fitted",
     "outcome_forecast",
+    "over_time",
+    "past_event",
     "recurrences",
     "residuals",
+    "simulated_check",
     "state_forecast",
     "states",
     "survival",
     "survival_forecast",
     "time_effect",
+    "trajectories",
 ]

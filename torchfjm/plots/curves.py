@@ -25,10 +25,17 @@ from torchfjm.plots.scales import (
 from torchfjm.results.fit import Fit
 
 MOST_LINES = 100
+MEAN = "mean:"
+"""It starts the id of a mean's line, by which later ones find it."""
 
 
 def mean_curve(
-    fit: Fit, cohort: Cohort | None = None, outcome: str | None = None, *, ax: Axes | None = None
+    fit: Fit,
+    cohort: Cohort | None = None,
+    outcome: str | None = None,
+    *,
+    ax: Axes | None = None,
+    label: str | None = None,
 ) -> Axes:
     """Plot an outcome's mean curve μ_j(t), with its pointwise 95% band.
 
@@ -41,6 +48,7 @@ def mean_curve(
             or ordinal outcome, dots show their observed means instead.
         outcome: The name of the outcome, by default the first.
         ax: The axes to draw on, by default those of a new figure.
+        label: The curve's name in a legend. Each further mean on the same axes gets another colour.
 
     Returns:
         The axes.
@@ -53,7 +61,7 @@ def mean_curve(
     outcome = choose("outcome", outcome, fit.schema.outcomes)
     if cohort is not None:
         check_cohort(fit, cohort)
-    return draw_mean(ax, fit, fit.mean_bands(domain_grid(fit)), outcome, cohort)
+    return draw_mean(ax, fit, fit.mean_bands(domain_grid(fit)), outcome, cohort, label)
 
 
 def mean_effect(
@@ -116,16 +124,31 @@ def mean_terms(fit: Fit) -> list[str]:
 
 
 def draw_mean(
-    ax: Axes | None, fit: Fit, bands: pd.DataFrame, outcome: str, cohort: Cohort | None
+    ax: Axes | None,
+    fit: Fit,
+    bands: pd.DataFrame,
+    outcome: str,
+    cohort: Cohort | None,
+    label: str | None = None,
 ) -> Axes:
     ax = canvas(ax, fit.schema.time_label, response_label(fit, outcome), fit.converged)
     if cohort is not None and isinstance(family_of(fit, outcome), Ordinal):
         legend(ax, [means_by_tenths(ax, cohort.time, observed(fit, cohort, outcome), "")])
     elif cohort is not None:
-        _spaghetti(ax, cohort, outcome)
+        spaghetti(ax, cohort, outcome)
     rows = bands[bands.outcome == outcome]
     columns = ("estimate", "lower", "upper")
-    curve(ax, rows.assign(**{x: expected(fit, outcome, rows[x], rows.time) for x in columns}))
+    rows = rows.assign(**{x: expected(fit, outcome, rows[x], rows.time) for x in columns})
+    keys = [
+        (x, str(x.get_gid()).removeprefix(MEAN))
+        for x in ax.lines
+        if str(x.get_gid()).startswith(MEAN)
+    ]
+    line = curve(ax, rows, colour=colour_of(len(keys)), dashes=DASHES[len(keys) % len(DASHES)])
+    name = label or f"{fit.record.fit.method.replace('_', '-')} {fit.record.model.kind}"
+    line.set_gid(MEAN + name)
+    if keys or label:
+        legend(ax, [*keys, (line, name)])
     name_levels(ax, fit, outcome)
     return ax
 
@@ -154,10 +177,10 @@ def draw_components(
     return ax
 
 
-def _spaghetti(ax: Axes, cohort: Cohort, outcome: str) -> None:
+def spaghetti(ax: Axes, cohort: Cohort, outcome: str, most: int = MOST_LINES) -> None:
     column = cohort.schema.outcomes.index(outcome)
     measured = np.flatnonzero(np.bincount(cohort.subject[~np.isnan(cohort.values[:, column])]))
-    shown = cohort.subset(sample(measured, MOST_LINES))
+    shown = cohort.subset(sample(measured, most))
     seen = ~np.isnan(shown.values[:, column])
     points = np.column_stack([shown.time, shown.values[:, column]])[seen]
     lines = np.split(points, 1 + np.flatnonzero(np.diff(shown.subject[seen])))

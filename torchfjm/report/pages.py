@@ -16,13 +16,24 @@ from torchfjm.report.markup import Html, join, page, section, table, tag
 from torchfjm.report.validation import validation
 from torchfjm.results.evaluation import Evaluation
 from torchfjm.results.fit import Fit
-from torchfjm.results.summary import FIXED, TOTALS, facts, number, p_text, readable_tables
+from torchfjm.results.summary import (
+    FIXED,
+    LEVELS,
+    SCORES,
+    TOTALS,
+    facts,
+    number,
+    p_text,
+)
 
 Rows = list[list[str]]
 UNSETTLED_FOLD = (
     "A fit behind the held-out forecasts did not converge. Do not rely on their scores."
 )
 GUIDES = {
+    LEVELS: "The ratio is for subjects who differ by one unit in that marker's curve at that time, "
+    "and who are alike in the other markers then.",
+    SCORES: "These are the hazard's own terms, from which the markers' effects above follow.",
     TOTALS: "A total score is an outcome's whole departure from its mean, shared plus specific, "
     "along one specific pattern. The data fix these effects better than those of the two parts.",
     FIXED: "The change in a marker's curve for one unit of a term, where the terms that it is "
@@ -75,24 +86,25 @@ def report_with(
     """The page, for which the `checks` may be known already."""
     if cohort is not None:
         check_cohort(fit, cohort)
-    tables = readable_tables(
-        fit.record, fit.coefficients, fit.parameters, fit.total_effects, fit.fixed_effects
-    )
+    tables = fit._tables()
     fixed = {title: tables.pop(title) for title in [FIXED] if title in tables}
     hazard = tables.pop("Hazard", None)
     baseline = {title: tables.pop(title) for title in list(tables) if "baseline" in title}
-    totals = {title: tables.pop(title) for title in [TOTALS] if title in tables}
+    levels, totals = (
+        {title: tables.pop(title) for title in list(tables) if title.startswith(kinds)}
+        for kinds in ((LEVELS, "Hazard,"), (TOTALS, SCORES))
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", FitWarning)  # The page lists the fit's own.
         warnings.simplefilter("always", DataWarning)
         residuals, markers = _checks(fit, cohort), _biomarkers(fit, cohort, tables)
-        risk = _risk(fit, hazard, totals, baseline) if fit.schema.has_event else Html()
+        risk = _risk(fit, hazard, levels, totals, baseline) if fit.schema.has_event else Html()
         scores = Html() if evaluation is None else validation(evaluation)
         found = (
             Html() if cohort is None else _findings(fit.check(cohort) if checks is None else checks)
         )
         effects = section("The markers' formulas", *_explained(fixed)) if fixed else Html()
-        sections = [found, _overview(fit, cohort), effects, risk, markers, residuals, scores]
+        sections = [_overview(fit, cohort), effects, risk, found, markers, residuals, scores]
     notes = fit.warnings
     notes += [str(each.message) for each in caught if issubclass(each.category, DataWarning)]
     if evaluation is not None:
@@ -175,7 +187,11 @@ def _overview(fit: Fit, cohort: Cohort | None) -> Html:
 
 
 def _risk(
-    fit: Fit, hazard: Rows | None, totals: dict[str, Rows], baseline: dict[str, Rows]
+    fit: Fit,
+    hazard: Rows | None,
+    levels: dict[str, Rows],
+    totals: dict[str, Rows],
+    baseline: dict[str, Rows],
 ) -> Html:
     schema = fit.schema
     references = [
@@ -200,21 +216,11 @@ def _risk(
         "The recurrences' ratios are among subjects who are at risk of one." * schema.recurrent,
     ]
     guide = tag("p", " ".join(filter(None, sentences)))
-    ratios = (
-        [
-            guide,
-            table(hazard),
-            figures.hazard_ratios(fit),
-            figures.covariate_effects(fit),
-            figures.time_effects(fit),
-        ]
-        if hazard
-        else []
-    )
-    markers = [*_explained(totals), *_marker_tests(fit)]
-    return section(
-        "Risk of the event", *ratios, *markers, figures.baseline(fit), *_explained(baseline)
-    )
+    covariates = [table(hazard)] if hazard else []
+    covariates += [figures.covariate_effects(fit), figures.time_effects(fit)]
+    ratios = [guide, *covariates, *_explained(levels), *_marker_tests(fit), *_explained(totals)]
+    ratios = [*ratios, figures.hazard_ratios(fit)] if fit.model.terms.places else []
+    return section("Risk of the event", *ratios, figures.baseline(fit), *_explained(baseline))
 
 
 def _marker_tests(fit: Fit) -> list[Html]:

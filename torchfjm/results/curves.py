@@ -14,7 +14,7 @@ from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import transformed
 from torchfjm.errors import DataWarning, InputError, suggest
 from torchfjm.estimation.inference.covariance import Covariance
-from torchfjm.metrics.survival import Z_95
+from torchfjm.levels import at_level, deviate
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
 from torchfjm.results.uncertainty import curves_with_errors
@@ -22,7 +22,7 @@ from torchfjm.specify.naming import fill
 
 
 class Curves:
-    """Bands are pointwise, at 95%. They are NaN where the fit gives no uncertainty."""
+    """Bands are pointwise. They are NaN where the fit gives no uncertainty."""
 
     _covariance: Covariance | None = None
 
@@ -53,11 +53,12 @@ class Curves:
         values = self.model.mfmm.mean_curves(self._tensor(grid)).cpu().numpy()
         return pd.DataFrame(values, pd.Index(grid, name="time"), self.schema.outcomes)
 
-    def mean_bands(self, times: ArrayLike) -> pd.DataFrame:
-        """Give the mean curves with pointwise 95% bands.
+    def mean_bands(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
+        """Give the mean curves with pointwise bands.
 
         Args:
             times: The times, on the model's clock. `grid()` gives some that span the curves.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `outcome` and `time`, and the columns `estimate`, `lower`
@@ -72,13 +73,16 @@ class Curves:
         outcomes = self.model.mfmm.outcomes
         labels = [(name,) for name in self.schema.outcomes]
         units = outcomes.center[:, None], outcomes.spread[:, None]
-        return self._bands(lambda x: x.loadings.mean[..., 0], labels, ["outcome"], times, *units)
+        return self._bands(
+            lambda x: x.loadings.mean[..., 0], labels, ["outcome"], times, level, *units
+        )
 
-    def mean_effects(self, times: ArrayLike) -> pd.DataFrame:
+    def mean_effects(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Give the change in each mean curve for one unit of each of the `mean_covariates`.
 
         Args:
             times: The times, on the model's clock. `grid()` gives some that span the curves.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `outcome`, `term` and `time`, and the columns `estimate`,
@@ -99,16 +103,18 @@ class Curves:
             [(outcome, term) for outcome in self.schema.outcomes for term in terms],
             ["outcome", "term"],
             times,
+            level,
             unit=(mixed.outcomes.spread[:, None] / mixed.mean_covariates.spread).reshape(-1, 1),
         )
 
-    def eigenfunctions(self, times: ArrayLike) -> pd.DataFrame:
-        """Give the eigenfunctions of the shared and the specific process, with pointwise 95% bands.
+    def eigenfunctions(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
+        """Give the eigenfunctions of the shared and the specific process, with pointwise bands.
 
         They are orthonormal on the curves' domain, mapped to the interval from 0 to 1.
 
         Args:
             times: The times, on the model's clock. `grid()` gives some that span the curves.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `process`, `outcome`, `component` and `time`, and the
@@ -138,7 +144,7 @@ class Curves:
             return torch.cat([shared.mT.flatten(0, 1), specific.mT.flatten(0, 1)])
 
         return self._bands(
-            coefficients, labels, ["process", "outcome", "component", "share"], times
+            coefficients, labels, ["process", "outcome", "component", "share"], times, level
         )
 
     @torch.no_grad()
@@ -169,12 +175,13 @@ class Curves:
         return pd.concat(tables, ignore_index=True).drop(columns=unused)
 
     @torch.no_grad()
-    def time_effects(self, times: ArrayLike | None = None) -> pd.DataFrame:
+    def time_effects(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """Give the log hazard ratios that the option `time_effects` lets change.
 
         Args:
             times: The times on the model's clock, and by default 51 over the training follow-up.
                 After that, each effect keeps its last value.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `term` and `time`, and the columns `estimate`, `lower` and
@@ -202,11 +209,15 @@ class Curves:
         names = [(name,) for name in fill(map(model.term_name, terms.over_time), self.schema)]
         basis = terms.basis(self._tensor(grid))
         found = curves_with_errors(model, self._covariance, basis, coefficients)
-        return _band_table(names, ["term"], grid, *found)
+        return _band_table(names, ["term"], grid, level, *found)
 
     @torch.no_grad()
     def covariate_effect(
-        self, name: str, values: ArrayLike | None = None, cause: str | None = None
+        self,
+        name: str,
+        values: ArrayLike | None = None,
+        cause: str | None = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Give the log hazard ratio of a covariate in `splines`, against its middle knot.
 
@@ -217,10 +228,11 @@ class Curves:
             values: Its values, in the recorded units. By default there are 51, between its outer
                 knots.
             cause: The event, by default the first whose hazard has the covariate.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `value`. It has the `reference` value, and the `estimate`
-            with its `lower` and `upper` 95% limits.
+            with its `lower` and `upper` limits.
 
         Examples:
             >>> roles = dict(id="id", time="year", duration="followup", event="death")
@@ -263,7 +275,7 @@ class Curves:
             model, self._covariance, basis[:-1] - basis[-1], coefficients
         )
         table = _band_table(
-            [(reference,)], ["reference"], grid, effect, errors.masked_fill(effect == 0, 0)
+            [(reference,)], ["reference"], grid, level, effect, errors.masked_fill(effect == 0, 0)
         )
         return table.rename(columns={"time": "value"}).iloc[:, [1, 0, 2, 3, 4]]
 
@@ -295,6 +307,7 @@ class Curves:
         labels: Sequence[tuple[object, ...]],
         names: list[str],
         times: ArrayLike,
+        level: float,
         origin: Tensor | float = 0.0,
         unit: Tensor | float = 1.0,
     ) -> pd.DataFrame:
@@ -302,7 +315,7 @@ class Curves:
         grid = self._within_domain(as_times(times))
         basis = self.model.mfmm.basis(self._tensor(grid))
         values, errors = curves_with_errors(self.model, self._covariance, basis, coefficients)
-        return _band_table(labels, names, grid, origin + unit * values, unit * errors)
+        return _band_table(labels, names, grid, level, origin + unit * values, unit * errors)
 
     def _within_domain(self, times: np.ndarray, what: str = "times") -> np.ndarray:
         basis = self.model.mfmm.basis
@@ -327,12 +340,18 @@ def _band_table(
     labels: Sequence[tuple[object, ...]],
     names: list[str],
     grid: np.ndarray,
+    level: float,
     values: Tensor,
     errors: Tensor,
 ) -> pd.DataFrame:
-    estimate, margin = values.flatten().cpu().numpy(), Z_95 * errors.flatten().cpu().numpy()
+    estimate, margin = (
+        values.flatten().cpu().numpy(),
+        deviate(level) * errors.flatten().cpu().numpy(),
+    )
     table = pd.DataFrame(list(labels), columns=names).merge(pd.DataFrame({"time": grid}), "cross")
-    return table.assign(estimate=estimate, lower=estimate - margin, upper=estimate + margin)
+    return at_level(
+        table.assign(estimate=estimate, lower=estimate - margin, upper=estimate + margin), level
+    )
 
 
 def as_times(times: ArrayLike, name: str = "times") -> np.ndarray:

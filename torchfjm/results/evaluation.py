@@ -5,6 +5,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from torchfjm.data.formats.display import Display, to_html
+from torchfjm.data.schema import Schema
+from torchfjm.metrics.usefulness import MEASURES
 from torchfjm.results.export.rounding import grid_of
 
 KEYS = ["model", "cause", "landmark", "horizon"]
@@ -14,11 +16,16 @@ FURTHER_SCORES = {"log_score": "log score", "count_error": "squared error of the
 """Those that only some kinds of follow-up have."""
 
 
-def averages(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """Of each score in an evaluation's `table`, over the windows, grouped `by` some columns."""
-    scores = ["auc", "brier", "concordance", *(x for x in FURTHER_SCORES if x in table)]
-    # A window with no AUC may still have a concordance, from a handful of subjects.
-    return table[table.brier.notna()].groupby(by, sort=False)[scores].mean().reset_index()
+class Scoring(NamedTuple):
+    """How the risks were scored, so that they can be scored again beside another model's."""
+
+    schema: Schema
+    tolerance: float
+    resamples: int
+    seed: int
+    level: float = 0.95
+    folds: str = ""
+    """A hash of which subjects each fold held out."""
 
 
 class _Fields(NamedTuple):
@@ -39,9 +46,14 @@ class Evaluation(_Fields):
     Attributes:
         table: The scores, with a row for each model, cause and window. `n_at_risk` and `n_cases`
             count the subjects. `auc`, `brier` and `concordance` are the scores, and
-            `auc_difference` and `brier_difference` are a Cox model's less those of the fitted
-            model. Each has 95% bootstrap limits, such as `auc_lower` and `auc_upper`. Events
-            between visits add a `log_score`, and recurrences a `count_error`.
+            `auc_difference` and `brier_difference` are a model's less those of the first.
+            `observed_expected` and `calibration_slope` are 1 for calibrated forecasts, and
+            `calibration_intercept` is 0. Each has limits, such as `auc_lower` and `auc_upper`.
+            Events between visits add a `log_score`, and recurrences a `count_error`.
+        averages: The scores and their differences, averaged over the windows, with limits.
+        calibration_curve: The `observed` risk as a smooth function of the `predicted`, with limits.
+        net_benefit: The decision curves: the `net_benefit` of treating those whose risk reaches
+            each `threshold`, with limits. The models `treat all` and `treat none` are among them.
         calibration: A row for each fifth of the forecasts, with its number of subjects `n`, the
             mean `predicted` risk, and the `observed` risk with its `lower` and `upper` limits.
         risks: Every held-out forecast, with the subject's `id`, `duration`, `event` (0, or the
@@ -62,6 +74,10 @@ class Evaluation(_Fields):
     """
 
     markers: pd.DataFrame = pd.DataFrame()
+    averages: pd.DataFrame = pd.DataFrame()
+    calibration_curve: pd.DataFrame = pd.DataFrame()
+    net_benefit: pd.DataFrame = pd.DataFrame()
+    _scoring: Scoring | None = None
 
     def summary(self) -> str:
         """Describe the evaluation in text.
@@ -88,6 +104,7 @@ class Evaluation(_Fields):
         tables, table = {}, self.table
         if not table.empty:
             names = ["model", "cause"] if table.cause.nunique() > 1 else ["model"]
+            further = [name for name in FURTHER_SCORES if name in self.averages]
             keys = [*names, "landmark", "horizon"]
             gaps = table[keys + _with_limits("auc_difference", "brier_difference")]
             tables = {
@@ -97,7 +114,15 @@ class Evaluation(_Fields):
                 "Each model less the first, with paired intervals": gaps[
                     gaps.brier_difference.notna()
                 ].rename(columns=lambda name: name.replace("_difference", "")),
-                "Averages": averages(table, names),
+                "Calibration": table[keys + _with_limits(*MEASURES[:2])],
+                "Averages": self.averages[
+                    [*names, *_with_limits("auc", "brier", "concordance"), *further]
+                ],
+                "Each model's averages less the first's": self.averages[
+                    names + _with_limits("auc_difference", "brier_difference")
+                ]
+                .dropna(subset="brier_difference")
+                .rename(columns=lambda name: name.replace("_difference", "")),
             }
         tables["Markers: mean squared errors, and coverage of the 95% limits"] = self.markers
         return {title: table for title, table in tables.items() if len(table)}
@@ -127,7 +152,7 @@ def _with_limits(*names: str) -> list[str]:
 
 
 def _as_text(table: pd.DataFrame) -> str:
-    for name in (x for x in ("auc", "brier") if f"{x}_lower" in table):
+    for name in (x for x in ("auc", "brier", "concordance", *MEASURES) if f"{x}_lower" in table):
         rows = table[_with_limits(name)].to_numpy()
         cells = [f"{x:.3f} ({a:.3f} to {b:.3f})".replace(" (nan to nan)", "") for x, a, b in rows]
         table = table.assign(**{name: cells}).drop(columns=_with_limits(name)[1:])

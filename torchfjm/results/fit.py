@@ -17,12 +17,14 @@ from torchfjm.errors import FitWarning, InputError, suggest
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.estimation.optimise.criteria import Changes
+from torchfjm.levels import at_level, tail
 from torchfjm.nn.joint import JointModel
+from torchfjm.results.answers.methods import Answers
 from torchfjm.results.curves import as_times
 from torchfjm.results.fixed_effects import centre_table, fixed_effect_table
-from torchfjm.results.forecaster import Forecaster
 from torchfjm.results.marker_effects import (
     Setting,
+    marker_ratios,
     marker_tests,
     partner_of,
     risk_by_level,
@@ -34,14 +36,22 @@ from torchfjm.results.saving import (
     tensors_of,
     write_model,
 )
-from torchfjm.results.summary import facts, format_summary, readable_tables, title_of
+from torchfjm.results.summary import (
+    LEVELS,
+    SCORES,
+    TOTALS,
+    facts,
+    format_summary,
+    readable_tables,
+    title_of,
+)
 from torchfjm.results.tables import coefficient_table, finite, parameter_table, summary_dict
 from torchfjm.results.totals import Totals
 from torchfjm.results.uncertainty import draw_parameters
 from torchfjm.storage import exists
 
 
-class Fit(Forecaster):
+class Fit(Answers):
     """A fitted model with its standard errors, from `torchfjm.fit` or `torchfjm.load`.
 
     It has every method of a `Forecaster`, and holds no subject's data. `print(fit.summary())`
@@ -240,6 +250,27 @@ class Fit(Forecaster):
         times = self._within_domain(np.array([self._landmark(landmark)]))
         return marker_tests(Totals(self.model, self.record), self._covariance, times[0])
 
+    def marker_ratios(self, landmark: float | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Give each marker's hazard ratio in a model whose hazard has the scores.
+
+        It is for one unit of the marker's level at the landmark, with the other markers' levels
+        and the covariates held fixed. The data identify it far better than the scores' own ratios.
+
+        Args:
+            landmark: The time of the markers' levels. By default, the median visit time.
+            level: The coverage of the limits.
+
+        Returns:
+            A frame with a row for each outcome, and the columns of `coefficients`. There is no row
+            if the hazard has no scores, or too few to tell the markers' effects apart.
+
+        Examples:
+            >>> fit.marker_ratios(landmark=2).hazard_ratio.round(1).to_dict()
+            {'bili': 4.3, 'albumin': 0.0}
+        """
+        (time,) = self._within_domain(np.array([self._landmark(landmark)]))
+        return marker_ratios(Totals(self.model, self.record), self._covariance, time, level)
+
     def marker_effect(
         self,
         outcome: str,
@@ -247,6 +278,7 @@ class Fit(Forecaster):
         horizon: float | None = None,
         cause: str | None = None,
         by: str | None = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Forecast the risk as one marker's curve moves through its usual range.
 
@@ -263,11 +295,12 @@ class Fit(Forecaster):
             by: A covariate or another marker, to give a curve for each of its levels, or for its
                 mean and one standard deviation to each side. By default it is the first that the
                 marker interacts with in `model.hazard`, if any.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each of 21 values, which span 95% of the subjects. The columns
             are `landmark`, `horizon`, the curve's `value` on the model's scale, and the `risk` with
-            its `lower` and `upper` 95% limits. With `by`, there are 21 rows for each
+            its `lower` and `upper` limits. With `by`, there are 21 rows for each
             `level` of that, whose name is in the column `by`.
 
         Examples:
@@ -313,7 +346,7 @@ class Fit(Forecaster):
                 )
             else:
                 risks = found[..., targets.index(cause or targets[-1])]
-            lower, upper = np.quantile(risks[1:], [0.025, 0.975], axis=0)
+            lower, upper = np.quantile(risks[1:], [tail(level), 1 - tail(level)], axis=0)
             labels = {"landmark": landmark, "horizon": horizon} | (
                 {"by": by, "level": setting.label} if by else {}
             )
@@ -322,7 +355,7 @@ class Fit(Forecaster):
                     labels | {"value": values, "risk": risks[0], "lower": lower, "upper": upper}
                 )
             )
-        return pd.concat(tables, ignore_index=True)
+        return at_level(pd.concat(tables, ignore_index=True), level)
 
     def check(self, cohort: Cohort) -> pd.DataFrame:
         """Check whether the model suits the data.
@@ -440,14 +473,24 @@ class Fit(Forecaster):
         if not self.converged:
             warnings.warn(self.warnings[0], FitWarning, stacklevel=3)
 
+    def _tables(self, digits: int = 3) -> dict[str, list[list[str]]]:
+        totals, landmark = Totals(self.model, self.record), self._landmark(None)
+        is_score = np.array([term in totals.scores for _, term in self.model.terms.places], bool)
+        ratios = self.coefficients
+        levels = marker_ratios(totals, self._covariance, landmark)
+        hazards = {
+            "Hazard": ratios[~is_score],
+            f"{LEVELS}, for one unit of its level at {landmark:.3g}": levels,
+            TOTALS: self.total_effects,
+            SCORES: ratios[is_score],
+        }
+        return readable_tables(self.record, hazards, self.parameters, self.fixed_effects, digits)
+
     def _display(self, digits: int = 3) -> Display:
-        record, frames = (
-            self.record,
-            (self.coefficients, self.parameters, self.total_effects, self.fixed_effects),
-        )
+        record = self.record
         tables = {
             title: Grid(rows, [False] + [True] * len(rows[0][1:]))
-            for title, rows in readable_tables(record, *frames, digits).items()
+            for title, rows in self._tables(digits).items()
         }
         return Display(title_of(record), self.warnings, facts(self.to_dict(), record), tables)
 

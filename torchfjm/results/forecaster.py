@@ -15,6 +15,7 @@ from torchfjm.data.formats.files import Data
 from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import recorded
 from torchfjm.errors import InputError
+from torchfjm.levels import at_level
 from torchfjm.nn.families.discrete import Ordinal
 from torchfjm.nn.forecasts.markers import MarkerForecast
 from torchfjm.nn.joint import JointModel
@@ -32,7 +33,7 @@ class Forecaster(Forecasting):
     then. With transitions or recurrences, those up to the landmark matter too. Give them in a
     cohort, or through `read_history`.
 
-    Intervals are at 95%. They carry the uncertainty of the subject's scores, and for a `Fit` also
+    Intervals carry the uncertainty of the subject's scores, and for a `Fit` also
     that of the parameters. Bands on the population's curves are pointwise, and are NaN where the
     model has no standard errors.
 
@@ -71,6 +72,7 @@ class Forecaster(Forecasting):
         log_risk: ById | None = None,
         future: Any = None,
         inputs: Any = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Forecast each subject's chance of having had no event by each time.
 
@@ -84,12 +86,13 @@ class Forecaster(Forecasting):
                 one's last visit.
             times: The times to forecast for, on the model's clock. Give these or `horizons`.
             horizons: The times to forecast for, counted from the landmark.
-            intervals: Whether to add the 95% limits, which take most of the time.
+            intervals: Whether to add the limits, which take most of the time.
             log_risk: A network's term of the log hazard by id, for a model that was fitted with
                 one.
             future: A frame or file with the id, the time and later values of the covariates that
                 change. By default they keep their values at the landmark.
             inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `id` and `time`. It has the chance `survival` and, with
@@ -106,9 +109,12 @@ class Forecaster(Forecasting):
             future, self.schema
         )
         grid = query.times(times, horizons)
-        columns = self._chances(query, grid, intervals, lambda x: 1 - self.model.events.ended(x))
-        return query.frame(
-            grid, {}, dict(zip(("survival", "lower", "upper"), columns, strict=False))
+        columns = self._chances(
+            query, grid, intervals, lambda x: 1 - self.model.events.ended(x), level=level
+        )
+        return at_level(
+            query.frame(grid, {}, dict(zip(("survival", "lower", "upper"), columns, strict=False))),
+            level,
         )
 
     def predict_incidence(
@@ -122,6 +128,7 @@ class Forecaster(Forecasting):
         log_risk: ById | None = None,
         future: Any = None,
         inputs: Any = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Forecast each subject's cumulative incidence of each cause, from the landmark on.
 
@@ -133,12 +140,13 @@ class Forecaster(Forecasting):
                 one's last visit.
             times: The times to forecast for, on the model's clock. Give these or `horizons`.
             horizons: The times to forecast for, counted from the landmark.
-            intervals: Whether to add the 95% limits, which take most of the time.
+            intervals: Whether to add the limits, which take most of the time.
             log_risk: A network's term of the log hazard by id, for a model that was fitted with
                 one.
             future: A frame or file with the id, the time and later values of the covariates that
                 change. By default they keep their values at the landmark.
             inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `id`, `cause` and `time`. It has the chance `incidence` of
@@ -156,9 +164,11 @@ class Forecaster(Forecasting):
             future, self.schema
         )
         grid = query.times(times, horizons)
-        columns = self._chances(query, grid, intervals, lambda x: x[:, :n_causes])
+        columns = self._chances(query, grid, intervals, lambda x: x[:, :n_causes], level=level)
         named = dict(zip(("incidence", "lower", "upper"), columns, strict=False))
-        return query.frame(grid, {"cause": self.schema.event_names[:n_causes]}, named)
+        return at_level(
+            query.frame(grid, {"cause": self.schema.event_names[:n_causes]}, named), level
+        )
 
     def predict_states(
         self,
@@ -172,6 +182,7 @@ class Forecaster(Forecasting):
         log_risk: ById | None = None,
         future: Any = None,
         inputs: Any = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Forecast the chance of being in each state, given the state at the landmark.
 
@@ -185,12 +196,13 @@ class Forecaster(Forecasting):
             horizons: The times to forecast for, counted from the landmark.
             transitions: The subjects' table of transitions so far, if `history` is only their
                 visits.
-            intervals: Whether to add the 95% limits, which take most of the time.
+            intervals: Whether to add the limits, which take most of the time.
             log_risk: A network's term of the log hazard by id, for a model that was fitted with
                 one.
             future: A frame or file with the id, the time and later values of the covariates that
                 change. By default they keep their values at the landmark.
             inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `id`, `state` and `time`. It has the `probability` and, with
@@ -217,9 +229,9 @@ class Forecaster(Forecasting):
                 "A time lies before the landmark, when the state is a matter of record. Give later "
                 "times, or horizons."
             )
-        columns = self._chances(query, grid, intervals, lambda x: x)
+        columns = self._chances(query, grid, intervals, lambda x: x, level=level)
         named = dict(zip(("probability", "lower", "upper"), columns, strict=False))
-        return query.frame(grid, {"state": self.schema.state_names}, named)
+        return at_level(query.frame(grid, {"state": self.schema.state_names}, named), level)
 
     def predict_recurrences(
         self,
@@ -233,6 +245,7 @@ class Forecaster(Forecasting):
         log_risk: ById | None = None,
         future: Any = None,
         inputs: Any = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Forecast the number of recurrences from the landmark to each time, and the chance of any.
 
@@ -247,12 +260,13 @@ class Forecaster(Forecasting):
             times: The times to forecast for, on the model's clock. Give these or `horizons`.
             horizons: The times to forecast for, counted from the landmark.
             recurrences: The subjects' periods at risk so far, if `history` is only their visits.
-            intervals: Whether to add the 95% limits, which take most of the time.
+            intervals: Whether to add the limits, which take most of the time.
             log_risk: A network's term of the log hazard by id, for a model that was fitted with
                 one.
             future: A frame or file with the id, the time and later values of the covariates that
                 change. By default they keep their values at the landmark.
             inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `id` and `time`. It has the `expected` number and the
@@ -273,13 +287,15 @@ class Forecaster(Forecasting):
             future, self.schema
         )
         grid = query.times(times, horizons)
-        columns = self._chances(query, grid, intervals, lambda x: x[:, [-1, -2]], most=math.inf)
+        columns = self._chances(
+            query, grid, intervals, lambda x: x[:, [-1, -2]], most=math.inf, level=level
+        )
         named = {
             name + suffix: column[at, None]
             for at, name in enumerate(("expected", "probability"))
             for suffix, column in zip(("", "_lower", "_upper"), columns, strict=False)
         }
-        return query.frame(grid, {}, named)
+        return at_level(query.frame(grid, {}, named), level)
 
     @torch.no_grad()
     def predict_outcomes(
@@ -294,6 +310,7 @@ class Forecaster(Forecasting):
         original_units: bool = False,
         future: Any = None,
         inputs: Any = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Forecast each subject's markers.
 
@@ -305,7 +322,7 @@ class Forecaster(Forecasting):
                 one's last visit.
             times: The times to forecast for, on the model's clock. Give these or `horizons`.
             horizons: The times to forecast for, counted from the landmark.
-            intervals: Whether to add the 95% limits, which take most of the time.
+            intervals: Whether to add the limits, which take most of the time.
             log_risk: A network's term of the log hazard by id, for a model that was fitted with
                 one.
             original_units: Whether to undo the outcomes' transforms. A mean of logs then becomes a
@@ -313,6 +330,7 @@ class Forecaster(Forecasting):
             future: For formulas that read covariates which change, a frame or file with the id, the
                 time and their later values. By default they keep their values at the landmark.
             inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `id`, `outcome` and `time`. `mean` is the expected
@@ -332,11 +350,11 @@ class Forecaster(Forecasting):
         )
         grid = self._within_domain(query.times(times, horizons))
         columns = self._markers(
-            query, grid, self._draws() if intervals else None, MarkerForecast.table
+            query, grid, self._draws(level=level) if intervals else None, MarkerForecast.table
         )
         names = ("mean", "lower", "upper", "new_lower", "new_upper")
         named = dict(zip(names, columns, strict=False))
-        table = query.frame(grid, {"outcome": self.schema.outcomes}, named)
+        table = at_level(query.frame(grid, {"outcome": self.schema.outcomes}, named), level)
         return _undo_transforms(table, self.schema) if original_units else table
 
     @torch.no_grad()
@@ -350,6 +368,7 @@ class Forecaster(Forecasting):
         intervals: bool = True,
         log_risk: ById | None = None,
         inputs: Any = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Forecast the chance of each level of each binary or ordinal marker.
 
@@ -361,10 +380,11 @@ class Forecaster(Forecasting):
                 one's last visit.
             times: The times to forecast for, on the model's clock. Give these or `horizons`.
             horizons: The times to forecast for, counted from the landmark.
-            intervals: Whether to add the 95% limits, which take most of the time.
+            intervals: Whether to add the limits, which take most of the time.
             log_risk: A network's term of the log hazard by id, for a model that was fitted with
                 one.
             inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
+            level: The coverage of the limits.
 
         Returns:
             A frame with a row for each `id`, `outcome`, `level` and `time`. It has the
@@ -390,16 +410,18 @@ class Forecaster(Forecasting):
         def chances(found: MarkerForecast) -> Tensor:
             return torch.cat([found.summarise(at, x.probabilities) for at, x in chosen.items()], 1)
 
-        columns = self._markers(query, grid, self._draws() if intervals else None, chances)
+        columns = self._markers(
+            query, grid, self._draws(level=level) if intervals else None, chances
+        )
         levels = [
             (self.schema.outcomes[at], y) for at in chosen for y in chosen[at].levels.tolist()
         ]
         labels = {
             "outcome": [name for name, _ in levels],
-            "level": [level_name(self.schema, *level) for level in levels],
+            "level": [level_name(self.schema, *each) for each in levels],
         }
         named = dict(zip(("probability", "lower", "upper"), columns, strict=False))
-        return query.frame(grid, labels, named)
+        return at_level(query.frame(grid, labels, named), level)
 
 
 def _undo_transforms(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:

@@ -87,6 +87,7 @@ class Forecasting(Posteriors):
         intervals: bool,
         convert: Callable[[Tensor], Tensor],
         most: float = 1.0,
+        level: float = 0.95,
     ) -> Tensor:
         """The estimate and any limits (column, kind, time, subject), of converted incidences."""
         self._require_state(query)
@@ -94,7 +95,7 @@ class Forecasting(Posteriors):
         self._warn_before_first_entry(query)
         if self.model.association.reads_curves:
             self._within_domain(grid)
-        likelihood, draws = self._likelihood(), self._draws() if intervals else None
+        likelihood, draws = self._likelihood(), self._draws(level=level) if intervals else None
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
             estimate = convert(likelihood.incidence(subjects, batch, times))
@@ -109,10 +110,12 @@ class Forecasting(Posteriors):
         size = 1 + 2048 // len(grid) if intervals else 4096
         return self._over_chunks(query, grid, work, *_chunk_sizes(size, draws))
 
-    def _draws(self, step: int = 1) -> Draws:
+    def _draws(self, step: int = 1, level: float = 0.95) -> Draws:
         centre = balanced(self.model)
         with sharing_cores():
-            draws = Draws(self._likelihood, centre, draw_vectors(centre, self._covariance)[::step])
+            draws = Draws(
+                self._likelihood, centre, draw_vectors(centre, self._covariance)[::step], level
+            )
             _ = draws.together  # made once, before the threads need it
         return draws
 

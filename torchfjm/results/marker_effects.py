@@ -1,7 +1,7 @@
 """What each marker does to the risk: one test of it, and the risk across its usual range."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from torchfjm.estimation.derivatives import jacobian
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.formulas.hazard import HazardFormula
+from torchfjm.levels import at_level
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.episodes import CovariatePaths
 from torchfjm.nn.joint import JointModel
@@ -26,7 +27,9 @@ from torchfjm.nn.likelihood.objective import Objective
 from torchfjm.nn.loadings import MixedParameters
 from torchfjm.nn.parameters import Parameters
 from torchfjm.results.laws import chi_square_tail
+from torchfjm.results.tables import with_ratios
 from torchfjm.results.totals import Totals
+from torchfjm.specify.naming import fill
 
 N_LEVELS = 21
 
@@ -92,41 +95,71 @@ def settings_of(model: JointModel, schema: Schema, name: str, landmark: float) -
     ]
 
 
-@torch.no_grad()
-def marker_tests(totals: Totals, covariance: Covariance, landmark: float) -> pd.DataFrame:
-    """See `Fit.marker_tests`."""
-    model, parameters, rows = totals.model, balanced(totals.model), []
-    terms, theta, time = model.terms, parameters.to_theta(), model.last_time.new_tensor(landmark)
+def _level_effects(
+    totals: Totals, landmark: float
+) -> tuple[list[int], Callable[[Parameters], Tensor]]:
+    """The hazards whose scores leave each marker's level an effect of its own, and those log
+    hazard ratios (outcome, hazard) on the working scale, as a function of the parameters.
+    """
+    model = totals.model
+    loadings, time = model.mfmm.loadings(), model.last_time.new_tensor(landmark)
     basis, functions = model.mfmm.basis(time), model.association.functions(model.mfmm, time)
-    n_fixed, n_frailties = parameters.loadings.mean.shape[-1], model.association.n_frailties
+    n_fixed, n_frailties = loadings.mean.shape[-1], model.association.n_frailties
 
     def at_landmark(loadings: MixedParameters) -> Tensor:
         return (basis.clone() @ loadings.curves_of_all_columns(n_frailties))[:, n_fixed:]
 
     def tells_apart(cause: int) -> bool:
-        """Whether the scores in its hazard leave each marker's level an effect of its own."""
-        own = [at for at, term in enumerate(totals.scores) if (cause, term) in terms.places]
-        return bool(own) and _move_alone(at_landmark(parameters.loadings)[:, own])
+        own = [at for at, term in enumerate(totals.scores) if (cause, term) in model.terms.places]
+        return bool(own) and _move_alone(at_landmark(loadings)[:, own])
 
-    level_causes = list(filter(tells_apart, range(model.n_causes)))
+    def effects(there: Parameters) -> Tensor:
+        if not causes:
+            return there.weight.new_zeros(model.mfmm.n_outcomes, 0)
+        forms = model.association.coefficients(there.loadings, model.split(there.weight)[1][causes])
+        on_scores, curves = (functions.clone() @ forms)[:, n_fixed:], at_landmark(there.loadings)
+        return torch.linalg.solve(curves @ curves.T, curves @ on_scores.T)
+
+    causes = list(filter(tells_apart, range(model.n_causes)))
+    return causes, effects
+
+
+@torch.no_grad()
+def marker_ratios(
+    totals: Totals, covariance: Covariance, landmark: float, level: float = 0.95
+) -> pd.DataFrame:
+    """See `Fit.marker_ratios`."""
+    model, parameters, schema = totals.model, balanced(totals.model), totals.schema
+    (causes, of_levels), theta = _level_effects(totals, landmark), parameters.to_theta()
 
     def effects(theta: Tensor) -> Tensor:
-        """γ flattened, with the totals' coefficients in place of the scores'. Then, for each
-        outcome and each hazard on scores, the log hazard ratio of its level at the landmark.
-        """
+        return (of_levels(parameters.from_theta(theta)).T / model.mfmm.outcomes.spread).flatten()
+
+    errors = (jacobian(effects, theta) @ covariance.root[: len(theta)].to(theta)).norm(dim=1)
+    prefixes = fill(model.cause_prefixes, schema)
+    names = pd.Index(
+        [prefixes[at] + name for at in causes for name in schema.outcomes], name="term"
+    )
+    errors = errors if totals.has_errors else math.nan * errors
+    columns = {"estimate": effects(theta).cpu().numpy(), "std_error": errors.cpu().numpy()}
+    return at_level(with_ratios(pd.DataFrame(columns, names), level), level)
+
+
+@torch.no_grad()
+def marker_tests(totals: Totals, covariance: Covariance, landmark: float) -> pd.DataFrame:
+    """See `Fit.marker_tests`."""
+    model, parameters, rows = totals.model, balanced(totals.model), []
+    terms, theta = model.terms, parameters.to_theta()
+    level_causes, of_levels = _level_effects(totals, landmark)
+
+    def effects(theta: Tensor) -> Tensor:
+        """γ flattened, with the totals' coefficients in place of the scores'. Then the levels'."""
         there = parameters.from_theta(theta)
-        loadings, weight = there.loadings, there.weight
-        flat = weight.flatten().clone()
+        flat = there.weight.flatten().clone()
         for cause in totals.causes:
             at = [terms.positions((cause, term))[0] for term in totals.scores]
-            flat[at] = totals.of(loadings, weight.flatten()[at])
-        if not level_causes:
-            return flat
-        forms = model.association.coefficients(loadings, model.split(weight)[1][level_causes])
-        on_scores, curves = (functions.clone() @ forms)[:, n_fixed:], at_landmark(loadings)
-        return torch.cat(
-            [flat, torch.linalg.solve(curves @ curves.T, curves @ on_scores.T).flatten()]
-        )
+            flat[at] = totals.of(there.loadings, there.weight.flatten()[at])
+        return torch.cat([flat, of_levels(there).flatten()])
 
     values = effects(theta)
     root = jacobian(effects, theta) @ covariance.root[: len(theta)].to(theta)

@@ -391,7 +391,7 @@ class Posteriors(Curves):
     def _whole(self, cohort: Cohort, log_risk: ById | None) -> Query:
         if not isinstance(cohort, Cohort):
             raise InputError(
-                "Residuals need a Cohort. Make one with Cohort.from_schema(fit.schema, frame)."
+                "This needs a Cohort. Make one with Cohort.from_schema(fit.schema, frame)."
             )
         return self._query(cohort, None, log_risk, whole=True)
 

@@ -55,6 +55,17 @@ class SavedNetwork(Section):
     init_args: dict[str, JsonValue] | list[JsonValue] = Field(default={})
 
 
+class Recalibration(Section):
+    """What a new cohort changed in the hazards."""
+
+    n_subjects: int
+    n_events: int
+    hazard_ratios: dict[str, float]
+    """What each cause's baseline was multiplied by."""
+    slope: float
+    """What the hazards' coefficients were multiplied by."""
+
+
 class ForecasterRecord(Section):
     """All that is saved of a model that was trained by gradient, beside its tensors."""
 
@@ -94,6 +105,7 @@ class Record(Section):
     held_out_history: list[float | None] = Field(default=[])
     """That concordance after each iteration."""
     network: SavedNetwork | None = None
+    recalibration: Recalibration | None = None
     cox_log_likelihood: float | None = None
     """The partial log likelihood of a two-step fit's second step."""
     smoothing_weights: list[float] = Field(default=[])

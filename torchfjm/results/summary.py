@@ -18,6 +18,7 @@ from torchfjm.results.record import Record
 from torchfjm.specify.families import level_name, make_families
 
 TOTALS, FIXED = "Total scores", "Fixed effects"
+LEVELS, SCORES = "Each marker's effect on the hazard", "Scores in the hazard"
 _OF_MARKERS = r"\b(value|slope|average|mean|scores)\s*\("
 
 
@@ -81,12 +82,14 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         ("Prior", _prior(values["noise_prior"], record)),
         ("Prior", _coefficient_priors(values, record)),
         ("Fit", quality),
+        ("Updated", _recalibration(record)),
         ("Intervals", "by profile likelihood, for the hazard coefficients" * bool(record.profile)),
         ("Effects", _effects(record)),
         ("Note", _undivided(values["undivided"], record)),
         (
             "Ranking",
-            f"in-sample concordance {ranking}, which flatters forecasts" * schema.has_event,
+            f"in-sample concordance {ranking}, which flatters forecasts"
+            * (schema.has_event and not record.recalibration),
         ),
         (
             "Held out",
@@ -97,6 +100,17 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         ),
     ]
     return [(label, text) for label, text in lines if text]
+
+
+def _recalibration(record: Record) -> str:
+    if (found := record.recalibration) is None:
+        return ""
+    ratios = ", ".join(f"{x:.3g} ({name})" for name, x in found.hazard_ratios.items())
+    return (
+        f"recalibrated to {found.n_subjects:,} other subjects with {found.n_events:,} events, "
+        f"which multiplied the baseline by {ratios} and the hazard's coefficients by "
+        f"{found.slope:.3g}"
+    )
 
 
 def _events(record: Record) -> str:
@@ -235,7 +249,8 @@ def _coefficient_priors(values: dict[str, Any], record: Record) -> str:
             ", ".join(f"{x:.3g} for {name}" for name, x in chosen.items()) or f"{model.shrinkage:g}"
         )
         parts.append(
-            f"the markers' standardised coefficients are shrunk, with the precision {each}"
+            f"the markers' standardised coefficients are shrunk, with the precision {each}, "
+            "so they lean towards 0, and their intervals often miss a large effect"
         )
     return "; ".join(parts)
 
@@ -269,13 +284,12 @@ def _method(record: Record, iterations: int) -> str:
 
 def readable_tables(
     record: Record,
-    coefficients: pd.DataFrame,
+    hazards: dict[str, pd.DataFrame],
     parameters: pd.DataFrame,
-    totals: pd.DataFrame,
     fixed: pd.DataFrame,
     digits: int = 3,
 ) -> dict[str, list[list[str]]]:
-    """Tables of rounded text by title, each with a header row."""
+    """Tables of rounded text by title, each with a header row. `hazards` are by title too."""
     label, groups = record.data.label, list(parameters.index.unique("parameter"))
 
     def cell(group: str, name: str) -> str:
@@ -334,11 +348,11 @@ def readable_tables(
     at_average = ", at average covariates" * bool(has_lines and record.model.mean_covariates)
     tables = {
         FIXED: terms,
-        "Hazard": _ratios(record, coefficients, digits),
+        "Hazard": [],
         "Hazard, for one standard deviation of a column under its power": _ratios(
-            record, _per_deviation(record, coefficients), digits
+            record, _per_deviation(record, hazards["Hazard"]), digits
         ),
-        TOTALS: _ratios(record, totals, digits),
+        **{title: _ratios(record, table, digits) for title, table in hazards.items()},
         "Weibull baseline (standard error)": shapes,
         f"Outcomes{at_average} (standard error)": outcomes,
         "Ordinal thresholds after the first, which is 0 (standard error)": thresholds,

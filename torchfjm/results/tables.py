@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchfjm.estimation.penalty import OTHER_WEIGHTS
-from torchfjm.metrics.survival import Z_95
+from torchfjm.levels import deviate
 from torchfjm.nn.joint import JointModel
 from torchfjm.results.laws import erfc
 from torchfjm.results.record import Record
@@ -25,9 +25,9 @@ def coefficient_table(model: JointModel, record: Record) -> pd.DataFrame:
     return table
 
 
-def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
+def with_ratios(table: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
     """From each `estimate` and `std_error` to a hazard ratio, Wald's limits and a p-value."""
-    margin = Z_95 * table.std_error
+    margin = deviate(level) * table.std_error
     with np.errstate(over="ignore"):
         return table.assign(
             hazard_ratio=np.exp(table.estimate),
@@ -37,7 +37,7 @@ def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
         )
 
 
-def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
+def parameter_table(model: JointModel, record: Record, level: float = 0.95) -> pd.DataFrame:
     groups = _groups(model, record)
     del groups["coefficients"]
     table = pd.concat({k: v for k, v in groups.items() if len(v)}, names=["parameter", "name"])
@@ -59,7 +59,8 @@ def parameter_table(model: JointModel, record: Record) -> pd.DataFrame:
         for key, constraint in family.arg_constraints.items():
             is_positive = getattr(constraint, "lower_bound", None) == 0
             positive[table.index.get_level_values(0) == f"{family.name}_{key}"] = is_positive
-    for name, margin in (("lower", -Z_95 * table.std_error), ("upper", Z_95 * table.std_error)):
+    reach = deviate(level) * table.std_error
+    for name, margin in (("lower", -reach), ("upper", reach)):
         with np.errstate(over="ignore"):
             on_log_scale = table.estimate * np.exp(margin / table.estimate)
         table[name] = np.where(positive, on_log_scale, table.estimate + margin)
@@ -98,6 +99,7 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
         "in_sample_concordance": record.concordance,
         **({"held_out_concordance": record.held_out_concordance} if record.fit.validation else {}),
         **({"stopped_by": list(rules)} if (rules := record.stopping_rules()) else {}),
+        **({"recalibration": x.model_dump()} if (x := record.recalibration) else {}),
         "coefficients": {
             term: {key: finite(value) for key, value in row.items()} for term, row in rows.items()
         },

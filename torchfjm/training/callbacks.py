@@ -10,7 +10,6 @@ from pytorch_lightning import Callback, Trainer
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
-from torchfjm.estimation.optimise.criteria import Changes
 from torchfjm.metrics import concordance
 from torchfjm.nn.likelihood.base import Likelihood
 from torchfjm.specify.naming import named_estimates
@@ -53,8 +52,8 @@ class LogConvergence(_LogEachIteration):
 
     The tags are `log_likelihood`, and under `convergence/`, the `relative_change`,
     `absolute_change` and `likelihood_change` of the paper's appendix E. Under Monte Carlo EM,
-    `monte_carlo/` has the threshold of each, the number of `draws`, and the `error` that those
-    leave in the log likelihood.
+    `monte_carlo/` has the number of `draws`, the `error` that those leave in the log likelihood,
+    and the logarithm of each criterion over its threshold, which is below 0 once it is met.
 
     Examples:
         >>> from pytorch_lightning import Trainer, loggers
@@ -67,16 +66,6 @@ class LogConvergence(_LogEachIteration):
         >>> len(pd.read_csv("logs/lightning_logs/version_0/metrics.csv").log_likelihood)
         2
     """
-
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        super().on_train_start(trainer, pl_module)
-        if getattr(getattr(pl_module, "options", None), "e_step", None) == "monte_carlo":
-            charts = {
-                x: [f"convergence/{x}$", f"monte_carlo/{x}_threshold"] for x in Changes._fields
-            }
-            for writer in writers_of(trainer):
-                layout = {name: ["Multiline", tags] for name, tags in charts.items()}
-                writer.add_custom_scalars({"Each criterion and its threshold": layout})
 
     def measure(self, module: Any) -> dict[str, float]:
         changes = module.latest.changes._asdict()

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from textwrap import indent
@@ -12,6 +12,7 @@ import numpy as np
 from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
 from tensorboard.compat.proto.summary_pb2 import Summary, SummaryMetadata
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
@@ -47,12 +48,22 @@ def writers_of(trainer: Trainer) -> list[SummaryWriter]:
 
 
 def log_hyperparameters(
-    folder: Path, keys: Mapping[str, Any], metrics: Mapping[str, float | None], step: int
+    folder: Path,
+    keys: Mapping[str, Any],
+    shown: Collection[str],
+    metrics: Mapping[str, float | None],
+    step: int,
 ) -> None:
-    """Give a run its row in the HParams tab, which shows the first of the `keys` first."""
+    """Give a run its row in the HParams tab, which opens with the keys that are `shown`."""
     values = {f"final/{name}": x for name, x in metrics.items()}
+    summaries = hparams(dict(keys), dict.fromkeys(values, 0.0))
+    plugin = summaries[0].value[0].metadata.plugin_data
+    content = HParamsPluginData.FromString(plugin.content)
+    for column in content.experiment.hparam_infos:
+        column.differs = column.name in shown
+    plugin.content = content.SerializeToString()
     with writing(folder), SummaryWriter(str(folder)) as writer:
-        for summary in hparams(dict(keys), dict.fromkeys(values, 0.0)):
+        for summary in summaries:
             writer._get_file_writer().add_summary(summary)
         for tag, value in values.items():
             if value is not None:

@@ -139,7 +139,7 @@ class EMModule(ScoringModule):
         if not schedule.finished:
             ascent = schedule.ascent
             log_likelihood, changes = schedule.step()
-            monitor = ascent.monitor()
+            monitor = ascent.monitor(changes)
             # Kept apart, so that a checkpoint after an interrupt holds a whole iteration.
             self._state = schedule.state_dict() | {
                 "history": [*self.history, [log_likelihood, *changes]]

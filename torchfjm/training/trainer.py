@@ -77,7 +77,7 @@ def make_trainer(
         every.append(IterationBar())
     if settings.get("accelerator", "auto") == "auto":  # which would pick Apple's float32-only GPU
         settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-    defaults = {
+    defaults: dict[str, Any] = {
         "devices": 1,
         "use_distributed_sampler": False,
         "max_epochs": -1,

@@ -113,10 +113,14 @@ class MonteCarloEM(EMAscent):
         )
 
     @torch.inference_mode()
-    def monitor(self) -> dict[str, float]:
+    def monitor(self, changes: Changes) -> dict[str, float]:
         """The subjects share their draws, so their errors add up. Quadrature gives the total."""
         exact = self.engine.e_step(self.point.parameters).log_likelihood.item()
-        found = {f"{x}_threshold": getattr(self.options.monte_carlo, x) for x in Changes._fields}
+        found = {
+            f"log10_{name}_over_threshold": math.log10(max(change / threshold, 1e-10))
+            for name, change in changes._asdict().items()
+            if (threshold := getattr(self.options.monte_carlo, name))
+        }
         found |= {"draws": self._draws(), "error": abs(self.point.log_likelihood - exact)}
         return {f"monte_carlo/{name}": value for name, value in found.items()}
 

@@ -58,7 +58,7 @@ class Ascent(ABC):
         """Whether another method would now do better."""
         return False
 
-    def monitor(self) -> dict[str, float]:
+    def monitor(self, changes: Changes) -> dict[str, float]:
         """What else there is to log of the latest iteration, by tag."""
         return {}
 

@@ -6,7 +6,8 @@ successive short pieces of time. Within a piece they count as constant.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 import torch
@@ -45,6 +46,14 @@ class EventModel(nn.Module, ABC):
 
         With `at_jumps`, each row is an instant, at which a subject has at most one event.
         """
+
+    def course(self, rates: Tensor, state: Tensor) -> Tensor:
+        """The chances by the end of each row (subject, node, kind, row), of every first event."""
+        return (rates * _exposure(rates.sum(2))[:, :, None]).cumsum(3)
+
+    def following(self, state: Tensor, cause: Tensor) -> Tensor:
+        """The state (subject) that each event leads to, or -1 if it ends the follow-up."""
+        return state.masked_fill(cause < self.n_terminal, -1)
 
     @abstractmethod
     def ended(self, forecast: Tensor) -> Tensor:
@@ -97,7 +106,20 @@ class MultiState(EventModel):
         return len(set(self.origins)) < self.n_states
 
     def forecast(self, rates: Tensor, state: Tensor, at_jumps: bool) -> Tensor:
-        """The product integral, of matrix exponentials.
+        (last,) = deque(self._products(rates, state, at_jumps, self.has_long_paths), 1)
+        return last
+
+    def course(self, rates: Tensor, state: Tensor) -> Tensor:
+        """The chance of each state. The rows must be too short for three moves."""
+        return torch.stack(list(self._products(rates, state, False, False)), 3)
+
+    def following(self, state: Tensor, cause: Tensor) -> Tensor:
+        return state.new_tensor(self.targets)[cause]
+
+    def _products(
+        self, rates: Tensor, state: Tensor, at_jumps: bool, exactly: bool
+    ) -> Iterator[Tensor]:
+        """The product integral up to each row, `exactly` by matrix exponentials.
 
         Where no path has over two moves, it is enough, and far quicker, to give whoever moves
         within a piece half of it in which to move again.
@@ -115,14 +137,14 @@ class MultiState(EventModel):
             return chances * (-total).exp(), enters @ flow
 
         for rate in rates.contiguous():
-            if self.has_long_paths and not at_jumps:
+            if exactly and not at_jumps:
                 rate = rate / (rate.amax(0) / MOST_MOVES).clamp(min=1)
                 step = torch.linalg.matrix_exp((enters - leaves) * rate.T[:, None] @ leaves.T)
                 chances = (step @ chances.T[..., None])[..., 0].T
             else:
                 stayed, arrived = move(chances, rate)
                 chances = stayed + (arrived if at_jumps else torch.add(*move(arrived, rate / 2)))
-        return chances.T.unflatten(0, (len(state), -1))
+            yield chances.T.unflatten(0, (len(state), -1))
 
     def ended(self, forecast: Tensor) -> Tensor:
         absorbing = [at for at in range(self.n_states) if at not in self.origins]
@@ -156,6 +178,11 @@ class Recurrent(EventModel):
         count = (repeats * _exposure(terminal.sum(2))).sum(2, keepdim=True)
         upcoming = first_event(rates)[..., -1:].clamp(max=1)
         return torch.cat([first_event(terminal), upcoming, count], 2)
+
+    def course(self, rates: Tensor, state: Tensor) -> Tensor:
+        """Of each terminal cause, which takes no notice of recurrences, and of a first of those."""
+        terminal, first = super().course(rates[:, :, :-1], state), super().course(rates, state)
+        return torch.cat([terminal, first[:, :, -1:]], 2)
 
     def ended(self, forecast: Tensor) -> Tensor:
         return forecast[:, : self.n_terminal].sum(1, keepdim=True)

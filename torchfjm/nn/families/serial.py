@@ -93,6 +93,21 @@ class SerialGaussian(Gaussian):
             log_det = log_det + pad(2 * root.diagonal(dim1=1, dim2=2).log().sum(1), (done, 0))
         return torch.cat(whitened, 1), log_det
 
+    def _sample_noise(
+        self, subject: Tensor, time: Tensor, shape: Tensor, generator: torch.Generator
+    ) -> Tensor:
+        """Noise over σ (visit), for visits that are sorted by `subject` and then by `time`."""
+        rates, share = _rates(shape), self.share(shape)
+        white = torch.randn(len(time), 1 + len(rates), generator=generator, dtype=time.dtype)
+        kept = _decay(time.diff(prepend=time[:1]).abs()[:, None], rates)
+        kept *= subject.diff(prepend=subject[:1] - 1)[:, None] == 0
+        processes = white[:, 1:] * (1 - kept.square()).sqrt()
+        place = torch.arange(len(time)) - torch.searchsorted(subject, subject)
+        for number in range(1, 1 + int(pad(place, (0, 1)).max())):
+            (at,) = (place == number).nonzero().T
+            processes[at] += kept[at] * processes[at - 1]
+        return (share / len(rates)).sqrt() * processes.sum(1) + (1 - share).sqrt() * white[:, 0]
+
     def estimates(self, shape: Tensor, span: Tensor) -> dict[str, Tensor]:
         groups = {"serial_share": self.share(shape), "serial_range": shape[1].exp() * span}
         return groups | ({"serial_ratio": shape[2].abs().exp()} if len(shape) > 2 else {})

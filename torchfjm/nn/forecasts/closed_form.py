@@ -62,14 +62,14 @@ class StackedDraws:
             likelihood.timeline.cumulative(log_jumps.T.exp()).T, (1, 0)
         )
 
-    def incidence_limits(self, subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-        """The 95% limits of the chance of the event: (time, 1, 2, subject)."""
+    def incidence_limits(self, subjects: Subjects, batch: Batch, times: Tensor, z: float) -> Tensor:
+        """The limits of the chance of the event: (time, 1, 2, subject)."""
         timeline = self.likelihood.timeline
         ends = timeline.locate(times.maximum(batch.duration), batch.stratum)[0]
         starts, parts = subjects.follow_up.position[0], []
         for some, given in self._runs(subjects):
             added = self.hazard[:, ends[:, some]] - self.hazard[:, None, starts[some]]
-            parts.append(given.risk.chance_limits(added.clamp(min=1e-300).log()))
+            parts.append(given.risk.chance_limits(added.clamp(min=1e-300).log(), z))
         return torch.cat(parts, 3)
 
     def marker_variance(self, subjects: Subjects, times: Tensor, mean: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfjm.levels import deviate, tail
 from torchfjm.nn.forecasts.closed_form import StackedDraws
 from torchfjm.nn.likelihood.base import Likelihood
 from torchfjm.nn.likelihood.closed_form import ClosedForm
@@ -20,9 +21,14 @@ class Draws:
     """`vectors` (draw, entry) are of parameters like `centre`. `make` gives a likelihood."""
 
     def __init__(
-        self, make: Callable[[Parameters], Likelihood], centre: Parameters, vectors: Tensor
+        self,
+        make: Callable[[Parameters], Likelihood],
+        centre: Parameters,
+        vectors: Tensor,
+        level: float = 0.95,
     ) -> None:
         self.make, self.centre, self.vectors = make, centre, vectors
+        self.tail, self.deviate = tail(level), deviate(level)
         # vmap repeats an operation that it has no rule for, which is right, and quick enough.
         warnings.filterwarnings("ignore", "There is a performance drop", module="torchfjm")
 

@@ -14,8 +14,6 @@ from torchfjm.nn.likelihood.base import Likelihood, Subjects
 from torchfjm.nn.likelihood.objective import needs_sampling
 from torchfjm.nn.predictors.association import Scores
 
-TAIL = 0.025
-
 
 def chance_limits(
     likelihood: Likelihood,
@@ -25,22 +23,24 @@ def chance_limits(
     times: Tensor,
     convert: Callable[[Tensor], Tensor],
 ) -> Tensor:
-    """Of `Likelihood.incidence` after `convert`, at 95%: (2, time, kind, subject)."""
+    """Of `Likelihood.incidence` after `convert`: (2, time, kind, subject)."""
     model = likelihood.model
     has_one_risk = isinstance(model.association, Scores) and model.n_causes == 1
     if draws.together:
-        found = draws.together.incidence_limits(subjects, batch, times)
+        found = draws.together.incidence_limits(subjects, batch, times, draws.deviate)
     elif has_one_risk and not (needs_sampling(model) or model.events.has_steps):
         found = _of_one_risk(likelihood, draws, subjects, batch, times)
     else:
-        return central_limits(convert(_sample(likelihood, draws, subjects, batch, times)), 2)
+        return central_limits(
+            convert(_sample(likelihood, draws, subjects, batch, times)), 2, draws.tail
+        )
     return torch.stack(convert(found).aminmax(dim=2))
 
 
-def central_limits(sample: Tensor, axis: int) -> Tensor:
-    """The quantiles (2, ...) that leave out the `TAIL` on each side along an `axis`."""
+def central_limits(sample: Tensor, axis: int, tail: float) -> Tensor:
+    """The quantiles (2, ...) that leave out the `tail` on each side along an `axis`."""
     sample = sample.movedim(axis, -1).contiguous()
-    count = 1 + round(TAIL * sample.shape[-1])
+    count = 1 + round(tail * sample.shape[-1])
     lowest, highest = (sample.topk(count, -1, x, sorted=False).values for x in (False, True))
     return torch.stack([lowest.amax(-1), highest.amin(-1)])
 
@@ -61,7 +61,7 @@ def _of_one_risk(
 
     found = draws.map(at_mean, size=8 * batch.n_subjects * max(x.size for x in ahead))
     risk = Tilted(torch.zeros_like(found[:, 0]), found[:, 0], found[:, 1].exp())
-    return risk.chance_limits(found[:, 2:].clamp(min=-700))
+    return risk.chance_limits(found[:, 2:].clamp(min=-700), draws.deviate)
 
 
 def _sample(

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from torchfjm.nn.forecasts.curves import basis_at, marker_design, marker_moments
 from torchfjm.nn.forecasts.draws import Draws
-from torchfjm.nn.forecasts.intervals import TAIL, central_limits
+from torchfjm.nn.forecasts.intervals import central_limits
 from torchfjm.nn.forecasts.proposal import ImportanceProposal
-from torchfjm.nn.integrate.tilted import Z_95
 from torchfjm.nn.likelihood.base import Subjects
 from torchfjm.nn.user_parts import checked, describe
 
@@ -33,6 +32,7 @@ class MarkerForecast:
     ) -> None:
         self.likelihood, self.mixed = likelihood, likelihood.model.mfmm
         self.has_limits = bool(drawn)
+        self.tail, self.deviate = (drawn.tail, drawn.deviate) if drawn else (0.0, 0.0)
         self.basis = basis_at(likelihood, subjects, times).mT
         self.posterior = likelihood(subjects, likelihood.forecast_integrator)
         self.mean = marker_moments(likelihood, self.posterior, times)[0]
@@ -71,7 +71,9 @@ class MarkerForecast:
         columns = [center + spread * self.mean]
         noise = family.independent_noise(self.likelihood.parameters.loadings)[:, None, None]
         for variance in (self.variance, self.variance + noise) if self.has_limits else ():
-            columns += [columns[0] + sign * Z_95 * spread * variance.sqrt() for sign in (-1, 1)]
+            columns += [
+                columns[0] + sign * self.deviate * spread * variance.sqrt() for sign in (-1, 1)
+            ]
         table = torch.stack(columns)
         for at in family.in_rows:
             mean = family.each[at].mean
@@ -90,7 +92,7 @@ class MarkerForecast:
             columns = [(risk.weights[:, None] @ values)[:, :, 0]]
             if self.has_limits:
                 drawn = summary(self.curves[outcome][0] @ basis, self.curves[outcome][1])
-                lower, upper = central_limits(drawn, -2)
+                lower, upper = central_limits(drawn, -2, self.tail)
                 # A very skewed quantity can have its mean outside its central 95%.
                 columns += [lower.minimum(columns[0]), upper.maximum(columns[0])]
             parts.append(torch.stack(columns))
@@ -104,7 +106,9 @@ class MarkerForecast:
         predictors = torch.cat([_quantiles(self.curves[outcome][0] @ x, chances) for x in parts], 2)
         family = self.mixed.family.each[outcome]
         own = self.likelihood.density.family_parameters[outcome]
-        tails = grid.new_tensor([TAIL, 1 - TAIL]).repeat_interleave(len(predictors))[:, None]
+        tails = grid.new_tensor([self.tail, 1 - self.tail]).repeat_interleave(len(predictors))[
+            :, None
+        ]
         limits = family.quantile(tails, predictors.repeat(2, 1, 1), weights, own)
         return limits.unflatten(0, (2, -1)).mT
 

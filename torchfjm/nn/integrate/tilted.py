@@ -45,14 +45,14 @@ class Tilted:
         below, above = (low - lowest) / (Z_95 - INNER), (highest - high) / (Z_95 - INNER)
         return [(self.mode + low + INNER * below, below), (self.mode + high - INNER * above, above)]
 
-    def chance_limits(self, log_hazard: Tensor) -> Tensor:
-        """The 95% limits (time, 1, 2, subject) of the chance of an event, over all the draws.
+    def chance_limits(self, log_hazard: Tensor, z: float) -> Tensor:
+        """The limits (time, 1, 2, subject) of the chance of an event, at the normal deviate `z`.
 
         `log_hazard` (draw, time, subject) is the log of the baseline's total in each window.
         """
         limits = [
             mixture_quantile(middle[:, None] + log_hazard, scale[:, None], side)
-            for side, (middle, scale) in zip((-Z_95, Z_95), self.tails(), strict=True)
+            for side, (middle, scale) in zip((-z, z), self.tails(), strict=True)
         ]
         return -torch.expm1(-torch.stack(limits, 1).exp())[:, None]
 

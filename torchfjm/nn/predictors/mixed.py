@@ -244,7 +244,8 @@ class MixedModel(nn.Module, ABC):
         if paths is None:
             return self
         bound, basis = copy.copy(self), copy.copy(self.basis)
-        vars(basis)["paths"] = paths
+        other = paths.of_markers
+        vars(basis)["paths"] = paths if other is None else paths._replace(values=other)
         vars(bound).update(_paths=paths, _modules={**self._modules, "basis": basis})
         return bound
 

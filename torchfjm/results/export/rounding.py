@@ -10,7 +10,6 @@ import pandas as pd
 from torchfjm.data.formats.display import Grid
 from torchfjm.results.summary import number, p_text
 
-INTERVAL = "95% interval"
 HEADINGS = {
     "aic": "AIC",
     "auc": "AUC",
@@ -19,6 +18,11 @@ HEADINGS = {
     "brier": "Brier score",
     "brier_difference": "Brier difference",
     "count_error": "count error",
+    "calibration_intercept": "calibration intercept",
+    "calibration_slope": "calibration slope",
+    "held_out_concordance": "held-out concordance",
+    "net_benefit": "net benefit",
+    "observed_expected": "observed / expected",
     "cox_aic": "Cox AIC",
     "cox_bic": "Cox BIC",
     "hazard_ratio": "hazard ratio",
@@ -46,7 +50,7 @@ TIMES = ("time", "landmark", "horizon")
 
 def grid_of(frame: pd.DataFrame, digits: int = 3) -> Grid:
     """An index comes first, unless it only numbers the rows."""
-    index = frame.index
+    index, interval = frame.index, f"{100 * frame.attrs.get('level', 0.95):g}% interval"
     counts_rows = index.names == [None] and pd.api.types.is_integer_dtype(index)
     columns = [
         (str(name or ""), list(index.get_level_values(at)))
@@ -68,12 +72,12 @@ def grid_of(frame: pd.DataFrame, digits: int = 3) -> Grid:
         prefix = name[: -len("lower")]
         if f"{name}_" in limits:
             spans = _spans(name, *limits[f"{name}_"], digits)
-            heading += f" ({INTERVAL})" * any(spans)
+            heading += f" ({interval})" * any(spans)
             cells = [f"{x} ({span})" if span else x for x, span in zip(cells, spans, strict=True)]
         elif name.endswith(("lower", "upper")) and prefix in limits:
             if name.endswith("upper") or (prefix and prefix[:-1] in by_name):
                 continue
-            heading = f"{prefix[:-1]} {INTERVAL}".strip()
+            heading = f"{prefix[:-1]} {interval}".strip()
             cells = [span or "-" for span in _spans(name, *limits[prefix], digits)]
         shown.append(([heading, *cells], all(_is_number(x) or _is_missing(x) for x in values)))
     return Grid(list(zip(*(x for x, _ in shown), strict=True)), [numeric for _, numeric in shown])

@@ -1,0 +1,3 @@
+replicates: 400
+subjects: 300
+quick: {replicates: 2}

@@ -1,0 +1,1 @@
+"""What a paper reports of a fit, beyond its tables of estimates."""
