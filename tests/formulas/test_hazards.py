@@ -52,7 +52,7 @@ def test_nested_formulas_are_tested_and_others_get_a_reason(trial, by_arm):
     flat = lines(trial, "year + (1 | id)", association="value", baseline="weibull")
     table = torchfjm.compare({"by arm": by_arm, "keys": keys, "flat": flat})
     assert table.loc["by arm", ["tested_against", "lr_df", "no_test"]].tolist() == ["keys", 2, ""]
-    assert "against by arm, this one lacks its term drug:" in table.no_test["keys"]
+    assert table.no_test["keys"] == "see the row of by arm"
     assert "against keys, the random terms" in table.no_test["flat"]
 
 

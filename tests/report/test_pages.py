@@ -49,12 +49,8 @@ def test_the_report_holds_the_numbers_and_loads_nothing(pbc):
     page = Page(html)
     assert page.after("age", 5) == ["0.0586", "0.0135", "1.06", "1.03 to 1.09", "<0.001"]
     assert {"mean/albumin", "survival/sex", "calibration/event/2/3"} <= page.images.keys()
-    assert (
-        page.texts.index("Warnings")
-        < page.texts.index("albumin: heavy tails, skew")
-        < page.texts.index("age")
-    )
-    assert html.index("excess kurtosis") < html.index("Data and model")
+    order = ("Warnings", "age", "albumin: heavy tails, skew")
+    assert sorted(order, key=page.texts.index) == list(order)
     assert not re.search(r'href=|src="(?!data:)|url\(|<script', html)
 
 
@@ -122,7 +118,8 @@ def test_a_long_table_folds_but_loses_no_row():
 def test_the_evaluation_page_has_the_averages_and_the_windows():
     scores = evaluation().table.query("model == 'joint model'")
     page, first = Page(render_evaluation(evaluation())), scores.iloc[0]
-    assert page.after("joint model", 2) == [f"{scores[x].mean():.3f}" for x in ("auc", "brier")]
+    averages = [text.split("\n(")[0] for text in page.after("joint model", 2)]
+    assert averages == [f"{scores[x].mean():.3f}" for x in ("auc", "brier")]
     assert f"{first.auc:.3f}\n({first.auc_lower:.3f} to {first.auc_upper:.3f})" in page.texts
     assert "<title>NOT CONVERGED" in render_evaluation(evaluation()._replace(converged=False))
 

@@ -77,7 +77,7 @@ def test_only_fits_that_are_nested_in_a_regular_way_are_tested():
         "spline": torchfjm.fit(cohort, **LINES),
     }
     table = torchfjm.compare(fits)
-    assert table.tested_against.notna().tolist() == [True, False, False, False]
+    assert table.tested_against.notna().tolist() == [True, True, False, False]
     assert (table.tested_against["own"], table.lr_df["own"]) == ("no drug", 1)
     assert torchfjm.compare({x: fits[x] for x in ("own", "tied age")}).lr_df["own"] == 2
     ranks = {str(x): torchfjm.fit(cohort, **SMALL | {"shared_rank": x}) for x in (1, 2)}

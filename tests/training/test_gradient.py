@@ -68,6 +68,8 @@ def test_the_callbacks_log_every_tag_for_every_epoch(pbc, tmp_path):
         "log_likelihood",
         "concordance",
         "concordance_held_out",
+        "training_loss",
+        "learning_rate",
         *(f"convergence/{name}" for name in CRITERIA),
         *(f"coefficients/{term}" for term in fit.coefficients.index),
         *(f"{group}/{name}" for group, name in fit.parameters.index),

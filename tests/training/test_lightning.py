@@ -28,6 +28,8 @@ def scalars(folder):
 def test_the_event_files_hold_every_tag_for_every_iteration(pbc, tmp_path):
     fit = torchfjm.fit(pbc, output=tmp_path, report=False)
     logged = scalars(tmp_path / "tensorboard")
+    final = [logged.pop(f"final/{name}")[0].value for name in ("log_likelihood", "bic")]
+    assert final == pytest.approx([fit.log_likelihood, fit.bic])
     assert set(logged) == {
         "log_likelihood",
         "concordance",

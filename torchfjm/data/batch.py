@@ -282,7 +282,7 @@ class Batch(NamedTuple):
         Examples:
             >>> batch = torchfjm.nn.Batch.from_cohort(cohort)
             >>> len(batch.until(2.0).time), cohort.until(2.0).n_visits
-            (953, 953)
+            (913, 913)
         """
         ends = self._for_each(landmark)
         ends = ends + 4 * torch.finfo(ends.dtype).eps * ends.abs()

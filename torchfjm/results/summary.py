@@ -371,11 +371,11 @@ def _per_deviation(record: Record, coefficients: pd.DataFrame) -> pd.DataFrame:
             sizes |= dict.fromkeys(
                 [name, f"{name}_value", f"value({name})"], schema.ranges[name].sd
             )
-    size = coefficients.index.map(lambda term: sizes.get(_without_cause(record, term), math.nan))
+    size = np.array([sizes.get(_without_cause(record, x), math.nan) for x in coefficients.index])
     estimate, error = (coefficients.iloc[:, at] * size for at in (0, 1))
     ratios: list[Any] = [np.exp(estimate + sign * Z_95 * error) for sign in (0, -1, 1)]
     columns: list[Any] = [estimate, error, *ratios, coefficients.iloc[:, -1]]
-    return pd.DataFrame(dict(enumerate(columns)))[size.notna()]
+    return pd.DataFrame(dict(enumerate(columns)))[~np.isnan(size)]
 
 
 def _ratios(record: Record, coefficients: pd.DataFrame, digits: int) -> list[list[str]]:

@@ -43,7 +43,7 @@ class _LogEachIteration(Callback, ABC):
 
     def offer(self, trainer: Trainer, scalars: dict[str, float]) -> None:
         """To the callbacks and schedulers that monitor a metric."""
-        values = torch.tensor(list(scalars.values()), dtype=torch.float64)
+        values = torch.tensor(list(scalars.values()), dtype=torch.float64, device="cpu")
         trainer.callback_metrics.update(zip(scalars, values, strict=True))
 
 
