@@ -79,12 +79,14 @@ nav:
       - Families: families.md
       - The hazard: hazard.md
       - Events: events.md
+      - Ageing cohorts: ageing.md
   - Results:
       - Checks: checks.md
       - Interpreting a fit: interpreting.md
       - Answers: answers.md
       - Forecasts: forecasts.md
       - Plots and the report: plots.md
+      - A page for the clinician: serving.md
   - Computing:
       - Running: running.md
       - Sweeps and TensorBoard: sweeps.md

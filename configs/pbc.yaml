@@ -17,4 +17,10 @@ evaluate:
   landmarks: [1, 3, 5]
   horizons: [3]
   split: id
+serve:
+  title: Survival in primary biliary cholangitis
+  note: For adults with PBC who are like those of the Mayo Clinic trial of 1974 to 1984.
+  labels: {year: Year, bili: Bilirubin, albumin: Albumin, protime: Prothrombin, age: Age, sex: Sex, drug: D-penicillamine}
+  units: {year: years, bili: mg/dl, albumin: g/dl, protime: s, age: years}
+  horizons: [2, 5]
 output: runs/pbc

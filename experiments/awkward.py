@@ -23,6 +23,18 @@ CHOICES: dict[str, list[Any]] = {
     "association": ["full", "full", "value", ["value", "slope"]],
     "baseline": ["auto", "auto", "auto", "breslow", "spline", "piecewise", "weibull"],
     "extra": [None, None, "time_varying", "time_effects", "mean_covariates"],
+    "part": [None, None, None, "illness", "curvilinear", "noise", "classes", "clock"],
+}
+NEEDS = {
+    "illness": {"follow_up": "illness"},
+    "clock": {"follow_up": "states"},
+    "curvilinear": {"marker": "curvilinear"},
+}
+"""The choices that go with a `part`."""
+PARTS: dict[str, Any] = {
+    "noise": {"noise": {"z": "arm + (1 | id)"}},
+    "classes": {"classes": 2, "class_covariates": ["x"], "starts": 2},
+    "clock": {"timescale": "gap"},
 }
 
 
@@ -41,12 +53,18 @@ def draw_case(seed: int, **fixed: Any) -> Case:
     design = {key: values[rng.integers(len(values))] for key, values in CHOICES.items()} | fixed
     if design["follow_up"] == "intervals" and design["baseline"] == "breslow":
         design["baseline"] = "auto"
+    design |= NEEDS.get(design["part"], {})
+    if design["part"] in ("illness", "classes") and design["baseline"] == "breslow":
+        design["baseline"] = "auto"
+    if design["part"] in ("noise", "classes") and design["extra"] == "mean_covariates":
+        design["extra"] = None
     subjects = _subjects(rng, design)
     visits = _visits(rng, subjects, design["marker"])
     columns: dict[str, Any] = {"id": "id", "time": "time", "outcomes": ["y", "z"]}
     columns |= {"covariates": ["x", "arm"]} | _follow_up(rng, subjects, visits, design)
     options = {key: design[key] for key in ("kind", "association", "baseline")}
     options |= {"shared_rank": 1, "specific_rank": 1} if design["kind"] == "mfmm" else {}
+    options |= PARTS.get(design["part"], {})
     if design["strata"]:
         columns["strata"] = "site"
     if design["marker"] == "bounded":
@@ -106,6 +124,7 @@ def _visits(rng: np.random.Generator, subjects: pd.DataFrame, marker: str) -> pd
         "ordinal": np.digitize(1.5 * curve + rng.logistic(size=n), [-1, 1, 3]),
         "poisson": rng.poisson(np.exp(0.6 * curve)),
         "negative_binomial": rng.poisson(np.exp(0.6 * curve) * rng.gamma(3, 1 / 3, n)),
+        "curvilinear": np.round(30.4 / (1 + np.exp(-1.5 + curve + rng.normal(0, 0.5, n)))),
         "student": curve + 0.4 * rng.standard_t(3, n),
         "bounded": (curve + rng.normal(0, 0.5, n)).clip(-1, 1.5),
     }
@@ -133,6 +152,10 @@ def _follow_up(
         clear = visits.groupby("id").time.max().where(subjects.cause > 0)
         subjects["clear"], subjects["found"] = clear, (clear + 1.2).fillna(subjects.exit)
         return keys | {"duration": "found", "event_after": "clear"}
+    if kind == "illness":
+        onset = subjects.entry + rng.exponential(8 / subjects.risk)
+        visits["ill"] = 1 * (visits.time > onset[visits.id].to_numpy())
+        return keys | {"diagnosis": "ill"}
     if kind == "single":
         return keys
     rows: list[tuple[Any, ...]] = []

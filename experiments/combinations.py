@@ -53,6 +53,9 @@ def _calls(fit: torchfjm.Fit, cohort: torchfjm.Cohort, report: bool) -> Iterator
             yield "it is not loaded as it was saved"
     fit.marker_tests()
     if report:
+        fit.marginal_contrasts(cohort, [cohort.common_start() + 3], "arm")
+        fit.log_likelihoods(fit.simulate(cohort))
+    if report:
         torchfjm.report.render_report(fit, cohort)
 
 

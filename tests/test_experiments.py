@@ -30,6 +30,11 @@ def trials(coverage):
     assert coverage.coverage.mean() > 0.7
 
 
+def ageing(terms, features):
+    assert (terms.bias.abs() < 3 * terms.std_error).all()
+    assert features.coverage.mean() > 0.7
+
+
 def cases(parameters, ranks):
     assert ranks[["too low", "right", "too high"]].to_numpy().tolist() == [[0, 1, 0]] * 8
     scales = parameters.query("parameter == 'scale y2'")
@@ -117,7 +122,17 @@ def starts(misses):
 FINDINGS = {
     expect.__name__.removeprefix("real_"): expect
     for expect in (
-        *(trials, cases, checks, combinations, real_cohorts, courses, coverage, current_values),
+        *(
+            ageing,
+            trials,
+            cases,
+            checks,
+            combinations,
+            real_cohorts,
+            courses,
+            coverage,
+            current_values,
+        ),
         *(extensions, families, forecasts, remedies, shrinkage, small_studies, smoothing, starts),
     )
 }

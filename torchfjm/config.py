@@ -23,6 +23,7 @@ from torchfjm.options import (
     NetworkOptions,
     PaperOptions,
     SelectOptions,
+    ServeOptions,
 )
 from torchfjm.section import Section
 
@@ -38,7 +39,18 @@ FILES: dict[str, tuple[str, ...]] = {
 }
 FILES |= {"answers": ("imputations", "recalibrate")}
 PATH_KEYS = tuple(f"{section}.{key}" for section, keys in FILES.items() for key in keys)
-SECTIONS = ("data", "model", "fit", "select", "evaluate", "answers", "paper", "network", "trainer")
+SECTIONS = (
+    "data",
+    "model",
+    "fit",
+    "select",
+    "evaluate",
+    "answers",
+    "paper",
+    "serve",
+    "network",
+    "trainer",
+)
 MOST_RUNS = 1000
 
 
@@ -51,6 +63,7 @@ class Config(Section):
     evaluate: EvaluateOptions = EvaluateOptions()
     answers: AnswersOptions = AnswersOptions()
     paper: PaperOptions = PaperOptions()
+    serve: ServeOptions = ServeOptions()
     network: NetworkOptions = NetworkOptions()
     trainer: dict[str, Any] = Field(default={})
     """Arguments for Lightning's `Trainer`, as in `{"accelerator": "gpu"}`. A callback or a logger
@@ -179,7 +192,7 @@ def _dotted(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 def _check_sweep(sweep: Mapping[str, Any]) -> None:
     names = [key.name for key in list_keys()]
     for key, choices in sweep.items():
-        if key.partition(".")[0] in ("sweep", "output", "modules", *SECTIONS[3:7]):
+        if key.partition(".")[0] in ("sweep", "output", "modules", *SECTIONS[3:8]):
             raise InputError(f"A sweep cannot vary {key}. Take it out of the sweep.")
         if not any(f"{key}.".startswith(f"{name}.") for name in names):
             raise InputError(f"The sweep has an unknown key {key!r}. {suggest(key, names)}")

@@ -13,6 +13,7 @@ from torchfjm.section import Section
 
 MOST_BASIS_FUNCTIONS = 50
 MOST_COMPONENTS = 12
+MOST_CLASSES = 8
 
 
 def _shifts(value: Any) -> Any:
@@ -169,8 +170,8 @@ class ModelOptions(Section):
     """The covariates, outcomes or terms whose log hazard ratios may change with time, as in
     `["age", "bili_value"]`. Each becomes a penalised spline."""
     timescale: Literal["calendar", "gap"] = "calendar"
-    """The clock of the recurrences' baseline hazard. `calendar` is the clock of the visits, and
-    `gap` starts again from 0 after each recurrence."""
+    """The clock of the baseline hazards of recurrences or of transitions. `calendar` is the clock
+    of the visits, and `gap` starts again from 0 after each recurrence, or on entering a state."""
     frailty: Annotated[Literal["none", "recurrence", "all"], BeforeValidator(_frailty)] = "none"
     """Which hazards have a log-normal frailty, in a model of recurrences: `none`, that of a
     `recurrence` alone, or `all`, which adds the terminal events."""
@@ -190,6 +191,13 @@ class ModelOptions(Section):
     hazard: Formula | dict[str, Formula] | None = None
     """The terms of the log hazard, in place of `association`, as in `"age + drug * value(bili)"`.
     A mapping gives some causes or transitions their own, and leaves the others as by default."""
+    noise: dict[str, Formula] = Field(default={})
+    """A formula for the log of the standard deviation of each outcome's noise, as in `{"sbp": "drug
+    + (1 | id)"}`. In `hazard`, `noise(sbp)` is that log for each subject."""
+    classes: int = Field(default=1, ge=1, le=MOST_CLASSES)
+    """The number of latent classes, each with its own mean curves and baseline hazards."""
+    class_covariates: Names = Field(default=[])
+    """The covariates that predict a subject's latent class."""
     shrinkage: Annotated[float, Field(ge=0, le=1e6)] | Literal["auto"] = 0.0
     """The precision of a Gaussian prior on the association's standardised coefficients. `auto`
     gives each outcome its own, by marginal likelihood."""
@@ -200,11 +208,19 @@ class ModelOptions(Section):
     Name a hazard's term as in `{"drug": [0, 0.5]}`, and a fixed effect as in `"bili~year:drug"`."""
     families: dict[str, FamilyName] = Field(default={})
     """The distribution of each outcome about its curve, as in `{"bili": "student"}`. The choices
-    are `gaussian`, `student`, `gamma`, `beta`, `hurdle_lognormal`, `bernoulli`, `binomial`,
-    `ordinal`, `poisson`, `negative_binomial`, `zero_inflated_poisson` and
+    are `gaussian`, `student`, `curvilinear`, `gamma`, `beta`, `hurdle_lognormal`, `bernoulli`,
+    `binomial`, `ordinal`, `poisson`, `negative_binomial`, `zero_inflated_poisson` and
     `zero_inflated_negative_binomial`. An outcome that is not named is Gaussian."""
     trials: dict[str, Annotated[int, Field(ge=1, le=10**6)]] = Field(default={})
     """The number of trials of each `binomial` outcome, as in `{"mmse": 30}`."""
+    link_knots: dict[
+        str,
+        Annotated[int, Field(ge=2, le=20)]
+        | Annotated[list[float], Field(min_length=2, max_length=20)],
+    ] = Field(default={})
+    """The knots of each `curvilinear` outcome's link: how many to put at its quantiles, or their
+    places from its floor to its ceiling, as in `{"mmse": [0, 20, 26, 30]}`. By default there are
+    five."""
     serial: Annotated[bool | list[str], BeforeValidator(_switch_or_names)] = False
     """Whether the measurement noise is correlated in time. Give true for every Gaussian outcome, or
     a list of outcomes."""
@@ -242,7 +258,7 @@ class ModelOptions(Section):
 
     @property
     def has_formulas(self) -> bool:
-        return bool(self.formulas) or self.hazard is not None
+        return bool(self.formulas or self.noise) or self.hazard is not None or self.classes > 1
 
     @property
     def grouping_columns(self) -> list[str]:
@@ -283,6 +299,14 @@ class ModelOptions(Section):
                 "model.formulas takes the place of model.mean_covariates, which moves every "
                 "outcome. Leave that out, and add its covariates to the formulas."
             )
+        if self.mean_covariates and (self.noise or self.classes > 1):
+            raise ValueError(
+                f"With model.{'noise' if self.noise else 'classes'}, covariates move the means "
+                "through model.formulas. Write them there, and leave model.mean_covariates out."
+            )
+        for name, knots in self.link_knots.items():
+            if isinstance(knots, list) and knots != sorted(set(knots)):
+                raise ValueError(f"model.link_knots of {name!r} must rise. Put them in order.")
         if self.domain is not None and self.domain[0] >= self.domain[1]:
             raise ValueError(
                 f"model.domain is {list(self.domain)}. Give [start, end] with start below end."
@@ -405,6 +429,8 @@ class SelectOptions(Section):
     """The families to try, among which `serial` means Gaussian with serial noise. A list is for all
     the continuous outcomes at once, and `{"bili": ["gaussian", "student"]}` is for one outcome. By
     default the families are not searched."""
+    classes: list[Annotated[int, Field(ge=1, le=MOST_CLASSES)]] = Field(default=[])
+    """The numbers of latent classes to try, as in `[1, 2, 3]`. By default that is not searched."""
     criterion: Literal["bic", "aic", "brier"] = "bic"
     """What the best model minimises: `bic`, `aic`, or `brier` for the Brier score, cross-validated
     as `evaluate` says. A two-step fit uses the BIC or AIC of its Cox model."""
@@ -492,6 +518,24 @@ class PaperOptions(Section):
     scheduled: dict[str, Any] = Field(default={})
     """The `data` keys that read the scheduled times for appendix G, as in `{"time": "M"}`. By
     default the visits are moved to multiples of a short gap between visits."""
+
+
+class ServeOptions(Section):
+    """How `torchfjm serve` and the patients' sheets describe the model."""
+
+    title: str = Field(default="Risk forecast", max_length=200)
+    """The heading of the page."""
+    note: str = Field(default="", max_length=1000)
+    """A few sentences on whom the model suits."""
+    labels: dict[str, str] = Field(default={})
+    """What to call a column, a cause or a state, as in `{"bili": "Bilirubin"}`."""
+    units: dict[str, str] = Field(default={})
+    """The unit of each column as it was recorded, as in `{"bili": "mg/dl", "year": "years"}`."""
+    horizons: list[Annotated[float, Field(gt=0, allow_inf_nan=False)]] | None = Field(
+        default=None, min_length=1, max_length=4
+    )
+    """How far ahead the page forecasts at first. By default it is about a tenth and a third of the
+    span of the training visits."""
 
 
 def split_options(options: Mapping[str, Any]) -> tuple[ModelOptions, FitOptions]:

@@ -92,7 +92,7 @@ def _marginal(gallery: Gallery, fit: Fit, cohort: Cohort, options: AnswersOption
             f"Restricted means, until {times[-1]:g}",
             fit.restricted_mean(cohort, times[-1], by, **how),
         )
-    if schema.n_causes > 1 or schema.episodes_key:
+    if schema.n_causes > 1 or schema.has_steps:
         add("marginal_incidence", "Marginal incidence", "state" if schema.state_names else "cause")
     if by and fit.model.events.can_end:
         add("marginal_contrasts", "Contrasts of the marginal survival", "contrast")

@@ -38,6 +38,8 @@ _SAME = (
     "baseline",
     "families",
     "trials",
+    "link_knots",
+    "classes",
     "serial",
     "timescale",
     "frailty",
@@ -316,7 +318,7 @@ def _obstacles(small: Fit, large: Fit) -> Iterator[str]:
 
 def _random_terms(fit: Fit) -> list[object]:
     mixed, terms, schema = fit.model.mfmm, fit.model.terms, fit.schema
-    by_marker = {
+    by_marker: dict[str, Any] = {
         name: [set(map(canonical, fill(x, schema))) for x in parts]
         for name, parts in zip(schema.outcomes, structure(mixed), strict=True)
     }
@@ -324,11 +326,18 @@ def _random_terms(fit: Fit) -> list[object]:
     offsets = {
         (cause, terms.names[at - terms.n_known + terms.n_covariates]) for cause, at in is_offset
     }
+    noise = mixed.variability.terms if mixed.variability else []
+    by_marker |= {
+        f"noise({schema.outcomes[x.outcome]})": [{x.is_correlated}] for x in noise if x.is_random
+    }
     return [by_marker, offsets, mixed.centres and set(fill(mixed.centres.names, schema))]
 
 
 def _fixed_effects(fit: Fit) -> dict[Any, object]:
     names = [(f"{outcome}~{canonical(term)}", False) for outcome, term in fit.fixed_effects.index]
+    for group, name in fit.parameters.index:
+        if group in ("noise_effects", "class_log_odds") and not name.endswith(":Intercept"):
+            names.append((f"{group}~{name}", False))
     return {name: name for name in names}
 
 

@@ -135,8 +135,13 @@ def with_rivals(result: Evaluation, rivals: Mapping[str, Evaluation]) -> Evaluat
 
 def _paired(each: list[Evaluation], parts: list[pd.DataFrame], *others: pd.DataFrame) -> Evaluation:
     columns = [*KEYS[1:], "id", "duration", "event"]
-    seen = [x[columns].sort_values(columns, ignore_index=True) for x in parts]
     scorings = [x._scoring for x in each if x._scoring]
+    if scorings and scorings[0].schema.has_illness:  # whose unseen states each model has drawn
+        keys = [x for x in (*columns[:-1], "repeat") if x in parts[0]]
+        parts = [
+            x.drop(columns="event").merge(parts[0][[*keys, "event"]], "left", keys) for x in parts
+        ]
+    seen = [x[columns].sort_values(columns, ignore_index=True) for x in parts]
     if len({x.folds for x in scorings}) != 1 or not all(map(seen[0].equals, seen)):
         raise InputError(
             "These evaluations have other subjects, follow-up, windows or folds. Make them from "
@@ -286,7 +291,10 @@ def _forecasts(
     """A row for each model, subject, target and horizon. The subjects of `new` are all at risk."""
     schema, names = new.schema, np.array(targets.target_names(new.schema), object)
     labels = {"cause": names[:, None], "landmark": landmark, "horizon": horizons}
-    seen = {"id": new.ids[:, None, None], **targets.observed(new, landmark, horizons)}
+    seen = {
+        "id": new.ids[:, None, None],
+        **targets.observed(model, new, landmark, horizons, log_risk),
+    }
     seen |= {} if new.weights is None else {"weight": new.weights[:, None, None]}
     for name in (_name(model), *BASELINES):
         if name in BASELINES:
@@ -294,7 +302,7 @@ def _forecasts(
         else:
             forecasts = model._forecast_all(new, landmark, horizons, log_risk)
         columns = {"model": name, **labels, **seen, **targets.as_columns(schema, forecasts)}
-        if schema.has_intervals and name not in BASELINES:
+        if (schema.has_intervals or schema.has_illness) and name not in BASELINES:
             scores = [targets.log_scores(model, new, landmark, x, log_risk) for x in horizons]
             columns["log_score"] = np.array(scores).T[:, None]
         arrays = np.broadcast_arrays(*map(np.asarray, columns.values()))

@@ -16,6 +16,7 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.data.gate.digests import Digests, same
 from torchfjm.data.reading.exclusions import Exclusion
 from torchfjm.diagnostics.checks.all import misleading_noise
+from torchfjm.diagnostics.classes import review_classes
 from torchfjm.diagnostics.convergence import NOT_CONVERGED, unusable_errors
 from torchfjm.diagnostics.data import review_data
 from torchfjm.diagnostics.entry import implausible_entrants
@@ -165,6 +166,10 @@ class Fitting:
         changes: dict[str, Any] = {"warnings": noted}
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             doubt, is_fatal = implausible_entrants(fit, cohort)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            fields, empty = review_classes(fit, cohort)
+        changes |= fields
+        noted += empty
         if is_fatal:
             changes |= {"converged": False, "warnings": [f"{NOT_CONVERGED}. {doubt}", *noted]}
         elif doubt:

@@ -24,7 +24,7 @@ class MonteCarloKeywords(TypedDict, total=False):
 
 
 class SelectKeywords(TypedDict, total=False):
-    """All but `families`, which `select` takes in a sense of its own."""
+    """All but `families` and `classes`, which `select` takes in a sense of its own."""
 
     kind: Literal["mfmm", "linear", "mfpca", "pfl"]
     shared_rank: int
@@ -41,9 +41,12 @@ class SelectKeywords(TypedDict, total=False):
     mean_covariates: Sequence[str] | Mapping[str, Literal["shift", "smooth"]] | None
     formulas: Mapping[str, str]
     hazard: str | Mapping[str, str] | None
+    noise: Mapping[str, str]
+    class_covariates: Names
     shrinkage: float | Literal["auto"]
     priors: Mapping[str, Sequence[float] | Mapping[str, float]]
     trials: Mapping[str, int]
+    link_knots: Mapping[str, int | Sequence[float]]
     serial: bool | Names
     explained_variance: float | None
     n_basis: int | Literal["auto"]
@@ -68,3 +71,4 @@ class FitKeywords(SelectKeywords, total=False):
     """Those of `fit` and `evaluate`."""
 
     families: Mapping[str, str]
+    classes: int

@@ -37,7 +37,7 @@ QUIET = {"enable_progress_bar": False}
 @taking_turns()
 def write_paper(gallery: Gallery, cohort: Cohort, config: Config) -> bool:
     """Returns whether the full model converged. Of the `model` keys it takes the `CURVES`."""
-    if not cohort.schema.has_event or cohort.schema.episodes_key:
+    if not cohort.schema.has_event or cohort.schema.has_steps:
         raise InputError(
             "The paper's analysis is of one event a subject. Give data.duration and data.event."
         )

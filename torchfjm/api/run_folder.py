@@ -60,7 +60,7 @@ CONTENTS = (
 )
 
 
-FORECASTS = ("survival", "incidence", "states", "recurrences", "outcomes", "levels")
+FORECASTS = ("survival", "incidence", "states", "illness", "recurrences", "outcomes", "levels")
 EVALUATION_TABLES = {"evaluation": "table"} | {
     x: x
     for x in ("calibration", "risks", "markers", "averages", "calibration_curve", "net_benefit")
@@ -91,7 +91,8 @@ def forecasts_in(folder: Path, kinds: Sequence[str] = ()) -> Output:
         return False
 
     names = [f"{x}.csv" for x in FORECASTS if x in kinds or is_forecast(folder / f"{x}.csv")]
-    return Output(folder, "forecast", names)
+    has_sheets = "sheets" in kinds or any((folder / "sheets").glob("patient_*.html"))
+    return Output(folder, "forecast", names + ["sheets"] * has_sheets)
 
 
 def latest(folder: Path) -> Path:
@@ -157,7 +158,9 @@ def conclude(folder: Path, work: Path, config: Config, cohort: Cohort, overwrite
     stale, doubtful = list[Output](), list[Output]()
     for each in map(evaluation_in, (folder, folder / "evaluate")):
         signed = _text(each.folder / EVALUATED)  # which an earlier release did not write
-        if EVALUATION_PAGE in each.present and signed != signature(config, cohort):
+        if EVALUATION_PAGE in each.present and signed != signature(
+            config, cohort.portable_digest()
+        ):
             (stale if signed else doubtful).append(each)
     if work != folder:
         stale += [forecasts_in(folder), gallery_in(folder / "answers")]
@@ -189,10 +192,10 @@ def conclude(folder: Path, work: Path, config: Config, cohort: Cohort, overwrite
         run_in(folder).swap_in()
 
 
-def signature(config: Config, cohort: Cohort) -> str:
+def signature(config: Config, digest: str) -> str:
     """Of the data and the model, which an evaluation and a run must share to go together."""
     fit = config.fit.model_dump_json(include={"method", "e_step"})
-    text = config.model.model_dump_json() + fit + cohort.portable_digest()
+    text = config.model.model_dump_json() + fit + digest
     return hashlib.sha256(text.encode()).hexdigest()
 
 

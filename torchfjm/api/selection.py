@@ -25,7 +25,7 @@ from torchfjm.specify.formulas import with_groups
 from torchfjm.specify.resolve import smooth_baseline
 
 RANKS = ("shared_rank", "specific_rank")
-SEARCHED = (*RANKS, "association", "families", "serial", "baseline")
+SEARCHED = (*RANKS, "association", "families", "serial", "baseline", "classes")
 """The `model` keys that a selection may change."""
 
 
@@ -34,10 +34,10 @@ class Selection(NamedTuple):
 
     Attributes:
         table: A frame with a row for each model. It has the `shared_rank` and `specific_rank`, and
-            the `association` and `families` if those were searched. Then come `log_likelihood`,
-            `df`, `aic`, `bic`, `in_sample_concordance` and `converged`, with `cox_aic` and
-            `cox_bic` for two-step fits, and `brier` for that criterion. `best` marks the chosen
-            row, and `note` says why a model failed or did not converge.
+            the `association`, `families` and `classes` if those were searched. Then come
+            `log_likelihood`, `df`, `aic`, `bic`, `in_sample_concordance` and `converged`, with
+            `cox_aic` and `cox_bic` for two-step fits, and `brier` for that criterion. `best` marks
+            the chosen row, and `note` says why a model failed or did not converge.
         best: The fit with the lowest criterion. One that converged always comes before one that did
             not.
 
@@ -63,7 +63,7 @@ class Selection(NamedTuple):
     def _choice(self, row: Mapping[Any, Any] | None = None) -> str:
         """The searched keys of a row of the table, by default the best."""
         row = row or self.table[self.table.best].to_dict("records")[0]
-        keys = (*self.best.record.model.traits.rank_keys, "association", "families")
+        keys = (*self.best.record.model.traits.rank_keys, "association", "families", "classes")
         return ", ".join(f"{key}={row[key]}" for key in keys if key in row)
 
     def _repr_html_(self) -> str:
@@ -95,7 +95,7 @@ def select_model(cohort: Cohort, config: Config) -> Selection:
     """
     require_one_process(config.trainer, "select")
     grid, model, cohort = config.select, config.model, with_groups(cohort, config.model)
-    searches_more = bool(grid.associations or grid.families)
+    searches_more = bool(grid.associations or grid.families or grid.classes)
     if not searches_more and (not model.traits.rank_keys or model.explained_variance):
         cause = (
             "model.explained_variance" if model.traits.rank_keys else f"model.kind: {model.kind}"
@@ -111,12 +111,14 @@ def select_model(cohort: Cohort, config: Config) -> Selection:
     if searches_more:
         near = min(cells, key=lambda cell: sum(abs(x - getattr(model, k)) for k, x in cell.items()))
         model = model.model_copy(update=near)
+    model = model.model_copy(update={"classes": min(grid.classes, default=model.classes)})
     if grid.associations and model.association not in grid.associations:
         model = model.model_copy(update={"association": grid.associations[0]})
     for outcomes, names in _family_stages(cohort, grid, model):
         model = search.best(model, [_with_family(cohort, model, outcomes, name) for name in names])
     model = search.best(model, [{"association": each} for each in grid.associations])
     model = search.best(model, cells)
+    model = search.best(model, [{"classes": each} for each in grid.classes])
 
     trials = list(search.trials.values())
     best = min((x for x in trials if x.fit), key=lambda trial: trial.rank, default=None)
@@ -126,6 +128,7 @@ def select_model(cohort: Cohort, config: Config) -> Selection:
     table = pd.DataFrame([trial.row for trial in trials])
     table = table.assign(best=[trial is best for trial in trials], note=table.pop("note"))
     unsearched = ["association"] * (not grid.associations) + ["families"] * (not grid.families)
+    unsearched += ["classes"] * (not grid.classes)
     fit = best.fit
     if config.fit.intervals != "wald":  # they are dear, so only the best model gets them
         fit = Fitting(cohort, best.options, config.fit, config.trainer, start=fit.model).run()
@@ -174,6 +177,7 @@ class _Search:
         row: dict[str, Any] = {key: getattr(options, key) for key in RANKS}
         row |= {"association": options.association_text}
         row |= {"families": ", ".join(f"{x}: {y}" for x, y in noise.items()) or "gaussian"}
+        row |= {"classes": options.classes}
         criterion = self.config.select.criterion
         try:
             checked = ModelOptions.parse(dict(options), "model")

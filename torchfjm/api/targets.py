@@ -10,6 +10,7 @@ import numpy as np
 from torchfjm.data.by_subject import closes_subject
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.covariates.log_risk import ById
+from torchfjm.data.events.illness import WELL
 from torchfjm.data.schema import Schema
 from torchfjm.results.forecaster import Forecaster
 from torchfjm.times import after, by
@@ -29,7 +30,9 @@ def as_columns(schema: Schema, forecasts: np.ndarray) -> Columns:
     return {"risk": forecasts[:, :-1], "expected": forecasts[:, -1:]}
 
 
-def observed(new: Cohort, landmark: float, horizons: np.ndarray) -> Columns:
+def observed(
+    model: Forecaster, new: Cohort, landmark: float, horizons: np.ndarray, log_risk: ById | None
+) -> Columns:
     """Each target's `duration` and `event`, which is a target's number or 0 for censoring."""
     duration, event = new.duration[:, None, None], new.cause[:, None, None]
     if new.event_after is not None:
@@ -38,7 +41,14 @@ def observed(new: Cohort, landmark: float, horizons: np.ndarray) -> Columns:
         return {"duration": duration, "event": event}
     if new.schema.recurrent:
         return _recurrences(new, landmark, landmark + horizons)
-    return _states(new, landmark + horizons)
+    found = _states(new, landmark + horizons)
+    for end, states in zip(landmark + horizons, found["event"][:, 0].T, strict=True):
+        if (
+            new.last_clear is not None
+            and (unseen := (states == 1 + WELL) & after(end, new.last_clear, new.tolerance)).any()
+        ):
+            states[unseen] += _fell_ill(model, new.subset(unseen), end, log_risk)
+    return found
 
 
 def log_scores(
@@ -50,7 +60,6 @@ def log_scores(
     from their first visit at or after the landmark to the first that is a horizon later. Those are
     stopping times, which keeps the score proper. A subject who is not clear at the first has NaN.
     """
-    assert new.event_after is not None
 
     def first_visit(since: np.ndarray) -> np.ndarray:
         found, late = (
@@ -62,20 +71,40 @@ def log_scores(
 
     start = first_visit(np.full(new.n_subjects, landmark))
     end, scores = first_visit(start + horizon), np.full(new.n_subjects, np.nan)
-    scored = by(start, new.event_after, new.tolerance) & after(new.duration, start, new.tolerance)
+    scored = after(new.duration, start, new.tolerance)
+    scored &= new.event_after is None or by(start, new.event_after, new.tolerance)
     if scored.any():
-        known = new.subset(scored).until(start[scored])
+        whole = new.subset(scored)
+        known = whole.until(start[scored])
         before, through = (
-            model.log_likelihoods(_censored(known, x[scored]), log_risk=log_risk)
+            model.log_likelihoods(_censored(known, whole, x[scored]), log_risk=log_risk)
             for x in (start, end)
         )
         scores[scored] = before.to_numpy() - through.to_numpy()
     return scores
 
 
-def _censored(cohort: Cohort, time: np.ndarray) -> Cohort:
-    """With the follow-up stopped at `time` (subject), for those known to be event-free then."""
-    assert cohort.event_after is not None
+def _fell_ill(model: Forecaster, unseen: Cohort, time: float, log_risk: ById | None) -> np.ndarray:
+    """Whether each subject was ill at a time after their last clear visit, as a draw.
+
+    Its chance is given all their data, as Jacqmin-Gadda and others (2016) weigh such subjects. The
+    sample is systematic, so the number who are ill is the expected one.
+    """
+    well = replace(unseen, last_clear=np.full(unseen.n_subjects, time))
+    log_ratio = np.subtract(
+        *(model.log_likelihoods(x, log_risk=log_risk).to_numpy() for x in (well, unseen))
+    )
+    chances = np.nan_to_num(-np.expm1(log_ratio.clip(max=0)))
+    return np.diff(chances.cumsum().round(), prepend=0) > 0
+
+
+def _censored(cohort: Cohort, whole: Cohort, time: np.ndarray) -> Cohort:
+    """With the `whole` follow-up stopped at `time` (subject), where the state then is known."""
+    if cohort.event_after is None:
+        stopped, duration = whole.until(time), np.minimum(whole.duration, time)
+        return replace(
+            cohort, steps=stopped.steps, last_clear=stopped.last_clear, duration=duration
+        )
     clear = by(time, cohort.event_after, cohort.tolerance)
     clear &= after(cohort.duration, time, cohort.tolerance)
     return replace(

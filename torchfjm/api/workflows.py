@@ -89,6 +89,7 @@ def select(
     *,
     associations: Sequence[Association] = (),
     families: Sequence[str] | Mapping[str, Any] = (),
+    classes: int | Sequence[int] = (),
     criterion: Literal["bic", "aic", "brier"] = "bic",
     evaluate: Mapping[str, Any] | None = None,
     trainer: Mapping[str, Any] | None = None,
@@ -96,7 +97,7 @@ def select(
 ) -> Selection:
     """Fit several models to one cohort, and keep the best.
 
-    It settles the families first, then the association, and then the ranks.
+    It settles the families first, then the association, the ranks, and last the number of classes.
 
     Args:
         cohort: The subjects to fit.
@@ -104,7 +105,8 @@ def select(
             `{"landmarks": [2], "folds": 3}`.
         trainer: Arguments for Lightning's `Trainer`.
         **options: The keys of a config's `model` and `fit` sections, for all that is not searched.
-            To fix an outcome's family, give it one name in `families`, in place of a list.
+            To fix an outcome's family, give it one name in `families`, in place of a list. One
+            number in `classes` fixes that.
 
     Returns:
         A `Selection`, with the `table` of the models that were tried and the `best` fit.
@@ -125,7 +127,14 @@ def select(
     if isinstance(families, Mapping):
         fixed["families"] = {x: y for x, y in families.items() if isinstance(y, str)}
         families = {x: y for x, y in families.items() if not isinstance(y, str)}
-    grid = {"shared_ranks": shared_ranks, "specific_ranks": specific_ranks, "criterion": criterion}
+    if isinstance(classes, int):
+        fixed["classes"], classes = classes, ()
+    grid = {
+        "classes": classes,
+        "shared_ranks": shared_ranks,
+        "specific_ranks": specific_ranks,
+        "criterion": criterion,
+    }
     search = SelectOptions.parse(
         grid | {"associations": associations, "families": families}, "select"
     )

@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -113,7 +114,9 @@ def evaluate(
         for name, part in run_folder.EVALUATION_TABLES.items():
             write_csv(getattr(result, part).assign(converged=result.converged), new / f"{name}.csv")
         write_text(new / run_folder.EVALUATION_PAGE, render_evaluation(result))
-        write_text(new / run_folder.EVALUATED, run_folder.signature(settings, cohort))
+        write_text(
+            new / run_folder.EVALUATED, run_folder.signature(settings, cohort.portable_digest())
+        )
     print(f"{result.summary()}\n\nThe results are in {folder}")
     return DONE if result.converged else NOT_CONVERGED
 
@@ -159,6 +162,7 @@ def predict(
     horizons: list[float] | None,
     intervals: bool,
     original_units: bool,
+    sheets: bool,
     output: Path,
     overrides: dict[str, str],
     overwrite: bool,
@@ -171,11 +175,16 @@ def predict(
         model = open_run(run, allow_code)
     events, schema, converged = model.model.events, model.schema, getattr(model, "converged", True)
     kinds = [*["states"] * bool(schema.state_names), *["recurrences"] * schema.recurrent]
-    kinds += [*["survival"] * events.can_end, "outcomes", *["incidence"] * (events.n_terminal > 1)]
+    kinds += [
+        *["illness"] * schema.has_illness,
+        *["survival"] * events.can_end,
+        "outcomes",
+        *["incidence"] * (events.n_terminal > 1),
+    ]
     kinds += ["levels"] * bool(
         {"bernoulli", "ordinal"} & {x.name for x in model.model.mfmm.family.each}
     )
-    forecasts = forecasts_in(output, kinds)
+    forecasts = forecasts_in(output, [*kinds, *["sheets"] * sheets])
     _refuse_existing((output / name for name in forecasts.names), overwrite)
     keys = {
         key.removeprefix("data."): parse_yaml(text, f"--{key}") for key, text in overrides.items()
@@ -186,6 +195,7 @@ def predict(
         history = model.apply_network(history, read_inputs(inputs, schema.id, history.ids))
     elif model._network:
         raise InputError("This model has a network. Give its --inputs, and --allow-code.")
+    chosen = {"times": times, "horizons": horizons}
     if times is None and horizons is None:
         horizons = [float(f"{x:.1g}") for x in np.ptp(model.grid()) * np.array([0.07, 0.2])]
     tables = {}
@@ -207,9 +217,27 @@ def predict(
     with _replacing(forecasts, overwrite) as new:
         for kind, table in tables.items():
             write_csv(table if converged else table.assign(converged=False), new / f"{kind}.csv")
+        if sheets:
+            from torchfjm.serve.service import Service
+            from torchfjm.serve.sheet import write_sheets
+
+            write_sheets(
+                new / "sheets", Service.of_run(model, run), history, landmarks, future, **chosen
+            )
     print(tables[kinds[0]].to_string(index=False, float_format="{:.4g}".format, max_rows=30))
     print(f"\nThe forecasts are in {output}")
     return DONE if converged else NOT_CONVERGED
+
+
+def serve(run: Path, port: int, labels: Path | None) -> int:
+    if not all(map(find_spec, ("fastapi", "uvicorn"))):
+        raise InputError(
+            'This command needs FastAPI and uvicorn. Run: pip install "torchfjm[serve]"'
+        )
+    from torchfjm.serve.app import serve
+
+    serve(run, port, labels)
+    return DONE
 
 
 def compare(runs: list[Path], output: Path | None, allow_code: bool, overwrite: bool) -> int:

@@ -138,7 +138,7 @@ def _make_parser() -> _Parser:
         if config or name in ("predict", "report", "compare"):
             text = "import the modules and classes that the config names"
             command.add_argument("--allow-code", action="store_true", help=text)
-        if name not in ("report", "check"):
+        if name not in ("report", "check", "serve"):
             command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         if name in ("demo", "fit", "select"):
             text = "draw no figures; `torchfjm report` can write them later"
@@ -194,6 +194,13 @@ def _make_parser() -> _Parser:
     predict.add_argument(
         "--no-intervals", dest="intervals", action="store_false", help="much faster"
     )
+    text = "also write a printable page for each subject"
+    predict.add_argument("--sheets", action="store_true", help=text)
+    serve = add("serve", "Open a page on which a clinician enters a patient and sees the forecast.")
+    serve.add_argument("run", type=Path, help="the run's folder, or a saved model")
+    serve.add_argument("--port", type=int, default=8000, metavar="N", help="default: 8000")
+    text = "a YAML file with a serve section; default: the run's config"
+    serve.add_argument("--labels", type=Path, metavar="FILE", help=text)
     report = add("report", "Write a run's report.html again.")
     report.epilog = "If the data have moved, give keys such as --data.path and --data.subjects."
     report.add_argument("run", type=Path, help="its folder")
@@ -229,7 +236,9 @@ def _take_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 def _keys_help(command: str) -> str:
     lines = ["config keys, each of which can also be given as --KEY VALUE:"]
     own = (command, "evaluate") if command == "select" else (command,)
-    others = tuple(f"{x}." for x in ("select", "evaluate", "answers", "paper") if x not in own)
+    others = tuple(
+        f"{x}." for x in ("select", "evaluate", "answers", "paper", "serve") if x not in own
+    )
     for key, text in describe_keys():
         if not key.startswith(others):
             lines.append(textwrap.fill(f"  {key:<22}  {text}", 100, subsequent_indent=" " * 26))

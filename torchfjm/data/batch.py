@@ -22,6 +22,7 @@ _BY_SUBJECT = (
     "event_after",
     "log_risk",
     "weights",
+    "last_clear",
 )
 _IN_COHORT = {"event": "cause"}
 
@@ -99,6 +100,8 @@ class Batch(NamedTuple):
         weights: How many times each subject counts when a model is trained: (subject).
         visit_covariates: For formulas, the terms of the visit covariates and then of those that
             change, as they are at each visit: (visit, term).
+        last_clear: For an illness that is seen only at visits, when each subject was last known to
+            be well. `steps` then dates each onset by its diagnosis: (subject).
 
     Examples:
         The first of these two subjects has two visits, and then the event.
@@ -131,6 +134,7 @@ class Batch(NamedTuple):
     risk_changes: Changes | None = None
     weights: Tensor | None = None
     visit_covariates: Tensor | None = None
+    last_clear: Tensor | None = None
 
     @classmethod
     def from_cohort(cls, cohort: "Panel") -> Self:
@@ -294,6 +298,16 @@ class Batch(NamedTuple):
         visits = self._by_visit()
         fields: dict[str, Any] = dict(zip(visits, kept(*visits.values()), strict=True))
         fields |= {name: table._make(kept(*table)) for name, table in self._tables().items()}
+        if (clear := self.last_clear) is not None:  # every visit before a clear one was clear
+            start = (
+                torch.full_like(clear, -torch.inf)
+                if self.entry is None
+                else self.entry.minimum(ends)
+            )
+            visited = start.to(clear).scatter_reduce(
+                0, fields["subject"], fields["time"].to(clear), "amax"
+            )
+            fields["last_clear"] = torch.where(clear <= ends, clear, visited)
         return self._replace(**fields)
 
     def with_log_risk(self, log_risk: Tensor) -> Self:

@@ -31,6 +31,7 @@ from torchfjm.data.events.follow_up import (
     read_follow_up,
     with_implied_entry,
 )
+from torchfjm.data.events.illness import DEAD
 from torchfjm.data.events.statuses import doubt_censoring_flag, read_statuses
 from torchfjm.data.events.steps import AT_RISK, Spells
 from torchfjm.data.formats.display import to_html
@@ -289,8 +290,10 @@ class Cohort(Panel):
         """Under `event` and `censored`: how many subjects had each value of the event's column."""
         if self.status is None or not self.status_labels:
             return {}
-        found = {}
-        for meaning, chosen in (("event", self.event), ("censored", ~self.event)):
+        found, ended = {}, self.event
+        if self.schema.has_illness and self.steps:
+            ended = self.steps.final_state() == DEAD
+        for meaning, chosen in (("event", ended), ("censored", ~ended)):
             counts = np.bincount(self.status[chosen & (self.status >= 0)])
             order = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), MOST_VALUES)]
             found[meaning] = {self.status_labels[at]: int(counts[at]) for at in order}
@@ -335,6 +338,10 @@ class Cohort(Panel):
         if self.event_after is None:
             return self
         return replace(self, duration=(self.event_after + self.duration) / 2, event_after=None)
+
+    def clear_until(self, cause: int) -> Floats | None:
+        """(subject) The last time known to be free of a cause whose times are not all exact."""
+        return self.last_clear if self.last_clear is not None and cause == 1 else self.event_after
 
     def spells(self, cause: int) -> Spells:
         """The periods at risk of one cause, which is counted from 1."""
@@ -395,6 +402,10 @@ class Cohort(Panel):
             ...
         """
         return overview(self)
+
+    @property
+    def _well_at(self) -> Floats:
+        return self.start
 
     def _unweighted(self) -> Self:
         """Subjects who stand for the population alone, by rejection sampling with a fixed seed."""
@@ -511,7 +522,8 @@ class Cohort(Panel):
             course.steps,
             event_after=course.event_after,
             duration=duration,
-            cause=cause,
+            last_clear=course.last_clear,
+            cause=cause * (not options.has_illness),
             entry=entry,
             status=status,
             weights=None if weights is None else weights / weights[kept].mean(),

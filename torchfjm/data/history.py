@@ -16,7 +16,9 @@ from torchfjm.data.covariates.columns import read_covariates
 from torchfjm.data.covariates.varying import Span
 from torchfjm.data.events.course import steps_so_far
 from torchfjm.data.events.episodes import EpisodeRows
-from torchfjm.data.events.follow_up import read_follow_up, read_onset
+from torchfjm.data.events.follow_up import read_follow_up, read_illness, read_onset
+from torchfjm.data.events.illness import as_seen
+from torchfjm.data.events.steps import Steps
 from torchfjm.data.formats.files import Data
 from torchfjm.data.formats.header import loose
 from torchfjm.data.gate.codes import doubt_labelled_codes
@@ -64,6 +66,10 @@ class History(Panel):
         if (steps := earlier.steps) is not None:
             np.fmax.at(last_visit, steps.subject, np.where(steps.event > 0, steps.time, np.nan))
         return replace(earlier, last_visit=last_visit, onset=onset, entered=entered)
+
+    @property
+    def _well_at(self) -> Floats:
+        return self.entered
 
     def __repr__(self) -> str:
         return f"History({self.n_subjects} subjects, {self.n_visits} visits)"
@@ -117,6 +123,10 @@ def read_history(
         np.fmax.at(last_visit, rows.subject, rows.stop)
     start = np.nan_to_num(first_visit) * bool(schema.entry)
     steps, doubt = steps_so_far(records, rows, schema, start)
+    clear = None
+    if schema.has_illness:
+        steps, clear, doubt = _illness_so_far(records, clock, time, entry)
+        last_visit = np.fmax(last_visit, np.where(np.isfinite(clear), clear, np.nan))
     for text in filter(None, [doubt, *doubt_labelled_codes(records, schema)]):
         warnings.warn(text, DataWarning, stacklevel=2)
     measured = read_visits(
@@ -131,12 +141,35 @@ def read_history(
         within,
         steps,
         last_visit=last_visit,
+        last_clear=clear,
         onset=np.fmin(read_onset(records, time), _event_times(records, tables)),
         last_stop=None if rows is None else latest(rows.subject, rows.stop, len(records.ids)),
         entered=entry if schema.entry else np.nan * entry,
     )
     warn_of(history.exclusions, stacklevel=2)
     return history
+
+
+def _illness_so_far(
+    records: Records, clock: Clock, time: Floats, entry: Floats
+) -> tuple[Steps, Floats, str | None]:
+    """The steps, each subject's last clear visit, and a warning if the tables leave that open."""
+    never = np.full(len(records.ids), np.inf)
+    clear, found = read_illness(records, clock, time).checked(records, never)
+    unknown, subject = np.isnan(clear) & np.isnan(found), records.visits.subject
+    earlier = ~(time >= found[subject]) & (unknown[subject] | bool(records.options.illness))
+    clear = np.where(np.isnan(clear), latest(subject[earlier], time[earlier], len(never)), clear)
+    columns = listing(records.options.illness.values() or [records.options.diagnosis])
+    doubt = (
+        f"Subject {listing(records.ids[unknown & records.ledger.kept][:6], 5)} has no {columns}, "
+        "and so is taken to have been well at their last visit. Give that."
+    )
+    steps = as_seen(found, never, never < 0)
+    return (
+        steps,
+        np.fmax(np.fmax(clear, entry), -never),
+        doubt if (unknown & records.ledger.kept).any() else None,
+    )
 
 
 def _event_times(records: Records, tables: Tables) -> Floats:

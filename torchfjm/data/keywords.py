@@ -24,6 +24,8 @@ class FrameKeywords(TypedDict, total=False):
     decimal: Literal[".", ","] | None
     where: Mapping[str, float | str | Collection[float | str | None] | None]
     diagnosis: str | None
+    diagnosis_value: Values | None
+    illness: Mapping[Literal["after", "by"], str]
     event_value: Values | None
     causes: Values | None
     event_after: str | None

@@ -155,7 +155,14 @@ class Layout(Section):
     diagnosis: str | None = None
     """A column with the diagnosis at each visit, in place of `duration` and `event`. The event is
     at the first visit that has it, and other subjects are censored at their last visit with a known
-    diagnosis."""
+    diagnosis. Beside `duration` and `event`, it gives an illness-death model, as `illness` does."""
+    diagnosis_value: Values = Field(default=[])
+    """In an illness-death model, the value or values of the `diagnosis` column that mean the
+    illness. `event_value` is then for the death alone."""
+    illness: dict[Literal["after", "by"], str] = Field(default={})
+    """For an illness-death model, the columns between whose times the illness began, as in
+    `{"after": "last_clear", "by": "diagnosed"}`. The second is blank if it was never found.
+    `duration` and `event` are then those of the death."""
     event_value: Values = Field(default=[])
     """The value or values of the `event` or `diagnosis` column that mean the event. Every other
     value means no event."""
@@ -263,13 +270,31 @@ class Layout(Section):
         follow_up = _given(
             self.duration, self.event, self.diagnosis, self.event_after, self.entry, self.origin
         )
+        follow_up += self.illness.values()
         others = [*self.baseline_columns, *self.visit_covariates, *_given(self.weights)]
         return [self.id, self.time, *self.measurement_columns, *follow_up, *others]
 
     @property
     def clock_columns(self) -> list[str]:
         """Those that hold times or dates."""
-        return _given(self.time, self.duration, self.entry, self.origin, self.event_after)
+        return _given(
+            self.time,
+            self.duration,
+            self.entry,
+            self.origin,
+            self.event_after,
+            *self.illness.values(),
+        )
+
+    @property
+    def has_illness(self) -> bool:
+        """Whether there is an illness that is seen at visits, beside a death."""
+        return bool(self.illness or (self.diagnosis and self.event))
+
+    @property
+    def final_diagnosis(self) -> str | None:
+        """The `diagnosis`, if it is the event that ends the follow-up."""
+        return None if self.has_illness else self.diagnosis
 
     @property
     def baseline_columns(self) -> list[str]:
@@ -312,10 +337,10 @@ class Layout(Section):
 
     @model_validator(mode="after")
     def _check_roles(self) -> Self:
-        if self.diagnosis and (self.duration or self.event):
+        if self.diagnosis and bool(self.duration) != bool(self.event):
             raise ValueError(
-                "data.diagnosis takes the place of data.duration and data.event. "
-                "Give the first, or the other two."
+                "data.diagnosis takes the place of data.duration and data.event. Give the first "
+                "alone, or all three for an illness and a death."
             )
         if self.event and not self.duration:
             raise ValueError(
@@ -390,6 +415,24 @@ class Layout(Section):
                     "once, as in drug*sex. For a curved effect, use data.splines."
                 )
             seen.add(frozenset(names))
+        return self
+
+    @model_validator(mode="after")
+    def _check_illness(self) -> Self:
+        if self.illness and (len(self.illness) < 2 or not self.event or self.diagnosis):
+            raise ValueError(
+                "data.illness needs its columns `after` and `by`, and the death in data.duration "
+                "and data.event. Give those, and leave data.diagnosis out."
+            )
+        if self.diagnosis_value and not (self.diagnosis and self.event):
+            raise ValueError(
+                "data.diagnosis_value is for a diagnosis beside a death. Use data.event_value."
+            )
+        for key in ("causes", "event_after", "start_stop") if self.has_illness else ():
+            if getattr(self, key):
+                raise ValueError(
+                    f"data.{key} does not work with an illness and a death. Leave it out."
+                )
         return self
 
     @model_validator(mode="after")

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from torchfjm.data.arrays import Floats, Ids, Indices, Mask, Sides
+from torchfjm.data.by_subject import latest
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.covariates.added import with_covariates
 from torchfjm.data.covariates.by_visit import visit_terms
@@ -57,6 +58,8 @@ class Panel:
     """When the covariates change, which may be before entry. None without `time_varying`."""
     steps: Steps | None = field(default=None, kw_only=True)
     """The transitions or the recurrences. None for a follow-up that has neither."""
+    last_clear: Floats | None = field(default=None, kw_only=True, metadata=BY_SUBJECT)
+    """(subject) When each was last known to be well. None without an illness seen at visits."""
     log_risk: Floats | None = field(default=None, kw_only=True, metadata=BY_SUBJECT)
     """(subject, 1 or cause) A term of the log hazard from outside the model."""
     risk_changes: Changes | None = field(default=None, kw_only=True)
@@ -142,7 +145,10 @@ class Panel:
             array = getattr(self, each.name)
             if each.name not in _NOT_FITTED and isinstance(array, np.ndarray):
                 digest.update(np.ascontiguousarray(array).data)
-        for array in (*(self.changes or ()), *(self.steps or ()), *(self.risk_changes or ())):
+        steps = self.steps
+        if steps and not self.schema.recurrent:  # as in the checkpoints of release 0.2.0
+            steps = steps._replace(since=np.zeros_like(steps.since))
+        for array in (*(self.changes or ()), *(steps or ()), *(self.risk_changes or ())):
             digest.update(array.tobytes())
         if self.schema.visit_covariates and self.visit_covariates is not None:
             digest.update(self.visit_covariates.astype(np.float32).tobytes())
@@ -212,6 +218,10 @@ class Panel:
         landmarks = np.broadcast_to(landmark, self.n_subjects)
         seen = by(self.time, landmarks[self.subject], self.tolerance)
         tables = {name: x.until(landmarks, self.tolerance) for name, x in self._tables().items()}
+        if (clear := self.last_clear) is not None:  # every visit before a clear one was clear
+            visited = latest(self.subject[seen], self.time[seen], self.n_subjects)
+            visited = np.fmax(np.fmax(visited, np.minimum(self._well_at, landmarks)), -np.inf)
+            tables["last_clear"] = np.where(by(clear, landmarks, self.tolerance), clear, visited)
         return replace(self, subject=self.subject[seen], **tables, **self._visits(seen))
 
     def covariates_at(self, landmark: ArrayLike) -> Floats:
@@ -234,6 +244,11 @@ class Panel:
             "landmark, put it on a row at or before that time (the outcomes may be blank) or in "
             "a table of subjects. Otherwise choose a later landmark."
         )
+
+    @property
+    def _well_at(self) -> Floats:
+        """(subject) The start of follow-up, or NaN if that is not known."""
+        return np.full(self.n_subjects, np.nan)
 
     def _tables(self) -> dict[str, Any]:
         return {

@@ -28,6 +28,7 @@ _MEANINGS = {
     "stratum_names": "strata",
     "cause_names": "causes",
     "state_names": "states",
+    "has_illness": "illness columns",
     "time_label": "times",
 }
 
@@ -165,7 +166,14 @@ class Schema(Layout):
     @property
     def episodes_key(self) -> str | None:
         """The `data` key of the table of episodes that this follow-up has, if it has one."""
-        return "recurrences" if self.recurrent else "transitions" if self.state_names else None
+        if self.has_illness or not self.has_steps:
+            return None
+        return "recurrences" if self.recurrent else "transitions"
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether subjects pass through states, or have recurrences."""
+        return self.recurrent or bool(self.state_names)
 
     @property
     def has_event(self) -> bool:
@@ -174,7 +182,7 @@ class Schema(Layout):
     @property
     def has_intervals(self) -> bool:
         """Whether an event may be known only to lie between two times."""
-        return bool(self.event_after or self.interval_censored)
+        return bool(self.event_after or self.interval_censored) and not self.has_illness
 
     @property
     def event_names(self) -> list[str]:

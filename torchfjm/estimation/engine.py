@@ -82,6 +82,10 @@ class Engine(ABC):
         """The `log_likelihood` at `parameters`, as exact as it can be made, and its error."""
         return log_likelihood, None
 
+    def hidden_gain(self, parameters: Parameters, log_likelihood: float) -> float:
+        """What finer integrals would add, where that could decide between a search's starts."""
+        return 0.0
+
     def subject_scores(
         self, parameters: Parameters, reduce: Callable[[Tensor, Any], Tensor]
     ) -> Tensor:

@@ -39,6 +39,7 @@ class Feature(NamedTuple):
     outcome: int
     reading: Reading
     as_mean: bool = False
+    of_noise: bool = False
 
 
 class Column(NamedTuple):
@@ -218,13 +219,19 @@ class Compiler:
             self._arguments(node, FUNCTIONS[name][1])
             arguments = list(map(self._walk, node.args))
             return arguments[0] if name == "I" else Expression(name, *arguments)
-        if name in (*FEATURES, "mean"):
+        if name in (*FEATURES, "mean", "noise"):
             if not self.for_hazard:
                 raise InputError(f"has {name}(), which is for model.hazard. Take it out.")
             return self._feature(name, node)
         if name in ("ns", "bs", "offset", "scores"):
             raise InputError(f"has {name}() inside another term. Give it a term of its own.")
-        known = [*FUNCTIONS, "ns", "bs", "offset", *[*FEATURES, "mean", "scores"] * self.for_hazard]
+        known = [
+            *FUNCTIONS,
+            "ns",
+            "bs",
+            "offset",
+            *[*FEATURES, "mean", "noise", "scores"] * self.for_hazard,
+        ]
         raise InputError(
             f"calls {name!r}, which a formula cannot. {_ADVICE.get(name) or suggest(name, known)}"
         )
@@ -242,7 +249,12 @@ class Compiler:
         if min(options.values(), default=0) < 0 or options.get("window") == 0:
             raise InputError(f"has {name}() with a lag, window or decay below 0. Correct it.")
         kind = name if name in FEATURES else "value"
-        feature = Feature(outcomes.index(outcome), Reading(kind, **options), name not in FEATURES)
+        feature = Feature(
+            outcomes.index(outcome),
+            Reading(kind, **options),
+            kind != name == "mean",
+            kind != name == "noise",
+        )
         self.features += [feature] * (feature not in self.features)
         found, inner = Expression("feature", value=self.features.index(feature)), FEATURES[kind]()
         return found if inner._is_linear() else Expression("transform", found, value=inner)

@@ -53,8 +53,19 @@ def _of_formula(mixed: WithFormulas, outcome: int) -> tuple[Tensor, list[str]]:
     axes, fixed = mixed.mean_axes(outcome), mixed.markers[outcome].fixed
     sizes = axes.norm(dim=0)
     forms = (torch.linalg.pinv(axes / sizes) / sizes[:, None])[len(sizes) - len(fixed) :]
-    forms = torch.nn.functional.pad(forms[..., None], (0, mixed._n_centres))
-    return forms, list(map(escape, mixed.labels(fixed)))
+    forms = torch.nn.functional.pad(forms[..., None], (0, mixed._n_latent_means))
+    if not mixed.classes:
+        return forms, mixed.patterns(fixed)
+    found: dict[str, Tensor] = {}
+    own = mixed.by_class(outcome)
+    for at, form, name in zip(fixed, forms, mixed.patterns(fixed), strict=True):
+        rows = zip(mixed.classes.names, mixed.classes.contrasts, strict=True)
+        each = {
+            f"{x}:{name}": form[:, :1] * torch.nn.functional.pad(y, (1, 0), value=1.0)
+            for x, y in rows
+        }
+        found |= each if at in own else {name: form}
+    return torch.stack(list(found.values())) if found else forms, list(found)
 
 
 def _of_keys(mixed: MixedModel) -> tuple[Tensor, list[str]]:

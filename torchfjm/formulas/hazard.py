@@ -76,6 +76,9 @@ class HazardFormula(Association):
         self.readers = {x.reading: ReadFeature(x.reading) for x in features}
         self.meanings = list(dict.fromkeys(x.inner.meaning for x in self.readers.values()))
         self.meanings += [
+            "A noise term is for the log of the standard deviation of a subject's own noise."
+        ] * any(x.of_noise for x in features)
+        self.meanings += [
             "In a product, each factor's own term is its effect where the other is 0."
         ] * any(len(x.factors) > 1 for x in columns)
         self.known = [at for at, x in enumerate(columns) if not x.expression.reads("feature")]
@@ -85,10 +88,10 @@ class HazardFormula(Association):
         for at, column in enumerate(columns):
             curves = [x for x in column.factors if x.reads("feature")]
             others = [x for x in column.factors if x not in curves]
-            if [x.operation for x in curves] == ["feature"] and not self.features[
-                curves[0].value
-            ].as_mean:
-                outcome, reading, _ = self.features[curves[0].value]
+            if [x.operation for x in curves] == ["feature"] and not any(
+                self.features[curves[0].value][2:]
+            ):
+                outcome, reading, *_ = self.features[curves[0].value]
                 groups.setdefault(key := (_key(others), reading), product(others))
                 self.linear.append((at, list(groups).index(key), outcome))
             elif curves:
@@ -202,7 +205,7 @@ class HazardFormula(Association):
         return sorted({x for at in self.curved for x in self.columns[at].reads("feature")})
 
     def _input(self, feature: Feature) -> Input:
-        return Input(feature.outcome, self.readers[feature.reading], self.origin, feature.as_mean)
+        return Input(feature.outcome, self.readers[feature.reading], self.origin, *feature[2:])
 
     def _likely_values(self, mixed: MixedModel, batch: Batch) -> Variables:
         """At the visits and the durations, for random curves through the measurements.
@@ -239,6 +242,9 @@ class HazardFormula(Association):
         for feature in self.features:
             at, design = feature.outcome, self.readers[feature.reading](basis, time, self.origin)
             features.append((design[:, 0] * curves[at]).sum(1))
+            if feature.of_noise:
+                drawn = torch.randn(len(time), generator=generator, dtype=time.dtype, device="cpu")
+                features[-1] = (self.spread[at] / 3).log() + 0.3 * drawn.to(time)
             if feature.as_mean:
                 own = mixed.family.own(loadings, at, mixed.outcomes)[0, 0]
                 features[-1] = mixed.family.each[at].mean(features[-1], own)

@@ -18,6 +18,7 @@ from torchfjm.formulas.training import first_aliased, joined, refuse_aliased, re
 from torchfjm.nn.families.family import Family
 from torchfjm.nn.loadings import MixedParameters
 from torchfjm.nn.predictors.centres import Centres
+from torchfjm.nn.predictors.classes import Classes
 from torchfjm.nn.predictors.fpca import FPCA
 from torchfjm.nn.predictors.mfmm import MFMM
 from torchfjm.nn.predictors.mixed import Estimates, MixedModel
@@ -45,6 +46,8 @@ class WithFormulas(MixedModel):
     """The offsets less the outcome's average, on the working scale: (outcome, basis)."""
     span: Tensor
     """The projector onto the rest of each mean: (outcome, basis, basis)."""
+    class_span: Tensor
+    """That onto the part of it which differs between classes."""
 
     def take_formulas(
         self, basis: FormulaBasis, markers: Sequence[MarkerTerms], centres: Centres | None
@@ -52,9 +55,15 @@ class WithFormulas(MixedModel):
         self.basis, self.markers, self.centres = basis, list(markers), centres
         zeros = basis.knots.new_zeros(self.n_outcomes, basis.n_basis)
         self.mean_coefficients = nn.Parameter(zeros.clone())
-        self.free_fixed = zeros.new_ones(basis.n_basis * (1 + self._n_centres)).diag()
+        self.free_fixed = zeros.new_ones(basis.n_basis * (1 + self._n_latent_means)).diag()
         self.register_buffer("base", zeros.clone())
         self.register_buffer("span", zeros.diag_embed())
+
+    def take_classes(self, classes: Classes) -> None:
+        self.classes, like = classes, self.base
+        self.free_fixed = like.new_ones(self.basis.n_basis * classes.count).diag()
+        self.class_means = nn.Parameter(like.new_zeros(*like.shape, classes.n_contrasts))
+        self.register_buffer("class_span", torch.zeros_like(self.span))
 
     def adapt_in_parts(self, parts: Iterable[Batch]) -> None:
         super().adapt_in_parts(parts)
@@ -66,8 +75,14 @@ class WithFormulas(MixedModel):
         if self.centres:
             self.centres.adapt(parts)
         seen = ~batch.values.isnan().T
-        for marker, visits in zip(self.markers, seen, strict=True):
-            for at in {*marker.fixed, *marker.correlated, *marker.independent} - {CONSTANT}:
+        noise = {x.outcome: x.fixed for x in self.variability.terms} if self.variability else {}
+        for outcome, (marker, visits) in enumerate(zip(self.markers, seen, strict=True)):
+            for at in {
+                *marker.fixed,
+                *marker.correlated,
+                *marker.independent,
+                *noise.get(outcome, ()),
+            } - {CONSTANT}:
                 for spline in basis.columns[at].modules():
                     if isinstance(spline, SplineColumn):
                         spline.adapt(basis.variables(batch, visits))
@@ -86,6 +101,15 @@ class WithFormulas(MixedModel):
             smooth = ["the smooth mean"] * (columns.shape[1] - len(marker.fixed))
             refuse_aliased(columns, smooth + self.labels(marker.fixed), where)
             self._check_random(at, design[visits] @ coordinates, batch.subject[visits], where)
+            terms = [CONSTANT, *noise.get(at, ())]
+            refuse_aliased(
+                design[visits] @ coordinates[:, terms],
+                self.labels(terms),
+                f"the noise of {marker.name!r}",
+            )
+            if self.classes:
+                axes = torch.linalg.qr(self.mean_axes(at, self.by_class(at))).Q
+                self.class_span[at] = axes @ axes.T
             axes = torch.linalg.qr(self.mean_axes(at)).Q
             base = (
                 coordinates[:, marker.offsets].sum(1)
@@ -93,20 +117,34 @@ class WithFormulas(MixedModel):
             )
             self.span[at], self.base[at] = axes @ axes.T, base / self.outcomes.spread[at]
 
-    def mean_axes(self, outcome: int) -> Tensor:
+    def mean_axes(self, outcome: int, fixed: list[int] | None = None) -> Tensor:
         """Any splines, and then the fixed terms in the user's units: (basis, any)."""
         basis = self.basis
         splines = basis.knots.new_ones(basis.n_basis).diag()[
             :, : basis.n_splines * self.has_eigenfunctions
         ]
-        return torch.cat([splines, basis.coordinates()[:, self.markers[outcome].fixed]], 1)
+        return torch.cat(
+            [
+                splines,
+                basis.coordinates()[:, self.markers[outcome].fixed if fixed is None else fixed],
+            ],
+            1,
+        )
 
     def labels(self, columns: Sequence[int]) -> list[str]:
         return [[*self.basis.labels, INTERCEPT][at] for at in columns]
 
-    @property
-    def _n_centres(self) -> int:
-        return len(self.centres.names) if self.centres else 0
+    def patterns(self, columns: Sequence[int]) -> list[str]:
+        return list(map(escape, self.labels(columns)))
+
+    def by_class(self, outcome: int) -> list[int]:
+        """The fixed terms that each class has its own coefficient for: those of time alone."""
+        columns = self.basis.columns
+        return [
+            at
+            for at in self.markers[outcome].fixed
+            if at == CONSTANT or not columns[at].reads("column")
+        ]
 
     def _check_random(self, outcome: int, values: Tensor, subject: Tensor, where: str) -> None:
         """Refuse a random effect whose variances the measurements cannot tell from the others."""
@@ -116,6 +154,8 @@ class WithFormulas(MixedModel):
 
     def _mean(self) -> Tensor:
         own = self.base + (self.span @ (self.mean_coefficients - self.base)[..., None])[..., 0]
+        if self.classes:
+            return torch.cat([own[..., None], self.class_span @ self.class_means], 2)
         has_centres = [
             [x == at for x in self.centres.outcomes] if self.centres else []
             for at in range(self.n_outcomes)
@@ -127,9 +167,13 @@ class WithFormulas(MixedModel):
     def _assign_mean_and_noise(self, loadings: MixedParameters) -> None:
         self.mean_coefficients.copy_(loadings.mean[..., 0])
         self.family.assign(loadings)
+        if self.classes:
+            self.class_means.copy_(loadings.mean[..., 1:])
 
     def _projectors(self) -> Tensor:
-        fixed = pad(self.span[:, None], (0, 0, 0, 0, 0, self._n_centres))
+        fixed = pad(self.span[:, None], (0, 0, 0, 0, 0, self._n_latent_means))
+        if self.classes:
+            fixed[:, 1:] = self.class_span[:, None]
         return torch.cat([fixed, self._random_projectors()], 1)
 
     def _restrictions(self, loadings: MixedParameters) -> Tensor:
@@ -228,14 +272,18 @@ class FormulaLines(WithFormulas, FPCA):
         held, shared, specific = super().assign(loadings)
         return held._replace(mean=self._mean()), shared, specific
 
-    def estimates(self, loadings: MixedParameters) -> dict[str, Estimates]:
-        axes, count = self._axes(), self._n_correlated
+    def _effect_roots(self, loadings: MixedParameters) -> tuple[Tensor, list[str]]:
+        axes = self._axes()
         scaled = (loadings.shared * self.outcomes.spread[:, None, None]).flatten(0, 1)
         sizes = axes.norm(dim=0)
         roots = torch.linalg.pinv(axes / sizes) / sizes[:, None] @ scaled
         names = [
             f"{self.outcome_names[at]}:{escape(self.labels([x])[0])}" for at, x in self.effects
         ]
+        return roots, names
+
+    def estimates(self, loadings: MixedParameters) -> dict[str, Estimates]:
+        (roots, names), count = self._effect_roots(loadings), self._n_correlated
         variances, pairs = roots.square().sum(1), list(combinations(range(count), 2))
         groups = {"random_variance": Estimates(variances, names)}
         if pairs:

@@ -5,6 +5,7 @@ from torchfjm.data.loading import SubjectDataset, collate
 from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.cox.head import CoxHead
 from torchfjm.nn.families.continuous import Continuous, Gaussian, Student
+from torchfjm.nn.families.curvilinear import Curvilinear
 from torchfjm.nn.families.discrete import Bernoulli, NegativeBinomial, Ordinal, Poisson
 from torchfjm.nn.families.family import Family
 from torchfjm.nn.families.serial import SerialGaussian
@@ -26,6 +27,7 @@ __all__ = [
     "CoxHead",
     "CurveFeature",
     "Curves",
+    "Curvilinear",
     "Family",
     "Gaussian",
     "JointModel",

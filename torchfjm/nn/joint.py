@@ -219,7 +219,9 @@ class JointModel(ModelParts):
         at_risk = at_risk if batch.entry is None else at_risk & (batch.entry <= start)
         if not at_risk.any():
             return 0 * self.head.weight.sum() * start
-        through = earlier._replace(steps=batch.steps, entry=None).take(at_risk)
+        through = earlier._replace(steps=batch.steps, last_clear=batch.last_clear, entry=None).take(
+            at_risk
+        )
         before = earlier._event_free(start).take(at_risk)
         after, until = (self.likelihood()(self.prepare(x)) for x in (through, before))
         gain = after.log_likelihood - until.log_likelihood

@@ -18,6 +18,7 @@ from torchfjm.nn.events.interval import spread_over_intervals
 from torchfjm.nn.events.processes import CompetingRisks, EventModel
 from torchfjm.nn.parameters import GaussianPrior, Parameters
 from torchfjm.nn.predictors.association import Association, by_name
+from torchfjm.nn.predictors.classes import LogTime
 from torchfjm.nn.predictors.mixed import Estimates, MixedModel
 from torchfjm.nn.predictors.neural import NeuralAssociation
 from torchfjm.nn.predictors.terms import Design, Place, Terms
@@ -60,6 +61,10 @@ class ModelParts(nn.Module):
         self.terms = Terms(n_terms, association, n_causes, design)
         self.n_terms, self.n_causes, self.time_varying = n_terms, n_causes, time_varying
         self.n_features = self.terms.n_features
+        self.n_frailties = association.n_frailties + (
+            mfmm.variability.n_random if mfmm.variability else 0
+        )
+        """The standard normal effects after the scores: any frailty, and then the noise's own."""
         linked = torch.tensor(self.terms.linked, dtype=torch.long)
         self.register_buffer("linked", linked, persistent=False)
         last_time = torch.zeros((), dtype=torch.float64)
@@ -98,6 +103,8 @@ class ModelParts(nn.Module):
             found = Events.of(part)
             stratum = 0 * found.subject if part.stratum is None else part.stratum[found.subject]
             after = found.time if part.event_after is None else part.event_after[found.subject]
+            if part.last_clear is not None:
+                after = torch.where(found.cause == 1, part.last_clear[found.subject], after)
             columns.append((after, found.time, found.gap, found.cause, stratum))
             longest_gap = longest_gap.maximum(longest_gap_of(part))
         after, time, gap, cause, stratum = map(torch.cat, zip(*columns, strict=True))
@@ -108,7 +115,7 @@ class ModelParts(nn.Module):
             else:
                 onsets = spread_over_intervals(after[own], time[own])
                 baseline.adapt(onsets, stratum[own], start, end)
-        for basis in (x for x in self.modules() if isinstance(x, TimeBasis)):
+        for basis in (x for x in self.modules() if isinstance(x, TimeBasis | LogTime)):
             basis.adapt(time, start, end)
 
     @property
@@ -160,14 +167,22 @@ class ModelParts(nn.Module):
                 centres.outcomes
             ]
             groups["centre_variance"] = Estimates((centres.spread * units).square(), centres.names)
-        for cause, baseline, own in zip(
-            causes, self.baselines, self.baselines_of(parameters), strict=True
+        if self.mfmm.variability:
+            self.mfmm.variability.add_estimates(groups, parameters, self.mfmm)
+        if classes := self.mfmm.classes:
+            classes.add_estimates(groups, parameters, causes, self.covariates)
+        shares = self.baselines_of(parameters)
+        for number, (cause, baseline, own) in enumerate(
+            zip(causes, self.baselines, shares, strict=True)
         ):
             for title, (values, strata) in baseline.estimates(own).items():
                 several = len(baseline.sizes) > 1
                 names = [cause + (f"{{strata[{at}]}}" if several else "") for at in strata]
                 names = [name.removesuffix(":") or "event" for name in names]
-                Estimates(values, names).add_to(groups, title)
+                found = Estimates(values, names)
+                (classes.weibull_shapes(found, parameters, number) if classes else found).add_to(
+                    groups, title
+                )
         return groups
 
     def working_parameters(self) -> Parameters:
@@ -176,8 +191,7 @@ class ModelParts(nn.Module):
         weight = weight.new_zeros(self.n_causes, self.n_features).index_copy(1, self.linked, weight)
         weight = weight if self.terms.is_plain else self.terms.restrict(weight)
         smooth, jumps = map(torch.cat, zip(*(x.working() for x in self.baselines), strict=True))
-        centres = {"centres": self.mfmm.centres.effects} if self.mfmm.centres else {}
-        hazard = {"weight": weight, "baseline": smooth, **centres, "log_jumps": jumps}
+        hazard = {"weight": weight, "baseline": smooth, **self._of_parts(), "log_jumps": jumps}
         return Parameters(self.mfmm.loadings()._asdict() | hazard)
 
     def priors(self) -> list[GaussianPrior]:
@@ -193,6 +207,7 @@ class ModelParts(nn.Module):
                 GaussianPrior("weight", root, True, ("time_effects", self.term_name(group[0])))
             )
         priors += self.mfmm.centres.priors() if self.mfmm.centres else []
+        priors += self.mfmm.classes.priors() if self.mfmm.classes else []
         priors += self.more_priors(self) if self.more_priors else []
         weak = torch.block_diag(*(baseline.prior_root() for baseline in self.baselines))
         return [x for x in (*priors, GaussianPrior("baseline", weak)) if len(x.root)]
@@ -205,20 +220,34 @@ class ModelParts(nn.Module):
     @torch.no_grad()
     def assign(self, parameters: Parameters) -> Parameters:
         """Take on `parameters`, and return them as held: orthogonal, ordered, and with β₁ = 1."""
+        if classes := self.mfmm.classes:
+            parameters = classes.in_order(parameters, self.mfmm.basis.legendre[:, 0])
         loadings, shared, specific = self.mfmm.assign(parameters.loadings)
-        weight = self.rotated_weight(parameters.weight, shared, specific)
+        parameters = self.following(parameters, shared, specific).replace(loadings=loadings)
+        weight = parameters.weight
         shares = self.baselines_of(parameters)
         for head, row, share in zip(self.heads, weight[:, self.linked], shares, strict=True):
             head.weight.copy_(row)
             head.baseline.assign(share)
-        if self.mfmm.centres:
-            self.mfmm.centres.effects.copy_(parameters["centres"])
-        return parameters.replace(loadings=loadings, weight=weight)
+        for name, held in self._of_parts().items():
+            held.copy_(parameters[name])
+        return parameters
+
+    def following(self, parameters: Parameters, shared: Tensor, specific: Tensor) -> Parameters:
+        """With all else as it must be when the loadings are `rotated` by these matrices."""
+        if self.mfmm.variability:
+            parameters = self.mfmm.variability.rotated(parameters, shared, specific)
+        return parameters.replace(weight=self.rotated_weight(parameters.weight, shared, specific))
 
     def rotated_weight(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
         """The γ that keeps each hazard when the loadings are `rotated` by these matrices."""
         terms, features = self.split(weight)
         return torch.cat([terms, self.association.rotated(features, shared, specific)], 1)
+
+    def _of_parts(self) -> dict[str, Tensor]:
+        """The parameters of the centres, the classes and the noise's formulas, by name."""
+        parts = filter(None, [self.mfmm.centres, self.mfmm.classes, self.mfmm.variability])
+        return {name: x for part in parts for name, x in part.working().items()}
 
     def _find_first_entries(self, parts: Iterable[Batch]) -> None:
         found = torch.full_like(self.first_entries, math.inf)

@@ -2,7 +2,7 @@
 
 from torchfjm.plots.checks import convergence, log_likelihood, observed_against_fitted, residuals
 from torchfjm.plots.courses import recurrences, states
-from torchfjm.plots.curves import eigenfunctions, mean_curve, mean_effect
+from torchfjm.plots.curves import classes, eigenfunctions, link, mean_curve, mean_effect
 from torchfjm.plots.effects import covariate_effect, marker_effect
 from torchfjm.plots.events import survival
 from torchfjm.plots.hazard import baseline_hazard, forest, time_effect
@@ -20,6 +20,7 @@ from torchfjm.plots.tables import intervals, over_time, simulated_check
 __all__ = [
     "baseline_hazard",
     "calibration",
+    "classes",
     "convergence",
     "covariate_effect",
     "decision_curve",
@@ -28,6 +29,7 @@ __all__ = [
     "forest",
     "intervals",
     "level_forecast",
+    "link",
     "log_likelihood",
     "marker_effect",
     "mean_curve",

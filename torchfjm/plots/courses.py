@@ -23,7 +23,7 @@ def states(
     """Plot the average forecast of each state (dashed) against Aalen-Johansen (steps).
 
     Args:
-        fit: A fit with `data.transitions`.
+        fit: A fit with `data.transitions` or `data.illness`.
         cohort: The subjects to compare it with, which need not be those that it was fitted to.
         landmark: The time at which both curves start, for the subjects at risk then. By default it
             is the first visit or, with delayed entry, an early time at which many are at risk.
@@ -48,7 +48,12 @@ def states(
         (line,) = ax.step(steps, observed, where="post", color=colour_of(at), lw=1.2)
         ax.plot(times, average[at], color=colour_of(at), linestyle="--", lw=1.8)
         keys.append((line, fit.schema.state_names[at]))
-    keys.append((Line2D([], [], color=DARK, lw=1.2), "Aalen-Johansen"))
+    keys.append(
+        (
+            Line2D([], [], color=DARK, lw=1.2),
+            "as diagnosed" if fit.schema.has_illness else "Aalen-Johansen",
+        )
+    )
     keys.append((Line2D([], [], color=DARK, linestyle="--"), "model"))
     legend(ax, keys, loc="upper right", columns=2)
     note(ax, subjects)

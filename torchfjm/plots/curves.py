@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.errors import InputError
+from torchfjm.nn.families.curvilinear import Curvilinear
 from torchfjm.nn.families.discrete import Ordinal
 from torchfjm.plots.canvas import DASHES, GREY, canvas, colour_of, curve, legend, note
 from torchfjm.plots.choices import check_cohort, choose, describe_sample, domain_grid, sample
@@ -117,6 +118,79 @@ def eigenfunctions(
     table = fit.eigenfunctions(domain_grid(fit))
     process = choose("process", process, list(table.process.unique()))
     return draw_components(ax, fit, table, process, choose("outcome", outcome, fit.schema.outcomes))
+
+
+def classes(fit: Fit, outcome: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Plot each latent class's mean curve of an outcome, with its 95% band and its share.
+
+    Args:
+        fit: A fit with `model.classes`.
+        outcome: The name of the outcome, by default the first.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> few = cohort.subset(cohort.ids <= 100)
+        >>> options = dict(kind="linear", association="none", baseline="weibull")
+        >>> two = torchfjm.fit(few, **options, classes=2, starts=1)
+        >>> ax = torchfjm.plots.classes(two, "bili")
+    """
+    outcome, table = (
+        choose("outcome", outcome, fit.schema.outcomes),
+        fit.class_curves(domain_grid(fit)),
+    )
+    ax, keys = canvas(ax, fit.schema.time_label, response_label(fit, outcome), fit.converged), []
+    for at, (name, share) in enumerate(fit.parameters.estimate["class_share"].items()):
+        rows = table[(table.outcome == outcome) & (table["class"] == name)]
+        rows = rows.assign(
+            **{
+                x: expected(fit, outcome, rows[x], rows.time)
+                for x in ("estimate", "lower", "upper")
+            }
+        )
+        line = curve(ax, rows, colour=colour_of(at), dashes=DASHES[at % len(DASHES)])
+        keys.append((line, f"{1 + at}: {share:.0%}"))
+    legend(ax, keys, "class and share")
+    name_levels(ax, fit, outcome)
+    return ax
+
+
+def link(fit: Fit, outcome: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Plot the estimated transform of a curvilinear outcome, with its 95% band and its knots.
+
+    Where the line is steep, one point of the score stands for a large change.
+
+    Args:
+        fit: A fit with an outcome whose family is `curvilinear`.
+        outcome: The name of that outcome, by default the first such.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> scores = torchfjm.simulate.ageing(60)
+        >>> sample = torchfjm.Cohort.from_frame(scores, id="id", time="age", outcomes=["mmse"])
+        >>> linked = torchfjm.fit(sample, kind="linear", families={"mmse": "curvilinear"})
+        >>> ax = torchfjm.plots.link(linked, "mmse")
+    """
+    outcome = choose("curvilinear outcome", outcome, linked_outcomes(fit))
+    ax = canvas(
+        ax,
+        fit.schema.label(outcome),
+        "latent scale, in standard deviations of the noise",
+        fit.converged,
+    )
+    curve(ax, fit.link_curve(outcome).rename(columns={"value": "time"}))
+    knots = fit.link_curve(outcome, family_of(fit, outcome).get_buffer("knots").tolist())
+    ax.plot(knots.value, knots.estimate, "o", color=colour_of(0), markersize=4)
+    return ax
+
+
+def linked_outcomes(fit: Fit) -> list[str]:
+    return [x for x in fit.schema.outcomes if isinstance(family_of(fit, x), Curvilinear)]
 
 
 def mean_terms(fit: Fit) -> list[str]:

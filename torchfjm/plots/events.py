@@ -94,7 +94,7 @@ def members_from(fit: Fit, cohort: Cohort, start: float | None) -> tuple[Cohort,
 
 
 def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Forecasts:
-    if fit.schema.episodes_key and not fit.model.events.n_terminal:
+    if fit.schema.has_steps and not fit.model.events.n_terminal:
         plot = "recurrences" if fit.schema.recurrent else "states"
         raise InputError(f"This fit has no single event that ends follow-up. Use plots.{plot}.")
     members, subjects, start, end = members_from(fit, cohort, start)

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import AutoLocator, LogLocator, NullLocator
 
-from torchfjm.data.schema import RECURRENCE
 from torchfjm.errors import InputError
 from torchfjm.plots.canvas import (
     COLOURS,
@@ -109,21 +108,28 @@ def baseline_hazard(fit: Fit, cause: str | None = None, *, ax: Axes | None = Non
         cause = choose("cause", cause, fit.schema.cause_names)
         name += f" of {cause}"
     table = table[table.cause == cause] if "cause" in table else table
-    strata = table.groupby("stratum", sort=False) if "stratum" in table else [("", table)]
-
+    splits = [x for x in ("class", "stratum") if x in table]
+    strata = table.groupby(splits, sort=False) if splits else [((), table)]
     clock, origin = fit.schema.time_label, fit.model.mfmm.basis.domain[0].item()
-    if fit.model.events.gap_causes and cause in (None, RECURRENCE):
-        clock, origin = f"gap since the last recurrence ({clock})", 0.0
+    if (fit.schema.cause_names.index(cause) if cause else 0) in fit.model.events.gap_causes:
+        since = "the last recurrence" if fit.schema.recurrent else "entering the state"
+        clock, origin = f"gap since {since} ({clock})", 0.0
     ax, origin = canvas(ax, clock, name, fit.converged), min(origin, table.time.min())
-    named = 1 < fit.schema.n_strata <= len(COLOURS)
+    named = 1 < fit.schema.n_strata * fit.record.model.classes <= len(COLOURS)
     style = "default" if fit.model.head.baseline.is_smooth else "steps-post"
     keys: list[Key] = []
-    for stratum, part in strata:
+    for number, (names, part) in enumerate(strata):
         part = part.iloc[np.linspace(0, len(part) - 1, min(len(part), MOST_STEPS)).astype(int)]
-        at = fit.schema.stratum_names.index(str(stratum)) if named else 0
+        at = (
+            0
+            if not named
+            else number
+            if "class" in table
+            else fit.schema.stratum_names.index(str(names[0]))
+        )
         steps = [origin, *part.time], [0, *part.cumulative]
         (line,) = ax.plot(*steps, drawstyle=style, color=COLOURS[at], ls=DASHES[at % len(DASHES)])
-        keys.append((line, str(stratum)))
+        keys.append((line, ", ".join(map(str, names))))
     if named:
         legend(ax, keys, fit.schema.strata or "", "upper left")
     return ax

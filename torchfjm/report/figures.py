@@ -63,7 +63,8 @@ def baseline(fit: Fit) -> Html:
         "The hazard that builds up for a subject with average covariates, "
         f"{fit.model.association.reference}: the steeper the line, the faster events come. It is "
         "not a probability.",
-        "That of the recurrences starts afresh after each." * bool(fit.model.events.gap_causes),
+        "In gap time, it starts afresh after each recurrence or transition."
+        * bool(fit.model.events.gap_causes),
         f"There is a line for each {fit.schema.strata}." * bool(fit.schema.strata),
     ]
     return figure("Baseline hazard", sentences, panels)
@@ -127,6 +128,24 @@ def means(fit: Fit, cohort: Cohort | None) -> Html:
     return figure("Mean curves", sentences, mean_panels(fit, cohort))
 
 
+def classes(fit: Fit) -> Html:
+    sentences = [
+        "Each line is the mean of one latent class, in its 95% band. The classes are a way to "
+        "describe how subjects differ, and need not be distinct diseases."
+    ]
+    panels = by_outcome(fit, "classes", partial(plots.classes, fit))
+    return figure("Latent classes", sentences, panels if fit.model.mfmm.classes else [])
+
+
+def links(fit: Fit) -> Html:
+    sentences = [
+        "Each line takes a score to the scale on which it is modelled. Where it is steep, one "
+        "point stands for a large change."
+    ]
+    panels = [Panel(f"link/{x}", partial(plots.link, fit, x)) for x in curves.linked_outcomes(fit)]
+    return figure("Curvilinear links", sentences, panels[:MOST_MARKS])
+
+
 def mean_effects(fit: Fit) -> Html:
     if not (terms := curves.mean_terms(fit)):
         return Html()
@@ -158,7 +177,7 @@ def components(fit: Fit) -> Html:
 
 def courses(fit: Fit, cohort: Cohort) -> Html:
     """The states or the recurrences, against what happened."""
-    if not (key := fit.schema.episodes_key):
+    if not fit.schema.has_steps:
         return Html()
     name, draw = (
         ("recurrences", plots.recurrences) if fit.schema.recurrent else ("states", plots.states)
@@ -167,7 +186,9 @@ def courses(fit: Fit, cohort: Cohort) -> Html:
         "Steps show what happened, estimated without a model. Each dashed line is the model's "
         "average forecast for the same subjects, made at the start without any later visit. The "
         "two should be close wherever many subjects are still followed.",
-        "Both leave out the time when subjects are not at risk." * (key == "recurrences"),
+        "Both leave out the time when subjects are not at risk." * fit.schema.recurrent,
+        "The steps count an illness only from its diagnosis, so the model should have more ill "
+        "subjects, and fewer well ones." * fit.schema.has_illness,
     ]
     try:
         return figure(
@@ -235,7 +256,10 @@ def convergence(fit: Fit) -> Html:
     sentences = [
         "The log likelihood should level off, and the changes should fall towards 0.",
         "A sharp drop marks another start."
-        * (fit.record.fit.starts > 1 or bool(fit.model.mfmm.family.discrete)),
+        * (
+            fit.record.fit.starts > 1
+            or bool(fit.model.mfmm.family.discrete or fit.model.mfmm.classes)
+        ),
         "Under smoothing, the log likelihood can dip on the way."
         * bool(fit.record.model.smoothing),
     ]

@@ -243,7 +243,13 @@ def _marker_tests(fit: Fit) -> list[Html]:
 
 
 def _biomarkers(fit: Fit, cohort: Cohort | None, tables: dict[str, Rows]) -> Html:
-    parts = [figures.means(fit, cohort), figures.mean_effects(fit), figures.components(fit)]
+    parts = [
+        figures.means(fit, cohort),
+        figures.classes(fit),
+        figures.links(fit),
+        figures.mean_effects(fit),
+        figures.components(fit),
+    ]
     if cohort is not None:
         parts.append(figures.one_subject(fit, cohort))
     return section("Biomarkers over time", *parts, *_explained(tables))

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfjm.data.covariates.expansion import spline_terms
 from torchfjm.data.schema import Schema
@@ -15,8 +16,10 @@ from torchfjm.data.transforms import transformed
 from torchfjm.errors import DataWarning, InputError, suggest
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.levels import at_level, deviate
+from torchfjm.nn.families.curvilinear import Curvilinear
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.predictors.classes import Classes
 from torchfjm.results.uncertainty import curves_with_errors
 from torchfjm.specify.naming import fill
 
@@ -74,8 +77,96 @@ class Curves:
         labels = [(name,) for name in self.schema.outcomes]
         units = outcomes.center[:, None], outcomes.spread[:, None]
         return self._bands(
-            lambda x: x.loadings.mean[..., 0], labels, ["outcome"], times, level, *units
+            lambda x: self.model.mfmm._overall(x["mean"], x.named.get("membership")),
+            labels,
+            ["outcome"],
+            times,
+            level,
+            *units,
         )
+
+    def class_curves(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
+        """Give each latent class's mean curves, at average covariates, with pointwise bands.
+
+        Args:
+            times: The times, on the model's clock. `grid()` gives some that span the curves.
+            level: The coverage of the limits.
+
+        Returns:
+            A frame with a row for each `outcome`, `class` and `time`, and the columns `estimate`,
+            `lower` and `upper`.
+
+        Examples:
+            >>> few = cohort.subset(cohort.ids <= 100)
+            >>> options = dict(kind="linear", association="none", baseline="weibull")
+            >>> two = torchfjm.fit(few, **options, classes=2, starts=1)
+            >>> two.class_curves([0]).query("outcome == 'bili'").round(1)
+              outcome    class  time  estimate  lower  upper
+            0    bili  class_1   0.0       1.5    1.3    1.8
+            1    bili  class_2   0.0      -0.1   -0.3    0.1
+        """
+        classes, outcomes = self._classes(), self.model.mfmm.outcomes
+        units = (
+            x.repeat_interleave(classes.count)[:, None] for x in (outcomes.center, outcomes.spread)
+        )
+        return self._bands(
+            lambda x: (pad(classes.contrasts, (1, 0), value=1.0) @ x["mean"].mT).flatten(0, 1),
+            [(outcome, name) for outcome in self.schema.outcomes for name in classes.names],
+            ["outcome", "class"],
+            times,
+            level,
+            *units,
+        )
+
+    @torch.no_grad()
+    def link_curve(
+        self, outcome: str, values: ArrayLike | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Give the estimated transform of a `curvilinear` outcome, with a pointwise band.
+
+        It is in standard deviations of the noise, and is 0 at the median of the training values.
+
+        Args:
+            outcome: The outcome's name.
+            values: Its values after any transform. By default there are 61, over its whole range.
+            level: The coverage of the limits.
+
+        Returns:
+            A frame with a row for each `value`, and the columns `estimate`, `lower` and `upper`.
+
+        Examples:
+            >>> scores = torchfjm.simulate.ageing(60)
+            >>> sample = torchfjm.Cohort.from_frame(scores, id="id", time="age", outcomes=["mmse"])
+            >>> linked = torchfjm.fit(sample, kind="linear", families={"mmse": "curvilinear"})
+            >>> linked.link_curve("mmse", [20, 25, 29]).round(1)
+               value  estimate  lower  upper
+            0   20.0      -2.5   -2.8   -2.1
+            1   25.0      -0.5   -0.6   -0.4
+            2   29.0       2.4    2.1    2.8
+        """
+        families = self.model.mfmm.family
+        linked = {
+            x: at
+            for at, x in enumerate(self.schema.outcomes)
+            if isinstance(families.each[at], Curvilinear)
+        }
+        if outcome not in linked:
+            advice = (
+                suggest(outcome, linked) if linked else "Give it that in model.families, and refit."
+            )
+            raise InputError(f"{outcome!r} is not a curvilinear outcome. {advice}")
+        family, place = families.each[linked[outcome]], families.place(linked[outcome])
+        grid = (
+            np.linspace(float(family.knots[0]), float(family.knots[-1]), 61)
+            if values is None
+            else as_times(values, "values")
+        )
+        basis = family._splines(self._tensor(grid))[0] - family.origin
+        found = curves_with_errors(
+            self.model, self._covariance, basis, lambda x: x["shape"][None, place].square()
+        )
+        table = _band_table([(outcome,)], ["outcome"], grid, level, *found)
+        return table.rename(columns={"time": "value"}).drop(columns="outcome")
 
     def mean_effects(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Give the change in each mean curve for one unit of each of the `mean_covariates`.
@@ -156,10 +247,10 @@ class Curves:
         curves. Otherwise each stays at its overall average.
 
         Returns:
-            A frame with the columns `time`, `hazard` and `cumulative`, after `cause` and `stratum`
-            if the model has those. Breslow's baseline has a row for each jump, whose size is its
-            `hazard`. A smooth one is given on a grid, and its `hazard` is the rate for one unit of
-            time. For recurrences in gap time, `time` counts from the last one.
+            A frame with the columns `time`, `hazard` and `cumulative`, after `class`, `cause` and
+            `stratum` if the model has those. Breslow's baseline has a row for each jump, whose size
+            is its `hazard`. A smooth one is given on a grid, and its `hazard` is the rate for one
+            unit of time. In gap time, `time` counts from the last recurrence or transition.
 
         Examples:
             >>> fit.baseline_hazard().query("time <= 5").tail(1)[["time", "cumulative"]].round(2)
@@ -171,6 +262,8 @@ class Curves:
             columns = {name: x.cpu().numpy() for name, x in baseline.table()._asdict().items()}
             columns["stratum"] = np.array(self.schema.stratum_names or [""])[columns["stratum"]]
             tables.append(pd.DataFrame({"cause": cause, **columns}))
+            if self.model.mfmm.classes and self.schema.has_event:
+                tables[-1] = self._by_class(tables[-1], len(tables) - 1)
         unused = ["cause"] * (self.model.n_causes == 1) + ["stratum"] * (not self.schema.strata)
         return pd.concat(tables, ignore_index=True).drop(columns=unused)
 
@@ -316,6 +409,36 @@ class Curves:
         basis = self.model.mfmm.basis(self._tensor(grid))
         values, errors = curves_with_errors(self.model, self._covariance, basis, coefficients)
         return _band_table(labels, names, grid, level, origin + unit * values, unit * errors)
+
+    def _classes(self) -> Classes:
+        if not self.model.mfmm.classes:
+            raise InputError("This model has no latent classes. Fit it with model.classes above 1.")
+        return self.model.mfmm.classes
+
+    def _by_class(self, table: pd.DataFrame, cause: int) -> pd.DataFrame:
+        """A smooth baseline's table, with its rows again for each latent class."""
+        classes, strata = self._classes(), table.groupby("stratum", sort=False)
+        steps = strata.cumulative.diff().fillna(table.cumulative)
+        earlier = strata.time.shift().fillna(self.model.baselines[cause].known_since())
+        assert classes.basis is not None
+        at_ends, within = (
+            (
+                classes.basis(self._tensor(x.to_numpy()))
+                @ classes.hazards[cause]
+                @ classes.contrasts.T
+            )
+            .exp()
+            .T.cpu()
+            .numpy()
+            for x in (table.time, (table.time + earlier) / 2)
+        )
+        parts = (
+            table.assign(
+                hazard=table.hazard * x, cumulative=(steps * y).groupby(table.stratum).cumsum()
+            )
+            for x, y in zip(at_ends, within, strict=True)
+        )
+        return pd.concat(parts, keys=classes.names, names=["class"]).reset_index(0)
 
     def _within_domain(self, times: np.ndarray, what: str = "times") -> np.ndarray:
         basis = self.model.mfmm.basis

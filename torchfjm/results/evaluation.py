@@ -1,6 +1,6 @@
 """The scores of held-out forecasts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -132,6 +132,11 @@ class Evaluation(_Fields):
         grids = {title: grid_of(table, digits) for title, table in tables.items()}
         title = "NOT CONVERGED: " * (not self.converged) + "Evaluation of held-out forecasts"
         return Display(title, self.warnings, [], grids)
+
+    def _replace(self, **fields: Any) -> "Evaluation":
+        found = type(self)(**self._asdict() | fields)
+        vars(found).update(vars(self))
+        return found
 
     def _repr_html_(self) -> str:
         return to_html(self._display())

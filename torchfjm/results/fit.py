@@ -22,6 +22,7 @@ from torchfjm.nn.joint import JointModel
 from torchfjm.results.answers.methods import Answers
 from torchfjm.results.curves import as_times
 from torchfjm.results.fixed_effects import centre_table, fixed_effect_table
+from torchfjm.results.laws import erfc
 from torchfjm.results.marker_effects import (
     Setting,
     marker_ratios,
@@ -198,6 +199,25 @@ class Fit(Answers):
         return fixed_effect_table(self.model, self.schema, self._covariance)
 
     @property
+    def noise_effects(self) -> pd.DataFrame:
+        """The coefficients of `model.noise`, as a frame by `outcome:term`.
+
+        They are of the log of the noise's standard deviation. The columns are those of
+        `fixed_effects`. The variances and correlations of its random effects are in `parameters`.
+        """
+        table = self.parameters
+        table = table[table.index.get_level_values(0) == "noise_effects"].droplevel(0)
+        return table.assign(p_value=erfc(table.estimate.abs() / table.std_error / math.sqrt(2)))
+
+    @property
+    def entropy(self) -> float:
+        """How well the latent classes separate the fitted subjects, from 0 to 1, or NaN for none.
+
+        It is 1 less the mean entropy of their posterior probabilities over the most that it can be.
+        """
+        return math.nan if (value := self.record.entropy) is None else value
+
+    @property
     def centre_effects(self) -> pd.DataFrame:
         """Each centre's effect under `(1 | site)`, as a frame by `term` and `centre`.
 
@@ -282,7 +302,7 @@ class Fit(Answers):
     ) -> pd.DataFrame:
         """Forecast the risk as one marker's curve moves through its usual range.
 
-        The subject has average covariates, is in the first stratum and the first state, and has the
+        The subject has average covariates, is in the first stratum, class and state, and has the
         other markers at their means at the landmark. If the model lets no marker move alone, the
         others move with it.
 

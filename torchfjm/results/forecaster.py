@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from torchfjm.nn.joint import JointModel
 from torchfjm.results.forecasting import Forecasting
 from torchfjm.results.network import Network
 from torchfjm.results.posteriors import Landmark
+from torchfjm.results.query import Query
 from torchfjm.specify.families import level_name
 from torchfjm.times import after
 
@@ -223,15 +225,75 @@ class Forecaster(Forecasting):
         query = self._query(history, landmark, log_risk, inputs=inputs).assuming(
             future, self.schema
         )
-        grid = query.times(times, horizons)
-        if after(query.landmark, grid, query.panel.tolerance).any():
-            raise InputError(
-                "A time lies before the landmark, when the state is a matter of record. Give later "
-                "times, or horizons."
-            )
-        columns = self._chances(query, grid, intervals, lambda x: x, level=level)
+        grid = _from_landmark(query, query.times(times, horizons))
+        n_states = len(self.schema.state_names)
+        columns = self._chances(query, grid, intervals, lambda x: x[:, :n_states], level=level)
         named = dict(zip(("probability", "lower", "upper"), columns, strict=False))
         return at_level(query.frame(grid, {"state": self.schema.state_names}, named), level)
+
+    def predict_illness(
+        self,
+        history: Any,
+        landmark: Landmark = None,
+        times: ArrayLike | None = None,
+        *,
+        horizons: ArrayLike | None = None,
+        intervals: bool = True,
+        log_risk: ById | None = None,
+        future: Any = None,
+        inputs: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Forecast the risk of ever falling ill, and the time that is lived free of the illness.
+
+        It is for an illness-death model. The subject is alive at the landmark, but may have fallen
+        ill since their last clear visit, and the risk includes that.
+
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            landmark: The time to forecast from, or a Series of times by id. Later visits are not
+                used. By default it is each one's last visit.
+            times: The times to forecast for, on the model's clock. With neither these nor
+                `horizons`, it is the end of the training follow-up, which on an age clock gives
+                the lifetime risk.
+            horizons: The times to forecast for, counted from the landmark.
+            intervals: Whether to add the limits, which take most of the time.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+            future: A frame or file with the id, the time and later values of the covariates that
+                change. By default they keep their values at the landmark.
+            inputs: For a model with a network, its inputs by id, as `apply_network` takes them.
+            level: The coverage of the limits.
+
+        Returns:
+            A frame with a row for each `id` and `time`. It has the `risk` of having fallen ill by
+            then, whether or not still alive, and `time_well`, the expected time alive and well from
+            the landmark until then. With intervals, each has limits, such as `risk_lower`.
+
+        Examples:
+            >>> scores = torchfjm.simulate.ageing(150)
+            >>> keys = dict(id="id", time="age", outcomes=["cognition"], diagnosis="dementia")
+            >>> keys |= dict(entry="entry_age", duration="last_age", event="died")
+            >>> sample = torchfjm.Cohort.from_frame(scores, **keys)
+            >>> options = dict(kind="linear", association="none", baseline="weibull")
+            >>> model = torchfjm.fit(sample, **options)
+            >>> model.predict_illness(scores[scores.id == 1], times=[95], intervals=False).round(1)
+               id  time  risk  time_well
+            0   1  95.0   0.3        7.0
+        """
+        if not self.schema.has_illness:
+            raise InputError("predict_illness needs an illness and a death. Fit with data.illness.")
+        query = self._query(history, landmark, log_risk, inputs=inputs).assuming(
+            future, self.schema
+        )
+        if times is None and horizons is None:
+            times = [self.model.known_until().max().item()]
+        grid = _from_landmark(query, query.times(times, horizons))
+        columns = self._chances(query, grid, intervals, lambda x: x[:, 3:], math.inf, level)
+        return at_level(
+            query.frame(grid, {}, _with_suffixes(("risk", "time_well"), columns)), level
+        )
 
     def predict_recurrences(
         self,
@@ -290,11 +352,7 @@ class Forecaster(Forecasting):
         columns = self._chances(
             query, grid, intervals, lambda x: x[:, [-1, -2]], most=math.inf, level=level
         )
-        named = {
-            name + suffix: column[at, None]
-            for at, name in enumerate(("expected", "probability"))
-            for suffix, column in zip(("", "_lower", "_upper"), columns, strict=False)
-        }
+        named = _with_suffixes(("expected", "probability"), columns)
         return at_level(query.frame(grid, {}, named), level)
 
     @torch.no_grad()
@@ -422,6 +480,24 @@ class Forecaster(Forecasting):
         }
         named = dict(zip(("probability", "lower", "upper"), columns, strict=False))
         return at_level(query.frame(grid, labels, named), level)
+
+
+def _from_landmark(query: Query, grid: np.ndarray) -> np.ndarray:
+    if after(query.landmark, grid, query.panel.tolerance).any():
+        raise InputError(
+            "A time lies before the landmark, when the state is a matter of record. Give later "
+            "times, or horizons."
+        )
+    return grid
+
+
+def _with_suffixes(names: Sequence[str], columns: Tensor) -> dict[str, Tensor]:
+    """Each kind of `columns` (column, kind, time, subject) by its name, and then its limits."""
+    return {
+        name + suffix: column[at, None]
+        for at, name in enumerate(names)
+        for suffix, column in zip(("", "_lower", "_upper"), columns, strict=False)
+    }
 
 
 def _undo_transforms(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:

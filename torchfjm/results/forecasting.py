@@ -40,7 +40,7 @@ class Forecasting(Posteriors):
         query = self._query(subjects, landmark, log_risk)
         most = math.inf if self.schema.recurrent else 1.0
         found = self._chances(query, query.times(None, horizons), False, lambda x: x, most)
-        return found[0].movedim(-1, 0).cpu().numpy()
+        return found[0, : len(self.schema.state_names) or None].movedim(-1, 0).cpu().numpy()
 
     @torch.no_grad()
     def _forecast_measurements(

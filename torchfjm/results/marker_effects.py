@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfjm.data.batch import Batch, Steps
 from torchfjm.data.covariates.expansion import spline_terms
@@ -207,20 +208,23 @@ def risk_by_level(
         mixed._given(paths).basis(like.new_tensor([[landmark]]))[0, 0],
         draws[0].loadings.mean.shape[-1],
     )
-    at_landmark = [
-        basis @ x.loadings.curves_of_all_columns(model.association.n_frailties) for x in draws
-    ]
+    at_landmark = [basis @ x.loadings.curves_of_all_columns(model.n_frailties) for x in draws]
     steps = torch.linspace(-Z_95, Z_95, N_LEVELS, dtype=like.dtype, device=like.device)
     usual = mixed.basis(like.new_tensor(landmark)) @ draws[0].loadings.curves()[outcome]
-    levels = usual[0] + steps * usual[n_fixed:].norm()
+    fixed = (
+        like.new_ones(1)
+        if not mixed.classes
+        else pad(mixed.classes.contrasts[0], (1, 0), value=1.0)
+    )
+    levels = usual[: len(fixed)] @ fixed + steps * usual[n_fixed:].norm()
     forecasts = []
     for parameters, curves in zip(draws, at_landmark, strict=True):
         direction = _direction(curves[:, n_fixed:], outcome)
         columns = like.new_zeros(1, curves.shape[1], 2)
-        columns[0, 0, 0], columns[0, n_fixed:, 1] = 1, direction
+        columns[0, : len(fixed), 0], columns[0, n_fixed:, 1] = fixed, direction
         for other, value in setting.markers.items():
             level = (value - mixed.outcomes.center[other]) / mixed.outcomes.spread[other]
-            columns[0, n_fixed:, 0] += (level - curves[other, 0]) * _direction(
+            columns[0, n_fixed:, 0] += (level - curves[other, : len(fixed)] @ fixed) * _direction(
                 curves[:, n_fixed:], other
             )
         nodes = torch.stack(

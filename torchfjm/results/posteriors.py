@@ -23,6 +23,7 @@ from torchfjm.nn.forecasts import curves as forecast
 from torchfjm.nn.forecasts.residuals import measurement_residuals
 from torchfjm.nn.likelihood.base import Likelihood, Subjects
 from torchfjm.nn.likelihood.closed_form import PlugInLikelihood
+from torchfjm.nn.likelihood.density import Density
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.predictors.neural import evaluating
 from torchfjm.parallel import even_size, in_threads, sharing_cores
@@ -168,6 +169,45 @@ class Posteriors(Curves):
         return SubjectScores(mean, scores.covariance.cpu().numpy())
 
     @torch.no_grad()
+    def class_probabilities(
+        self, history: Any, landmark: Landmark = None, *, log_risk: ById | None = None
+    ) -> pd.DataFrame:
+        """Give each subject's posterior probability of each latent class.
+
+        Args:
+            history: The subjects' visits, as a frame or file with the training columns, or as a
+                cohort or the result of `read_history`.
+            landmark: The time up to which their visits are used, or a Series of times by id. The
+                subject is taken to be event-free then. By default it is each one's last visit, but
+                a cohort is taken with all its visits and its events.
+            log_risk: A network's term of the log hazard by id, for a model that was fitted with
+                one.
+
+        Returns:
+            A frame with a row for each id, and the columns `class_1`, `class_2` and so on.
+
+        Examples:
+            >>> few = cohort.subset(cohort.ids <= 100)
+            >>> options = dict(kind="linear", association="none", baseline="weibull")
+            >>> two = torchfjm.fit(few, **options, classes=2, starts=1)
+            >>> two.class_probabilities(few).head(2).round(1)
+                class_1  class_2
+            id
+            1       1.0      0.0
+            2       0.0      1.0
+        """
+        classes = self._classes()
+        query, likelihood = self._query(history, landmark, log_risk, True), self._likelihood()
+
+        def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
+            return likelihood(subjects).moments()[0][: classes.n_contrasts]
+
+        chances = classes.chances(self._over_chunks(query, query.times([0], None), work).T)
+        return pd.DataFrame(
+            chances.clamp(0, 1).cpu().numpy(), pd.Index(query.panel.ids, name="id"), classes.names
+        )
+
+    @torch.no_grad()
     def decompose(
         self,
         history: Any,
@@ -243,12 +283,23 @@ class Posteriors(Curves):
         mixed, curves = self.model.mfmm, likelihood.parameters.loadings.curves()
 
         def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-            posterior = likelihood(subjects)
+            posterior, basis = likelihood(subjects), mixed.basis._at_visits(batch, slice(None))
             columns = posterior.column_moments(*posterior.moments())[0][..., batch.subject]
-            return ((curves.mT @ mixed.basis._at_visits(batch, slice(None)).T) * columns).sum(1)
+            noise = torch.zeros_like(columns[:, 0])
+            if mixed.variability:
+                risk = posterior.risk
+                effects = (risk.effects @ risk.second_moments()[..., :1])[batch.subject, :, 0]
+                noise = Density(self.model, likelihood.parameters).noise_at(basis, effects).T
+            return torch.stack([((curves.mT @ basis.T) * columns).sum(1), noise])
 
-        predictors = mixed.outcomes.undo(self._over_chunks(query, query.times([0], None), work).T)
-        found = measurement_residuals(mixed, Batch.from_cohort(cohort), predictors).cpu().numpy()
+        standard, noise = self._over_chunks(query, query.times([0], None), work).mT
+        found = (
+            measurement_residuals(
+                mixed, Batch.from_cohort(cohort), mixed.outcomes.undo(standard), noise
+            )
+            .cpu()
+            .numpy()
+        )
         visit, outcome = np.nonzero(~np.isnan(cohort.values))
         observed, fitted, standardised = found[:, visit, outcome]
         return pd.DataFrame(

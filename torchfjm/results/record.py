@@ -104,6 +104,9 @@ class Record(Section):
     held_out_landmark: float | None = None
     held_out_history: list[float | None] = Field(default=[])
     """That concordance after each iteration."""
+    class_sizes: list[int] = Field(default=[])
+    """The number of subjects for whom each latent class is the most probable."""
+    entropy: float | None = None
     network: SavedNetwork | None = None
     recalibration: Recalibration | None = None
     cox_log_likelihood: float | None = None

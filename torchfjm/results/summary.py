@@ -19,7 +19,7 @@ from torchfjm.specify.families import level_name, make_families
 
 TOTALS, FIXED = "Total scores", "Fixed effects"
 LEVELS, SCORES = "Each marker's effect on the hazard", "Scores in the hazard"
-_OF_MARKERS = r"\b(value|slope|average|mean|scores)\s*\("
+_OF_MARKERS = r"\b(value|slope|average|mean|noise|scores)\s*\("
 
 
 def format_summary(display: Display) -> str:
@@ -47,6 +47,8 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         schema.has_intervals
         and f"{counts.n_intervals:,} events within an interval, and "
         f"{counts.n_events - counts.n_intervals:,} at an exact time",
+        schema.has_illness
+        and "the illness is seen only at visits, so these counts miss those who fell ill unseen",
         record.has_log_risk and "a fixed term in the log hazard, whose own error is not counted",
         schema.entry and f"delayed entry at {schema.entry}",
         schema.time_varying and f"changing in time: {', '.join(schema.time_varying)}",
@@ -75,6 +77,8 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
         *(("Terms", text) for text in term_notes(schema)),
         ("Model", _structure(record)),
         *(("Formula", f"{name} ~ {text}") for name, text in model.formulas.items()),
+        *(("Noise", f"log sd of {name} ~ {text}") for name, text in model.noise.items()),
+        ("Classes", _classes(record)),
         ("Hazards", _hazards(record)),
         ("Families", _families(record)),
         ("Curves", f"{curves} from {start:.4g} to {end:.4g} ({schema.time_label})"),
@@ -113,6 +117,16 @@ def _recalibration(record: Record) -> str:
     )
 
 
+def _classes(record: Record) -> str:
+    if record.entropy is None:
+        return ""
+    return (
+        f"{record.model.classes}, in order of falling {record.data.outcomes[0]}, are the most "
+        f"probable for {', '.join(f'{x:,}' for x in record.class_sizes)} subjects; entropy "
+        f"{record.entropy:.2f}"
+    )
+
+
 def _events(record: Record) -> str:
     schema, counts = record.data, record.counts.events_by_cause
     names = [f"{name} ({counts[name]:,})" if counts else name for name in schema.cause_names]
@@ -124,6 +138,9 @@ def _hazards(record: Record) -> str:
     """How they depart from one constant coefficient for each cause and term."""
     model = record.model
     parts = [f"recurrences in {model.timescale} time"] * record.data.recurrent
+    parts += ["the clock starts again on entering a state"] * (
+        model.timescale == "gap" and not parts
+    )
     if model.frailty != "none":
         where = "every hazard" if model.frailty == "all" else "the recurrences"
         parts.append(f"a frailty in {where}, whose terms are for one standard deviation of it")
@@ -303,7 +320,7 @@ def readable_tables(
         group
         for group in groups
         if not group.endswith(("eigenvalues", "effects", "weibull_shape", "thresholds"))
-        and not group.startswith(("random_", "centre_"))
+        and not group.startswith(("random_", "centre_", "class_"))
     ]
     outcomes = [["outcome", *(group.replace("_", " ") for group in by_outcome)]]
     for name in record.data.outcomes:
@@ -320,7 +337,11 @@ def readable_tables(
             number(error, digits),
             _interval(limits[0], limits[1], digits),
         )
-        terms += [[f"{label(outcome)}: {term}", *numbers, p_text(p)]] * bool(record.model.formulas)
+        terms += [[f"{label(outcome)}: {term}", *numbers, p_text(p)]] * bool(
+            record.model.formulas or record.model.noise or record.model.classes > 1
+        )
+    noise = [["outcome:term", "effect on the log sd", "95% interval"]]
+    classes = [["class", "estimate", "95% interval"]]
     components = [["component", "eigenvalue", "share of its process"]]
     shapes = [["baseline", "shape", "95% interval"]]
     thresholds = [["outcome and number", "threshold", "95% interval"]]
@@ -328,6 +349,13 @@ def readable_tables(
         interval = _interval(row["lower"], row["upper"], digits)
         if group == "mean_effects":
             effects.append([name, cell(group, name), interval])
+        elif group == "noise_effects":
+            noise.append([name, cell(group, name), interval])
+        elif group.startswith("class_"):
+            meaning = group.removeprefix("class_").replace("_", " ") + " ratio" * (
+                group != "class_share"
+            )
+            classes.append([f"{meaning} of {name}", cell(group, name), interval])
         elif group.startswith(("random_", "centre_")):
             random.append(
                 [
@@ -353,6 +381,8 @@ def readable_tables(
             record, _per_deviation(record, hazards["Hazard"]), digits
         ),
         **{title: _ratios(record, table, digits) for title, table in hazards.items()},
+        "Latent classes, at average covariates and against the first (standard error)": classes,
+        "Noise (standard error)": noise,
         "Weibull baseline (standard error)": shapes,
         f"Outcomes{at_average} (standard error)": outcomes,
         "Ordinal thresholds after the first, which is 0 (standard error)": thresholds,

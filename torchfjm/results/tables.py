@@ -69,9 +69,10 @@ def parameter_table(model: JointModel, record: Record, level: float = 0.95) -> p
             table.loc[value.index, name] = np.tanh(
                 np.arctanh(value) + margin[value.index] / (1 - value**2)
             )
-        if "serial_share" in groups:
-            share = table.estimate[["serial_share"]]
-            odds = share / (1 - share) * np.exp(margin[["serial_share"]] / (share * (1 - share)))
+        if shares := [x for x in groups if x.endswith("_share")]:
+            share = table.estimate[shares]
+            with np.errstate(over="ignore"):
+                odds = share / (1 - share) * np.exp(margin[shares] / (share * (1 - share)))
             table.loc[share.index, name] = 1 - 1 / (1 + odds)
     return table
 
@@ -98,6 +99,7 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
         "sampling_error": record.sampling_error,
         "in_sample_concordance": record.concordance,
         **({"held_out_concordance": record.held_out_concordance} if record.fit.validation else {}),
+        **(record.model_dump(include={"class_sizes", "entropy"}) if record.class_sizes else {}),
         **({"stopped_by": list(rules)} if (rules := record.stopping_rules()) else {}),
         **({"recalibration": x.model_dump()} if (x := record.recalibration) else {}),
         "coefficients": {

@@ -9,13 +9,15 @@ from torchfjm.data.batch import InParts
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import Schema
 from torchfjm.errors import FitWarning
-from torchfjm.formulas.markers import FormulaLines, FormulaMFMM
+from torchfjm.formulas.markers import FormulaLines, FormulaMFMM, WithFormulas
 from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.predictors.classes import Classes
 from torchfjm.nn.predictors.fpca import FPCA
 from torchfjm.nn.predictors.lines import RandomLines
 from torchfjm.nn.predictors.mfmm import MFMM
 from torchfjm.nn.predictors.mixed import MixedModel
+from torchfjm.nn.predictors.variability import Variability
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.specify.families import check_values, make_families
 from torchfjm.specify.formulas import Formulas, with_groups
@@ -104,10 +106,23 @@ def _trajectories(schema: Schema, options: ModelOptions, formulas: Formulas | No
             options.n_basis if options.has_splines else 1, options.domain, not options.has_splines
         )
         parts = formulas.basis(splines), formulas.markers, formulas.make_centres()
-        if not options.has_splines:
-            return FormulaLines(*parts, families)
-        mixed = FormulaMFMM(splines, n_outcomes, *ranks, options.specific, families=families)
-        mixed.take_formulas(*parts)
+        mixed: WithFormulas
+        if options.has_splines:
+            mixed = FormulaMFMM(splines, n_outcomes, *ranks, options.specific, families=families)
+            mixed.take_formulas(*parts)
+        else:
+            mixed = FormulaLines(*parts, families)
+        if formulas.noise:
+            n_scores = len(mixed.score_names) if options.has_splines else mixed._n_correlated
+            mixed.variability = Variability(formulas.noise, n_scores)
+        if options.classes > 1:
+            terms = [
+                schema.terms.index(x) for y in options.class_covariates for x in schema.terms_of(y)
+            ]
+            n_hazards = schema.n_causes * schema.has_event
+            mixed.take_classes(
+                Classes(options.classes, terms, n_hazards, options.baseline == "weibull")
+            )
         return mixed
     if options.kind == "linear":
         return RandomLines(n_outcomes, options.domain, mean_terms, families=families)

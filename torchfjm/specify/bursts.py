@@ -10,6 +10,7 @@ from torchfjm.data.cohort import Cohort
 from torchfjm.nn.baselines.smooth import SplineBaseline
 from torchfjm.nn.events.interval import spread_over_intervals
 from torchfjm.options import ModelOptions
+from torchfjm.specify.hazards import make_events
 
 N_BINS, NEWTON_STEPS, SMOOTHING = 200, 12, 2.0
 MARGINS = (0.002, 0.01)
@@ -77,8 +78,8 @@ def find_grid(cohort: Cohort) -> Grid | None:
     for cause, name in enumerate(cohort.schema.event_names, 1):
         spells = cohort.spells(cause)
         is_exact = spells.event.copy()
-        if cohort.event_after is not None:
-            is_exact &= cohort.event_after == cohort.duration
+        if (clear := cohort.clear_until(cause)) is not None:
+            is_exact &= clear[spells.subject] == spells.stop
         times, counts = np.unique(spells.stop[is_exact], return_counts=True)
         opened, closed = (np.searchsorted(np.sort(x), times) for x in (spells.start, spells.stop))
         tied_hazard = counts @ ((counts - 1) / (opened - closed).clip(min=1))
@@ -90,12 +91,12 @@ def find_grid(cohort: Cohort) -> Grid | None:
 
 def _at_risk(cohort: Cohort, cause: int, options: ModelOptions) -> tuple[np.ndarray, ...]:
     """The start, the stop and the event of each spell, on the clock of the cause's baseline."""
-    _, start, stop, event, since = cohort.spells(cause)
-    if cohort.event_after is not None:
-        ends = map(torch.tensor, (cohort.event_after[event], stop[event]))
+    subject, start, stop, event, since = cohort.spells(cause)
+    if (clear := cohort.clear_until(cause)) is not None:
+        ends = map(torch.tensor, (clear[subject[event]], stop[event]))
         stop = stop.copy()
         stop[event] = spread_over_intervals(*ends).numpy()
-    in_gaps = options.timescale == "gap" and cause == cohort.schema.n_causes
+    in_gaps = cause - 1 in make_events(cohort.schema, options).gap_causes
     return (start - since, stop - since, event) if in_gaps else (start, stop, event)
 
 

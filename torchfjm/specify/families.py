@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
-from torchfjm.data.cells.labels import TRUE
+from torchfjm.data.cells.labels import TRUE, listing
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.options import MAX_LEVELS
 from torchfjm.data.panel import Panel
@@ -13,6 +13,7 @@ from torchfjm.data.schema import Schema
 from torchfjm.data.transforms import transformed_bounds
 from torchfjm.errors import InputError, suggest
 from torchfjm.nn.families.counts import Binomial
+from torchfjm.nn.families.curvilinear import N_KNOTS, Curvilinear
 from torchfjm.nn.families.discrete import Bernoulli
 from torchfjm.nn.families.family import Family
 from torchfjm.nn.families.serial import SerialGaussian
@@ -29,10 +30,15 @@ def make_families(schema: Schema, options: ModelOptions) -> list[Family]:
             families.append(SerialGaussian(name in schema.dense))
         elif kind is Binomial:
             families.append(Binomial(options.trials[name]))
+        elif kind is Curvilinear:
+            knots = options.link_knots.get(name, N_KNOTS)
+            families.append(Curvilinear(knots))
         elif name in schema.censored:
             families.append(kind(transformed_bounds(name, schema)))
         else:
             families.append(kind(tuple(codes)) if kind is Bernoulli and len(codes) == 2 else kind())
+        if name in options.noise:  # whose σ is not one number, so that there are no sums
+            families[-1].in_sums, families[-1].in_rows = False, True
     return families
 
 
@@ -48,6 +54,7 @@ def family_settings(schema: Schema, options: ModelOptions) -> list[str]:
         "model.families": set(options.families.values()) - {"gaussian"},
         "data.bounds" if schema.bounds else "censored cells such as <0.5": schema.censored,
         "model.serial": options.serial,
+        "model.noise": options.noise,
     }
     return [name for name, used in settings.items() if used]
 
@@ -58,6 +65,8 @@ def family_refusals(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
         ("families", options.families),
         ("serial", serial),
         ("trials", options.trials),
+        ("noise", options.noise),
+        ("link_knots", options.link_knots),
     ):
         for name in names:
             if name not in schema.outcomes:
@@ -84,6 +93,19 @@ def family_refusals(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
                 f"Nearly every value of {name!r} is censored, so its scale is unknown. Check "
                 "data.bounds, or model it as bernoulli or ordinal."
             )
+        if name in options.noise and (
+            not family._has_scale() or name in (*serial, *schema.censored)
+        ):
+            yield (
+                "model.noise is for gaussian and student outcomes with no bounds or serial "
+                f"noise, which {name!r} is not. Take it out."
+            )
+        if isinstance(family, Curvilinear):
+            yield from _link_refusals(cohort, at, options.link_knots.get(name, N_KNOTS))
+        elif name in options.link_knots:
+            yield (
+                f"model.link_knots names {name!r}. Set model.families: {{{name}: curvilinear}} too."
+            )
         if family._has_scale():
             continue
         if name in schema.levels and family.link == "log":
@@ -104,6 +126,26 @@ def family_refusals(cohort: Cohort, options: ModelOptions) -> Iterator[str]:
                 f"The ordinal outcome {name!r} has over {MAX_LEVELS} levels. Merge them, or take "
                 "it out of model.families."
             )
+
+
+def _link_refusals(cohort: Cohort, outcome: int, knots: int | list[float]) -> Iterator[str]:
+    name, column = cohort.schema.outcomes[outcome], cohort.values[:, outcome]
+    values, least = (
+        np.unique(column[~np.isnan(column)]),
+        2 + (knots if isinstance(knots, int) else len(knots)),
+    )
+    if len(values) < least:
+        yield (
+            f"{name!r} takes only {len(values)} values, and a curvilinear link with {least - 2} "
+            f"knots needs {least}. Set model.families: {{{name}: ordinal}}, or give fewer "
+            "model.link_knots."
+        )
+    if isinstance(knots, list) and (outside := (column < knots[0]) | (column > knots[-1])).any():
+        yield (
+            f"Subject {listing(cohort.ids[np.unique(cohort.subject[outside])][:6], 5)} has a "
+            f"value of {name!r} outside its knots, {knots[0]:g} to {knots[-1]:g}. Correct it, or "
+            "widen model.link_knots, which are on the scale after any transform."
+        )
 
 
 def check_values(panel: Panel, families: Sequence[Family]) -> None:
@@ -146,7 +188,10 @@ def _labelled_codes(schema: Schema, name: str) -> list[float]:
 
 
 def _is_plain(name: str, schema: Schema, options: ModelOptions) -> bool:
-    return options.families.get(name, "gaussian") == "gaussian" and name not in schema.censored
+    return options.families.get(name, "gaussian") == "gaussian" and name not in (
+        *schema.censored,
+        *options.noise,
+    )
 
 
 def _has_exact_values(cohort: Cohort, outcome: int) -> bool:

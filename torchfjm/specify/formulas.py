@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from torchfjm.data.cohort import Cohort
@@ -18,6 +19,7 @@ from torchfjm.formulas.syntax import NAME, Random, Syntax, bare, parse
 from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.predictors.centres import Centres
 from torchfjm.nn.predictors.mixed import MixedModel
+from torchfjm.nn.predictors.variability import NoiseTerms
 from torchfjm.options import ModelOptions
 
 MOST_CENTRE_TERMS = 6
@@ -58,6 +60,9 @@ class Formulas:
         self.centres: list[tuple[str, str, int]] = []
         """Each term's grouping column, a pattern for its name, and its outcome or -1."""
         self.markers = [self._marker(at, name) for at, name in enumerate(schema.outcomes)]
+        self.noise = [
+            self._noise(at, x) for at, x in enumerate(schema.outcomes) if x in options.noise
+        ]
         self.compiler, self.hazard_columns = Compiler(schema, True), dict[str, Column]()
         self.causes = {
             name: self._hazard(at, name)
@@ -69,7 +74,7 @@ class Formulas:
     @property
     def are_plain(self) -> bool:
         """Whether the markers' formulas say what the model is without them."""
-        if self.centres:
+        if self.centres or self.noise or self.options.classes > 1:
             return False
         if self.options.has_splines:
             return not self.columns
@@ -83,7 +88,8 @@ class Formulas:
     def read(self) -> set[str]:
         """The terms of the covariates that some formula reads."""
         columns = [*self.columns.values(), *self.hazard_columns.values()]
-        return {self.compiler.terms[at] for x in columns for at in x.expression.reads("column")}
+        found = {self.compiler.terms[at] for x in columns for at in x.expression.reads("column")}
+        return found.union(*map(self.schema.terms_of, self.options.class_covariates))
 
     def basis(self, splines: SplineBasis) -> FormulaBasis:
         terms, by_visit = self.compiler.terms, self.schema.visit_terms
@@ -124,14 +130,7 @@ class Formulas:
         default = "1" if is_smooth else f"`{schema.time}` + (`{schema.time}` | `{schema.id}`)"
         compiler, found = Compiler(schema), MarkerTerms(name, [], [], [], [])
 
-        def place(column: Column) -> int:
-            if column.label == INTERCEPT:
-                return CONSTANT
-            has_knots = any(isinstance(x, SplineColumn) for x in column.expression.modules())
-            label = schema.time if bare(column.label) == schema.time else column.label
-            self.columns.setdefault(key := (label, name * has_knots), column._replace(label=label))
-            return list(self.columns).index(key)
-
+        place = partial(self._place, name)
         with _about(f"model.formulas.{name}"):
             syntax = _parse(self.options.formulas.get(name, default), name)
             for column in compiler.columns(syntax.terms, is_smooth):
@@ -157,6 +156,33 @@ class Formulas:
                     )
                 (found.correlated if is_first else found.independent).extend(map(place, columns))
         return found
+
+    def _place(self, marker: str, column: Column) -> int:
+        """The position of one of a marker's columns, which is added if it is new."""
+        if column.label == INTERCEPT:
+            return CONSTANT
+        has_knots = any(isinstance(x, SplineColumn) for x in column.expression.modules())
+        label = self.schema.time if bare(column.label) == self.schema.time else column.label
+        self.columns.setdefault(key := (label, marker * has_knots), column._replace(label=label))
+        return list(self.columns).index(key)
+
+    def _noise(self, at: int, name: str) -> NoiseTerms:
+        subject = self.schema.id
+        with _about(f"model.noise.{name}"):
+            syntax = _parse(self.options.noise[name], name)
+            columns = Compiler(self.schema).columns(syntax.terms)
+            if () not in syntax.terms or any(x.is_offset for x in columns):
+                raise InputError(
+                    "has an offset, or no intercept. Give it plain terms, and the intercept."
+                )
+            if [(x.terms, x.group) for x in syntax.random] not in ([], [(((),), subject)]):
+                raise InputError(
+                    f"has a random term other than an intercept. Write (1 | {subject})."
+                )
+        fixed = [self._place(name, x) for x in columns if x.label != INTERCEPT]
+        return NoiseTerms(
+            at, fixed, bool(syntax.random), any(x.is_correlated for x in syntax.random)
+        )
 
     def _hazard(self, cause: int, event: str) -> HazardTerms:
         found, schema = HazardTerms([], [], []), self.schema
@@ -219,6 +245,15 @@ class Formulas:
         self.centres.append((group, f"{owner}:{escape(group)}", outcome))
 
     def _check(self) -> None:
+        for at in {x.outcome for x in self.compiler.features if x.of_noise}:
+            if not any(x.outcome == at and x.is_random for x in self.noise):
+                name = self.schema.outcomes[at]
+                raise InputError(
+                    f"model.hazard has noise({name}), but no subject has a noise of their own. Set "
+                    f'model.noise: {{{name}: "1 + (1 | {self.schema.id})"}}.'
+                )
+        if self.centres and self.options.classes > 1:
+            raise InputError("model.classes does not work with centres. Leave one of them out.")
         groups = list(dict.fromkeys(group for group, _, _ in self.centres))
         if len(groups) > 1 or len(self.centres) > MOST_CENTRE_TERMS:
             raise InputError(

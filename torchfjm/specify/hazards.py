@@ -4,7 +4,14 @@ from collections.abc import Mapping, Sequence
 
 from torchfjm.data.schema import Schema
 from torchfjm.errors import InputError, suggest
-from torchfjm.nn.events.processes import CompetingRisks, EventModel, MultiState, NoEvent, Recurrent
+from torchfjm.nn.events.processes import (
+    CompetingRisks,
+    EventModel,
+    IllnessDeath,
+    MultiState,
+    NoEvent,
+    Recurrent,
+)
 from torchfjm.nn.predictors.association import Association, Curves, PlainValues, Scores
 from torchfjm.nn.predictors.joined import Frailty, Joined
 from torchfjm.nn.predictors.lines import RandomLines
@@ -18,8 +25,12 @@ EVERY_MARKER = "association"
 
 
 def make_events(schema: Schema, options: ModelOptions) -> EventModel:
+    if schema.has_illness:
+        return IllnessDeath()
     if schema.transition_pairs:
-        return MultiState(len(schema.state_names), schema.transition_pairs)
+        return MultiState(
+            len(schema.state_names), schema.transition_pairs, options.timescale == "gap"
+        )
     if schema.recurrent:
         return Recurrent(schema.n_causes - 1, options.timescale == "gap")
     return CompetingRisks(schema.n_causes) if schema.has_event else NoEvent()

@@ -52,6 +52,7 @@ def beyond_the_paper(cohort: Cohort, model: ModelOptions) -> list[str]:
         f"model.association: {model.association_text}": model.curve_features(
             cohort.schema.outcomes
         ),
+        "model.classes": model.classes > 1,
         "data.time_varying": cohort.schema.time_varying,
         f"model.baseline: {model.baseline}": model.baseline not in ("auto", "breslow"),
     }

@@ -68,9 +68,9 @@ def check_sampled_scores(model: JointModel, options: ModelOptions) -> None:
 
 def _unused_columns(schema: Schema, model: ModelOptions) -> Iterator[str]:
     names = schema.visit_covariates + schema.covariates * bool(
-        model.formulas and not schema.has_event
+        model.has_formulas and not schema.has_event
     )
-    if names and model.formulas:
+    if names and model.has_formulas:
         with torch.device("cpu"):
             names = unread(schema, Formulas(schema, model), names)
     for name in names:

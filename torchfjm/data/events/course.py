@@ -8,6 +8,7 @@ from torchfjm.data.arrays import Floats
 from torchfjm.data.cells.labels import listing
 from torchfjm.data.events.episodes import EpisodeRows
 from torchfjm.data.events.follow_up import FollowUp
+from torchfjm.data.events.illness import STATES, as_seen, require_clear
 from torchfjm.data.events.intervals import settle_intervals
 from torchfjm.data.events.recurrences import doubt_periods, recurrence_steps
 from torchfjm.data.events.steps import AT_RISK, Steps
@@ -23,6 +24,7 @@ class EventHistory(NamedTuple):
     traits: dict[str, Any]
     """The fields of the `Schema` that follow from these data."""
     doubts: tuple[str, ...]
+    last_clear: Floats | None = None
 
 
 def read_course(records: Records, follow_up: FollowUp, trained: Schema | None) -> EventHistory:
@@ -30,6 +32,10 @@ def read_course(records: Records, follow_up: FollowUp, trained: Schema | None) -
     options, rows, after = records.options, follow_up.episodes, follow_up.event_after
     start = np.zeros(len(records.ids)) if follow_up.entry is None else follow_up.entry
     steps, doubt, traits = None, None, dict[str, Any]()
+    if (illness := follow_up.illness) is not None:
+        require_clear(records, illness)
+        steps = as_seen(illness.found, follow_up.duration, follow_up.cause > 0)
+        return EventHistory(steps, None, dict(STATES), (), np.fmax(illness.clear, start))
     if after is not None:
         event = follow_up.cause > 0
         after, doubt = settle_intervals(records, after, start, follow_up.duration, event)

@@ -17,6 +17,10 @@ def check_design(options: DataOptions, table: str | None) -> None:
 
     if table != "transitions":
         refuse(_OF_STATES, "describes a table of transitions. Name that in data.transitions.")
+    if table and options.has_illness:
+        raise InputError(
+            f"An illness and a death do not work with data.{table}. Leave one of them out."
+        )
     if table:
         refuse(
             _OF_INTERVALS,

@@ -18,6 +18,7 @@ from torchfjm.data.cells.labels import (
     to_labels,
 )
 from torchfjm.data.events.episodes import EpisodeRows
+from torchfjm.data.events.illness import Illness
 from torchfjm.data.events.intervals import open_intervals
 from torchfjm.data.layouts.start_stop import last_periods
 from torchfjm.data.options import Value
@@ -43,6 +44,7 @@ class FollowUp(NamedTuple):
     event_after: Floats | None = None
     """(subject) The last time known to be free of the event, or NaN if the data give none."""
     episodes: EpisodeRows | None = None
+    illness: Illness | None = None
 
 
 def read_follow_up(records: Records, clock: Clock) -> FollowUp:
@@ -53,6 +55,8 @@ def read_follow_up(records: Records, clock: Clock) -> FollowUp:
     ends, cause = _read_ends(records, clock, time, rows)
     if rows is not None:
         ends |= {"start": rows.start, "stop": rows.stop}
+    if options.has_illness:
+        ends |= read_illness(records, clock, time)._asdict()
     given = [time, *ends.values()]
     (time, *tied), among_all = tie(given, clock.rounding)
     # Visits on a continuous clock can be too dense to tie, beside durations that are not.
@@ -66,7 +70,21 @@ def read_follow_up(records: Records, clock: Clock) -> FollowUp:
         if records.episodes_key == "transitions" and np.nan_to_num(first).any():
             ends["entry"] = first
     within, entry = max(among_all, among_ends), ends.get("entry")
-    return FollowUp(time, ends["duration"], cause, entry, within, rounded, ends.get("after"), rows)
+    found = FollowUp(time, ends["duration"], cause, entry, within, rounded, ends.get("after"), rows)
+    if not options.has_illness:
+        return found
+    return found._replace(
+        illness=Illness(ends["clear"], ends["found"]).checked(records, found.duration)
+    )
+
+
+def read_illness(records: Records, clock: Clock, time: Floats) -> Illness:
+    """From the columns of `data.illness`, or from the diagnoses at the visits' `time`."""
+    if not (name := records.options.diagnosis):
+        return Illness.from_columns(records, clock)
+    has_column = name in records.visits.table
+    status = _dated_statuses(records, name, time) if has_column else np.nan * time
+    return Illness.from_diagnoses(records, status, time)
 
 
 def _read_ends(
@@ -83,8 +101,8 @@ def _read_ends(
     if rows is not None:
         last = _last(records, rows.subject, rows.stop)
         records.drop_subjects(np.isnan(last), f"no row in data.{records.episodes_key}")
-    if options.diagnosis:
-        duration, cause, clear = _derive(records, options.diagnosis, time)
+    if options.final_diagnosis:
+        duration, cause, clear = _derive(records, options.final_diagnosis, time)
         ends = {"duration": duration} | ({"after": clear} if options.interval_censored else {})
     elif options.start_stop:
         by_row = event_causes(records, records.visits, options.event or "")
@@ -171,6 +189,9 @@ def drop_unfollowed(records: Records, follow_up: FollowUp) -> None:
     start = options.entry or ("time 0" if entry is None else "the first start")
     unfollowed = by(duration, 0 if entry is None else entry, within)
     records.drop_subjects(unfollowed, f"no follow-up after {start}")
+    if follow_up.illness is not None:
+        is_prevalent = by(follow_up.illness.found, 0 if entry is None else entry, within)
+        records.drop_subjects(is_prevalent, "ill already at the start of follow-up")
 
 
 def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices, Floats]:
@@ -178,14 +199,8 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices,
 
     The duration is the first visit with the diagnosis, or else the last with a known status.
     """
-    visits = records.visits
-    status = event_causes(records, visits, name)
+    visits, status = records.visits, _dated_statuses(records, name, time)
     diagnosed, known = status == 1, ~np.isnan(status)
-    if (undated := diagnosed & np.isnan(time) & records.ledger.kept[visits.subject]).any():
-        raise InputError(
-            f"The diagnosis {point_to(visits.table[name], undated)} has no "
-            f"{records.options.time!r}, so the time of the event is unknown. Fill it in."
-        )
     onset = _first_visit(records, time, diagnosed)
     last = _last(records, visits.subject[known], time[known])
     clear = known & (time < onset[visits.subject])
@@ -195,6 +210,18 @@ def _derive(records: Records, name: str, time: Floats) -> tuple[Floats, Indices,
     return np.where(event, onset, last), event.astype(np.int64), before
 
 
+def _dated_statuses(records: Records, name: str, time: Floats) -> Floats:
+    """(row) 1 with the diagnosis, 0 without it, and NaN if that is not known."""
+    visits = records.visits
+    status = event_causes(records, visits, name)
+    if (undated := (status == 1) & np.isnan(time) & records.ledger.kept[visits.subject]).any():
+        raise InputError(
+            f"The diagnosis {point_to(visits.table[name], undated)} has no "
+            f"{records.options.time!r}, so the time of the event is unknown. Fill it in."
+        )
+    return status
+
+
 def _last(records: Records, subject: Indices, time: Floats) -> Floats:
     """Each subject's latest time, or NaN if it has none."""
     return latest(subject, time, len(records.ids))
@@ -202,7 +229,7 @@ def _last(records: Records, subject: Indices, time: Floats) -> Floats:
 
 def read_onset(records: Records, time: Floats) -> Floats:
     """For new subjects: the first visit with the diagnosis, or NaN if the data show none."""
-    name = records.options.diagnosis
+    name = records.options.final_diagnosis
     if not name or name not in records.visits.table:
         return np.full(len(records.ids), np.nan)
     return _first_visit(records, time, event_causes(records, records.visits, name) == 1)
@@ -217,21 +244,22 @@ def event_causes(records: Records, rows: Rows, name: str) -> Floats:
     """The number of the event's cause, 0 for any other known status and NaN for a missing one."""
     options, column = records.options, rows.table[name]
     # "Unknown" is a cause of death like any other, once the user lists it.
-    listed = spellings(options.causes or options.event_value)
+    key = "diagnosis_value" if options.has_illness and name == options.diagnosis else "event_value"
+    listed = spellings(options.causes or getattr(options, key))
     not_known = [word for word in NOT_KNOWN if word not in listed]
     labels = to_labels(column, [*options.missing_codes(name), *not_known])
     known = labels.codes >= 0
     if options.causes:
         cause = _causes(rows, name, options.causes)
-    elif options.event_value:
-        cause = rows.table.holds(name, options.event_value).astype(np.int64)
+    elif values := getattr(options, key):
+        cause = rows.table.holds(name, values).astype(np.int64)
     else:
         cause = is_among(labels, TRUE).astype(np.int64)
         if (other := known & ~is_among(labels, TRUE + FALSE)).any():
             raise InputError(
                 f"The column {name!r} holds {listing(sorted(labels.categories))}, as in "
                 f"{point_to(column, other)}, which is not 0/1, true/false or yes/no. "
-                "Set data.event_value to the value that means the event."
+                f"Set data.{key} to the value that means the event."
             )
     return np.where(known, cause, np.nan)
 
@@ -251,7 +279,7 @@ def _causes(rows: Rows, name: str, causes: list[Value]) -> Indices:
 
 def doubt_diagnosis(records: Records, follow_up: FollowUp) -> str | None:
     """A warning for a diagnosis that labels the subject, and so cannot date the event."""
-    name, event = records.options.diagnosis, follow_up.cause > 0
+    name, event = records.options.final_diagnosis, follow_up.cause > 0
     if not name:
         return None
     time, onset, within = follow_up.time, follow_up.duration, follow_up.tolerance
@@ -278,7 +306,7 @@ def misspelt_events(records: Records, cause: Indices) -> str | None:
             f"({describe(records.ledger.exclusions)}). Check these columns."
         )
     options = records.options
-    name = options.diagnosis or options.event or ""
+    name = options.event or options.diagnosis or ""
     tables = [rows.table for rows in records.having(name)]
     listed = options.causes or options.event_value
     if not n_events:
@@ -286,7 +314,7 @@ def misspelt_events(records: Records, cause: Indices) -> str | None:
         problem = f"There are no events: no subject with follow-up has {name!r} equal to {wanted}"
     else:
         # A diagnosis may be listed under several names, of which one export uses only some.
-        values = [] if options.diagnosis else listed
+        values = [] if options.final_diagnosis else listed
         absent = [one for one in values if not any(t.holds(name, [one]).any() for t in tables)]
         if not absent:
             return None

@@ -54,7 +54,7 @@ def read_statuses(records: Records, time: Floats, cause: Indices) -> Statuses:
         order = np.flatnonzero(labels.codes >= 0)
         if rows is records.visits:
             order = order[np.argsort(time[order], kind="stable")]
-            order = _deciding(records, order, cause) if options.diagnosis else order
+            order = _deciding(records, order, cause) if options.final_diagnosis else order
         position[rows.subject[order]] = np.array(at, np.int64)[labels.codes[order]]
     return Statuses(tuple(known), position)
 

@@ -26,7 +26,7 @@ class Steps(NamedTuple):
     state: Indices
     """The subject's state after that time."""
     since: Floats
-    """When the gap until the next recurrence began, or inf if it has yet to."""
+    """When the state was entered or the gap until a recurrence began, or inf if it has yet to."""
 
     @classmethod
     def merged(cls, *parts: tuple[object, ...]) -> "Steps":

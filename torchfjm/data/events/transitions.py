@@ -97,9 +97,15 @@ def read_transitions(records: Records, rows: EpisodeRows, trained: Schema | None
     first, moved = stays.is_first, state != then
     late: Mask = first & np.isin(state, [b for _, b in pairs]) & (stays.start > first_start)
     steps = Steps.merged(
-        (stays.subject[first], -np.inf, 0, (state + len(states) * late)[first], 0.0),
-        (stays.subject[late], stays.start[late], 0, state[late], 0.0),
-        (stays.subject[moved], stays.stop[moved], number[state, then][moved], then[moved], 0.0),
+        (stays.subject[first], -np.inf, 0, (state + len(states) * late)[first], stays.start[first]),
+        (stays.subject[late], stays.start[late], 0, state[late], stays.start[late]),
+        (
+            stays.subject[moved],
+            stays.stop[moved],
+            number[state, then][moved],
+            then[moved],
+            stays.stop[moved],
+        ),
     )
     doubt = (
         f"{late.sum():,} subjects enter late, and in a state that others move into. They count as "

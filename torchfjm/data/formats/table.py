@@ -89,7 +89,9 @@ class Table:
     def moments(self, name: str, options: DataOptions, as_dates: bool) -> Floats:
         """A column of times as numbers, or of dates as days since 1970."""
         codes = options.missing_codes(name)
-        if options.event_after and name in (options.duration, options.event_after):
+        if name == options.illness.get("by") or (
+            options.event_after and name in (options.duration, options.event_after)
+        ):
             codes = [*codes, *OPEN_ENDS]
         if as_dates and name not in self.counts:
             return to_days(self[name], options.date_order, codes)

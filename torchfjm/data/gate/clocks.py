@@ -72,6 +72,11 @@ def _smaller_unit(records: Records, follow_up: FollowUp) -> Iterator[str]:
         at_visit = np.bincount(subject, follow_up.time == clear[subject], count) > 0
         usable = (follow_up.cause > 0) & (clear > 0) & ~at_visit
         pairs[repr(options.event_after)] = np.where(usable, clear, np.nan) - start
+    for key, name in options.illness.items():
+        assert follow_up.illness is not None
+        times = follow_up.illness[key == "by"]
+        at_visit = np.bincount(subject, follow_up.time == times[subject], count) > 0
+        pairs[repr(name)] = np.where((times > start) & ~at_visit, times, np.nan) - start
     if (rows := follow_up.episodes) is not None:
         pairs[f"data.{records.episodes_key}"] = latest(rows.subject, rows.stop, count) - start
     for name, times in pairs.items():

@@ -52,7 +52,7 @@ class Digests(Section):
             sizes = np.abs(values - values.mean()) / (values.std() or 1)  # either way up
             return waves(subject, time / unit, sizes).sum(1).tolist()
 
-        after = cohort.duration if cohort.event_after is None else cohort.event_after
+        after = cohort.duration if (clear := cohort.clear_until(1)) is None else clear
         spells = waves(everybody, cohort.start / unit, after / unit)
         subject, time, cause = cohort.events()
         follow_up = [*spells.sum(1), *by_group(waves(subject, time / unit), cause - 1)]

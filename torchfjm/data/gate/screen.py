@@ -49,7 +49,7 @@ def screen_new(
 
 def _doubt_past_events(panel: Panel, landmarks: Floats) -> Iterator[str]:
     if (over := by(getattr(panel, "onset", np.nan), landmarks, panel.tolerance)).any():
-        event = "the diagnosis" if panel.schema.diagnosis else "the event"
+        event = "the diagnosis" if panel.schema.final_diagnosis else "the event"
         more = f" ({over.sum():,} in all)" * bool(over.sum() > 5)
         yield (
             f"Subject {listing(panel.ids[over][:6], 5)}{more} already has {event}, but is "

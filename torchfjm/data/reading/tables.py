@@ -47,10 +47,13 @@ def read_tables(
         by_visit += filter(None, [options.diagnosis])
         ends = list(filter(None, [options.duration, options.event]))
         by_visit += ends * options.start_stop
-        by_subject += filter(None, [*ends, options.event_after, options.entry, options.weights])
+        by_subject += filter(
+            None,
+            [*ends, *options.illness.values(), options.event_after, options.entry, options.weights],
+        )
 
     # New subjects need no entry, but it says until when they are known to be event-free.
-    wanted = [*by_subject, *filter(None, [options.entry])]
+    wanted = [*by_subject, *filter(None, [options.entry, *options.illness.values()])]
     optional = [*wanted, *filter(None, [None if follow_up else options.diagnosis])]
     tables = _read_visits(options, given.visits, request_for(options, "visits", by_visit, optional))
     # The time and the values of a long table belong to the visits, whatever else has their names.

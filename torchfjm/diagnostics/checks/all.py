@@ -38,7 +38,8 @@ def check_fit(fit: Forecaster, record: Record, cohort: Cohort) -> pd.DataFrame:
         checks += [
             x._replace(remedy=cause.remedy) if cause else x for x in noise_checks(noise, remedies)
         ]
-    checks += hazard_checks(model, some, columns, remedies)
+    if not cohort.schema.has_illness:  # whose counts of each transition are not known
+        checks += hazard_checks(model, some, columns, remedies)
     if model.events.can_end and model.events.n_terminal:
         checks += incidence_checks(fit, some)
     return as_table(checks, _in_hazard(remedies))

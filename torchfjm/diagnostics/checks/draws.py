@@ -46,4 +46,10 @@ def draw_columns(fit: Posteriors, cohort: Cohort) -> Tensor:
     lines = fit._over_chunks(fit._whole(cohort, None), cohort.duration[None], work).movedim(-1, 0)
     shape = (cohort.n_subjects, lines.shape[2] - 1, N_PAIRS)
     moves = lines[..., 1:] @ torch.randn(shape, generator=generator, device="cpu").to(lines)
-    return (lines[..., :1] + torch.cat([moves, -moves], 2)).movedim(2, 0)
+    draws, classes = lines[..., :1] + torch.cat([moves, -moves], 2), fit.model.mfmm.classes
+    if classes:  # each draw is moved into a drawn class, by the regression of all else on that
+        own, root = slice(1, classes.count), lines[..., 1:]
+        chances = classes.chances(lines[:, own, 0]).clamp(min=0).cpu()
+        drawn = classes.contrasts[chances.multinomial(draws.shape[2], True, generator=generator)].mT
+        draws = draws + root @ torch.linalg.pinv(root[:, own], atol=1e-6) @ (drawn - draws[:, own])
+    return draws.movedim(2, 0)

@@ -19,6 +19,7 @@ from torchfjm.nn.families.family import Family
 from torchfjm.nn.families.serial import SerialGaussian
 from torchfjm.nn.forecasts.residuals import measurement_residuals
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihood.density import Density
 
 SERIAL = "serial correlation"
 LEAST_MEASUREMENTS = 30
@@ -46,11 +47,15 @@ class Noise(NamedTuple):
 def noise_of(model: JointModel, cohort: Cohort, columns: Tensor) -> Iterator[Noise]:
     """For each outcome with enough measurements. `columns` are from `draw_columns`."""
     mixed, batch = model.mfmm, Batch.from_cohort(cohort).to(columns.device, columns.dtype)
-    curves = mixed.loadings().curves_of_all_columns(model.association.n_frailties)
+    curves = mixed.loadings().curves_of_all_columns(model.n_frailties)
     basis, found = mixed.basis._at_visits(batch, slice(None)), []
+    density = Density(model, model.working_parameters())
     for draw in columns:
+        noise = density.noise_at(basis, draw[batch.subject])
         predictors = mixed.outcomes.undo(((curves @ draw.T)[..., batch.subject] * basis.T).sum(1).T)
-        found.append(torch.stack([measurement_residuals(mixed, batch, predictors)[2], predictors]))
+        found.append(
+            torch.stack([measurement_residuals(mixed, batch, predictors, noise)[2], predictors])
+        )
     residuals, predictors = torch.stack(found, 1).cpu().numpy()
     for at, (name, family) in enumerate(
         zip(cohort.schema.outcomes, mixed.family.each, strict=True)

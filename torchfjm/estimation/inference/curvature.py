@@ -138,8 +138,9 @@ def _rotations(model: JointModel, parameters: Parameters) -> Tensor:
             rotation = [x.clone() for x in still]
             rotation[process][group, a, b], rotation[process][group, b, a] = 1, -1
             loadings = parameters.loadings.rotated(rotation[0][0], rotation[1])
-            weight = model.rotated_weight(parameters.weight, rotation[0][0], rotation[1])
-            rotated = parameters.replace(loadings=loadings, weight=weight)
+            rotated = model.following(parameters, rotation[0][0], rotation[1]).replace(
+                loadings=loadings
+            )
             columns.append((rotated.to_theta() - theta)[:, None])
     return torch.cat(columns, 1)
 

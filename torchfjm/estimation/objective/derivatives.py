@@ -229,17 +229,23 @@ class Derivatives:
         self, posterior: RowPosterior, slopes: Tensor, moments: Tensor, mean_rho: Tensor
     ) -> Motion:
         subjects, stiffness = posterior.subjects, torch.zeros_like(mean_rho)
-        assert subjects.proposal is not None
-        for series, precision in zip(
-            subjects.observations.rows, subjects.proposal.precisions, strict=True
-        ):
-            rows, design = self.rows[f"curve {series.outcome}"], series.functions
+        predictors = (x for found in posterior.risk.factors[1:] for x in found.factor.predictors)
+        summands = (x for y in predictors for x in y.summands if x.name in self.rows)
+        by_class = (x.precisions for x in subjects.proposals)
+        for (name, design), *precisions in zip(summands, *by_class, strict=True):
+            rows, precision = self.rows[name], torch.stack(precisions).mean(0)
+            assert isinstance(design, Tensor)
             weighted = design * precision[:, : design.shape[1], None]
             stiffness[:, rows] += design.mT @ weighted @ self.curves[rows]
         spread = moments.new_ones(moments.shape[1]).diag()[self.seen]
         precision = -torch.einsum("jap,jsaq->spq", self.scaled @ spread, slopes @ spread[:, None])
         return Motion(
-            precision, self.curves, stiffness, len(subjects.sums.fixed), moments, mean_rho
+            precision,
+            self.curves,
+            stiffness,
+            len(subjects.sums.fixed) + self.objective.n_contrasts,
+            moments,
+            mean_rho,
         )
 
     def _add_expected(

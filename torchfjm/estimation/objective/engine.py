@@ -57,7 +57,9 @@ class ObjectiveEngine(Engine):
         zeros = [torch.zeros_like(x) for x in model.baselines_of(model.working_parameters())]
         self._counts, sums = [torch.stack([x, x]) for x in zeros], []
         for part, chunk in zip(self.parts, self._chunks(), strict=True):
-            rough = mixed.family.in_rows and mixed.summarise(mixed.family.as_gaussian(part))
+            rough = (mixed.family.in_rows or mixed.classes) and mixed.summarise(
+                mixed.family.as_gaussian(part)
+            )
             sums.append(rough or chunk.sums)
             for cause, total in enumerate(self._counts):
                 total += _events_and_exposure(chunk, cause, zeros[cause])
@@ -171,6 +173,15 @@ class ObjectiveEngine(Engine):
         total = reduce(vector.new_zeros(1, len(vector)), first)
         self._map_reduce(objective, self.level, rule, work, [total])
         return total
+
+    def hidden_gain(self, parameters: Parameters, log_likelihood: float) -> float:
+        """A small class can take a hazard so steep that it slips between the nodes in time."""
+        if not self.model.mfmm.classes:
+            return 0.0
+        objective = Objective(self.model, parameters, to_fit=True)
+        with torch.no_grad():
+            finer, _ = self._total(objective, FINEST, [objective.rule(1)])
+        return finer - log_likelihood if math.isfinite(finer) else -math.inf
 
     def _with_centres(self, hessian: Tensor, parameters: Parameters) -> Tensor:
         return hessian

@@ -166,5 +166,6 @@ def _orthogonal(model: JointModel, parameters: Parameters) -> Parameters:
 
     loadings = parameters.loadings
     shared, specific = rotation(loadings.shared.flatten(0, 1)), rotation(loadings.specific)
-    weight = model.rotated_weight(parameters.weight, shared, specific)
-    return parameters.replace(loadings=loadings.rotated(shared, specific), weight=weight)
+    return model.following(parameters, shared, specific).replace(
+        loadings=loadings.rotated(shared, specific)
+    )

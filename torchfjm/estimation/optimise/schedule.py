@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.inference.curvature import measure_curvature
-from torchfjm.estimation.optimise.ascent import RUNAWAY, Ascent
+from torchfjm.estimation.optimise.ascent import RUNAWAY, Ascent, Point
 from torchfjm.estimation.optimise.criteria import Changes, Criteria
 from torchfjm.estimation.optimise.optimisers import Optimiser
 from torchfjm.estimation.optimise.smoothing import Smoothing
@@ -97,7 +97,7 @@ class Schedule:
         rough = self.starts.searching or self.smoothing.rounds_left
         settled = ascent.has_settled(changes, ROUGH_TOLERANCE if rough else self.tolerance)
         if self.starts.searching and (settled or self.finished):
-            self.starts.note(ascent.point.parameters, ascent.point.objective, self.spent)
+            self.starts.note(ascent.point.parameters, self._merit(ascent.point), self.spent)
             self._try_random_starts(ascent.penalty)
             parameters, self.spent = self.starts.next()
             return self.optimiser.begin(parameters, ascent.penalty)
@@ -127,13 +127,16 @@ class Schedule:
                     break
                 if (following := self.optimiser.after_step(self.ascent)) is not self.ascent:
                     self._follow(following)
-            return self.ascent.point.parameters.to_vector(), self.ascent.point.objective, spent
+            return self.ascent.point.parameters.to_vector(), self._merit(self.ascent.point), spent
 
         for vector, *reached in self.engine.processes.map_fits(
             climb, range(starts.done, starts.count)
         ):
             starts.note(self.held.from_vector(vector), *reached)
         self.optimiser.load_state_dict(state)
+
+    def _merit(self, point: Point) -> float:
+        return point.objective + self.engine.hidden_gain(point.parameters, point.log_likelihood)
 
     def _advance(self) -> Changes:
         self.ascent.step()

@@ -15,6 +15,9 @@ from torchfjm.nn.loadings import MixedParameters
 from torchfjm.nn.parameters import Parameters
 from torchfjm.options import FitOptions
 
+STARTS_A_CLASS = 4
+"""Unless `fit.starts` is above 1."""
+
 
 class Starts:
     """The first is from moments, or from a fit at other ranks. Then come the engine's other
@@ -23,7 +26,13 @@ class Starts:
 
     def __init__(self, engine: Engine, options: FitOptions) -> None:
         self.engine = engine
-        self.count = options.starts + engine.n_variants - 1
+        self.classes = engine.model.mfmm.classes
+        is_searched = self.classes and options.starts == 1
+        self.count = (
+            (STARTS_A_CLASS * self.classes.count if is_searched else options.starts)
+            + engine.n_variants
+            - 1
+        )
         self.seed = options.seed
         self._rough: MixedParameters | None = None
         self._shape = engine.model.mfmm.loadings().shape.detach().clone()
@@ -42,12 +51,14 @@ class Starts:
 
     def first(self, borrowed: Parameters | None) -> Parameters:
         if borrowed is None:
-            start = self.engine.start(self.rough)
+            start = self.numbered(0)
         else:
             model, old = self.engine.model, borrowed.loadings
             terms, features = model.split(borrowed.weight)
             weight = torch.cat([terms, model.association.resized(features, old, self.rough)], 1)
             start = borrowed.replace(loadings=resized_loadings(old, self.rough), weight=weight)
+            if noise := model.mfmm.variability:
+                start = start.replace(noise_scores=torch.zeros_like(noise.on_scores))
             if model.head.baseline.is_smooth and not len(start.baseline):
                 start = start.replace(baseline=self.engine.start(self.rough).baseline)
         self.best = start.to_vector()
@@ -66,12 +77,20 @@ class Starts:
         return self.engine.model.working_parameters().from_vector(self.best), self.best_spent
 
     def numbered(self, number: int) -> Parameters:
+        if self.classes:
+            return self._split(number)
         if number < self.engine.n_variants:
             return self.engine.start(self.rough, number)
         generator = torch.Generator().manual_seed(self.seed + number)
         mixed = self.engine.model.mfmm
         drawn = random_loadings(self.rough, mixed.basis.legendre, generator)
         return self.engine.start(drawn if mixed._projectors() is None else mixed.assign(drawn)[0])
+
+    def _split(self, number: int) -> Parameters:
+        mixed, start = self.engine.model.mfmm, self.engine.start(self.rough)
+        allowed, n_scores = mixed._projectors(), mixed._n_correlated or mixed.shared.rank
+        assert allowed is not None
+        return self.classes.split(start, allowed[:, 1], n_scores, self.seed + number)
 
     def progress(self) -> dict[str, Any]:
         names = ("starts_done", "best_objective", "best_spent")

@@ -27,20 +27,13 @@ class Interval(NamedTuple):
     def take(self, subjects: slice | Tensor) -> Self:
         return self._replace(cause=self.cause[subjects])
 
-    def __call__(self, rates: Tensor) -> Tensor:
+    def __call__(self, rates: Tensor, at_event: Tensor) -> Tensor:
         """The log likelihood (subject, node), from its `rates` (subject, node, cause, row)."""
         cause, present = self.cause[:, None, :, None], self.cause.sum(1, keepdim=True)
         total, of_cause = rates.sum(2), (rates * cause).sum(2) + (1 - present[..., None])
         before = torch.nn.functional.pad(total[..., :-1], (1, 0)).cumsum(2)
         by_row = of_cause.log() - total.log() + (-torch.expm1(-total)).log() - before
         return normalise(by_row, 2)[1] * present
-
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def net_rates(self, rates: Tensor) -> Tensor:
-        """Minus its gradient in the log `rates`: the exposure less the share of the event."""
-        rates, interval = rates.clone().requires_grad_(), self._replace(cause=self.cause.clone())
-        return -rates.detach() * torch.autograd.grad(interval(rates).sum(), rates)[0]
 
     def integrand(
         self, log_rate: Tensor, linear: Tensor, mode_of: Callable[[Integrand], Tensor], bends: bool

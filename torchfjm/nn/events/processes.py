@@ -8,10 +8,13 @@ successive short pieces of time. Within a piece they count as constant.
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
+
+from torchfjm.nn.events.onset import log_onsets
 
 MOST_MOVES = 1e3
 """Within one piece of time. A faster chain is slowed to this, and still reaches its equilibrium."""
@@ -92,14 +95,20 @@ class MultiState(EventModel):
     """A Markov model given the scores, with a cause for each of `transitions`, a (from, to) pair.
 
     States count from 0. State `n_states + k` is state k before the subject is followed, when no
-    hazard acts. The forecast is the chance of being in each state.
+    hazard acts. The forecast is the chance of being in each state. With `gap_time` it is a
+    semi-Markov model, in which the baselines start afresh whenever a state is entered.
     """
 
-    def __init__(self, n_states: int, transitions: Sequence[tuple[int, int]]) -> None:
+    def __init__(
+        self, n_states: int, transitions: Sequence[tuple[int, int]], gap_time: bool = False
+    ) -> None:
         self.origins, self.targets = map(list, zip(*transitions, strict=True))
         self.n_states = n_states
         self.has_long_paths = any(a in self.targets and b in self.origins for a, b in transitions)
         super().__init__([[x == at for x in self.origins] for at in range(2 * n_states)], 0)
+        self.gap_causes = [
+            at for at, x in enumerate(self.origins) if gap_time and x in self.targets
+        ]
 
     @property
     def can_end(self) -> bool:
@@ -115,6 +124,59 @@ class MultiState(EventModel):
 
     def following(self, state: Tensor, cause: Tensor) -> Tensor:
         return state.new_tensor(self.targets)[cause]
+
+    def sojourns(self, first: Tensor, risks: Tensor, masses: Tensor, state: Tensor) -> Tensor:
+        """In gap time, the chance of each state after each cell: (subject, node, state, cell).
+
+        Whoever enters a state does so in the middle of a cell, and may move once more within it.
+
+        Args:
+            first: The rates of a subject who has not moved yet: (subject, node, cause, cell).
+            risks: The hazards over their baselines, in the same shape.
+            masses: The baselines' integrals: (subject, cause, cell of entry, cell).
+            state: At the start: (subject).
+        """
+        states, identity = range(self.n_states), first.new_ones(self.n_states).diag()
+        exits = [[at for at, x in enumerate(self.origins) if x == origin] for origin in states]
+        first, risks = (x.permute(3, 2, 0, 1).contiguous() for x in (first, risks))
+        masses = masses.permute(3, 1, 2, 0)[..., None]
+
+        def move(
+            origin: int, waiting: Tensor, rates: list[Tensor], arrived: list[Tensor]
+        ) -> Tensor:
+            """Who is left of those `waiting` (any, subject, node). The others are added to
+            `arrived`."""
+            total = reduce(torch.add, rates).clamp(min=torch.finfo(first.dtype).tiny)
+            change = waiting * torch.expm1(-total)
+            for cause, rate in zip(exits[origin], rates, strict=True):
+                flow = change if len(rates) == 1 else change * rate / total
+                arrived[self.targets[cause]] = arrived[self.targets[cause]] - flow.sum(0)
+            return waiting + change
+
+        # By state, the chance of being there since the start, and then by the cell of entering.
+        zeros = torch.zeros_like(first[0, :1])
+        stayed = list(identity[state % self.n_states].T[:, None, :, None] + zeros)
+        entered, found = [zeros[:0]] * self.n_states, []
+        for cell, (own, risk) in enumerate(zip(first, risks, strict=True)):
+            arrived, again = [zeros] * self.n_states, [zeros] * self.n_states
+            for at in (at for at in states if exits[at]):
+                stayed[at] = move(at, stayed[at], [own[x] for x in exits[at]], arrived)
+                if at in self.targets:
+                    rates = [risk[x] * masses[cell, x, :cell] for x in exits[at]]
+                    entered[at] = move(at, entered[at], rates, arrived)
+            for at in (at for at in set(self.targets) if exits[at]):
+                arrived[at] = move(
+                    at, arrived[at], [risk[x] * masses[cell, x, cell] for x in exits[at]], again
+                )
+            for at in set(self.targets):
+                new = arrived[at] + again[at]
+                entered[at] = (
+                    torch.cat([entered[at], new]) if exits[at] else new + entered[at].sum(0)
+                )
+            found.append(
+                torch.stack([x[0] + y.sum(0) for x, y in zip(stayed, entered, strict=True)], 2)
+            )
+        return torch.stack(found, 3)
 
     def _products(
         self, rates: Tensor, state: Tensor, at_jumps: bool, exactly: bool
@@ -155,6 +217,34 @@ class MultiState(EventModel):
         final, others = super().accumulated(forecast * is_final), forecast * (1 - is_final)
         left = (1 - final.sum(1, keepdim=True)).relu()
         return final + others * (left / others.sum(1, keepdim=True)).nan_to_num(0).clamp(max=1)
+
+
+class IllnessDeath(MultiState):
+    """The states well, ill and dead, where the onset of the illness is seen only at visits."""
+
+    def __init__(self) -> None:
+        super().__init__(3, [(0, 1), (0, 2), (1, 2)])
+
+    def outlook(self, rates: Tensor, lengths: Tensor, state: Tensor, unseen: Tensor) -> Tensor:
+        """Each state's chance, that of having fallen ill, and the time well: (subject, node, 5).
+
+        `lengths` (subject, row) are the rows'. `unseen` (subject, node) is the chance that a
+        subject whose `state` is well by the record is ill already.
+        """
+        well, ill = (
+            (1 - unseen) * (state == 0)[:, None],
+            unseen * (state == 0)[:, None] + (state == 1)[:, None],
+        )
+        leaving = rates[:, :, :2].sum(2)
+        lived = well[..., None] * _exposure(leaving)
+        stays = well * (-leaving.sum(2)).exp()
+        is_ill = well * log_onsets(rates).exp().sum(2) + ill * (-rates[:, :, 2].sum(2)).exp()
+        risk, time = ill + (lived * rates[:, :, 0]).sum(2), (lived * lengths[:, None]).sum(2)
+        return torch.stack([stays, is_ill, (1 - stays - is_ill).relu(), risk, time], 2)
+
+    def accumulated(self, forecast: Tensor) -> Tensor:
+        states, others = forecast.tensor_split([self.n_states], 1)
+        return torch.cat([super().accumulated(states), others.cummax(0).values], 1)
 
 
 class Recurrent(EventModel):

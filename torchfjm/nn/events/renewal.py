@@ -4,6 +4,7 @@ This solves the renewal equation on a grid of equal cells. An event counts as ha
 middle of its cell, and may be followed by more within it. With a constant hazard it is exact.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -22,8 +23,8 @@ class Cells(NamedTuple):
     """1 where a row of the window lies in a cell: (subject, row, cell)."""
     middles: Rows
     """A row in the middle of each cell."""
-    gaps: BaselineDesign
-    """At nodes on the gap clock."""
+    gaps: tuple[BaselineDesign, ...]
+    """Each cause's, at nodes on the gap clock."""
     gap_weights: Tensor
     """They integrate over half a cell, and then over whole ones: (subject, node, cell)."""
 
@@ -31,9 +32,20 @@ class Cells(NamedTuple):
         return type(self)(
             self.membership[subjects],
             self.middles.take(subjects),
-            self.gaps.take(subjects),
+            tuple(x.take(subjects) for x in self.gaps),
             self.gap_weights[subjects],
         )
+
+    def by_gap(self, cause: int, baseline: Tensor) -> Tensor:
+        """A baseline's integral over half a cell, and then over whole ones: (subject, 1, cell)."""
+        design = self.gaps[cause]
+        return (design.log_hazard(baseline).exp() * design.has_hazard)[:, None] @ self.gap_weights
+
+    def masses(self, baselines: Sequence[Tensor]) -> Tensor:
+        """As `MultiState.sojourns` takes them, from each baseline's parameters."""
+        cell = torch.arange(N_CELLS, device=self.gap_weights.device)
+        by_gap = torch.cat([self.by_gap(*each) for each in enumerate(baselines)], 1)
+        return by_gap[..., (cell - cell[:, None]).clamp(min=0)]
 
     def expected(self, first: Tensor, risk: Tensor, baseline: Tensor) -> Tensor:
         """The recurrences expected in each cell (subject, node, cell), if nothing ends them.
@@ -43,7 +55,7 @@ class Cells(NamedTuple):
             risk: The hazard over its baseline, in the same shape.
             baseline: The baseline's parameters.
         """
-        by_gap = self.gaps.log_hazard(baseline).exp()[:, None] @ self.gap_weights
+        by_gap = self.by_gap(-1, baseline)
         waiting, counts = torch.ones_like(first[..., :1]), []
         for cell in range(first.shape[2]):
             # `waiting` holds the chance of no event yet, and of a last one in each earlier cell.

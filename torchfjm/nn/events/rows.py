@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfjm.nn.baselines.baseline import BaselineDesign
 from torchfjm.nn.events.interval import Interval
+from torchfjm.nn.events.onset import Onset
 from torchfjm.nn.integrate.risk import bounded_rates
 
 
@@ -43,11 +44,18 @@ class Rows(NamedTuple):
     """For a nonlinear formula, the covariates in the user's units: (subject, row, term)."""
     before_entry: Tensor | None = None
     """(subject, row), or None without delayed entry."""
-    interval: Interval | None = None
+    interval: Interval | Onset | None = None
 
     @property
     def at_events(self) -> slice:
         return slice(self.episode.shape[1] - self.events.shape[2], None)
+
+    @property
+    def joint_rows(self) -> slice:
+        """Those that enter the log density together, and not as a sum."""
+        if (interval := self.interval) is None:
+            return slice(0, 0)
+        return slice(interval.rows.start, interval.rows.stop + isinstance(interval, Onset))
 
     def by_row(self) -> Tensor:
         """The features that do not depend on the scores: (subject, row, feature)."""
@@ -64,13 +72,18 @@ class Rows(NamedTuple):
                 rates = rates[..., : interval.rows.start]
             at_events = (log_hazard[..., self.at_events] * self.events[:, None, cause]).sum(2)
             total = total + at_events - rates.sum(2)
-        return total if interval is None else total + interval(torch.stack(inside, 2))
+        if interval is None:
+            return total
+        at_event = torch.stack([x[..., self.at_events.start] for x in log_hazards], 2)
+        return total + interval(torch.stack(inside, 2), at_event)
 
     def expected_events(self, log_hazards: Tensor) -> Tensor:
         """Less any share of an event within an interval: (subject, node, cause, row)."""
         rates = bounded_rates(log_hazards + self.log_exposure[:, None])
         if (interval := self.interval) is not None:
-            rates[..., interval.rows] = interval.net_rates(rates[..., interval.rows])
+            inside, first = rates[..., interval.rows], self.at_events.start
+            in_rates, at_event = _slopes(interval, inside, log_hazards[..., first])
+            rates[..., interval.rows], rates[..., first] = -inside * in_rates, -at_event
         return rates
 
     def take(self, subjects: slice) -> Self:
@@ -90,3 +103,11 @@ class Rows(NamedTuple):
             before_entry=None,
             interval=None,
         )
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _slopes(interval: Any, *arguments: Tensor) -> tuple[Tensor, ...]:
+    leaves = [x.clone().requires_grad_() for x in arguments]
+    interval = interval._make([interval.rows, *(x.clone() for x in interval[1:])])
+    return torch.autograd.grad(interval(*leaves).sum(), leaves, materialize_grads=True)

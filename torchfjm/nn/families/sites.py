@@ -24,10 +24,16 @@ class Sites(NamedTuple):
 
     @classmethod
     def of(
-        cls, series: Series, family: Family, mean: Tensor, variance: Tensor, own: Tensor
+        cls,
+        series: Series,
+        family: Family,
+        mean: Tensor,
+        variance: Tensor,
+        own: Tensor,
+        noise: Tensor | None,
     ) -> Self:
         """Those that suit predictors with this `mean` and `variance`."""
-        found = family.site(series.values, series.side, mean, variance, own)
+        found = rescaled_site(family, series, mean, variance, own, noise)
         return cls(series, mean, *(x.nan_to_num(0, 0, 0) * series.seen for x in found))
 
     def log_density(self, predictors: Tensor) -> Tensor:
@@ -49,3 +55,19 @@ class Sites(NamedTuple):
         gram = torch.einsum("sr,srb->bs", self.precision * spread.square(), products)
         cross = torch.einsum("sr,srb->bs", linear, functions)
         return sums._replace(gram=sums.gram + noise * gram, cross=sums.cross + noise * cross)
+
+
+def rescaled_site(
+    family: Family,
+    series: Series,
+    mean: Tensor,
+    variance: Tensor,
+    own: Tensor,
+    noise: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """`Family.site`, where each row adds its `noise` to log σ."""
+    if noise is None:
+        return family.site(series.values, series.side, mean, variance, own)
+    unit = (-noise.clamp(-30, 30)).exp()
+    slope, precision = family.site(series.values * unit, None, mean * unit, variance * unit**2, own)
+    return slope * unit, precision * unit**2

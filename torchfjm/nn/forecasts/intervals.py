@@ -28,7 +28,9 @@ def chance_limits(
     has_one_risk = isinstance(model.association, Scores) and model.n_causes == 1
     if draws.together:
         found = draws.together.incidence_limits(subjects, batch, times, draws.deviate)
-    elif has_one_risk and not (needs_sampling(model) or model.events.has_steps):
+    elif has_one_risk and not (
+        needs_sampling(model) or model.events.has_steps or model.mfmm.classes
+    ):
         found = _of_one_risk(likelihood, draws, subjects, batch, times)
     else:
         return central_limits(

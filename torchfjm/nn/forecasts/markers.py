@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfjm.nn.forecasts.curves import basis_at, marker_design, marker_moments
 from torchfjm.nn.forecasts.draws import Draws
@@ -13,7 +14,7 @@ from torchfjm.nn.forecasts.proposal import ImportanceProposal
 from torchfjm.nn.likelihood.base import Subjects
 from torchfjm.nn.user_parts import checked, describe
 
-TIMES_AT_ONCE = 4
+TIMES_AT_ONCE, NOISY_DRAWS = 4, 600
 NORMAL_GRID = (-3.3, 3.3, 45)
 """The first and last of the normal scores that stand for a predictor's draws, and their number."""
 Summary = Callable[[Tensor, Tensor], Tensor]
@@ -31,7 +32,12 @@ class MarkerForecast:
         self, likelihood: Any, drawn: Draws | None, subjects: Subjects, times: Tensor
     ) -> None:
         self.likelihood, self.mixed = likelihood, likelihood.model.mfmm
-        self.has_limits = bool(drawn)
+        self.has_limits, family = bool(drawn), self.mixed.family
+        others = [at for at in range(self.mixed.n_outcomes) if at not in family.serial]
+        self.on_nodes = others if self.mixed.classes else family.in_rows
+        """The outcomes that a mean and a variance do not describe."""
+        self.noise: dict[int, Tensor] = {}
+        """Like `curves`, for what a formula adds to log σ."""
         self.tail, self.deviate = (drawn.tail, drawn.deviate) if drawn else (0.0, 0.0)
         self.basis = basis_at(likelihood, subjects, times).mT
         self.posterior = likelihood(subjects, likelihood.forecast_integrator)
@@ -45,7 +51,10 @@ class MarkerForecast:
             self._sample(drawn, subjects, times)
 
     def _sample(self, drawn: Draws, subjects: Subjects, times: Tensor) -> None:
-        in_rows = self.mixed.family.in_rows
+        in_rows, noisy = (
+            self.on_nodes,
+            self.mixed.variability.outcomes if self.mixed.variability else [],
+        )
         proposal = ImportanceProposal(self.likelihood, subjects, self.posterior)
 
         def distance(draw: Any) -> Tensor:
@@ -54,13 +63,17 @@ class MarkerForecast:
             return (mean - self.mean).square() + variance + unexplained
 
         def curves(draw: Any, effects: Tensor, nodes: Tensor) -> Tensor:
-            return torch.stack([nodes @ draw.density.curve(at, effects).mT for at in in_rows])
+            lines = [draw.density.curve(at, effects) for at in in_rows]
+            lines += [draw.density.on_effects[f"noise {at}"] @ effects for at in noisy]
+            return torch.stack([nodes @ x.mT for x in lines])
 
         if len(in_rows) < self.mixed.n_outcomes:
             size = proposal.size + (1 + len(proposal.identity)) * self.mean.numel()
             self.variance = drawn.mean(distance, size)
         if in_rows:
-            for at, each in zip(in_rows, proposal.map(drawn, curves).movedim(0, 2), strict=True):
+            found = proposal.map(drawn, curves).movedim(0, 2)
+            self.noise = dict(zip(noisy, found[len(in_rows) :].flatten(2, 3), strict=True))
+            for at, each in zip(in_rows, found, strict=False):
                 own = drawn.map(lambda draw, at=at: draw.density.family_parameters[at][0, 0])
                 self.curves[at] = each.flatten(1, 2), own.repeat_interleave(each.shape[2], 0)[None]
 
@@ -75,11 +88,13 @@ class MarkerForecast:
                 columns[0] + sign * self.deviate * spread * variance.sqrt() for sign in (-1, 1)
             ]
         table = torch.stack(columns)
-        for at in family.in_rows:
+        for at in self.on_nodes:
             mean = family.each[at].mean
             table[:3, at] = self.summarise(at, lambda *given: mean(*given)[None])[:, 0]  # noqa: B023
             if self.has_limits:
-                table[3:, at] = self._measurement_limits(at)
+                table[3:, at] = (
+                    self._noisy_limits if at in self.noise else self._measurement_limits
+                )(at)
             checked(table[:, at], describe(family.each[at]), "a forecast's mean or quantile")
         return table
 
@@ -97,6 +112,22 @@ class MarkerForecast:
                 columns += [lower.minimum(columns[0]), upper.maximum(columns[0])]
             parts.append(torch.stack(columns))
         return torch.cat(parts, 3).mT
+
+    def _noisy_limits(self, outcome: int) -> Tensor:
+        """(2, time, subject), over draws of the curve that each have their own noise."""
+        (curves, own), noise = self.curves[outcome], self.noise[outcome]
+        some = slice(None, None, (curves.shape[1] // NOISY_DRAWS) | 1)
+        predictors, noise = (
+            (x[:, some] @ self.basis).mT.flatten(0, 1)[..., None] for x in (curves, noise)
+        )
+        own = own[:, some] + pad(noise, (0, own.shape[2] - 1))
+        weights = torch.ones_like(own[0, :, 0]).softmax(0)
+        family, chances = (
+            self.mixed.family.each[outcome],
+            own.new_tensor([self.tail, 1 - self.tail]),
+        )
+        limits = torch.stack([family.quantile(x, predictors, weights, own) for x in chances])
+        return limits.view(2, len(curves), -1).mT
 
     def _measurement_limits(self, outcome: int) -> Tensor:
         """(2, time, subject), with the drawn predictors cut down to a grid of their quantiles."""

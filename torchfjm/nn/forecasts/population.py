@@ -32,6 +32,7 @@ class Population:
         self.model, self.paths = model, CovariatePaths.of(of_markers, like)
         known = mixed.mean_covariates(of_markers.covariates[:, list(mixed.mean_terms)])
         self.fixed = pad(known, (1, 0), value=1.0)
+        self.odds = mixed.classes and mixed.classes.design(model.covariates(batch.covariates))
         self.centre = mixed.centres.index(batch.covariates) if mixed.centres else None
         self.stratum = 0 * batch.event.long() if batch.stratum is None else batch.stratum.long()
         self.offset = like.new_zeros(model.n_causes, batch.n_subjects)
@@ -46,18 +47,33 @@ class Population:
     def n_axes(model: ModelParts) -> int:
         """The random effects: any centre's, the scores, and any frailty."""
         n_fixed = 1 + len(model.mfmm.mean_terms)
-        return model.mfmm.loadings().n_columns + model.association.n_frailties - n_fixed
+        return model.mfmm.loadings().n_columns + model.n_frailties - n_fixed
 
     def effects(self, parameters: Parameters, points: Tensor) -> Tensor:
         """v (subject, node, effect), from standard normal `points` (subject, node, axis).
 
-        A centre that the model was fitted to keeps its estimated effects.
+        A centre that the model was fitted to keeps its estimated effects. With classes, all the
+        points come once for each.
         """
+        if classes := self.model.mfmm.classes:
+            contrasts = classes.contrasts.repeat_interleave(points.shape[1], 0).expand(
+                len(points), -1, -1
+            )
+            points = torch.cat(
+                [contrasts, points[..., classes.n_contrasts :].repeat(1, classes.count, 1)], 2
+            )
         if (centres := self.model.mfmm.centres) and self.centre is not None:
             mean, deviation = centres.moments(parameters["centres"], self.centre).mT[:, :, None]
             of_centre, others = points.tensor_split([len(centres.names)], 2)
             points = torch.cat([mean + deviation * of_centre, others], 2)
         return torch.cat([self.fixed[:, None].expand(-1, points.shape[1], -1), points], 2)
+
+    def log_weights(self, density: Density, effects: Tensor) -> Tensor:
+        """Of those nodes, up to a constant for each subject: (subject, node)."""
+        if self.odds is None:
+            return torch.zeros_like(effects[..., 0])
+        odds = self.odds @ density.direct["membership"]
+        return odds.repeat_interleave(effects.shape[1] // odds.shape[1], 1)
 
     def risks(self, density: Density, effects: Tensor) -> Tensor:
         """Each hazard over its baseline: (subject, node, cause, cell)."""
@@ -93,10 +109,26 @@ class BaselineMass:
         return self.zeros.scatter_add(1, self.cell, masses.where(self.weight > 0, 0))
 
 
+class GapMasses:
+    """Every baseline's integral over each cell, on a clock that starts in the middle of each."""
+
+    def __init__(self, model: ModelParts, edges: Tensor) -> None:
+        gaps = (edges - (edges[:-1, None] + edges[1:, None]) / 2).clamp(min=0)
+        distinct, self.places = gaps.unique(return_inverse=True)
+        self.each = [BaselineMass(model, at, distinct) for at in range(model.n_causes)]
+
+    def __call__(self, density: Density) -> Tensor:
+        """(stratum, cause, cell of entry, cell)"""
+        masses = torch.stack(
+            [x(density.direct[f"baseline {at}"]) for at, x in enumerate(self.each)], 1
+        )
+        return pad(masses.cumsum(2), (1, 0))[..., self.places].diff()
+
+
 def hazards_origin(model: ModelParts) -> float:
     """A time before which the model has no hazard on the visits' clock."""
     baseline, jumps = model.head.baseline, model.timeline.times()
-    if model.events.gap_causes == [0] or not model.events.happens:
+    if 0 in model.events.gap_causes or not model.events.happens:
         return min(0.0, model.mfmm.basis.domain[0].item())
     if math.isfinite(since := baseline.known_since()):
         return since

@@ -56,12 +56,20 @@ class ImportanceProposal:
         of_nodes = second - first * first.mT
         self.predictors = []
         """Each series of measurements that are not Gaussian, and its predictors' two moments."""
+        self.noise: dict[int, Tensor] = {}
+        """By outcome, what its formula adds to log σ, such as to give the expected precision."""
+        self.classes = likelihood.model.mfmm.classes
         for series in subjects.observations.rows:
             on_nodes = series.functions @ likelihood.density.curve(
                 series.outcome, self._full(lines)
             )
             variance = (on_nodes @ of_nodes * on_nodes).sum(2)
             self.predictors.append((series, (on_nodes @ first)[..., 0], variance))
+            if (noise := likelihood.density.on_effects.get(f"noise {series.outcome}")) is not None:
+                on_nodes = series.functions @ noise @ self._full(lines)
+                self.noise[series.outcome] = (on_nodes @ first)[..., 0] - (
+                    on_nodes @ of_nodes * on_nodes
+                ).sum(2)
 
         *_, centre, root = self._condition(likelihood)
         seen = torch.linalg.solve(root, lines - pad(centre, (0, lines.shape[2] - 1)))
@@ -70,6 +78,12 @@ class ImportanceProposal:
             self.covariance += self.identity - seen[..., 1:] @ seen[..., 1:].mT
         values, vectors = torch.linalg.eigh(self.covariance.nan_to_num())
         self.spread = vectors * values.clamp(min=0).sqrt()[:, None]
+        self.scale = torch.full_like(self.mean, WIDER if self.is_sampled else 1.0)
+        """Of the points along each axis. No site stands for what the visits say of the noise."""
+        if self.noise and (count := likelihood.model.mfmm.variability.n_random):
+            self.scale[:, -count:] *= (
+                self.spread[:, -count:].norm(dim=2, keepdim=True).clamp(0.02, 1)
+            )
         self.likelihood, self.point = likelihood, self._full(centre + root @ self.mean)
         self.log_rates = likelihood.log_rates(subjects, self.point)
         self.root, self.total = root, self.rates.sum((1, 2))[:, None, None] + LEAST_RATE
@@ -117,6 +131,7 @@ class ImportanceProposal:
             return work(draw, *self._sample(draw, later, shares, points, levels))
 
         n_rows = self.rates[0].numel() + 4 * sum(x.shape[1] for _, x, _ in self.predictors)
+        n_rows *= self.classes.count if self.classes else 1
         size = self.size + len(self.mean) * max(n_points * n_rows, kept * size)
         size *= 1 if self.likelihood.model.neural is None else NETWORK_WIDTH
         return draws.map(one, points, levels, size=size)
@@ -126,19 +141,26 @@ class ImportanceProposal:
     ) -> tuple[Tensor, Tensor]:
         _, sites, centre, root = self._condition(draw)
         mean = self._mean(draw, centre, root, self._slope(draw, root, self.rates))
-        point = self._full(centre + root @ mean)
         # Householder's reflection turns the first axis to where the hazard rises fastest.
         steepest = normalize(root.mT @ draw.survival_slope(later, shares)[..., None], dim=1)
         mirror = normalize(steepest + self.identity[:, :1], dim=1)
-        scale = WIDER if self.is_sampled else 1.0
-        axes = scale * (self.identity - 2 * mirror * mirror.mT)
-        effects = torch.cat([point, pad(root @ axes, (0, 0, len(later.sums.fixed), 0))], 2)
-        nodes = pad(points, (1, 0), value=1.0).expand(len(mean), -1, -1)
-
-        terms = (1 - scale**2) * points.square().sum(1) / 2 - (mean.mT @ axes)[:, 0] @ points.T
+        axes, of_class, nodes = self.identity - 2 * mirror * mirror.mT, mean[..., :0], points
+        if self.classes:  # every point is moved into each class in turn
+            rows, contrasts = root[:, : self.classes.n_contrasts], self.classes.contrasts
+            of_class = rows.mT @ torch.linalg.inv(rows @ rows.mT)
+            mean = mean - of_class @ (rows @ mean + centre[:, : rows.shape[1]])
+            axes = axes - of_class @ (rows @ axes)
+            nodes = torch.cat(
+                [contrasts.repeat_interleave(len(points), 0), points.repeat(len(contrasts), 1)], 1
+            )
+        lines = torch.cat([mean, of_class, self.scale * axes], 2)
+        effects = self._full(root @ lines + pad(centre, (0, lines.shape[2] - 1)))
+        drawn = (nodes[:, -points.shape[1] :] @ axes.mT).square().sum(2)
+        nodes = pad(nodes, (1, 0), value=1.0).expand(len(mean), -1, -1)
+        terms = (drawn - (nodes @ lines.mT).square().sum(2)) / 2
         terms = terms + draw.log_survival(self.subjects, effects, nodes)
         for site in sites:
-            _, (curve, _), exact = draw.density.measurements(site.series, effects).evaluate(nodes)
+            _, (curve, *_), exact = draw.density.measurements(site.series, effects).evaluate(nodes)
             terms = terms + exact - site.log_density(curve)
         chosen = systematic_resample(normalise(terms, 1)[0], levels)
         return effects, nodes[0][chosen]
@@ -148,7 +170,9 @@ class ImportanceProposal:
         for series, mean, variance in self.predictors:
             at = series.outcome
             given = draw.density.family_parameters[at]
-            sites.append(Sites.of(series, mixed.family.each[at], mean, variance, given))
+            sites.append(
+                Sites.of(series, mixed.family.each[at], mean, variance, given, self.noise.get(at))
+            )
             sums = sites[-1].added_to(sums, mixed.basis, mixed.outcomes, draw.parameters.loadings)
         scores = draw.condition(self.subjects._replace(sums=sums))
         centre, root = scores.mean.T[..., None], scores.root().movedim(-1, 0)

@@ -8,11 +8,14 @@ from torchfjm.nn.predictors.mixed import MixedModel
 from torchfjm.nn.user_parts import checked, describe
 
 
-def measurement_residuals(model: MixedModel, batch: Batch, predictors: Tensor) -> Tensor:
+def measurement_residuals(
+    model: MixedModel, batch: Batch, predictors: Tensor, noise: Tensor
+) -> Tensor:
     """The observed and the expected response, and Dunn and Smyth's randomised quantile residual.
 
-    `predictors` is (visit, outcome), and the result is (3, visit, outcome). A discrete or censored
-    value gets a uniform draw from the range of chances that it covers, with a fixed seed.
+    `predictors` and the `noise` that a formula adds to log σ are (visit, outcome), and the result
+    is (3, visit, outcome). A discrete or censored value gets a uniform draw from the range of
+    chances that it covers, with a fixed seed.
     """
     batch, loadings = batch.to(predictors.device, predictors.dtype), model.loadings()
     standard = (batch.values - predictors) / model.noise_variance.sqrt()
@@ -22,7 +25,7 @@ def measurement_residuals(model: MixedModel, batch: Batch, predictors: Tensor) -
         seen = ~batch.values[:, at].isnan()
         y, predictor = family.encode(batch.values[seen, at]), predictors[seen, at]
         side = torch.zeros_like(y) if batch.censored is None else batch.censored[seen, at]
-        upper = family.cdf(y, predictor, own)
+        upper = family.cdf(y + (y - predictor) * (-noise[seen, at]).expm1(), predictor, own)
         lower = upper if family.is_continuous else family.cdf(y - 1, predictor, own)
         lower, upper = (
             lower.masked_fill((side < 0) | (y == 0) & family._has_mass_at_zero, 0),

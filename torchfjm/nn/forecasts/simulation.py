@@ -109,8 +109,9 @@ class Simulator:
     def measure(self, batch: Batch, effects: Tensor) -> Tensor:
         """A value (visit, outcome) wherever the batch has one, for subjects with these effects."""
         mixed, loadings, columns = self.model.mfmm, self.parameters.loadings, []
-        curves = loadings.curves_of_all_columns(self.model.association.n_frailties)
+        curves = loadings.curves_of_all_columns(self.model.n_frailties)
         basis = mixed.basis._at_visits(batch, slice(None))
+        scales = self.density.noise_at(basis, effects[batch.subject]).expm1()
         for at, family in enumerate(mixed.family.each):
             standard = (basis * (effects @ curves[at].T)[batch.subject]).sum(1)
             predictor = mixed.outcomes.center[at] + mixed.outcomes.spread[at] * standard
@@ -124,6 +125,7 @@ class Simulator:
             else:
                 seed = int(torch.randint(2**31, (), generator=self.generator))
                 drawn = family.sample(predictor[None, None], parameters, seed)[0, 0]
+                drawn = drawn + (drawn - predictor) * scales[:, at]
             columns.append(family.levels[drawn.long()] if isinstance(family, Bernoulli) else drawn)
         return torch.stack(columns, 1).masked_fill(batch.values.isnan(), math.nan)
 
@@ -134,7 +136,13 @@ class Simulator:
             for at, code in enumerate(centres._code(batch.covariates).tolist()):
                 own = points[at, 0, : len(centres.names)]
                 own.copy_(self.new_centres.setdefault(code, own.clone()))
-        return population.effects(self.parameters, points)
+        effects = population.effects(self.parameters, points)
+        if not self.model.mfmm.classes:
+            return effects
+        chances = population.log_weights(self.density, effects).softmax(1)
+        return effects.take_along_dim(
+            chances.multinomial(1, generator=self.generator)[..., None], 1
+        )
 
     def _next(
         self, risks: Tensor, stratum: Tensor, state: Tensor, now: Tensor

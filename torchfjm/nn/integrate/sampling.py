@@ -34,7 +34,8 @@ class Proposal(NamedTuple):
     alone: Tensor
     """The mean given the measurements alone."""
     precisions: tuple[Tensor, ...]
-    """Of the quadratic that stands for each listed measurement: (subject, row) for each series."""
+    """Of the quadratic that stands for each listed measurement: (subject, row) for each series, and
+    then for any noise of it."""
 
     def take(self, subjects: slice) -> Self:
         precisions = tuple(x[subjects] for x in self.precisions)

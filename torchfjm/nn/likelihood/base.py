@@ -71,9 +71,10 @@ class Subjects(NamedTuple, Generic[FollowUp]):
     """From `Centres.index`: (subject)."""
     rotation: Tensor | None = None
     """Of each subject's points, where the likelihood is sampled: (subject, score, score)."""
-    proposal: Proposal | None = None
+    proposals: tuple[Proposal, ...] = ()
+    """Where the likelihood is sampled, one for each class."""
     is_ready: bool = False
-    """Whether `Likelihood.ready` has fitted the sums, constant and proposal to parameters."""
+    """Whether `Likelihood.ready` has fitted the sums, constant and proposals to parameters."""
 
     def take(self, some: slice) -> "Subjects[FollowUp]":
         return Subjects(
@@ -87,7 +88,7 @@ class Subjects(NamedTuple, Generic[FollowUp]):
             self.paths and self.paths.take(some),
             None if self.centre is None else self.centre[some],
             None if self.rotation is None else self.rotation[some],
-            self.proposal and self.proposal.take(some),
+            tuple(x.take(some) for x in self.proposals),
             self.is_ready,
         )
 
@@ -181,6 +182,9 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
     def condition(self, subjects: Subjects[FollowUp]) -> GaussianScores:
         """The scores given the Gaussian outcomes, after any centre's effects that are not fixed."""
         centres, sums = self.model.mfmm.centres, subjects.sums
+        if count := self.model.mfmm._n_contrasts:
+            zeros = sums.fixed.new_zeros(count, sums.fixed.shape[1])
+            return self.conditioner(sums, torch.stack([zeros, 1 + zeros]))
         if centres is None or subjects.centre is None or len(sums.fixed) > 1:
             return self.conditioner(sums)
         return self.conditioner(sums, centres.moments(self.parameters["centres"], subjects.centre))
@@ -205,8 +209,9 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
         follow_up, possible = cls.reduce(model, batch, **how)
         constant = -model.mfmm.outcomes.spread.log() @ sums.size
         zeros, centres = constant.new_zeros(event.shape), model.mfmm.centres
+        are_scores = model.mfmm.classes or (centres and not to_fit)
         return Subjects(
-            sums=sums if to_fit or not centres else sums._replace(fixed=sums.fixed[:1]),
+            sums=sums._replace(fixed=sums.fixed[:1]) if are_scores else sums,
             follow_up=follow_up,
             offset=zeros if batch.log_risk is None else zeros + batch.log_risk.T.to(zeros.dtype),
             event=event.to(zeros.dtype),

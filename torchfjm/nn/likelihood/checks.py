@@ -1,6 +1,7 @@
 """The faults of a batch's follow-up that would otherwise give a finite, wrong likelihood."""
 
 from torchfjm.data.batch import Batch
+from torchfjm.nn.events.processes import IllnessDeath
 from torchfjm.nn.model_parts import ModelParts
 from torchfjm.times import by
 
@@ -29,6 +30,8 @@ def check_follow_up(model: ModelParts, batch: Batch) -> None:
         raise ValueError("A weight is negative, infinite or NaN.")
     if (batch.steps is not None) != events.has_steps:
         raise ValueError("A batch has steps if, and only if, its model has states or recurrences.")
+    if (batch.last_clear is not None) != isinstance(events, IllnessDeath):
+        raise ValueError("A batch has last_clear if, and only if, its model has an unseen illness.")
     if (after := batch.event_after) is not None:
         if not baseline.is_smooth or events.has_steps:
             raise ValueError("An event within an interval needs a smooth baseline, and no steps.")

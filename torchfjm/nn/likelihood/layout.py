@@ -7,10 +7,12 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfjm.data.batch import Batch
 from torchfjm.nn.episodes import CovariatePaths, Episodes, TimeRule, padded_events
 from torchfjm.nn.events.interval import Interval
+from torchfjm.nn.events.onset import Onset
 from torchfjm.nn.events.processes import Recurrent
 from torchfjm.nn.events.renewal import N_CELLS, Cells
 from torchfjm.nn.events.rows import Rows
@@ -30,7 +32,7 @@ class Window(NamedTuple):
     state: Tensor
     """At the landmark: (subject)."""
     cells: Cells | None = None
-    """For recurrences in gap time."""
+    """In gap time."""
 
     def take(self, subjects: slice) -> Self:
         cells = self.cells and self.cells.take(subjects)
@@ -53,25 +55,36 @@ class _Points(NamedTuple):
 def follow_up_rows(model: ModelParts, batch: Batch, level: int) -> Rows:
     """From where the hazards start until each subject's duration. A higher `level` is finer."""
     dtype = model.covariates.center.dtype
-    entry, after = (None if x is None else x.to(dtype) for x in (batch.entry, batch.event_after))
-    episodes = _episodes(model, batch, None, batch.duration, [entry, after])
+    ends = batch.entry, batch.event_after, batch.last_clear
+    entry, after, clear = cuts = [None if x is None else x.to(dtype) for x in ends]
+    episodes = _episodes(model, batch, None, batch.duration, cuts)
     at_risk = model.events.at_risk[episodes.state]
     times, events = padded_events(batch, model.n_causes)
-    times, events, interval = times.to(dtype), events.to(dtype), None
-    rules = partial(_fit_rule, model, level, 1)
-    if after is None:
-        parts = _integrals(model, episodes, at_risk, rules)
-    else:
-        early = (episodes.stop <= after[:, None])[..., None]
-        parts = _integrals(model, episodes, at_risk & early, rules)
+    times, events, open_rows = times.to(dtype), events.to(dtype), slice(0, 0)
+    is_open = torch.zeros_like(at_risk)  # where the time of an event is not known
+    if after is not None:
+        is_open = at_risk & (episodes.stop > after[:, None])[..., None]
+    elif clear is not None:
+        is_open |= ((episodes.stop > clear[:, None]) & (episodes.state == 0))[..., None]
+    parts = _integrals(model, episodes, at_risk & ~is_open, partial(_fit_rule, model, level, 1))
+    if after is not None or clear is not None:
         first = sum(part.time.shape[1] for part in parts)
-        rules = partial(_fit_rule, model, level, INTERVAL_SHARE)
-        parts += _integrals(model, episodes, at_risk & ~early, rules)
-        cause = events[..., -1] * (after < times[:, -1])[:, None]
-        interval = Interval(slice(first, first + parts[-1].time.shape[1]), cause)
-        events[..., -1] -= cause
+        parts += _integrals(
+            model, episodes, is_open, partial(_fit_rule, model, level, INTERVAL_SHARE)
+        )
+        open_rows = slice(first, first + parts[-1].time.shape[1])
     instants = _instants(episodes, times, model.n_causes)
-    rows = _with_ties(model, _rows(model, episodes, [*parts, instants], events), instants.gap)
+    rows = _rows(model, episodes, [*parts, instants], events)
+    interval: Interval | Onset | None = None
+    if after is not None:
+        interval = Interval(open_rows, events[..., -1] * (after < times[:, -1])[:, None])
+        events[..., -1] -= interval.cause
+    elif clear is not None:
+        is_unseen = pad((clear < times[:, 0])[:, None], (0, 2), value=True)
+        barred = torch.stack([~x.has_hazard[:, -1] for x in rows.baselines], 1)
+        interval = Onset(open_rows, events[..., 0] * is_unseen, barred)
+        events[..., 0] -= interval.cause
+    rows = _with_ties(model, rows, instants.gap)
     before = None if entry is None else (episodes.stop <= entry[:, None]).gather(1, rows.episode)
     return rows._replace(before_entry=before, interval=interval)
 
@@ -105,10 +118,10 @@ def window(model: ModelParts, batch: Batch, end: Tensor) -> Window:
     middles = _instants(episodes, (edges[:, :-1] + edges[:, 1:]) / 2, model.n_causes)
     gaps = (length * (steps - steps[1] / 2)).clamp(min=0)
     nodes = rules(model.events.gap_causes)(episodes._replace(start=gaps[:, :-1], stop=gaps[:, 1:]))
-    design = model.baselines[-1].design(nodes.time, episodes.stratum)
+    designs = tuple(x.design(nodes.time, episodes.stratum) for x in model.baselines)
     identity = start.new_ones(N_CELLS).diag()
-    weights = identity[nodes.episode] * (nodes.weight * design.has_hazard)[..., None]
-    cells = Cells(identity[cell], _rows(model, episodes, [middles], no_events), design, weights)
+    weights = identity[nodes.episode] * nodes.weight[..., None]
+    cells = Cells(identity[cell], _rows(model, episodes, [middles], no_events), designs, weights)
     return Window(rows, state, cells)
 
 
@@ -189,7 +202,10 @@ def read_by_hazards(
     """The fields of `Rows` that come from the curves' basis, at `time` (subject, row)."""
     mixed, association = model.mfmm._given(paths if model.has_formulas else None), model.association
     functions = association.functions(mixed, time)
-    found = {"functions": checked(functions, association._user_parts(), "its functions of time")}
+    functions = checked(functions, association._user_parts(), "its functions of time")
+    if mixed.classes and mixed.classes.basis:
+        functions = torch.cat([functions, mixed.classes.basis(time)], -1)
+    found = {"functions": functions}
     inputs = [x.design(mixed, time) for terms in association._nonlinear() for x in terms.inputs]
     if inputs and mixed._paths:
         found["recorded"] = mixed._paths.at(time)
@@ -224,9 +240,10 @@ def _with_ties(model: ModelParts, rows: Rows, gap: Tensor) -> Rows:
     time = rows.time[:, None, rows.at_events]
     for cause, baseline in enumerate(model.baselines):
         repeats = isinstance(model.events, Recurrent) and cause == model.n_causes - 1
-        if repeats and not model.events.gap_causes:
+        in_gaps = cause in model.events.gap_causes
+        if repeats and not in_gaps:
             continue
-        if (width := baseline.tie_width(gap[:, None] if repeats else time)) is not None:
+        if (width := baseline.tie_width(gap[:, None] if in_gaps else time)) is not None:
             inside = (rows.time[..., None] > time - width) & (rows.time[..., None] <= time)
             halved = math.log(2) * (inside * rows.events[:, None, cause]).sum(2)
             rows.log_exposure[:, cause if repeats else 0 :] -= halved[:, None]

@@ -16,7 +16,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfjm.data.batch import Batch
-from torchfjm.nn.events.processes import Recurrent
+from torchfjm.nn.events.onset import Onset
+from torchfjm.nn.events.processes import IllnessDeath, MultiState, Recurrent
 from torchfjm.nn.events.rows import Rows
 from torchfjm.nn.integrate.adaptive import (
     AdaptiveQuadrature,
@@ -91,7 +92,9 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         self, model: ModelParts, parameters: Parameters, order: int = 0, to_fit: bool = False
     ) -> None:
         super().__init__(model, parameters)
-        self.n_fixed = 1 if model.mfmm.centres and not to_fit else parameters["mean"].shape[-1]
+        self.classes, self.n_contrasts = model.mfmm.classes, model.mfmm._n_contrasts
+        are_scores = self.classes or (model.mfmm.centres and not to_fit)
+        self.n_fixed = 1 if are_scores else parameters["mean"].shape[-1]
         self.density, self.order = Density(model, parameters), order
         self.is_sampled = needs_sampling(model)
         on_effects = self.density.on_effects
@@ -108,9 +111,11 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         mixed, association = self.model.mfmm, self.model.association
         if (parts := association._user_parts()) and self.parameters.to_theta().isfinite().all():
             checked(self.association, parts, "its coefficients")
-        on_scores = self.association[..., self.n_fixed :]
+        identity = self.association.new_ones(self.association.shape[-1] - self.n_fixed).diag()
         if self.is_sampled:
-            return on_scores.new_ones(on_scores.shape[-1]).diag()
+            return identity
+        count = self.n_contrasts  # whose axes come first
+        on_scores = self.association[..., self.n_fixed + count :]
         start, end = mixed.basis.domain
         steps = torch.arange(-2, 4 * mixed.basis.n_basis + 3, device=start.device)
         times = start + (end - start) * steps / (4 * mixed.basis.n_basis)
@@ -119,7 +124,9 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         slopes = on_scores.flatten(0, 1).nan_to_num(0, 0, 0)
         _, sizes, directions = torch.linalg.svd(slopes, full_matrices=False)
         noise = sizes[0] * math.sqrt(torch.finfo(sizes.dtype).eps)
-        return directions[: max(1, int((sizes > noise).sum()))]
+        return torch.block_diag(
+            identity[:count, :count], directions[: max(1, int((sizes > noise).sum()))]
+        )
 
     def rule(self, level: int) -> Rule:
         """The integrator at each of four levels of fineness."""
@@ -138,7 +145,9 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         subjects = super().prepare(model, batch, twins, to_fit, **how)
         if not needs_sampling(model):
             return subjects
-        n_scores = model.mfmm.loadings().n_columns - len(subjects.sums.fixed)
+        n_scores = (
+            model.mfmm.loadings().n_columns - len(subjects.sums.fixed) - model.mfmm._n_contrasts
+        )
         return subjects._replace(rotation=subject_rotations(model, batch, twins, n_scores))
 
     @staticmethod
@@ -152,12 +161,15 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
 
     @staticmethod
     def subjects_at_once(model: ModelParts) -> int:
-        most = 128 if model.mfmm.family.special else 512
+        most = (128 if model.mfmm.family.special else 512) // (1 + model.mfmm._n_contrasts)
         return max(1, min(most, RATES_AT_ONCE // (1 + model.n_causes * sum(model.timeline.sizes))))
 
     def runs(self, subjects: Subjects[Rows], integrator: Rule | None = None) -> int:
         """How many of these subjects' nodes to hold in memory together."""
-        n_nodes = len((integrator or self.integrator).standard(len(self.axes))[1])
+        n_nodes = len(
+            (integrator or self.integrator).standard(len(self.axes) - self.n_contrasts)[1]
+        )
+        n_nodes *= 1 + self.n_contrasts
         n_rows = subjects.follow_up.log_exposure[0].numel()
         n_rows += 6 * sum(sum(x.counts) // len(x.counts) for x in subjects.observations.rows)
         return max(1, RATES_AT_ONCE // (n_nodes * n_rows))
@@ -165,7 +177,9 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
     def ready(self, subjects: Subjects[Rows]) -> Subjects[Rows]:
         needs_proposal = self.is_sampled and not subjects.is_ready
         subjects = self.whitened(subjects)
-        return subjects._replace(proposal=self._proposal(subjects)) if needs_proposal else subjects
+        return (
+            subjects._replace(proposals=self._proposals(subjects)) if needs_proposal else subjects
+        )
 
     def survival(
         self,
@@ -177,25 +191,34 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         """With `ahead`, the nodes also suit a forecast over those rows."""
         directions, effects = self._effects(subjects, scores)
         factors = self.factors(subjects, effects)
-        if isinstance(integrator, ImportanceSampling):
-            assert subjects.proposal is not None
-            nodes, log_weights = integrator.nodes(subjects.proposal)
-        else:
-            integrand, focus = self._integrand(subjects.follow_up, factors[0].predictors), None
-            if ahead is not None:
-                future = self._log_rates(subjects._replace(follow_up=ahead), effects).flatten(1, 2)
-                shares = future[..., 0].softmax(1).nan_to_num(0)
-                focus = Integrand(shares, future[..., 1:], integrand.linear).curvature(shares)
-            nodes, log_weights = integrator.nodes(integrand, focus)
-        nodes = pad(nodes, (1, 0), value=1.0)
+        hazards, parts = factors[0].predictors[: self.model.n_causes], []
+        for at, (to_node, log_weight) in enumerate(self._by_class(effects)):
+            if isinstance(integrator, ImportanceSampling):
+                nodes, log_weights = integrator.nodes(subjects.proposals[at])
+            else:
+                own = [x._replace(lines=_times(x.lines, to_node)) for x in hazards]
+                integrand, focus = self._integrand(subjects.follow_up, own), None
+                if ahead is not None:
+                    later = subjects._replace(follow_up=ahead)
+                    future = self._log_rates(later, _times(effects, to_node)).flatten(1, 2)
+                    shares = future[..., 0].softmax(1).nan_to_num(0)
+                    focus = Integrand(shares, future[..., 1:], integrand.linear).curvature(shares)
+                nodes, log_weights = integrator.nodes(integrand, focus)
+            nodes = pad(nodes, (1, 0), value=1.0)
+            parts.append(
+                (nodes if to_node is None else nodes @ to_node.mT, log_weights + log_weight)
+            )
+        nodes, log_weights = _side_by_side(parts) if self.classes else parts[0]
         found = [factor.evaluate(nodes, self.order, self.apart) for factor in factors]
         weights, log_integral = normalise(sum((x.checked() for x in found), log_weights), 1)
         return directions, NodePosterior(nodes, weights, effects, log_integral, found)
 
     def factors(self, subjects: Subjects[Rows], effects: Tensor) -> list[Factor]:
-        """That of the events, and then those of the measurements that are read one by one."""
-        measurements = (self.density.measurements(x, effects) for x in subjects.observations.rows)
-        return [self.density.events(subjects.follow_up, subjects.offset, effects), *measurements]
+        """Those of the events, of the measurements that are read one by one, and of any class."""
+        density, rows = self.density, subjects.follow_up
+        found = [density.events(rows, subjects.offset, effects)]
+        found += [density.measurements(x, effects) for x in subjects.observations.rows]
+        return [*found, density.membership(rows, effects)] if self.classes else found
 
     def posteriors(
         self, subjects: Subjects[Rows], integrator: Rule | None = None, most: int = 2**30
@@ -217,8 +240,11 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
             in_time=torch.zeros_like(subjects.follow_up.in_time[:, :1]),
             log_risk=None,
         )
-        mean = 0 * effects[:, 0, 1:] if subjects.proposal is None else subjects.proposal.alone
-        point = pad(mean, (1, 0), value=1.0)[:, None]
+        point = pad(0 * effects[:, :1, 1:], (1, 0), value=1.0)
+        if subjects.proposals:
+            pairs = zip(subjects.proposals, self._by_class(effects), strict=True)
+            points = [(pad(x.alone, (1, 0), value=1.0)[:, None], y) for x, (y, _) in pairs]
+            point = torch.stack([x if y is None else x @ y.mT for x, y in points]).mean(0)
         return self.density.log_hazards(rows, subjects.offset, effects, point, False)[:, 0, 0, 0]
 
     def latent_moments(self, subjects: Subjects[Rows]) -> tuple[Tensor, Tensor]:
@@ -251,26 +277,52 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
                 some = slice(start, start + size)
                 part, their_window = subjects.take(some), ahead.take(some)
                 _, found = self.survival(part, self.condition(part), rule, their_window.rows)
-                chances = self.chances(their_window, part.offset, found.effects, found.nodes)
+                chances = self.chances(
+                    their_window, part.offset, found.effects, found.nodes, part.follow_up
+                )
                 parts.append(torch.einsum("sm,smc->cs", found.weights, chances))
             by_time.append(checked(torch.cat(parts, 1), self.density.hazard_parts, "a forecast"))
         order = times.argsort(0)[:, None]
         rising = self.model.events.accumulated(torch.stack(by_time).take_along_dim(order, 0))
         return rising.take_along_dim(order.argsort(0), 0)
 
-    def chances(self, ahead: Window, offset: Tensor, effects: Tensor, nodes: Tensor) -> Tensor:
-        """What the model of the events forecasts for the window: (subject, node, kind)."""
-        (rows, state, cells), events = ahead, self.model.events
-        log_hazards = self.density.log_hazards(rows, offset, effects, nodes)
-        rates = bounded_rates(log_hazards.add_(rows.log_exposure[:, None]))
-        at_jumps = not self.model.head.baseline.is_smooth
+    def chances(
+        self,
+        ahead: Window,
+        offset: Tensor,
+        effects: Tensor,
+        nodes: Tensor,
+        past: Rows | None = None,
+    ) -> Tensor:
+        """What the model of the events forecasts for the window: (subject, node, kind).
+
+        The `past` rows are those until the landmark, in which an illness may have begun unseen.
+        """
+        (rows, state, cells), events, density = ahead, self.model.events, self.density
+
+        def rates_in(rows: Rows) -> Tensor:
+            return bounded_rates(
+                density.log_hazards(rows, offset, effects, nodes).add_(rows.log_exposure[:, None])
+            )
+
+        rates, at_jumps = rates_in(rows), not self.model.head.baseline.is_smooth
+        if isinstance(events, IllnessDeath):
+            unseen = torch.zeros_like(rates[..., 0, 0])
+            if past is not None and isinstance(onset := past.interval, Onset):
+                paths = onset.paths(
+                    rates_in(past)[..., onset.rows], torch.zeros_like(rates[..., 0])
+                )
+                unseen = paths.softmax(2)[..., :-1].sum(2)
+            return events.outlook(rates, rows.log_exposure.amax(1).exp(), state, unseen)
         if cells is None:
             return events.forecast(rates, state, at_jumps)
-        assert isinstance(events, Recurrent)
         rates = (rates.flatten(1, 2) @ cells.membership).unflatten(1, rates.shape[1:3])
-        risk = self.density.log_hazards(cells.middles, offset, effects, nodes, False)[:, :, -1]
-        baseline = self.density.direct[f"baseline {self.model.n_causes - 1}"]
-        repeats = cells.expected(rates[:, :, -1], bounded_rates(risk), baseline)
+        risks = bounded_rates(density.log_hazards(cells.middles, offset, effects, nodes, False))
+        baselines = [density.direct[f"baseline {at}"] for at in range(self.model.n_causes)]
+        if isinstance(events, MultiState):
+            return events.sojourns(rates, risks, cells.masses(baselines), state)[..., -1]
+        assert isinstance(events, Recurrent)
+        repeats = cells.expected(rates[:, :, -1], risks[:, :, -1], baselines[-1])
         return events.forecast(rates, state, at_jumps, repeats)
 
     def summary(self, posterior: RowPosterior) -> Summary:
@@ -284,7 +336,13 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
 
     def log_survival(self, subjects: Subjects[Rows], effects: Tensor, nodes: Tensor) -> Tensor:
         factor = self.density.events(subjects.follow_up, subjects.offset, effects)
-        return factor.evaluate(nodes).log_density
+        found = factor.evaluate(nodes).log_density
+        if self.classes:
+            return (
+                found
+                + self.density.membership(subjects.follow_up, effects).evaluate(nodes).log_density
+            )
+        return found
 
     def survival_slope(self, subjects: Subjects[Rows], rates: Tensor) -> Tensor:
         rows, residuals = subjects.follow_up, -rates
@@ -297,7 +355,7 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         found = window(self.model, batch, end)
 
         def forecast(likelihood: "Objective", effects: Tensor, nodes: Tensor) -> Tensor:
-            return likelihood.chances(found, subjects.offset, effects, nodes)
+            return likelihood.chances(found, subjects.offset, effects, nodes, subjects.follow_up)
 
         return PredictionWindow(forecast, found.rows, found.rows.log_exposure[0].numel())
 
@@ -313,6 +371,10 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         mean = pad(scores.mean, (0, 0, 0, len(frailties)))
         random = torch.cat([mean[:, None], directions], 1)
         return directions[:n_scores], torch.cat([fixed, random]).movedim(-1, 0).contiguous()
+
+    def _by_class(self, effects: Tensor) -> list[tuple[Tensor | None, Any]]:
+        """As `Classes.given_each`. With no classes, there is no matrix."""
+        return self.classes.given_each(effects) if self.classes else [(None, 0.0)]
 
     def _log_rates(self, subjects: Subjects[Rows], effects: Tensor) -> Tensor:
         rows = subjects.follow_up
@@ -345,27 +407,34 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         return [Predictor((), x) for x in torch.cat([level, slopes], 3).unbind(1)]
 
     @torch.no_grad()
-    def _proposal(self, subjects: Subjects[Rows]) -> Proposal:
+    def _proposals(self, subjects: Subjects[Rows]) -> tuple[Proposal, ...]:
         _, effects = self._effects(subjects, self.condition(subjects))
+        return tuple(
+            self._proposal(subjects, _times(effects, x)) for x, _ in self._by_class(effects)
+        )
+
+    def _proposal(self, subjects: Subjects[Rows], effects: Tensor) -> Proposal:
         (events, *_), *measurements = self.factors(subjects, effects)
-        mean, precisions = torch.zeros_like(effects[:, 0, 1:]), ()
+        mean, precisions = torch.zeros_like(effects[:, 0, 1:]), tuple[Tensor, ...]()
         factor = torch.ones_like(mean).diag_embed()
         if rows := subjects.observations.rows:
-            sizes, seen = [x.seen.shape[1] for x in rows], torch.cat([x.seen for x in rows], 1)
             families, given = self.model.mfmm.family.each, self.density.family_parameters
+            lines, start, seen = list[Tensor](), [], list[Tensor]()
+            for series, (predictors, *_) in zip(rows, measurements, strict=False):
+                at, curves = series.outcome, [x.lines for x in predictors if not x.is_constant]
+                start.append(families[at].stand_in(series.values, given[at]))
+                start += [(0 * series.seen, series.seen)] * (len(curves) - 1)  # for the noise
+                lines, seen = lines + curves, seen + [series.seen] * len(curves)
+            sizes = [x.shape[1] for x in seen]
 
             def sites(means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-                parts = zip(rows, means.split(sizes, 1), variances.split(sizes, 1), strict=True)
-                found = [
-                    families[x.outcome].site(x.values, x.side, *moments, given[x.outcome])
-                    for x, *moments in parts
-                ]
-                return _side_by_side(found)
+                moments = zip(means.split(sizes, 1), variances.split(sizes, 1), strict=True)
+                return _side_by_side(
+                    [x for series in rows for x in self.density.sites(series, moments)]
+                )
 
-            start = [families[x.outcome].stand_in(x.values, given[x.outcome]) for x in rows]
-            lines = torch.cat([x.predictors[0].lines for x in measurements], 1)
-            mean, factor, precision = fit_sites(lines, _side_by_side(start), sites)
-            precisions = (precision * seen).split(sizes, 1)
+            mean, factor, precision = fit_sites(torch.cat(lines, 1), _side_by_side(start), sites)
+            precisions = (precision * torch.cat(seen, 1)).split(sizes, 1)
         centre = mean
         for _step in range(GAUSS_NEWTON_STEPS if self.density.nonlinear else 1):
             events = (
@@ -392,6 +461,10 @@ def _with_exposure(rows: Rows, log_hazards: list[Predictor]) -> Tensor:
     lines = torch.stack([x.lines for x in log_hazards], 1)
     lines[..., 0] += rows.log_exposure.clamp(min=-1e30)  # -inf would make NaN of a product with 0
     return lines
+
+
+def _times(lines: Tensor, matrix: Tensor | None) -> Tensor:
+    return lines if matrix is None else lines @ matrix
 
 
 def _side_by_side(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ def subject_rotations(
 ) -> Tensor:
     """`Subjects.rotation`, from each subject's own data and any `count_twins`."""
     phase = _phases(model, batch)[0] + (0 if twins is None else twins)
-    return rotations(phase, n_scores + model.association.n_frailties)
+    return rotations(phase, n_scores + model.n_frailties)
 
 
 def count_twins(model: ModelParts, parts: Sequence[Batch]) -> Sequence[Tensor]:

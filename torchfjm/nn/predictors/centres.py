@@ -36,6 +36,9 @@ class Centres(nn.Module):
     def adapt(self, parts: Iterable[Batch]) -> None:
         self._resize(torch.cat([self._code(part.covariates).unique() for part in parts]).unique())
 
+    def working(self) -> dict[str, Tensor]:
+        return {"centres": self.effects}
+
     def index(self, covariates: Tensor) -> Tensor:
         """Each subject's position in `codes`, or -1 for a new centre."""
         code = self._code(covariates)

@@ -96,6 +96,8 @@ class Input(NamedTuple):
     origin: Tensor
     as_mean: bool = False
     """Whether the hazard sees instead the expected measurement, where the curve has this value."""
+    of_noise: bool = False
+    """Whether it is of the log of the noise's standard deviation, and not of the curve."""
 
     def design(self, mixed: MixedModel, time: Tensor) -> Tensor:
         """The linear feature is this times the curve's coefficients: (...) -> (..., basis)."""

@@ -79,6 +79,10 @@ class MixedModel(nn.Module, ABC):
         self.n_outcomes, self.mean_terms = n_outcomes, dict(mean_terms or {})
         self.outcomes = Standardise(n_outcomes)
         self.centres: Centres | None = None
+        self.classes: Any = None
+        """Its `Classes`, if it has any."""
+        self.variability: Any = None
+        """Its `Variability`, if the noise has formulas."""
         self.mean_covariates = Standardise(len(self.mean_terms))
         shapes = {
             "smooth": basis.knots.new_ones(basis.n_basis).diag(),
@@ -148,7 +152,7 @@ class MixedModel(nn.Module, ABC):
             >>> mean.shape, covariance.shape
             (torch.Size([312, 6]), torch.Size([312, 6, 6]))
         """
-        if self.family.in_rows:
+        if self.family.in_rows or self.classes:
             raise ValueError("These scores are not Gaussian. Use JointModel.scores.")
         loadings, (sums, listed) = self.loadings(), self.read(batch)
         if listed.serial:
@@ -191,7 +195,8 @@ class MixedModel(nn.Module, ABC):
             >>> fit.model.mfmm.mean_curves(torch.tensor(0.0)).detach().numpy().round(1)
             array([0.6, 3.5])
         """
-        return self.outcomes.undo(self.basis(times) @ self._mean()[..., 0].T)
+        mean = self._overall(self._mean(), self.classes and self.classes.membership)
+        return self.outcomes.undo(self.basis(times) @ mean.T)
 
     def estimates(self, loadings: MixedParameters) -> dict[str, Estimates]:
         """The groups of `Fit.parameters`, as differentiable functions of orthogonal `loadings`."""
@@ -223,7 +228,7 @@ class MixedModel(nn.Module, ABC):
     def summarise(self, batch: Batch) -> VisitSums:
         """The sufficient statistics, as if every measurement were Gaussian and independent."""
         known = self.mean_covariates(batch.covariates[:, list(self.mean_terms)])
-        known = nn.functional.pad(known, (0, len(self.centres.names) if self.centres else 0))
+        known = nn.functional.pad(known, (0, self._n_latent_means))
         fixed = nn.functional.pad(known, (1, 0), value=1.0)
         return sum_visits(batch, self.basis, self.outcomes, fixed)
 
@@ -238,6 +243,27 @@ class MixedModel(nn.Module, ABC):
         own = slice(len(mean) - len(spread), None)  # after any centre's effects
         covariance = covariance[own, own].movedim(-1, 0)
         return Scores(mean[own].T * spread, covariance * spread * spread[:, None])
+
+    def _effect_roots(self, loadings: MixedParameters) -> tuple[Tensor, list[str]]:
+        """The random effects that a fit reports, as rows (effect, score), and their names."""
+        return self.score_spread(loadings).diag(), self.score_names
+
+    @property
+    def _n_latent_means(self) -> int:
+        """The columns of the means that no covariate gives: those of centres, or of classes."""
+        return len(self.centres.names) if self.centres else self._n_contrasts
+
+    @property
+    def _n_contrasts(self) -> int:
+        return self.classes.n_contrasts if self.classes else 0
+
+    def _overall(self, mean: Tensor, membership: Tensor | None) -> Tensor:
+        """The means (outcome, basis) at average covariates, over any classes."""
+        if not self.classes:
+            return mean[..., 0]
+        return mean[..., 0] + mean[..., 1:] @ (
+            self.classes.shares(membership) @ self.classes.contrasts.clone()
+        )
 
     def _given(self, paths: CovariatePaths | None) -> Self:
         """Itself for some subjects. The times that it then takes have the subject first."""

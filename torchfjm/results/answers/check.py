@@ -34,7 +34,7 @@ def simulated_check(
                 np.bincount(bins, counted * x, 1 + len(cuts)) for x in (np.nan_to_num(values), 1)
             )
             found["mean", name] = pd.Series(total / np.where(count > 0, count, np.nan))
-        if schema.episodes_key:
+        if schema.has_steps:
             for cause, name in enumerate(schema.event_names, 1):
                 found["cumulative hazard", name] = pd.Series(
                     _nelson_aalen(subjects, cause, times, weights)

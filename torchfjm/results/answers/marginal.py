@@ -274,6 +274,12 @@ class Marginal(Forecaster):
         """
         kind = self._kind(cause, "mediation")
         arms, found = self._standardised(cohort, times, by, values, start, least=2, crossed=True)
+        classes, terms = self.model.mfmm.classes, self.schema.terms
+        if classes and {terms[x] for x in classes.terms} & {*self.schema.terms_of(by)}:
+            raise InputError(
+                f"{by} predicts the latent class, which moves the markers and the hazard at "
+                "once, so its effect cannot be divided. Use marginal_contrasts for the whole of it."
+            )
         if not self._has_mediation(by):
             raise InputError(
                 f"In this model {by} cannot act through the markers, so all its effect is direct. "
@@ -423,7 +429,7 @@ class Marginal(Forecaster):
     def _check_natural_course(self, cohort: Cohort, start: float, times: np.ndarray) -> None:
         """Under the subjects' own covariates, the model's survival should be Kaplan-Meier's."""
         later = cohort.duration > start
-        if self.schema.episodes_key or cohort.n_intervals or cohort.changes or not later.any():
+        if self.schema.has_steps or cohort.n_intervals or cohort.changes or not later.any():
             return
         weights = None if cohort.weights is None else cohort.weights[later]
         follow_up = cohort.duration[later], cohort.cause[later], times

@@ -8,7 +8,9 @@ import numpy as np
 import torch
 
 from torchfjm.data.batch import Batch
+from torchfjm.data.by_subject import earliest, latest
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.events.illness import DEAD, ILL, as_seen
 from torchfjm.data.events.steps import AT_RISK, NOT_AT_RISK, Steps
 from torchfjm.data.panel import _rows_of
 from torchfjm.errors import InputError
@@ -56,6 +58,8 @@ def simulate(model: JointModel, cohort: Cohort, seed: int) -> Cohort:
     new = _with_events(replace(planned, values=values), first_steps, happened)
     if cohort.event_after is not None:
         new = _between_visits(new, planned, cohort, random)
+    if cohort.schema.has_illness:
+        new = _as_diagnosed(new)
     if cohort.schema.has_event:
         new = new.until(new.duration)
     censored = None
@@ -120,7 +124,7 @@ def _with_events(planned: Cohort, first_steps: Steps | None, happened: Happened)
     origins = [origin for origin, _ in schema.transition_pairs]
     ends = ~np.isin(state, origins) if origins else state < 0
     duration[subject[ends]], causes[subject[state < 0]] = time[ends], 1 + cause[state < 0]
-    later = tuple(x[state >= 0] for x in (subject, time, 1 + cause, state, time * schema.recurrent))
+    later = tuple(x[state >= 0] for x in (subject, time, 1 + cause, state, time))
     steps = first_steps and Steps.merged(first_steps, later)
     return replace(planned, duration=duration, cause=causes, steps=steps)
 
@@ -142,3 +146,15 @@ def _between_visits(
     np.minimum.at(right, planned.subject[~earlier], planned.time[~earlier])
     left, right = (np.where(is_hidden, x, new.duration) for x in (left, right))
     return replace(new, event_after=left, duration=right)
+
+
+def _as_diagnosed(exact: Cohort) -> Cohort:
+    """Each illness is found at the first visit after its onset, if the subject lives that long."""
+    steps, count, (subject, time) = exact.steps, exact.n_subjects, (exact.subject, exact.time)
+    assert steps is not None
+    onset = earliest(steps.subject[steps.state == ILL], steps.time[steps.state == ILL], count)
+    is_held, is_ill = time <= exact.duration[subject], time >= onset[subject]
+    found = earliest(subject[is_held & is_ill], time[is_held & is_ill], count)
+    clear = latest(subject[is_held & ~is_ill], time[is_held & ~is_ill], count)
+    seen = as_seen(found, exact.duration, steps.final_state() == DEAD)
+    return replace(exact, steps=seen, last_clear=np.fmax(clear, exact.start))

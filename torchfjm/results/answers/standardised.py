@@ -8,6 +8,7 @@ root, so any function of the rows carries the delta method with it.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -23,8 +24,8 @@ from torchfjm.data.transforms import recorded, transformed
 from torchfjm.errors import InputError, suggest
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
-from torchfjm.nn.events.processes import Recurrent
-from torchfjm.nn.forecasts.population import BaselineMass, Population, hazards_origin
+from torchfjm.nn.events.processes import MultiState, Recurrent
+from torchfjm.nn.forecasts.population import BaselineMass, GapMasses, Population, hazards_origin
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood.density import Density
 from torchfjm.nn.parameters import Parameters
@@ -136,7 +137,9 @@ class Standardised:
     ) -> None:
         self.model, self.covariance, self.pairs, like = model, covariance, pairs, model.last_time
         origin, self.start, self.times = hazards_origin(model), start, like.new_tensor(times)
-        self.is_weighed = start > origin and model.events.happens and model.events.gap_causes != [0]
+        self.is_weighed = (
+            start > origin and model.events.happens and 0 not in model.events.gap_causes
+        )
         end = max(times.max(), start + 1e-6 * np.ptp(model.mfmm.basis.domain.tolist()))
         later = np.union1d(np.linspace(start, end, N_CELLS + 1), times[times > start])
         earlier = np.linspace(origin, start, CELLS_BEFORE * self.is_weighed, endpoint=False)
@@ -148,6 +151,10 @@ class Standardised:
             BaselineMass(model, at, self.edges - start * (at in model.events.gap_causes))
             for at in range(model.n_causes * model.events.happens)
         ]
+
+    @cached_property
+    def _gaps(self) -> GapMasses:
+        return GapMasses(self.model, self.edges[self.first :])
 
     def chances(self) -> Nudged:
         """(nudge, pair, kind, edge of `grid`): the chance of no event, and then each `course`."""
@@ -178,7 +185,7 @@ class Standardised:
             weights = torch.stack(
                 [weights[..., None].expand_as(ended), weights[..., None] * (1 - ended)]
             )
-            curves = density.loadings.curves_of_all_columns(self.model.association.n_frailties)
+            curves = density.loadings.curves_of_all_columns(self.model.n_frailties)
             sums = []
             for at, family in enumerate(mixed.family.each):
                 curve = effects @ curves[at].T @ bases[population]
@@ -197,18 +204,24 @@ class Standardised:
         self, run: _Run, population: Population, density: Density, effects: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The points' weights (subject, node), and their chances (subject, node, kind, edge)."""
-        events, weights = self.model.events, torch.zeros_like(effects[..., 0])
+        events, weights = self.model.events, population.log_weights(density, effects)
         masses = [mass(density.direct[f"baseline {at}"]) for at, mass in enumerate(self.masses)]
         if not masses:
             return weights.softmax(1) * run.weights[:, None], weights.new_zeros(
                 *weights.shape, 1, len(self.grid)
             )
-        rates = (
-            population.risks(density, effects) * torch.stack(masses, 1)[population.stratum, None]
-        )
+        risks = population.risks(density, effects)
+        rates = risks * torch.stack(masses, 1)[population.stratum, None]
         acting = events.at_risk[run.state + isinstance(events, Recurrent)]
         weights -= (rates[..., : self.first].sum(3) * acting[:, None]).sum(2)
-        course = pad(events.course(rates[..., self.first :], run.state), (1, 0))
+        rates, risks = rates[..., self.first :], risks[..., self.first :]
+        if isinstance(events, MultiState) and events.gap_causes:
+            course = pad(
+                events.sojourns(rates, risks, self._gaps(density)[population.stratum], run.state),
+                (1, 0),
+            )
+        else:
+            course = pad(events.course(rates, run.state), (1, 0))
         if not events.n_terminal and not isinstance(events, Recurrent):
             course[torch.arange(len(course)), :, run.state, 0] = 1
         return weights.softmax(1) * run.weights[:, None], course
