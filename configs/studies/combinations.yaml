@@ -4,6 +4,6 @@ first_seed: 0
 fixed: {}
 report: false
 quick:
-  replicates: 6
+  replicates: 4
   first_seed: 16
-  fixed: {subjects: 60}
+  fixed: {subjects: 60, part: null}

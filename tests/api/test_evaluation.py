@@ -108,7 +108,7 @@ def test_a_pause_after_the_last_recurrence_does_not_censor_the_count():
     cohort = torchfjm.Cohort.from_frame(
         pd.concat([visits, visits.eval("time = 1\ny = y * y")]), **roles, recurrences=table
     )
-    seen = targets.observed(cohort, 2, np.array([3.0]))
+    seen = targets.observed(None, cohort, 2, np.array([3.0]), None)
     assert seen["followed_until"].ravel().tolist() == [4, 3, 2, 4]
     assert seen["duration"][:, 1, 0].tolist() == [3, 3, 2, 4]
     assert seen["event"][:, 1, 0].tolist() == [2, 0, 0, 1]

@@ -50,7 +50,7 @@ def test_the_typed_keywords_have_the_keys_words_and_types_of_the_sections(keywor
     ("function", "fields"),
     [
         (torchfjm.fit, FIT),
-        (torchfjm.select, {x: y for x, y in FIT.items() if x != "families"}),
+        (torchfjm.select, {x: y for x, y in FIT.items() if x not in ("families", "classes")}),
         (torchfjm.evaluate, FIT),
         (torchfjm.Cohort.from_frame, DATA),
         (torchfjm.Cohort.from_file, DATA),

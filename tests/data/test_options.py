@@ -47,7 +47,7 @@ def test_the_schema_round_trips_and_holds_no_path_or_id(tmp_path):
         ({"outcomes": []}, "data.outcomes is empty"),
         ({"outcomes": [f"y{at}" for at in range(MAX_OUTCOMES + 1)]}, "the limit is 200"),
         ({"duration": None}, "'data.duration' is missing"),
-        ({"diagnosis": "dx"}, "takes the place of"),
+        ({"diagnosis": "dx", "event": None}, "takes the place of"),
         ({"outcome_name": "test"}, "go together"),
         ({"path": "a.csv", "dataset": "pbc"}, "Keep one"),
         ({}, "'data.path' is missing"),

@@ -91,7 +91,9 @@ def forecasts_in(folder: Path, kinds: Sequence[str] = ()) -> Output:
         return False
 
     names = [f"{x}.csv" for x in FORECASTS if x in kinds or is_forecast(folder / f"{x}.csv")]
-    has_sheets = "sheets" in kinds or any((folder / "sheets").glob("patient_*.html"))
+    has_sheets = "sheets" in kinds
+    with suppress(OSError):
+        has_sheets |= any((folder / "sheets").glob("patient_*.html"))
     return Output(folder, "forecast", names + ["sheets"] * has_sheets)
 
 

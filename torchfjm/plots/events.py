@@ -83,7 +83,8 @@ def members_from(fit: Fit, cohort: Cohort, start: float | None) -> tuple[Cohort,
     cohort = cohort._unweighted()
     start = cohort.common_start() if start is None else start
     at_risk = np.flatnonzero(cohort.at_risk(start))
-    end = min(cohort.duration.max(), fit.model.known_until().max().item(), curves_end(fit))
+    followed = cohort.duration[at_risk].max(initial=start)
+    end = min(followed, fit.model.known_until().max().item(), curves_end(fit))
     if not len(at_risk) or not after(end, start, cohort.tolerance):
         raise InputError(f"Nobody is at risk of an event after {start:g}. Choose another landmark.")
     # Each of the first few causes may add a dimension to a forecast's integral.
