@@ -13,6 +13,7 @@ import torchfjm
 from tests import saved
 from tests.serve.conftest import MARKUP
 from torchfjm.cli import main
+from torchfjm.serve.app import open_service
 from torchfjm.serve.form import TIME
 from torchfjm.serve.sheet import percent
 
@@ -157,3 +158,29 @@ def test_predict_writes_a_sheet_for_each_patient(tmp_path):
     for name, survival in table.survival.items():
         (own,) = (x for x in sheets if f"Patient {name}<" in x)
         assert f"<strong>{percent(1 - survival)}</strong>" in own
+
+
+def test_the_page_has_the_validation_of_this_very_model(tmp_path, monkeypatch, no_figures):
+    monkeypatch.chdir(tmp_path)
+    PBC[PBC.id <= 120].to_csv("pbc.csv", index=False)
+    data = {"path": "pbc.csv", "id": "id", "time": "year", "outcomes": ["albumin"]}
+    config = {
+        "data": data | {"duration": "followup", "event": "death"},
+        "model": {"kind": "linear"},
+        "evaluate": {"landmarks": [2], "horizons": [4], "folds": 2},
+        "output": "run",
+    }
+    (tmp_path / "config.yaml").write_text(json.dumps(config))
+
+    def validation():
+        return open_service(tmp_path / "run").about()["Validation"]
+
+    assert main(["fit", "config.yaml"]) == 0
+    assert "None is recorded" in validation()
+    assert main(["evaluate", "config.yaml"]) == 0
+    (path,) = tmp_path.glob("run/**/averages.csv")
+    assert f"AUC {pd.read_csv(path).auc[0]:.2f}" in validation()
+    config["model"]["baseline"] = "weibull"
+    (tmp_path / "config.yaml").write_text(json.dumps(config))
+    assert main(["evaluate", "config.yaml", "--overwrite"]) == 0
+    assert "None is recorded" in validation()
