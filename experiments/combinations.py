@@ -55,7 +55,6 @@ def _calls(fit: torchfjm.Fit, cohort: torchfjm.Cohort, report: bool) -> Iterator
     if report:
         fit.marginal_contrasts(cohort, [cohort.common_start() + 3], "arm")
         fit.log_likelihoods(fit.simulate(cohort))
-    if report:
         torchfjm.report.render_report(fit, cohort)
 
 

@@ -168,19 +168,14 @@ def predict(
     overwrite: bool,
 ) -> int:
     from torchfjm.api.run_folder import forecasts_in
+    from torchfjm.results.forecaster import event_forecasts
     from torchfjm.results.query import last_visits
 
     # The first forecast warns too.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         model = open_run(run, allow_code)
-    events, schema, converged = model.model.events, model.schema, getattr(model, "converged", True)
-    kinds = [*["states"] * bool(schema.state_names), *["recurrences"] * schema.recurrent]
-    kinds += [
-        *["illness"] * schema.has_illness,
-        *["survival"] * events.can_end,
-        "outcomes",
-        *["incidence"] * (events.n_terminal > 1),
-    ]
+    schema, converged = model.schema, getattr(model, "converged", True)
+    kinds = [*event_forecasts(model), "outcomes"]
     kinds += ["levels"] * bool(
         {"bernoulli", "ordinal"} & {x.name for x in model.model.mfmm.family.each}
     )

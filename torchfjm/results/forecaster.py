@@ -508,3 +508,16 @@ def _undo_transforms(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
         order = [0, 2, 1, 4, 3] if transform == "negate" else range(5)
         table.loc[rows, numbers] = values[:, list(order)[: len(numbers)]]
     return table.rename(columns={"mean": "estimate"})
+
+
+def event_forecasts(model: Forecaster) -> list[str]:
+    """Each `x` for which `predict_x` forecasts an event of this model, the most telling first."""
+    schema, events = model.schema, model.model.events
+    applies = {
+        "states": bool(schema.state_names),
+        "recurrences": schema.recurrent,
+        "illness": schema.has_illness,
+        "survival": events.can_end,
+        "incidence": events.n_terminal > 1,
+    }
+    return [kind for kind in applies if applies[kind]]

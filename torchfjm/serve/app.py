@@ -18,6 +18,7 @@ from pydantic import BaseModel, ValidationError
 
 from torchfjm.errors import FitWarning, InputError
 from torchfjm.report.markup import tag
+from torchfjm.results.forecaster import event_forecasts
 from torchfjm.results.loading import load
 from torchfjm.serve.form import Form
 from torchfjm.serve.patient import (
@@ -75,6 +76,7 @@ def open_service(run: Path, labels: Path | None = None) -> Service:
 
 def make_app(service: Service) -> FastAPI:
     form, model = Form(service), service.model
+    kinds = event_forecasts(model) if model.schema.has_event else ["outcomes"]
     # One forecast at a time, since Python's record of warnings is shared among threads.
     worker = ThreadPoolExecutor(1)
     silent: Any = dict.fromkeys(("tracing", "metrics", "logs", "auto_configure"), False)
@@ -88,21 +90,10 @@ def make_app(service: Service) -> FastAPI:
     page, described = document(service, *body, is_live=True), form.to_dict()
 
     def forecast(request: ForecastRequest) -> dict[str, Any]:
-        schema, events = model.schema, model.model.events
-        kinds = {
-            "survival": events.can_end,
-            "incidence": events.n_terminal > 1,
-            "states": schema.state_names,
-        }
-        kinds |= {
-            "illness": schema.has_illness,
-            "recurrences": schema.recurrent,
-            "outcomes": not schema.has_event,
-        }
         with warnings.catch_warnings(record=True, action="always") as raised:
             given = read_request(form, request), request.landmark, request.times
             try:
-                tables = {x: getattr(model, f"predict_{x}")(*given) for x, y in kinds.items() if y}
+                tables = {x: getattr(model, f"predict_{x}")(*given) for x in kinds}
             except InputError as error:
                 field = (
                     "times"
