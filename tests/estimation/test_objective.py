@@ -146,3 +146,28 @@ def test_a_whole_weight_is_that_many_copies_of_a_subject(name, options):
     ours, theirs = (engine.information(model.working_parameters()) for engine in engines)
     for part in ("log_likelihood", "gradient", "matrix", "jump_slope"):
         np.testing.assert_allclose(getattr(ours, part), getattr(theirs, part), 1e-5, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("all", {"association": {"adas13": "value"}, "baseline": "breslow"}),
+        ("mean covariates", {"association": ["value", "slope"], "baseline": "spline"}),
+        ("recurrences", {"kind": "mfmm", "association": {"y1": "value"}}),
+    ],
+)
+def test_the_information_for_many_outcomes_is_that_for_few(name, options, monkeypatch):
+    simulation = torchfjm.simulate.extended(name, 30) if name == "recurrences" else None
+    cohort, more = (
+        (simulation.cohort(), simulation.model_options)
+        if simulation
+        else cohorts.extended(name, 30)
+    )
+    model = cohorts.rough_model(cohort, n_basis=4, specific_rank=2, **more | options)
+    engine = general.ObjectiveEngine(model.requires_grad_(False), Batch.from_cohort(cohort))
+    few = engine.information(model.working_parameters())
+    monkeypatch.setattr(general.derivatives, "MANY_OUTCOMES", 2)
+    assert engine._pass(model.working_parameters(), 2)[1].low_rank
+    many = engine.information(model.working_parameters())
+    for part in ("matrix", "jump_slope"):
+        np.testing.assert_allclose(getattr(many, part), getattr(few, part), atol=1e-7, rtol=1e-7)

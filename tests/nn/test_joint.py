@@ -57,7 +57,7 @@ def test_assigning_rotated_and_rescaled_loadings_keeps_the_likelihood(ragged):
     turn = torch.tensor([[0.6, 0.8], [0.8, -0.6]], dtype=torch.float64)
     loadings = parameters.loadings
     loadings = loadings.rotated(-2 * turn, -2 * turn[None])._replace(scale=loadings.scale / -2)
-    weight = model.rotated_weight(parameters.weight, turn, turn[None])
+    weight = model.following(parameters, turn, turn[None]).weight
     model.assign(parameters.replace(loadings=loadings, weight=weight))
     torch.testing.assert_close(model(batch), before)
     for process in (model.mfmm.shared, model.mfmm.specific):

@@ -79,8 +79,8 @@ class Fitting:
             self.cohort = replace(self.cohort, weights=weights / weights.mean())
         self.cohort.check()
         self.digest = self.cohort.digest()
-        if model.baseline == "auto" and resume and _was_a_spline(resume):  # as in release 0.2.0
-            model = model.model_copy(update={"baseline": "spline"})
+        if model.baseline == "auto" and resume:  # an earlier release may have chosen otherwise
+            model = model.model_copy(update={"baseline": _baseline_of(resume, model)})
         self.model, self.model_options, self.options, self.notes = specify(self.cohort, model, fit)
         self.marginal, self.ranking = marginal, LogConcordance()
         if held_out is not None and self.model.events.happens:
@@ -202,8 +202,13 @@ def _unset_since(options: ModelOptions | FitOptions) -> set[str]:
     }
 
 
-def _was_a_spline(folder: Path) -> bool:
-    return '"baseline":"spline"' in read_checkpoint(folder / CHECKPOINT).get("fingerprint", "")
+def _baseline_of(folder: Path, options: ModelOptions) -> str:
+    """That of a stopped run. Its fingerprint does not name Breslow's."""
+    fingerprint = read_checkpoint(folder / CHECKPOINT).get("fingerprint", "")
+    if '"baseline":"spline"' in fingerprint:
+        return "spline"
+    is_lines = options.kind == "linear" and '"kind":"linear"' in fingerprint
+    return "breslow" if is_lines and '"baseline":' not in fingerprint else "auto"
 
 
 def _concordance(cohort: Cohort, risk: np.ndarray) -> float:

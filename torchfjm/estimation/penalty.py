@@ -31,6 +31,8 @@ MOST_COST = 1e11
 beyond this the penalty's rounding would swamp the information."""
 MULTIPLE_VARIANCE = 10.0
 """The prior variance that `exempting` adds for a multiple of the fitted loadings."""
+LEAST_COMMON_PRECISION = 100.0
+"""Under `shrinkage: auto`, of the standardised coefficients of the markers that are not kept."""
 
 
 class CurvePenalty(NamedTuple):
@@ -155,6 +157,17 @@ class Penalty(NamedTuple):
         return [
             at for at, x in enumerate(self.smoothed, len(self.curves.ranks)) if x.label[0] == kind
         ]
+
+    def on_weight(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """The weighted priors' gradient in γ, and their Hessian's diagonal, each shaped as γ."""
+        total = parameters.weight.new_zeros(2, parameters.weight.numel())
+        for weight, prior in zip(
+            self.weights[len(self.curves.ranks) :], self.smoothed, strict=True
+        ):
+            if prior.name == "weight":
+                total[0] += weight * prior.whitened(parameters) @ prior.root
+                total[1] += weight * prior.root.square().sum(0)
+        return total[0].view_as(parameters.weight), total[1].view_as(parameters.weight)
 
     def roughness(self, parameters: Parameters) -> Tensor:
         of_curves = self.curves.roughness(parameters.loadings).flatten()

@@ -277,10 +277,10 @@ class FormulaLines(WithFormulas, FPCA):
         scaled = (loadings.shared * self.outcomes.spread[:, None, None]).flatten(0, 1)
         sizes = axes.norm(dim=0)
         roots = torch.linalg.pinv(axes / sizes) / sizes[:, None] @ scaled
-        names = [
-            f"{self.outcome_names[at]}:{escape(self.labels([x])[0])}" for at, x in self.effects
-        ]
-        return roots, names
+        return roots, [f"{self.outcome_names[at]}:{x}" for at, x in self._effect_labels()]
+
+    def _effect_labels(self) -> list[tuple[int, str]]:
+        return [(at, escape(self.labels([x])[0])) for at, x in self.effects]
 
     def estimates(self, loadings: MixedParameters) -> dict[str, Estimates]:
         (roots, names), count = self._effect_roots(loadings), self._n_correlated

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchfjm.data.batch import Batch
 from torchfjm.nn.baselines.baseline import Baseline
-from torchfjm.nn.baselines.breslow import Timeline
+from torchfjm.nn.baselines.breslow import Breslow, Timeline
 from torchfjm.nn.baselines.piecewise import PiecewiseBaseline
 from torchfjm.nn.baselines.smooth import SplineBaseline
 from torchfjm.nn.cox.head import CoxHead
@@ -17,7 +17,7 @@ from torchfjm.nn.episodes import Events, longest_gap_of
 from torchfjm.nn.events.interval import spread_over_intervals
 from torchfjm.nn.events.processes import CompetingRisks, EventModel
 from torchfjm.nn.parameters import GaussianPrior, Parameters
-from torchfjm.nn.predictors.association import Association, by_name
+from torchfjm.nn.predictors.association import Association, PlainValues, by_name
 from torchfjm.nn.predictors.classes import LogTime
 from torchfjm.nn.predictors.mixed import Estimates, MixedModel
 from torchfjm.nn.predictors.neural import NeuralAssociation
@@ -237,12 +237,9 @@ class ModelParts(nn.Module):
         """With all else as it must be when the loadings are `rotated` by these matrices."""
         if self.mfmm.variability:
             parameters = self.mfmm.variability.rotated(parameters, shared, specific)
-        return parameters.replace(weight=self.rotated_weight(parameters.weight, shared, specific))
-
-    def rotated_weight(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
-        """The γ that keeps each hazard when the loadings are `rotated` by these matrices."""
-        terms, features = self.split(weight)
-        return torch.cat([terms, self.association.rotated(features, shared, specific)], 1)
+        terms, features = self.split(parameters.weight)
+        weight = torch.cat([terms, self.association.rotated(features, shared, specific)], 1)
+        return parameters.replace(weight=weight)
 
     def _of_parts(self) -> dict[str, Tensor]:
         """The parameters of the centres, the classes and the noise's formulas, by name."""
@@ -267,6 +264,12 @@ class ModelParts(nn.Module):
                 old, is_saved = head.baseline, f"{prefix}heads.{at}.baseline.{key}" in state
                 if is_saved and {type(old), kind} == {SplineBaseline, PiecewiseBaseline}:
                     head.baseline = kind(len(old.sizes)).to(old.span)
+            had_jumps = f"{prefix}heads.{at}.baseline.log_jumps" in state
+            if had_jumps and head.baseline.is_smooth and isinstance(self.association, PlainValues):
+                head.baseline = Breslow(len(old.sizes)).to(old.span).requires_grad_(True)
+                self.association.leave_out_mean(not self.has_formulas)
+                if options := getattr(self, "_options", None):
+                    self._options = options.model_copy(update={"baseline": "breslow"})
         super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:

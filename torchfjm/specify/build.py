@@ -12,6 +12,7 @@ from torchfjm.errors import FitWarning
 from torchfjm.formulas.markers import FormulaLines, FormulaMFMM, WithFormulas
 from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.joint import JointModel
+from torchfjm.nn.likelihood.closed_form import has_closed_form
 from torchfjm.nn.predictors.classes import Classes
 from torchfjm.nn.predictors.fpca import FPCA
 from torchfjm.nn.predictors.lines import RandomLines
@@ -23,6 +24,7 @@ from torchfjm.specify.families import check_values, make_families
 from torchfjm.specify.formulas import Formulas, with_groups
 from torchfjm.specify.hazards import make_events, make_hazards
 from torchfjm.specify.priors import CoefficientPriors
+from torchfjm.specify.refusals import check_event_times
 from torchfjm.specify.resolve import check_sampled_scores, resolve
 
 
@@ -85,6 +87,8 @@ def assemble(schema: Schema, options: ModelOptions, cohort: Cohort | None = None
             model.more_priors = CoefficientPriors(model, schema, options)
         if cohort is not None:
             check_sampled_scores(model, options)
+            if not (has_closed_form(model) and cohort.weights is None):
+                check_event_times(cohort, options)
             model.adapt_in_parts(InParts(cohort))
             check_values(cohort, trajectories.family.each)
     return model

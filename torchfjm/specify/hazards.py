@@ -13,6 +13,7 @@ from torchfjm.nn.events.processes import (
     Recurrent,
 )
 from torchfjm.nn.predictors.association import Association, Curves, PlainValues, Scores
+from torchfjm.nn.predictors.effects import RandomEffects
 from torchfjm.nn.predictors.joined import Frailty, Joined
 from torchfjm.nn.predictors.lines import RandomLines
 from torchfjm.nn.predictors.mixed import MixedModel
@@ -87,6 +88,8 @@ def make_hazards(
 def _association(schema: Schema, options: ModelOptions, trajectories: MixedModel) -> Association:
     if features := options.curve_features(schema.outcomes):
         return _curves(schema, features, trajectories)
+    if options.kind == "linear" and options.association == "shared":
+        return RandomEffects(trajectories)
     if options.kind == "linear":
         absorbs_mean = options.baseline == "breslow" and options.timescale == "calendar"
         absorbs_mean &= isinstance(trajectories, RandomLines)
@@ -130,11 +133,7 @@ def _all_parts(
         for outcome, kinds in found.items():
             features[outcome] = list(dict.fromkeys([*features.get(outcome, []), *kinds]))
         if association.linked and not found and type(association) not in map(type, parts):
-            full = options.model_copy(update={"association": "full"})
-            is_scores = isinstance(association, Scores)
-            parts.append(
-                Scores(trajectories) if is_scores else _association(schema, full, trajectories)
-            )
+            parts.append(Scores(trajectories) if isinstance(association, Scores) else association)
     if features:
         parts.append(_curves(schema, features, trajectories))
     parts += [] if written is None else [written]

@@ -9,7 +9,7 @@ import torch
 
 from torchfjm.data.cohort import Cohort
 from torchfjm.data.options import MAX_LEVELS
-from torchfjm.errors import suggest
+from torchfjm.errors import InputError, suggest
 from torchfjm.options import FitOptions, ModelOptions
 from torchfjm.specify.events import event_settings
 from torchfjm.specify.families import family_refusals, family_settings
@@ -34,15 +34,22 @@ def refusals(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[s
             f"model.baseline: weibull has no hazard before time 0, but follow-up starts "
             f"as early as {cohort.entry.min():g}. Use model.baseline: spline, or data.origin."
         )
-    if model.baseline == "breslow" and (changing := beyond_the_paper(cohort, model)):
-        subject, time, cause = cohort.events()
-        strata = 0 if cohort.stratum is None else cohort.stratum[subject]
-        jumps = time + 1j * (cause + (1 + cohort.schema.n_causes) * strata)
-        if (n_times := len(np.unique(jumps))) > MOST_EVENT_TIMES:
-            yield (
-                f"With {changing[0]}, Breslow's baseline takes up to {MOST_EVENT_TIMES:,} distinct "
-                f"event times, not {n_times:,}. Use model.baseline: spline."
-            )
+
+
+def check_event_times(cohort: Cohort, model: ModelOptions) -> None:
+    """The limit on Breslow's baseline for a model that has no closed form."""
+    subject, time, cause = cohort.events()
+    strata = 0 if cohort.stratum is None else cohort.stratum[subject]
+    n_times = len(np.unique(time + 1j * (cause + (1 + cohort.schema.n_causes) * strata)))
+    if model.baseline == "breslow" and n_times > MOST_EVENT_TIMES:
+        first, *others = beyond_the_paper(cohort, model)
+        is_lines = first == "model.kind: linear"
+        remedy = ", or model.association: shared" * (is_lines and not others)
+        raise InputError(
+            f"With {others[0] if is_lines and others else first}, Breslow's baseline takes up to "
+            f"{MOST_EVENT_TIMES:,} distinct event times, not {n_times:,}. Use model.baseline: "
+            f"spline{remedy}."
+        )
 
 
 def beyond_the_paper(cohort: Cohort, model: ModelOptions) -> list[str]:
@@ -139,7 +146,7 @@ def _methods(cohort: Cohort, model: ModelOptions, fit: FitOptions) -> Iterator[s
     barred = {
         f"model.kind: {model.kind}": {
             "mfmm": [],
-            "linear": [*specific, *reduced],
+            "linear": [*specific, *reduced * (model.association == "specific")],
         }.get(model.kind, [*richer, *reduced, *general]),
         "fit.method: two_step": (fit.method == "two_step")
         * [

@@ -21,12 +21,12 @@ from torchfjm.specify.families import family_settings
 from torchfjm.specify.formulas import Formulas, unread
 from torchfjm.specify.refusals import beyond_the_paper, refusals, with_any_baseline
 
-MOST_COEFFICIENTS = 12_000
+MOST_COEFFICIENTS = 16_000
 """The most coefficients of the curves. Their information matrix takes a few GB at this size."""
 MOST_GENERAL_COEFFICIENTS = 4000
-"""The objective's lower limit. For each subject, it holds a covariance between all of them."""
+"""The objective's lower limit when all scores are shared, so that it pairs every two of them."""
 MOST_SAMPLED_SCORES = 24
-FEW_EVENTS = 500
+FEW_EVENTS, FEW_EVENTS_FOR_LINES = 500, 200
 
 
 def resolve(
@@ -118,11 +118,15 @@ def _baseline(cohort: Cohort, model: ModelOptions) -> str:
     """The baseline to use, with `auto` decided.
 
     Where the risk changes in time, Breslow's costs subjects times event times, so `auto` avoids it.
-    `kind: linear` with no association is joineRML's model, and keeps its baseline.
+    `kind: linear` with its default association is joineRML's model, and keeps its baseline while
+    that is cheap.
     """
     if model.baseline != "auto" and cohort.schema.has_event:
         return model.baseline
-    needs_smooth = set(beyond_the_paper(cohort, model)) - {"model.kind: linear"}
+    needs_smooth = set(beyond_the_paper(cohort, model))
+    is_cheap = cohort.schema.n_causes == 1 and cohort.n_events <= FEW_EVENTS_FOR_LINES
+    if is_cheap or model.association == "shared" or model.hazard is not None:
+        needs_smooth -= {"model.kind: linear"}
     reads_curves = any(f"{x}(" in str(model.hazard).replace(" ", "") for x in (*FEATURES, "mean"))
     if cohort.n_events <= FEW_EVENTS and not reads_curves:
         needs_smooth -= set(with_any_baseline(cohort, model))
@@ -154,13 +158,14 @@ def _check_size(cohort: Cohort, model: ModelOptions) -> None:
             f"{', or lower model.specific_rank' if model.has_splines else ''}."
         )
     general = beyond_the_paper(cohort, model)
-    most = MOST_GENERAL_COEFFICIENTS if general else MOST_COEFFICIENTS
+    is_dense = general and not (model.has_splines and model.specific_rank)
+    most = MOST_GENERAL_COEFFICIENTS if is_dense else MOST_COEFFICIENTS
     if size > most:
         remedy = "Lower model.n_basis or the ranks, or use" if model.has_splines else "Use"
         raise InputError(
             f"{n_outcomes} outcomes with these ranks and {model.n_basis} basis functions make "
             f"{size:,} curve coefficients; the limit is {most:,}"
-            f"{f' with {general[0]}' if general else ''}. {remedy} fewer outcomes."
+            f"{f' with {general[0]}' if is_dense else ''}. {remedy} fewer outcomes."
         )
 
 

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchfjm.data.batch import Batch
 from torchfjm.data.cohort import Cohort
-from torchfjm.nn.likelihood.base import Subjects
+from torchfjm.estimation.linear_algebra import matrix_root
+from torchfjm.nn.likelihood.base import Posterior, Subjects
 from torchfjm.results.posteriors import Posteriors
 
 MOST_SUBJECTS, MOST_VISITS = 2000, 30_000
@@ -32,24 +33,30 @@ def sample_of(cohort: Cohort) -> Cohort:
 @torch.no_grad()
 def draw_columns(fit: Posteriors, cohort: Cohort) -> Tensor:
     """v, which is 1, the mean covariates, the scores and any frailty: (draw, subject, column)."""
-    likelihood, generator = fit._likelihood(), torch.Generator().manual_seed(0)
+    likelihood, classes = fit._likelihood(), fit.model.mfmm.classes
+
+    def draw(posterior: Posterior) -> Tensor:
+        (lines, second, _), scores = likelihood.summary(posterior), posterior.scores
+        # The chunks are worked on in any order, so each takes a seed from its own data.
+        seed = int(
+            posterior.subjects.sums.size.cumsum(1).sum() + posterior.subjects.event.cumsum(1).sum()
+        )
+        generator = torch.Generator().manual_seed(seed)
+        shape = (len(lines), lines.shape[1] + lines.shape[2], N_PAIRS)
+        normal = torch.randn(shape, generator=generator, device="cpu").to(lines)
+        seen, unseen = torch.cat([normal, -normal], 2).tensor_split([lines.shape[2]], 1)
+        first, axes = second[..., :1], scores.root(lines[..., 1:], "inverse")
+        mean, root = lines @ first, lines @ matrix_root((second - first * first.mT).nan_to_num())
+        draws = mean + root @ seen + scores.root(unseen - axes @ (axes.mT @ unseen))
+        if classes:  # each draw is moved into a drawn class, by the regression of all else on that
+            own = slice(classes.n_contrasts)
+            chances = classes.chances(mean[:, own, 0]).clamp(min=0).cpu()
+            drawn = classes.contrasts[chances.multinomial(2 * N_PAIRS, True, generator=generator)]
+            draws += root @ torch.linalg.pinv(root[:, own], atol=1e-6) @ (drawn.mT - draws[:, own])
+        fixed = posterior.subjects.sums.fixed.T[..., None].expand(-1, -1, 2 * N_PAIRS)
+        return torch.cat([fixed, draws], 1).permute(2, 1, 0)
 
     def work(subjects: Subjects, batch: Batch, times: Tensor) -> Tensor:
-        mean, covariance = (x.movedim(-1, 0) for x in likelihood.latent_moments(subjects))
-        values, vectors = torch.linalg.eigh(covariance.nan_to_num())
-        root = vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT
-        random = torch.cat([mean[..., None], root], 2).permute(1, 2, 0)
-        fixed = torch.nn.functional.pad(subjects.sums.fixed[:, None], (0, 0, 0, len(random)))
-        return torch.cat([fixed, random])
+        return torch.cat([draw(x) for x in likelihood.rough_posteriors(subjects)], 2)
 
-    # Drawn afterwards, since the chunks are worked on in any order.
-    lines = fit._over_chunks(fit._whole(cohort, None), cohort.duration[None], work).movedim(-1, 0)
-    shape = (cohort.n_subjects, lines.shape[2] - 1, N_PAIRS)
-    moves = lines[..., 1:] @ torch.randn(shape, generator=generator, device="cpu").to(lines)
-    draws, classes = lines[..., :1] + torch.cat([moves, -moves], 2), fit.model.mfmm.classes
-    if classes:  # each draw is moved into a drawn class, by the regression of all else on that
-        own, root = slice(1, classes.count), lines[..., 1:]
-        chances = classes.chances(lines[:, own, 0]).clamp(min=0).cpu()
-        drawn = classes.contrasts[chances.multinomial(draws.shape[2], True, generator=generator)].mT
-        draws = draws + root @ torch.linalg.pinv(root[:, own], atol=1e-6) @ (drawn - draws[:, own])
-    return draws.movedim(2, 0)
+    return fit._over_chunks(fit._whole(cohort, None), cohort.duration[None], work).mT

@@ -38,7 +38,7 @@ class EMAscent(Ascent):
 
     def _m_step(self) -> Parameters:
         parameters, statistics = self.point.parameters, self.point.found.statistics
-        return self.engine.m_step(parameters, statistics, self.matrices, self.penalty.noise_prior)
+        return self.engine.m_step(parameters, statistics, self.matrices, self.penalty)
 
 
 class AcceleratedEM(EMAscent):

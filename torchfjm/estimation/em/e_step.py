@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.outcomes.data import OutcomeData, OutcomeStatistics
-from torchfjm.nn.integrate.trapezoid import Integrator
+from torchfjm.nn.integrate.risk import Integrator
 from torchfjm.nn.likelihood.base import Subjects
 from torchfjm.nn.likelihood.closed_form import ClosedForm, ExactPosterior
 from torchfjm.nn.parameters import Parameters

@@ -13,7 +13,8 @@ from torchfjm.estimation.em.passes import ExactPasses
 from torchfjm.estimation.em.sample import draw_sample, nearest_jumps
 from torchfjm.estimation.em.score_recipe import score_std_errors
 from torchfjm.estimation.information import Information
-from torchfjm.estimation.noise_prior import NoisePrior
+from torchfjm.estimation.penalty import Penalty
+from torchfjm.nn.likelihood.closed_form import on_scores
 from torchfjm.nn.loadings import MixedParameters
 from torchfjm.nn.parameters import Parameters
 
@@ -31,17 +32,20 @@ class ExactEngine(ExactPasses):
         self,
         parameters: Parameters,
         statistics: Statistics,
-        penalty: Tensor | None,
-        noise_prior: NoisePrior,
+        matrices: Tensor | None,
+        penalty: Penalty,
     ) -> Parameters:
-        """The next parameters. `penalty` is the curves' penalty's matrices, if any."""
+        """The next parameters. `matrices` are those of the `penalty` on the curves, if any."""
         outcomes, model = statistics.outcomes, self.model
         loadings = update_outcomes(
-            self.outcomes, parameters.loadings, outcomes, penalty, noise_prior
+            self.outcomes, parameters.loadings, outcomes, matrices, penalty.noise_prior
         )
-        parameters = update_hazard(parameters, statistics, self.events, self.timeline, model.linked)
-        expansion = expand(model.mfmm, loadings, outcomes.moments, penalty)
-        return follow_expansion(model, parameters, expansion)
+        start, prior = on_scores(model, parameters), penalty.on_weight(parameters)
+        if start is not parameters:  # any prior is then left to the quasi-Newton steps
+            prior = 0 * prior[0], 0 * prior[1]
+        stepped = update_hazard(start, statistics, self.events, self.timeline, model.linked, prior)
+        expansion = expand(model.mfmm, loadings, outcomes.moments, matrices)
+        return on_scores(model, follow_expansion(model, stepped, expansion), undo=True)
 
     def information(self, parameters: Parameters) -> Information:
         return observed_information(self, parameters)

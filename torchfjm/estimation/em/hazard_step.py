@@ -13,6 +13,7 @@ from torchfjm.estimation.linear_algebra import solve
 from torchfjm.nn.baselines.breslow import Timeline
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.predictors.association import rotated_scores
 
 MOST_JUMP_GROWTH = 3
 """Under delayed entry e_v is a difference, which can be near 0 or below it. A jump then grows by at
@@ -25,6 +26,7 @@ def update_hazard(
     events: Tensor,
     timeline: Timeline,
     linked: Tensor,
+    prior: tuple[Tensor, Tensor],
 ) -> Parameters:
     """One Newton-Raphson step for each cause's γ, and Breslow's estimate of h₀ at the new γ.
 
@@ -46,6 +48,7 @@ def update_hazard(
         events: o_v, for all the causes and strata: (jump).
         timeline: The layout of the jumps.
         linked: The positions of the features that have a coefficient.
+        prior: From `Penalty.on_weight`.
     """
     expected = parameters.log_jumps.exp()[:, None, None] * timeline.at_risk(
         statistics.risk.movedim(-1, 0)[1:]
@@ -57,9 +60,10 @@ def update_hazard(
         # Each is e_v (1, a_v). They differ only under delayed entry: see `Statistics.risk`.
         exact, positive = sums[:, 0], sums[:, -1]
         average = positive[:, 1:] / positive[:, :1]
-        gradient = statistics.event_features[cause] - exact[:, 1:].sum(0)
+        gradient = statistics.event_features[cause] - exact[:, 1:].sum(0) - prior[0][cause]
         gradient = (gradient - (observed - exact[:, 0]) @ average)[linked]
         information = statistics.risk_moments[cause] - positive[:, 1:].T @ average
+        information += prior[1][cause].diag()
         step = solve(information[linked][:, linked], gradient[:, None])[:, 0]
 
         # Far from the maximum, change the log risks by no more than about one standard deviation.
@@ -84,5 +88,6 @@ def follow_expansion(model: JointModel, parameters: Parameters, expansion: Expan
             log_jumps = torch.cat([part + shift for part, shift in jumps])
         else:
             weight[:, term] += shifts
-    weight = model.rotated_weight(weight, expansion.shared, expansion.specific)
+    known, own = model.split(weight)
+    weight = torch.cat([known, rotated_scores(own, expansion.shared, expansion.specific)], 1)
     return parameters.replace(loadings=expansion.loadings, weight=weight, log_jumps=log_jumps)

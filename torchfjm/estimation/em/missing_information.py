@@ -16,7 +16,7 @@ from torch import Tensor
 from torchfjm.nn.integrate.risk import RiskPosterior
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood.base import Subjects
-from torchfjm.nn.likelihood.closed_form import ClosedForm, ExactPosterior
+from torchfjm.nn.likelihood.closed_form import ClosedForm, ExactPosterior, on_scores
 from torchfjm.nn.parameters import Parameters
 from torchfjm.nn.small_matrices import product, transpose
 
@@ -38,7 +38,7 @@ class MissingInformation(NamedTuple):
 
 def local_coordinates(model: JointModel, parameters: Parameters) -> Tensor:
     """For each outcome: W_j, with its share of each cause's γ_η as further rows; then log σ²."""
-    loadings, weight = parameters.loadings, parameters.weight[:, model.n_terms :]
+    loadings, weight = parameters.loadings, on_scores(model, parameters).weight[:, model.n_terms :]
     n_outcomes, _, n_fixed = loadings.mean.shape
     shared, specific = weight.tensor_split([loadings.shared.shape[-1]], 1)
     shared = torch.nn.functional.pad(shared / n_outcomes, (n_fixed, 0)).expand(n_outcomes, -1, -1)

@@ -23,7 +23,7 @@ class EMThenNewton(Optimiser):
     """The paper's EM. In a large cohort, quasi-Newton steps finish what EM would crawl through.
 
     They do so under delayed entry too, where the M-step maximises no bound and so can stall. With
-    a prior on a coefficient, which the M-step ignores, they always finish the climb.
+    a prior on a coefficient, which the expansion ignores, they always finish the climb.
     """
 
     engine: ExactEngine

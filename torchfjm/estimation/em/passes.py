@@ -13,10 +13,11 @@ from torchfjm.estimation.em.kernel.routines import Kernel
 from torchfjm.estimation.em.outcome_step import expected_log_density
 from torchfjm.estimation.engine import Engine, Pass
 from torchfjm.estimation.outcomes.data import OutcomeData
-from torchfjm.nn.integrate.trapezoid import Integrator, Quadrature
+from torchfjm.nn.integrate.risk import Integrator
+from torchfjm.nn.integrate.trapezoid import Quadrature
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.likelihood.base import Subjects
-from torchfjm.nn.likelihood.closed_form import ClosedForm
+from torchfjm.nn.likelihood.closed_form import ClosedForm, on_scores
 from torchfjm.nn.parameters import Parameters
 from torchfjm.parallel import Processes, add_into, even_size
 
@@ -122,7 +123,7 @@ class ExactPasses(Engine):
 
         def objective(theta: Tensor) -> Tensor:
             there = parameters.from_theta(theta)
-            hazard = there.weight * (statistics.event_features - by_cause)
+            hazard = on_scores(self.model, there).weight * (statistics.event_features - by_cause)
             return hazard.sum() + log_density(there.loadings)
 
         return objective, jumps * timeline.at_risk(risk[0])

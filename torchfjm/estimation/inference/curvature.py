@@ -14,6 +14,9 @@ from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn.joint import JointModel
 from torchfjm.nn.parameters import Parameters
 
+MANY_ROWS = 500
+"""Of one weight's penalty, beyond which they are replaced by fewer."""
+
 
 class Curvature(NamedTuple):
     """In the `free` directions of θ, which are as many as the paper's degrees of freedom."""
@@ -29,6 +32,8 @@ class Curvature(NamedTuple):
     """The penalty is half a weighted sum of its squares: (row)."""
     roughness_slope: Tensor
     """(row, direction)"""
+    owner: Tensor
+    """The position of each row's weight: (row)."""
 
     def eigen(self) -> tuple[Tensor, Tensor, Tensor]:
         """The matrix's eigenvalues and axes, and the size below which one may be rounding alone."""
@@ -36,9 +41,9 @@ class Curvature(NamedTuple):
         size = (1e4 * self.information.matrix.diagonal().max()).maximum(10 * values[-1])
         return values, axes, torch.finfo(values.dtype).eps * size
 
-    def newton_decrement(self) -> Tensor:
+    def newton_decrement(self, eigen: tuple[Tensor, Tensor, Tensor] | None = None) -> Tensor:
         """The log likelihood that a Newton step would gain, or inf at a saddle."""
-        values, axes, noise = self.eigen()
+        values, axes, noise = eigen or self.eigen()
         gains = torch.where(values > noise, (self.gradient @ axes).square() / values, 0)
         # On a ridge, a loose stop leaves the curvature slightly negative.
         return (gains.sum() / 2).masked_fill(values[0] < -1e-2, math.inf)
@@ -80,21 +85,23 @@ def measure_curvature(
         if rough:  # a climb need not keep the loadings orthogonal, and would stall if it tried
             free = moves = torch.linalg.qr(moves).Q
     slope_of_objective, matrix = information.gradient, information.matrix
-    slope = theta.new_zeros(len(penalty.owner), free.shape[1])
+    slope, values, owner = free[:0], theta[:0], penalty.owner[:0]
     if penalty.weights.any() or penalty.fixed:
-        rows, places = [jacobian(roughness, theta)], parameters.places()
-        for prior in penalty.smoothed:
-            empty = theta.new_zeros(len(prior.root), len(theta))
-            rows.append(empty.index_copy_(1, places[prior.name].flatten(), prior.root))
-        slope = torch.cat(rows)
-        linear, weights = slope[len(rows[0]) :], penalty.weights[penalty.owner[len(rows[0]) :]]
+        rows = [_fewer_rows(jacobian(roughness, theta), roughness(theta), of_curves.owner)]
+        matrix = matrix + hessian(lambda x: of_curves(parameters.from_theta(x)), theta)
+        for at, prior in enumerate(penalty.smoothed, len(penalty.curves.ranks)):
+            own = parameters.places()[prior.name].flatten()[used := prior.root.any(0)]
+            root = prior.root[:, used]
+            matrix[own[:, None], own] += penalty.weights[at] * root.T @ root
+            spread = theta.new_zeros(len(root), len(theta)).index_copy_(1, own, root)
+            rows.append((spread, prior.whitened(parameters), owner.new_full((len(root),), at)))
+        slope, values, owner = map(torch.cat, zip(*rows, strict=True))
+        slope = torch.sparse.mm(slope.to_sparse(), moves.contiguous())
         slope_of_objective = slope_of_objective - gradient(
             lambda x: penalty(parameters.from_theta(x)), theta
         )
-        matrix = matrix + hessian(lambda x: of_curves(parameters.from_theta(x)), theta)
-        slope, matrix = slope @ moves, matrix + linear.T * weights @ linear
     in_free = (slope_of_objective @ moves, moves.T @ matrix @ moves)
-    return Curvature(parameters, information, free, *in_free, penalty.roughness(parameters), slope)
+    return Curvature(parameters, information, free, *in_free, values, slope, owner)
 
 
 @torch.no_grad()
@@ -147,3 +154,19 @@ def _rotations(model: JointModel, parameters: Parameters) -> Tensor:
 
 def _complement(columns: Tensor) -> Tensor:
     return torch.linalg.qr(columns, mode="complete").Q[:, columns.shape[1] :]
+
+
+def _fewer_rows(slope: Tensor, roughness: Tensor, owner: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Rows with the same sums of squares. Many outcomes repeat the same loadings many times."""
+    touches, is_many = slope != 0, owner.bincount() > MANY_ROWS
+    few = ~is_many[owner] & touches.any(1)
+    parts = [(slope[few], roughness[few], owner[few])]
+    for weight in is_many.nonzero()[:, 0]:
+        own = owner == weight
+        used = touches[own].any(0)
+        rows = torch.linalg.qr(torch.cat([slope[:, used][own], roughness[own, None]], 1), "r").R
+        spread = slope.new_zeros(len(rows), len(used))
+        spread[:, used] = rows[:, :-1]
+        parts.append((spread, rows[:, -1], weight.repeat(len(rows))))
+    slope, roughness, owner = map(torch.cat, zip(*parts, strict=True))
+    return slope, roughness, owner

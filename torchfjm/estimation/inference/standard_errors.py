@@ -21,10 +21,9 @@ SAMPLED_SLACK = 0.03
 That is the loss from an estimate that is a quarter of its standard error away from the maximum.
 """
 
-
-MOST_TRUSTED_PRECISION = 25.0
-"""Of `shrinkage: auto`, in the standard errors. A few coefficients cannot show that their prior is
-any tighter, and at its estimate they would often have no error at all."""
+TRUSTED_PRECISION = 5.0
+"""Of `shrinkage: auto` in the standard errors, for each marker and for at least five. The data
+cannot show that the prior is any tighter, and at its estimate many would have no error at all."""
 
 
 class Inference(NamedTuple):
@@ -51,23 +50,24 @@ def infer(engine: Engine, penalty: Penalty) -> Inference:
     """From the full observed information. With a penalty, the covariance is the Bayesian one."""
     model, curvature = engine.model, measure_curvature(engine, penalty, rough=False)
     parameters, information = curvature.parameters, curvature.information
-    (newton_decrement,) = engine.processes.decide(curvature.newton_decrement()[None])
-    root, flat = _covariance_root(curvature)
+    eigen, owner = curvature.eigen(), curvature.owner
+    (newton_decrement,) = engine.processes.decide(curvature.newton_decrement(eigen)[None])
+    root, flat = _covariance_root(*eigen)
     slope, weights = curvature.roughness_slope, penalty.weights.clone()
-    held = torch.zeros_like(weights).index_add_(0, penalty.owner, (slope @ root).square().sum(1))
+    held = torch.zeros_like(weights).index_add_(0, owner, (slope @ root).square().sum(1))
     held *= weights
     # The centres' effects are integrated out, and each term of them adds one variance.
     held[penalty.owners("centres")] = penalty.ranks[penalty.owners("centres")] - 1
     df = len(root) - held.sum().item()
     if chosen := penalty.owners("shrinkage"):
-        weights[chosen] = weights[chosen].clamp(max=MOST_TRUSTED_PRECISION)
-        eased = slope.T * (penalty.weights - weights)[penalty.owner] @ slope
-        root, flat = _covariance_root(curvature._replace(matrix=curvature.matrix - eased))
-    prior = slope @ root * weights[penalty.owner, None].sqrt()
+        weights[chosen] = weights[chosen].clamp(max=TRUSTED_PRECISION * max(5, len(chosen)))
+        eased = slope.T * (penalty.weights - weights)[owner] @ slope
+        root, flat = _covariance_root(*curvature._replace(matrix=curvature.matrix - eased).eigen())
+    prior = slope[: None if engine.is_weighted else 0] @ root
     root, flat = curvature.free @ root, curvature.free @ flat
     spread = 1.0
     if engine.is_weighted:
-        root, spread = _sandwich(engine, curvature, root, prior.T @ prior)
+        root, spread = _sandwich(engine, curvature, root, prior.T * weights[owner] @ prior)
     change, errors = engine.marginalise(parameters, penalty)
     log_likelihood, error = engine.integration_error(parameters, information.log_likelihood.item())
     # An open direction gets a standard deviation of 1, so that bands along it are wide.
@@ -85,9 +85,8 @@ def infer(engine: Engine, penalty: Penalty) -> Inference:
     )
 
 
-def _covariance_root(curvature: Curvature) -> tuple[Tensor, Tensor]:
-    """In the free directions, with those along which the likelihood is flat."""
-    values, vectors, noise = curvature.eigen()
+def _covariance_root(values: Tensor, vectors: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """From `Curvature.eigen`, with the directions along which the likelihood is flat."""
     curved = values > noise
     return vectors[:, curved] * values[curved].rsqrt(), vectors[:, ~curved]
 

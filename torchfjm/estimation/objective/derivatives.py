@@ -6,24 +6,29 @@ the coefficients that the predictors use: U for the Gaussian outcomes, Ω for al
 multiply the effects, and the direct ones. Autograd takes them from there to θ.
 """
 
+from collections.abc import Iterator
 from functools import reduce
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfjm.estimation import derivatives
-from torchfjm.estimation.objective import gaussian
+from torchfjm.estimation.objective import gaussian, unseen
 from torchfjm.estimation.objective.motion import Motion
-from torchfjm.estimation.objective.row_wise import RowWise
+from torchfjm.estimation.objective.row_wise import Block, RowWise
 from torchfjm.nn.likelihood.density import direct_coefficients, effect_coefficients
-from torchfjm.nn.likelihood.objective import Objective, RowPosterior
+from torchfjm.nn.likelihood.objective import Objective, RowPosterior, conditional_covariance
 from torchfjm.nn.model_parts import ModelParts
 from torchfjm.nn.parameters import Parameters
 
 ENTRIES_AT_ONCE = 2**21
 """Subjects times the size of their largest intermediate."""
+MANY_OUTCOMES = 10
+"""From here the Hessian is quicker by `unseen.LowRank`, if the outcomes have scores of their
+own."""
 
 
 class DerivativeSums(NamedTuple):
@@ -38,6 +43,7 @@ class DerivativeSums(NamedTuple):
     """The rest of the gradient, in θ and the log jumps, `without_centres`."""
     in_centres: Tensor
     between_matrices: Tensor
+    """Within each of `Derivatives.groups`: (group, entry, entry)."""
     hessian: Tensor
 
 
@@ -90,33 +96,49 @@ class Derivatives:
         self.size, self.most = len(parameters.to_vector()), 2**30
         """The number of parameters, and how many subjects to `add` at once."""
         self.has_unseen = len(objective.axes) < objective.axes.shape[1]
-        self.n_local = self.scaled.numel() + self.has_unseen * self.curves.numel()
-        if self.twice or self.apart:
-            theta = parameters.to_theta()
-            self.chain = derivatives.jacobian(
-                lambda x: matrices(model, parameters.from_theta(x)), theta
+        self.low_rank: unseen.LowRank | None = None
+        local = torch.arange(self.scaled.numel() + self.curves.numel(), device=self.seen.device)
+        self.groups = local[None, : None if self.has_unseen else self.scaled.numel()]
+        """The entries of U and Ω between which second derivatives are summed: (group, entry)."""
+        if not (self.twice or self.apart):
+            return
+        theta, n_scaled = parameters.to_theta(), self.scaled.numel()
+        self.chain = derivatives.jacobian(
+            lambda x: matrices(model, parameters.from_theta(x)), theta
+        )
+        by_subject = self.scaled.shape[:2].numel() ** 2 * 2, self.curves.numel() * len(theta)
+        is_wide = len(self.scaled) >= MANY_OUTCOMES and parameters.loadings.specific.numel()
+        if is_wide and self.has_unseen:
+            self.low_rank = unseen.LowRank(self.chain, self.scaled, self.curves, objective.n_fixed)
+            of_curves = local[n_scaled:].view_as(self.curves)[:, self.seen].transpose(0, 1)
+            self.groups = torch.cat(
+                [local[:n_scaled].view(len(self.seen), -1), of_curves.flatten(1)], 1
             )
-            self.of_scaled = self.chain[: self.scaled.numel()]
-            self.of_curves = self.chain[self.scaled.numel() :].unflatten(0, self.curves.shape)
-            by_subject = self.scaled.shape[:2].numel() ** 2 * 2, 128 * self.size
-            self.most = max(1, ENTRIES_AT_ONCE // max(*by_subject, self.of_curves.numel()))
+            self.chain = self.chain.to_sparse()
+            self.most = max(1, ENTRIES_AT_ONCE // max(8 * n_scaled, (self.size - len(theta)) ** 2))
+        else:
+            self.of_scaled = self.chain[:n_scaled]
+            self.of_curves = self.chain[n_scaled:].unflatten(0, self.curves.shape)
+            self.most = max(1, ENTRIES_AT_ONCE // max(*by_subject, 128 * self.size))
 
     def zeros(self) -> DerivativeSums:
         zeros: Any = self.scaled.new_zeros
-        sizes = self.n_local * self.twice, self.size * self.twice
         shapes = [(), (), self.scaled.numel() + self.curves.numel(), self.size, self.centres]
-        return DerivativeSums._make(map(zeros, [*shapes, *((size, size) for size in sizes)]))
+        shapes += [(len(self.groups), *[self.groups.shape[1] * self.twice] * 2)]
+        return DerivativeSums._make(map(zeros, [*shapes, [self.size * self.twice] * 2]))
 
     def hessian(self, sums: DerivativeSums) -> Tensor:
         """In θ and the log jumps, but for the parameters of serial noise."""
         model, parameters = self.objective.model, without_centres(self.objective.parameters)
-        theta, chain, total = parameters.to_theta(), self.chain[: self.n_local], sums.hessian
-        total[: len(theta), : len(theta)] += (
-            chain.T @ sums.between_matrices @ chain
-            + derivatives.hessian(
-                lambda x: sums.in_matrices @ matrices(model, parameters.from_theta(x)), theta
-            )
+        theta, total = parameters.to_theta(), sums.hessian
+        total[: len(theta), : len(theta)] += derivatives.hessian(
+            lambda x: sums.in_matrices @ matrices(model, parameters.from_theta(x)), theta
         )
+        for entries, block in zip(self.groups, sums.between_matrices, strict=True):
+            used = block.any(0) | block.any(1)
+            chain = self.chain.index_select(0, entries[used]).to_dense()
+            (at,) = chain.any(0).nonzero(as_tuple=True)
+            total[at[:, None], at] += chain[:, at].T @ block[used][:, used] @ chain[:, at]
         return (total + total.T).div_(2)
 
     def add(self, sums: DerivativeSums, posterior: RowPosterior) -> Tensor:
@@ -160,26 +182,78 @@ class Derivatives:
         if not self.twice:
             return scores
 
+        blocks = torch.einsum("jsab,jspq->japbq", gram, moments).flatten(3).flatten(1, 2)
+        blocks = blocks if self.low_rank else torch.block_diag(*blocks)[None]
+        sums.between_matrices[:, : blocks.shape[1], : blocks.shape[1]] -= blocks
+        squares, slopes = weighted[..., None] * nodes[:, :, None], slopes.transpose(0, 1)
+        widths = dict.fromkeys(self.places, 1) | dict.fromkeys(self.rows, nodes.shape[2])
+        bends = (x for factor in factors for x in factor.second(squares, widths))
+        if self.low_rank:
+            self._add_for_many(sums, posterior, counted, slopes, factors, bends)
+            return scores
+
         # At a node z, the Gaussian score in θ is z'Tz, and Ωv changes by `change` times z.
-        seen, n, slopes = effects[:, self.seen], self.chain.shape[1], slopes.transpose(0, 1)
+        seen, n = effects[:, self.seen], self.chain.shape[1]
         pairs = torch.einsum("sjax,sjpy->sxyjap", slopes @ seen, seen)
         quadratic = pairs.flatten(3) @ self.of_scaled
         if motion:
             quadratic, change, gain = motion.move(quadratic, self.of_curves)
             sums.hessian[:n, :n] += gain
         else:
-            change = torch.einsum("fce,scz->sfze", self.of_curves, effects)
-        blocks = torch.einsum("jsab,jspq->japbq", gram, moments).flatten(3).flatten(1, 2)
-        local, n_scaled = sums.between_matrices, self.scaled.numel()
-        local[:n_scaled, :n_scaled] -= torch.block_diag(*blocks)
-        squares = weighted[..., None] * nodes[:, :, None]
-        bends = self._add_expected(sums.hessian, factors, squares, change)
-        score, rho = self._scores(factors, nodes, quadratic, change)
+            change = effects.mT[:, None] @ self.of_curves
+        expected = self._add_expected(sums.hessian, bends, change)
+        rho, score = self._slopes(factors, nodes, self.places, self.size)
+        left, right = torch.cat([nodes, rho], 2), torch.cat([quadratic, change], 1)
+        in_theta = score.new_zeros(*nodes.shape[:2], n)
+        for coordinate, matrix in zip(nodes.unbind(2), right.unbind(2), strict=True):
+            in_theta.baddbmm_(left * coordinate[..., None], matrix)
+        score[..., :n] += in_theta
         score = score.sub_(weights[:, None] @ score)
         sums.hessian.addmm_(score.flatten(0, 1).T, (score * counted[..., None]).flatten(0, 1))
         if self.has_unseen:
-            gaussian.add_unseen(local, posterior, counts, self.seen, slopes, (rho, bends))
+            second = effects @ posterior.risk.second_moments() @ effects.mT
+            both = torch.stack([conditional_covariance(posterior), second], 1)[:, :, None]
+            expected += (rho * counted[..., None]).mT @ rho
+            of_rows = (mean_rho @ effects.mT)[:, None], expected
+            unseen.add_in_groups(
+                sums.between_matrices, both, counts, self.seen, slopes[:, None], of_rows
+            )
         return scores
+
+    def _add_for_many(
+        self,
+        sums: DerivativeSums,
+        posterior: RowPosterior,
+        counted: Tensor,
+        slopes: Tensor,
+        factors: list[RowWise],
+        bends: Iterator[Block],
+    ) -> None:
+        assert self.low_rank is not None
+        (nodes, _, effects, *_), columns = posterior.risk, unseen.spanning_columns(posterior)
+        signs = columns.new_ones(columns.shape[2])
+        signs[0], signs[1 : nodes.shape[2]] = 0, -1
+        direct = torch.cat(list(self.places.values())).unique()
+        places = {name: torch.searchsorted(direct, x) for name, x in self.places.items()}
+        rho, score = self._slopes(factors, nodes, places, len(direct))
+        padded = pad(nodes, (0, len(signs) - nodes.shape[2]))
+        moments, expected = unseen.feature_moments(
+            padded, counted, (rho, score), bends, {**places, **self.rows}, signs
+        )
+        self.low_rank.add(sums.hessian, moments, direct, columns, self.seen, slopes)
+
+        own = posterior.scores.specific_blocks().movedim(-1, 0)
+        own = pad(own, 2 * (self.seen.shape[1] - own.shape[2], 0))
+        whole = posterior.column_moments(*posterior.moments())[1].movedim(-1, 0)
+        with_effects = ((rho * counted[..., None]).mT @ nodes)[:, None] @ effects[:, self.seen].mT
+        unseen.add_in_groups(
+            sums.between_matrices,
+            torch.stack([own, whole - own], 1),
+            counted.sum(1),
+            self.seen[:1],
+            slopes[:, :, None],
+            (with_effects, expected),
+        )
 
     def _pooled(self, by_subject: Tensor) -> Tensor:
         return by_subject if self.apart else by_subject.sum(0, True)
@@ -248,14 +322,11 @@ class Derivatives:
             mean_rho,
         )
 
-    def _add_expected(
-        self, total: Tensor, factors: list[RowWise], squares: Tensor, change: Tensor
-    ) -> Tensor:
+    def _add_expected(self, total: Tensor, blocks: Iterator[Block], change: Tensor) -> Tensor:
         """Add the factors' expected Hessian. Returns it in Ωv: (subject, function, function)."""
         bends = change.new_zeros(len(change), len(self.curves), len(self.curves))
-        widths = dict.fromkeys(self.places, 1) | dict.fromkeys(self.rows, change.shape[2])
         in_theta = torch.arange(change.shape[3], device=change.device)
-        for a, b, block in (x for factor in factors for x in factor.second(squares, widths)):
+        for a, b, block in blocks:
             if a in self.rows and b in self.rows:
                 bends[:, self.rows[a], self.rows[b]] += block[:, :, 0, :, 0]
             block = block.flatten(3).flatten(1, 2)
@@ -270,20 +341,15 @@ class Derivatives:
             total[self.places.get(a, in_theta)[:, None], self.places.get(b, in_theta)] += block
         return bends
 
-    def _scores(
-        self, factors: list[RowWise], nodes: Tensor, quadratic: Tensor, change: Tensor
+    def _slopes(
+        self, factors: list[RowWise], nodes: Tensor, places: dict[str, Tensor], size: int
     ) -> tuple[Tensor, Tensor]:
-        """At each node, the score in all the parameters, and ρ: (subject, node, any)."""
-        score, rho = (nodes.new_zeros(*nodes.shape[:2], x) for x in (self.size, len(self.curves)))
+        """At each node, ρ, and the score in the direct parameters: (subject, node, any)."""
+        rho, score = (nodes.new_zeros(*nodes.shape[:2], x) for x in (len(self.curves), size))
         for predictor, slope in (x for factor in factors for x in factor.slopes):
             for summand in predictor.summands:
                 if summand.name in self.rows:
                     rho[..., self.rows[summand.name]] += summand.transposed(slope)
                 else:
-                    score.index_add_(2, self.places[summand.name], summand.transposed(slope))
-        left, right = torch.cat([nodes, rho], 2), torch.cat([quadratic, change], 1)
-        in_theta = score.new_zeros(*nodes.shape[:2], change.shape[3])
-        for coordinate, matrix in zip(nodes.unbind(2), right.unbind(2), strict=True):
-            in_theta.baddbmm_(left * coordinate[..., None], matrix)
-        score[..., : change.shape[3]] += in_theta
-        return score, rho
+                    score.index_add_(2, places[summand.name], summand.transposed(slope))
+        return rho, score

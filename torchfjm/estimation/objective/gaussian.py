@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchfjm.estimation import derivatives
 from torchfjm.nn.integrate.sums import VisitSums
-from torchfjm.nn.likelihood.objective import Objective, RowPosterior, conditional_covariance
+from torchfjm.nn.likelihood.objective import Objective, RowPosterior
 from torchfjm.nn.loadings import MixedParameters
 
 
@@ -61,48 +61,3 @@ def serial_gradient(
     shape, step = loadings.shape, torch.finfo(moments.dtype).eps ** (1 / 3)
     moves = step * torch.ones_like(shape).diag()
     return torch.stack([expected(shape + x) - expected(shape - x) for x in moves], 1) / (2 * step)
-
-
-def add_unseen(
-    total: Tensor,
-    posterior: RowPosterior,
-    counts: Tensor,
-    seen: Tensor,
-    slopes: Tensor,
-    of_rows: tuple[Tensor, Tensor],
-) -> None:
-    """Add what the effects' variance given x brings to the Hessian, by Isserlis's theorem.
-
-    Sampling it would not do: its terms nearly cancel wherever EM is slow. Axes j and k are
-    outcomes, a and b rows of U, h and g rows of the factors' matrices Ω, and p and q effects.
-
-    Args:
-        total: In U and then Ω, flattened. It is to be made symmetric.
-        posterior: Of some subjects.
-        counts: How many times each of them counts: (subject).
-        seen: From `seen_effects`.
-        slopes: N (subject, outcome, basis + 1, effect).
-        of_rows: The factors' gradient in Ωv (subject, node, function), and the expectation of their
-            Hessian times `counts` (subject, function, function).
-    """
-    risk, (rho, bends), unseen = posterior.risk, of_rows, conditional_covariance(posterior)
-    # Each of these has first the part that is given x, and then the part that x explains.
-    both = torch.stack([unseen, risk.effects @ risk.second_moments() @ risk.effects.mT], 1)
-    by_outcome, counted = both[:, :, seen], slopes * counts[:, None, None, None]
-    square, sloped_all = by_outcome[..., seen], slopes[:, None] @ by_outcome
-    sloped = sloped_all[..., seen]
-    twice = torch.einsum("szjakq,skbq->szjakb", sloped, counted)
-    square = torch.stack([square.sum(1), square[:, 0]], 1)
-    others = torch.stack([sloped.sum(1), sloped[:, 0]], 1) * counts.view(-1, 1, 1, 1, 1, 1)
-    block = torch.einsum("szjakb,szjpkq->japkbq", twice, square)
-    block = block + torch.einsum("szjakq,szkbjp->japkbq", sloped, others)
-    n = slopes[0].numel()
-    total[:n, :n] += block.reshape(n, n)
-    weighted = (rho * (risk.weights * counts[:, None])[..., None]).mT
-    with_effects = (weighted @ risk.nodes @ risk.effects.mT)[..., seen]
-    with_outcomes = torch.einsum("sjap,shjp->sjah", slopes, with_effects)
-    block = torch.einsum("sjah,sjpq->japhq", with_outcomes, by_outcome[:, 0])
-    block = block + torch.einsum("sjaq,shjp->japhq", sloped_all[:, 0], with_effects)
-    total[:n, n:] += 2 * block.reshape(n, -1)
-    block = torch.einsum("shg,spq->hpgq", weighted @ rho + bends, unseen)
-    total[n:, n:] += block.flatten(2).flatten(0, 1)

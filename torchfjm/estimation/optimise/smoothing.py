@@ -13,17 +13,20 @@ from torch import Tensor
 from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.inference.curvature import Curvature
 from torchfjm.estimation.linear_algebra import solve
+from torchfjm.estimation.optimise.shrinkage import choose_precisions
 from torchfjm.estimation.penalty import Penalty
 
 FIRST_WEIGHT = 1.0
 LEAST_WEIGHT, MOST_WEIGHT = 1e-3, 1e6
 LEAST_IN_SMALL_STUDY = 1.0
 """Less would let the curves swing between a few late visits."""
-MANY_ROWS = 500
+MANY_PARAMETERS = 500
+"""Beyond this, each weight is chosen as if the parameters that it does not touch were known."""
 UPDATES = 30
 MOST_ROUNDS = 4
 SETTLED_SHIFT = 0.25
-"""The weights stand once new ones would move the fit by less log likelihood than this."""
+"""The weights stand once new ones would move the fit by less log likelihood than this,
+for every 20 of them."""
 
 
 class Smoothing:
@@ -37,6 +40,8 @@ class Smoothing:
         """The penalty to start with."""
         if self.curves_are_free:
             self.first = self.first._replace(noise_prior=engine.outcomes.noise_prior())
+        self.shrunk = self.first.owners("shrinkage")
+        self.first.weights[self.shrunk] = len(self.shrunk)  # so that together they cannot overfit
         self.least = torch.full_like(self.first.ranks, LEAST_WEIGHT)
         if self.first.noise_prior.degrees_of_freedom.any():
             self.least[: len(self.first.curves.ranks)] = LEAST_IN_SMALL_STUDY
@@ -44,13 +49,18 @@ class Smoothing:
         free += [prior.precision is None for prior in self.first.smoothed]
         self.free = self.first.ranks.new_tensor(free, dtype=torch.bool)
         self.rounds = MOST_ROUNDS if self.first.ranks[self.free].any() else 0
+        self.free[self.shrunk + self.first.owners("centres")] = False
         self.rounds_left = max(self.rounds, engine.most_rounds)
 
     def next(self, curvature: Curvature, penalty: Penalty) -> Penalty:
         """The penalty for the next climb, from the `curvature` at the top of the last."""
         weights, moved = penalty.weights, False
         if self.engine.most_rounds - self.rounds_left < self.rounds:
-            weights, shift = _fellner_schall(curvature, penalty, self.free, self.least)
+            weights, shift = self._smoothness(curvature, penalty)
+            shift = shift / max(1, len(weights) / 20)
+            if self.shrunk:
+                weights[self.shrunk], more = choose_precisions(curvature, penalty, self.shrunk)
+                shift = shift + more
             moved = self.processes.decide(shift[None])[0] > SETTLED_SHIFT
         (weights, *_), varied = self.engine.update_variances(
             curvature.parameters, penalty._replace(weights=weights)
@@ -62,20 +72,37 @@ class Smoothing:
             curves = curves._replace(roots=self.processes.agree(curves.roots))
         return penalty._replace(weights=weights, curves=curves)
 
+    def _smoothness(self, curvature: Curvature, penalty: Penalty) -> tuple[Tensor, Tensor]:
+        """New weights, and how far they will move the fit, as a loss of log likelihood."""
+        weights, owner, matrix = penalty.weights.clone(), curvature.owner, curvature.matrix
+        apart = owner.new_tensor(penalty.owners("centres") + self.shrunk)
+        groups = [~torch.isin(owner, apart)]
+        if is_large := len(matrix) > MANY_PARAMETERS:
+            groups = [owner == at for at in self.free.nonzero()[:, 0]]
+        shift = weights.new_zeros(())
+        for rows in groups:
+            slope = curvature.roughness_slope[rows]
+            used = slope.any(0) | (not is_large)
+            at, own = owner[rows].unique(return_inverse=True)
+            quadratic = matrix[used][:, used], slope[:, used], curvature.roughness[rows], own
+            limits = penalty.ranks[at], self.free[at], self.least[at]
+            weights[at], more = _fellner_schall(*quadratic, weights[at], *limits)
+            shift += more
+        return torch.where(penalty.ranks > 0, weights, 0), shift
+
 
 def _fellner_schall(
-    curvature: Curvature, penalty: Penalty, free: Tensor, least: Tensor
+    matrix: Tensor,
+    slope: Tensor,
+    start: Tensor,
+    owner: Tensor,
+    weights: Tensor,
+    ranks: Tensor,
+    free: Tensor,
+    least: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Updates of the `free` weights on the quadratic, which cost no pass over the data.
-
-    Also returns how far the new weights will move the fit, as a loss of log likelihood.
-    """
-    rows = ~torch.isin(penalty.owner, penalty.owner.new_tensor(penalty.owners("centres")))
-    slope, start, owner = _fewer_rows(
-        curvature.roughness_slope[rows], curvature.roughness[rows], penalty.owner[rows]
-    )
-    weights = penalty.weights
-    values, vectors = torch.linalg.eigh(curvature.matrix - slope.T * weights[owner] @ slope)
+    """Updates of the `free` weights on a `Curvature`'s quadratic, which cost no pass."""
+    values, vectors = torch.linalg.eigh(matrix - slope.T * weights[owner] @ slope)
     # Away from its own maximum the likelihood may curve upwards. That is no information.
     information = vectors * values.clamp(min=0) @ vectors.T
 
@@ -86,21 +113,8 @@ def _fellner_schall(
     for _ in range(UPDATES):
         response = solve(information + slope.T * chosen[owner] @ slope, slope.T)
         step = response @ ((weights - chosen)[owner] * start)
-        freedom = penalty.ranks - chosen * by_owner((slope * response.T).sum(1))
+        freedom = ranks - chosen * by_owner((slope * response.T).sum(1))
         roughness = by_owner((start + slope @ step).square())
         chosen = (freedom / roughness.clamp(min=1e-30)).clamp(max=MOST_WEIGHT).maximum(least)
         chosen = torch.where(free, chosen, weights)
-    return torch.where(penalty.ranks > 0, chosen, 0), step @ information @ step / 2
-
-
-def _fewer_rows(slope: Tensor, roughness: Tensor, owner: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Rows with the same sums of squares. Many outcomes repeat the same loadings many times."""
-    rows = torch.cat([slope, roughness[:, None]], 1)
-    for weight in (owner.bincount() > MANY_ROWS).nonzero()[:, 0]:
-        own = owner == weight
-        values, vectors = torch.linalg.eigh(rows[own].T @ rows[own])
-        kept = values > 1e-14 * values[-1]
-        rows = torch.cat([rows[~own], (vectors[:, kept] * values[kept].sqrt()).T])
-        owner = torch.cat([owner[~own], weight.repeat(int(kept.sum()))])
-    used = rows.any(1)
-    return rows[used, :-1], rows[used, -1], owner[used]
+    return chosen, step @ information @ step / 2

@@ -11,7 +11,7 @@ from torchfjm.data.batch import Batch
 from torchfjm.nn.integrate.conditioning import Conditioner, Elimination, eliminate
 from torchfjm.nn.integrate.tilted import Tilted
 from torchfjm.nn.likelihood.base import Subjects
-from torchfjm.nn.likelihood.closed_form import ClosedForm
+from torchfjm.nn.likelihood.closed_form import ClosedForm, on_scores
 from torchfjm.nn.small_matrices import product
 
 PAIRS_AT_ONCE = 2**17
@@ -42,7 +42,7 @@ class StackedDraws:
         self.mixed = model.mfmm
 
         def parts(vector: Tensor) -> tuple[Tensor, ...]:
-            drawn = centre.from_vector(vector)
+            drawn = on_scores(model, centre.from_vector(vector))
             condition = Conditioner(drawn.loadings, self.mixed.basis.band_to_gram)
             return condition.pairs, condition.weighted, drawn.loadings.curves(), drawn.weight[0]
 

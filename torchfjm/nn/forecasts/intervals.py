@@ -13,6 +13,7 @@ from torchfjm.nn.integrate.tilted import Tilted
 from torchfjm.nn.likelihood.base import Likelihood, Subjects
 from torchfjm.nn.likelihood.objective import needs_sampling
 from torchfjm.nn.predictors.association import Scores
+from torchfjm.nn.predictors.effects import RandomEffects
 
 
 def chance_limits(
@@ -25,7 +26,7 @@ def chance_limits(
 ) -> Tensor:
     """Of `Likelihood.incidence` after `convert`: (2, time, kind, subject)."""
     model = likelihood.model
-    has_one_risk = isinstance(model.association, Scores) and model.n_causes == 1
+    has_one_risk = isinstance(model.association, Scores | RandomEffects) and model.n_causes == 1
     if draws.together:
         found = draws.together.incidence_limits(subjects, batch, times, draws.deviate)
     elif has_one_risk and not (

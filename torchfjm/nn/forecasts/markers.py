@@ -68,7 +68,7 @@ class MarkerForecast:
             return torch.stack([nodes @ x.mT for x in lines])
 
         if len(in_rows) < self.mixed.n_outcomes:
-            size = proposal.size + (1 + len(proposal.identity)) * self.mean.numel()
+            size = proposal.size + (8 + proposal.axes.shape[2]) * self.mean.numel()
             self.variance = drawn.mean(distance, size)
         if in_rows:
             found = proposal.map(drawn, curves).movedim(0, 2)

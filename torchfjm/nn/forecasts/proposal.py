@@ -40,8 +40,6 @@ class _Gaussian(NamedTuple):
     sites: list[Sites]
     centre: Tensor
     """m: (subject, latent, 1)."""
-    root: Tensor
-    """F: (subject, latent, latent)."""
 
 
 class ImportanceProposal:
@@ -50,7 +48,7 @@ class ImportanceProposal:
     def __init__(self, likelihood: Any, subjects: Subjects, posterior: Posterior) -> None:
         lines, second, self.rates = likelihood.summary(posterior)
         self.subjects, self.identity = subjects, lines.new_ones(lines.shape[1]).diag()
-        self.size = lines[..., 0].numel() * len(self.identity) + self.rates.numel()
+        self.size = lines[..., 0].numel() * min(len(self.identity), 2 * POINTS) + self.rates.numel()
         """About how many values the work on one draw holds."""
         self.is_sampled, first = needs_sampling(likelihood.model), second[..., :1]
         of_nodes = second - first * first.mT
@@ -71,39 +69,44 @@ class ImportanceProposal:
                     on_nodes @ of_nodes * on_nodes
                 ).sum(2)
 
-        *_, centre, root = self._condition(likelihood)
-        seen = torch.linalg.solve(root, lines - pad(centre, (0, lines.shape[2] - 1)))
-        self.mean, self.covariance = seen @ first, seen @ of_nodes @ seen.mT
-        if not self.predictors:  # the nodes leave out the directions that no hazard sees
-            self.covariance += self.identity - seen[..., 1:] @ seen[..., 1:].mT
-        values, vectors = torch.linalg.eigh(self.covariance.nan_to_num())
-        self.spread = vectors * values.clamp(min=0).sqrt()[:, None]
+        scores, _, centre = self._condition(likelihood)
+        seen = scores.root(lines - pad(centre, (0, lines.shape[2] - 1)), "inverse")
+        self.mean, self.axes = seen @ first, seen[..., 1:]
+        """The covariance of z is I + axes × change × axes'."""
+        self.change = of_nodes[:, 1:, 1:] - torch.ones_like(first[:, 1:, 0]).diag_embed()
+        if self.predictors:  # whose sites make F another than the nodes'
+            self.change = seen @ of_nodes @ seen.mT - self.identity
+            self.axes = self.identity.expand_as(self.change)
         self.scale = torch.full_like(self.mean, WIDER if self.is_sampled else 1.0)
         """Of the points along each axis. No site stands for what the visits say of the noise."""
         if self.noise and (count := likelihood.model.mfmm.variability.n_random):
-            self.scale[:, -count:] *= (
-                self.spread[:, -count:].norm(dim=2, keepdim=True).clamp(0.02, 1)
-            )
-        self.likelihood, self.point = likelihood, self._full(centre + root @ self.mean)
+            own = self.axes[:, -count:]
+            variances = 1 + (own @ self.change * own).sum(2, True)
+            self.scale[:, -count:] *= variances.nan_to_num().clamp(0.02**2, 1).sqrt()
+        self.likelihood, self.point = likelihood, self._full(centre + scores.root(self.mean))
         self.log_rates = likelihood.log_rates(subjects, self.point)
-        self.root, self.total = root, self.rates.sum((1, 2))[:, None, None] + LEAST_RATE
-        self.slope = self._slope(likelihood, root, self.rates)
-        self.informed = self._informed(likelihood, root, self.slope)
+        self.scores, self.total = scores, self.rates.sum((1, 2))[:, None, None] + LEAST_RATE
+        self.slope = self._slope(likelihood, scores, self.rates)
+        self.informed = self._informed(likelihood, scores, self.slope)
 
     def moments(self, draw: Likelihood, design: Tensor) -> tuple[Tensor, Tensor]:
         """Under the `draw`, the mean and variance of `design` (outcome, time, column, subject)."""
-        scores, _, centre, root = self._condition(draw)
-        slope = self._slope(draw, root, self.rates)
-        informed = self._informed(draw, root, slope)
-        parts = [self._mean(draw, centre, root, slope), informed, self.informed, self.spread]
-        lines = root @ torch.cat(parts, 2)
+        scores, _, centre = self._condition(draw)
+        slope = self._slope(draw, scores, self.rates)
+        informed = self._informed(draw, scores, slope)
+        parts = [self._mean(draw, centre, scores, slope), informed, self.informed, self.axes]
+        lines = scores.root(torch.cat(parts, 2))
         lines[..., :1] += centre
         fixed, random = design.tensor_split([len(self.subjects.sums.fixed)], 2)
         seen = scores.by_outcome(lines[:, : len(scores.mean)].movedim(0, -1).contiguous())
         found = product(random, seen)
         mean = found[:, :, 0] + product(fixed, self.subjects.sums.fixed[:, None])[:, :, 0]
+        shared = product(random, scores.by_outcome(scores.shared_factor))
+        own = product(random[:, :, scores.shared_rank :], scores.specific_factor)
+        variance = shared.square().sum(2) + own.square().sum(2)
+        variance += (product(found[:, :, 3:], self.change.movedim(0, -1)) * found[:, :, 3:]).sum(2)
         # What the events say of the draw's direction takes the place of what they said before.
-        return mean, (found[:, :, 2:].square().sum(2) - found[:, :, 1].square()).clamp(min=0)
+        return mean, (variance + found[:, :, 2].square() - found[:, :, 1].square()).clamp(min=0)
 
     def map(
         self,
@@ -139,14 +142,20 @@ class ImportanceProposal:
     def _sample(
         self, draw: Any, later: Subjects, shares: Tensor, points: Tensor, levels: Tensor
     ) -> tuple[Tensor, Tensor]:
-        _, sites, centre, root = self._condition(draw)
-        mean = self._mean(draw, centre, root, self._slope(draw, root, self.rates))
+        scores, sites, centre = self._condition(draw)
+        mean = self._mean(draw, centre, scores, self._slope(draw, scores, self.rates))
         # Householder's reflection turns the first axis to where the hazard rises fastest.
-        steepest = normalize(root.mT @ draw.survival_slope(later, shares)[..., None], dim=1)
+        steepest = normalize(
+            scores.root(draw.survival_slope(later, shares)[..., None], "transposed"), dim=1
+        )
         mirror = normalize(steepest + self.identity[:, :1], dim=1)
-        axes, of_class, nodes = self.identity - 2 * mirror * mirror.mT, mean[..., :0], points
+        axes = self.identity
+        if len(points) < len(axes):  # it is then less work to give each point an axis of its own
+            axes, points = points.T, torch.ones_like(points[:, 0]).diag()
+        axes, of_class, nodes = axes - 2 * mirror * (mirror.mT @ axes), mean[..., :0], points
         if self.classes:  # every point is moved into each class in turn
-            rows, contrasts = root[:, : self.classes.n_contrasts], self.classes.contrasts
+            first = self.identity[:, : self.classes.n_contrasts].expand(len(mean), -1, -1)
+            rows, contrasts = scores.root(first, "transposed").mT, self.classes.contrasts
             of_class = rows.mT @ torch.linalg.inv(rows @ rows.mT)
             mean = mean - of_class @ (rows @ mean + centre[:, : rows.shape[1]])
             axes = axes - of_class @ (rows @ axes)
@@ -154,7 +163,7 @@ class ImportanceProposal:
                 [contrasts.repeat_interleave(len(points), 0), points.repeat(len(contrasts), 1)], 1
             )
         lines = torch.cat([mean, of_class, self.scale * axes], 2)
-        effects = self._full(root @ lines + pad(centre, (0, lines.shape[2] - 1)))
+        effects = self._full(scores.root(lines) + pad(centre, (0, lines.shape[2] - 1)))
         drawn = (nodes[:, -points.shape[1] :] @ axes.mT).square().sum(2)
         nodes = pad(nodes, (1, 0), value=1.0).expand(len(mean), -1, -1)
         terms = (drawn - (nodes @ lines.mT).square().sum(2)) / 2
@@ -175,37 +184,35 @@ class ImportanceProposal:
             )
             sums = sites[-1].added_to(sums, mixed.basis, mixed.outcomes, draw.parameters.loadings)
         scores = draw.condition(self.subjects._replace(sums=sums))
-        centre, root = scores.mean.T[..., None], scores.root().movedim(-1, 0)
-        if n_frailties := len(self.identity) - len(scores.mean):
-            frailties = pad(self.identity[-n_frailties:], (0, 0, len(scores.mean), 0))
-            centre = pad(centre, (0, 0, 0, n_frailties))
-            root = pad(root, (0, n_frailties, 0, n_frailties)) + frailties
-        return _Gaussian(scores, sites, centre, root.contiguous())
+        centre = pad(scores.mean.T, (0, len(self.identity) - len(scores.mean)))
+        return _Gaussian(scores, sites, centre[..., None])
 
     def _full(self, lines: Tensor) -> Tensor:
         """With the fixed effects before the latent ones."""
         fixed = self.subjects.sums.fixed.T[..., None]
         return torch.cat([pad(fixed, (0, lines.shape[2] - 1)), lines], 1)
 
-    def _slope(self, draw: Likelihood, root: Tensor, rates: Tensor) -> Tensor:
+    def _slope(self, draw: Likelihood, scores: GaussianScores, rates: Tensor) -> Tensor:
         """The gradient in z (subject, latent, 1) of the events' log density, at these `rates`."""
-        return root.mT @ draw.survival_slope(self.subjects, rates)[..., None]
+        return scores.root(draw.survival_slope(self.subjects, rates)[..., None], "transposed")
 
-    def _informed(self, draw: Likelihood, root: Tensor, slope: Tensor) -> Tensor:
+    def _informed(self, draw: Likelihood, scores: GaussianScores, slope: Tensor) -> Tensor:
         """u (subject, latent, 1), where the events take about uu' from the covariance of z.
 
         This is Laplace's approximation, with all the rows as one.
         """
-        slope = self._slope(draw, root, 0 * self.rates) - slope
+        slope = self._slope(draw, scores, 0 * self.rates) - slope
         return slope / (self.total + slope.square().sum(1, keepdim=True)).sqrt()
 
-    def _mean(self, draw: Likelihood, centre: Tensor, root: Tensor, slope: Tensor) -> Tensor:
+    def _mean(
+        self, draw: Likelihood, centre: Tensor, scores: GaussianScores, slope: Tensor
+    ) -> Tensor:
         """Of z, after a step for the first-order change in the gradient: (subject, latent, 1)."""
-        log_rates = draw.log_rates(self.subjects, self._full(centre + root @ self.mean))
+        log_rates = draw.log_rates(self.subjects, self._full(centre + scores.root(self.mean)))
         rates = self.rates * (1 + (log_rates - self.log_rates))
         # The draw changes the rates, and the directions in which they act. The product of the two
         # changes is left out, since with many events it would swamp the step.
-        change = self._slope(self.likelihood, self.root, rates) + slope - 2 * self.slope
-        step = self.covariance @ change
+        change = self._slope(self.likelihood, self.scores, rates) + slope - 2 * self.slope
+        step = change + self.axes @ (self.change @ (self.axes.mT @ change))
         # A draw's hazard may see a direction that the estimates' does not. It adds this curvature.
         return self.mean + step / (1 + (step * change).sum(1, keepdim=True) / self.total)

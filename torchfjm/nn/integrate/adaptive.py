@@ -23,6 +23,8 @@ ORDERS = ((5,), (7, 5), (11, 7), (17, 11, 5))
 """Of Gauss-Hermite on the leading axes, at each level."""
 ORDERS_ALONE = (11, 31, 101, 301)
 """The same where there is one axis. A log risk with a large variance needs the longest."""
+MOST_ORDERS = (101, 41, 21)
+"""On each axis of `CausesQuadrature`."""
 
 
 class Integrand(NamedTuple):
@@ -42,8 +44,8 @@ class AdaptiveRule(ABC):
     """A rule for the standard normal, moved to Laplace's approximation of each integrand."""
 
     @abstractmethod
-    def standard(self, n_axes: int) -> Rule:
-        """The rule before it is moved."""
+    def standard(self, n_axes: int, slopes: Tensor | None = None) -> Rule:
+        """The rule before it is moved. `slopes` are the log rates' along its axes, if known."""
 
     @torch.no_grad()
     def nodes(self, integrand: Integrand, focus: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -61,10 +63,11 @@ class AdaptiveRule(ABC):
         # An axis's sign is arbitrary, and would differ between processors and orders of outcomes.
         root = root * torch.where((rates[:, None] @ integrand.slopes) @ root < 0, -1, 1)
 
-        standard, weights = self.standard(mode.shape[1])
+        slopes = integrand.slopes @ root
+        standard, weights = self.standard(mode.shape[1], slopes)
         log_weights = (weights.log() + standard.square().sum(1) / 2).to(mode)
         points = standard.to(mode).repeat(len(mode), 1, 1)
-        for axis, along in enumerate((integrand.slopes @ root[..., :SKEWED_AXES]).unbind(2)):
+        for axis, along in enumerate(slopes[..., :SKEWED_AXES].unbind(2)):
             values, which = (
                 x.to(mode.device) for x in standard[:, axis].unique(return_inverse=True)
             )
@@ -74,7 +77,7 @@ class AdaptiveRule(ABC):
             points[..., axis], log_weights = moved[:, which], log_weights + log_slope[:, which]
         nodes = mode[:, None] + points @ root.mT
         volume = precision.log().sum(1, keepdim=True)
-        return nodes, log_weights - (nodes.square().sum(2) + volume) / 2
+        return nodes, log_weights - (nodes.square() @ torch.ones_like(mode[0]) + volume) / 2
 
 
 class AdaptiveQuadrature(AdaptiveRule):
@@ -86,15 +89,32 @@ class AdaptiveQuadrature(AdaptiveRule):
     def __init__(self, level: int = 1) -> None:
         self.level = level
 
-    def standard(self, n_axes: int) -> Rule:
+    def standard(self, n_axes: int, slopes: Tensor | None = None) -> Rule:
         orders = (ORDERS_ALONE[self.level],) if n_axes == 1 else ORDERS[self.level]
         return normal_product(orders, n_axes, 5)
+
+
+class CausesQuadrature(AdaptiveRule):
+    """With a row for each cause. An axis has more nodes, the more any log risk varies along it."""
+
+    def __init__(self, for_forecast: bool) -> None:
+        self.for_forecast = for_forecast
+
+    def standard(self, n_axes: int, slopes: Tensor | None = None) -> Rule:
+        spread = torch.ones(n_axes) if slopes is None else slopes.abs().nan_to_num(0).amax((0, 1))
+        wanted = 5 + 16 * spread.square() if self.for_forecast else 3.5 + 4 * spread
+        orders = [
+            math.ceil(min(x, most)) | 1
+            for x, most in zip(wanted.tolist(), MOST_ORDERS, strict=False)
+        ]
+        nodes, weights = normal_product(tuple(orders), n_axes, 5)
+        return nodes[weights > 1e-12], weights[weights > 1e-12]
 
 
 class ForecastQuadrature(AdaptiveRule):
     """For a chance, which can climb from 0 to 1 within a small part of the posterior's range."""
 
-    def standard(self, n_axes: int) -> Rule:
+    def standard(self, n_axes: int, slopes: Tensor | None = None) -> Rule:
         return normal_product((120, 5), n_axes, 3)
 
 

@@ -5,7 +5,7 @@ the shared scores and then each outcome's specific ones.
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,10 +49,30 @@ class GaussianScores(NamedTuple):
         dense = product(self.shared_factor, transpose(self.shared_factor))
         return dense + self.embed(self.specific_blocks())
 
-    def root(self) -> Tensor:
-        """F with FF' = V: (score, score, subject)."""
-        own = self.embed(self.specific_factor)[:, self.shared_rank :]
-        return torch.cat([self.shared_factor, own], 1)
+    def root(self, vectors: Tensor, how: Literal["", "transposed", "inverse"] = "") -> Tensor:
+        """Times F = (R, blockdiag S), where FF' = V: (subject, score, any) -> the same.
+
+        Any rows after the scores' are left as they are.
+        """
+        dense, own, rank = self.shared_factor, self.specific_factor, self.shared_rank
+        shared, specific, rest = vectors.movedim(0, -1).tensor_split([rank, len(dense)])
+
+        def times(blocks: Tensor, rows: Tensor) -> Tensor:
+            shape = *own.shape[:2], *rows.shape[1:]
+            return product(blocks, rows.reshape(shape)).flatten(0, 1)
+
+        if how == "transposed":
+            both = vectors[:, : len(dense)]
+            shared = (dense.permute(2, 1, 0) @ both).movedim(0, -1)
+            parts = [shared, times(transpose(own), specific)]
+        elif how == "inverse":
+            solved = torch.linalg.solve(dense[:rank].movedim(-1, 0), vectors[:, :rank])
+            specific = specific - product(dense[rank:], shared := solved.movedim(0, -1))
+            parts = [shared, times(torch.linalg.inv(own.movedim(-1, 1)).movedim(1, -1), specific)]
+        else:
+            found = (dense.movedim(-1, 0) @ vectors[:, :rank]).movedim(0, -1)
+            parts = [found[:rank], found[rank:] + times(own, specific)]
+        return torch.cat([*parts, rest.expand(-1, -1, dense.shape[2])]).movedim(-1, 0)
 
     def embed(self, blocks: Tensor) -> Tensor:
         """blockdiag(0, blocks): (outcome, rank, rank, ...) -> (score, score, ...)."""

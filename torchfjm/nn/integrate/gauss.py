@@ -1,7 +1,7 @@
 """Fixed rules of quadrature. They are made once, in float64 on the CPU."""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from itertools import combinations, count
 
 import torch
@@ -24,7 +24,7 @@ def gauss_legendre(most: int) -> tuple[Tensor, Tensor]:
     return nodes, weights
 
 
-@cache
+@lru_cache(64)
 @torch.inference_mode(False)
 def normal_product(orders: tuple[int, ...], n_axes: int, degree: int) -> Rule:
     """For a standard normal: Gauss-Hermite of these `orders` on the first axes, times a rule for
@@ -43,6 +43,7 @@ def normal_product(orders: tuple[int, ...], n_axes: int, degree: int) -> Rule:
     return nodes, weights
 
 
+@cache
 def _gauss_hermite(order: int) -> Rule:
     nodes, weights = _golub_welsch([math.sqrt(k) for k in range(1, order)])
     # The outermost nodes of a long rule carry nothing.

@@ -1,12 +1,21 @@
 """The log risks, weighed by the survival data."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
-from torchfjm.nn.integrate.trapezoid import Integrator
+
+class Integrator(Protocol):
+    def nodes(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
+        """x (cause, node, subject) and log weights (node, subject) for a standard normal.
+
+        `offset` and `event` Δ are (cause, subject), and `factor` L is (cause, cause, subject).
+        """
+
+    def subjects_at_once(self, n_causes: int) -> int:
+        """How many subjects' nodes to hold in memory together."""
 
 
 class RiskPosterior(NamedTuple):
@@ -30,7 +39,8 @@ class RiskPosterior(NamedTuple):
         weighted = self.weights * self.nodes
         mean = weighted.sum(1)
         identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)[..., None]
-        return mean, (weighted[:, None] * self.nodes).sum(2) - mean[:, None] * mean - identity
+        second = torch.stack([(row * self.nodes).sum(1) for row in weighted])
+        return mean, second - mean[:, None] * mean - identity
 
     def values(self) -> Tensor:
         """s: (form, node, subject)."""

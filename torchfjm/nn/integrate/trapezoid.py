@@ -6,51 +6,36 @@ exp Σ_c {Δ_c (Lx)_c - exp(offset_c + (Lx)_c)}, where the offset is μ + log H�
 """
 
 import math
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchfjm.nn.small_matrices import product, transpose
+from torchfjm.nn.integrate.adaptive import CausesQuadrature, Integrand
 
 NODES_AT_ONCE = 2**18
 
 
-class Integrator(Protocol):
-    def nodes(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
-        """x (cause, node, subject) and log weights (node, subject) for a standard normal.
-
-        `offset` and `event` Δ are (cause, subject), and `factor` L is (cause, cause, subject).
-        """
-
-    def subjects_at_once(self, n_causes: int) -> int:
-        """How many subjects' nodes to hold in memory together."""
-
-
 class Quadrature:
-    """The trapezoid rule, over the region in which each subject's integrand is not negligible.
+    """For one cause, the trapezoid rule over the region where the integrand is not negligible.
 
     The integrand is smooth and dies off on all sides, so the error falls exponentially with the
-    step. Region and step keep a subject's relative error near `tolerance` with one cause, and near
-    its power 3/4 with more. Unlike Gauss-Hermite, this does not mind the skew that a large variance
-    brings.
+    step. Region and step keep a subject's relative error near `tolerance`, however skewed a large
+    variance makes it. More causes would need too large a grid, and take adaptive Gauss-Hermite of
+    an order that keeps that error near 1e-6. A forecast's chance is steeper, and needs more.
     """
 
-    def __init__(self, tolerance: float = 1e-9) -> None:
-        self.depth = -math.log(tolerance)
+    def __init__(self, tolerance: float = 1e-9, for_forecast: bool = False) -> None:
+        self.depth, self.for_forecast = -math.log(tolerance), for_forecast
 
     def subjects_at_once(self, n_causes: int) -> int:
-        return max(4, NODES_AT_ONCE // 50**n_causes)
+        return NODES_AT_ONCE // max(50, (28 if self.for_forecast else 12) ** n_causes)
 
     def nodes(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
-        if len(offset) == 1:
-            nodes, volume = self._on_line(offset[0], factor[0, 0], event[0])
-        else:
-            nodes, volume = self._in_ball(offset, factor, event)
-        log_weights = (volume / (2 * math.pi) ** (len(offset) / 2)).log()
-        for coordinate in nodes:
-            log_weights = torch.addcmul(log_weights, coordinate, coordinate, value=-0.5)
-        return nodes, log_weights
+        if len(offset) > 1:
+            return self._adaptive(offset, factor, event)
+        nodes, step = self._on_line(offset[0], factor[0, 0], event[0])
+        log_step = (step / math.sqrt(2 * math.pi)).log()
+        return nodes, torch.addcmul(log_step, nodes[0], nodes[0], value=-0.5)
 
     def _on_line(self, offset: Tensor, spread: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
         # The Cox step also weighs by eˢ, which is the same integrand with one more event.
@@ -68,34 +53,20 @@ class Quadrature:
         right = right.minimum(torch.log1p(depth / hazard[1] + spread * right) / spread)
         start, width = mode[0] - left, mode[1] + right - mode[0] + left
 
-        (count,) = count_steps(width[None], curvature, variance, depth, most=2048)
+        # The steps must resolve the peak, and the cliff of exp(-eˢ), which is π/2 wide in s.
+        density = (depth * curvature / 2 + variance * (depth / math.pi) ** 2).sqrt() / math.pi
+        count = int((width * density).nan_to_num(0).clamp(8, 2048).max().ceil())
         step = width / count
         grid = torch.arange(count + 1, dtype=step.dtype, device=step.device)
         return torch.addcmul(start, grid[:, None], step)[None], step
 
-    def _in_ball(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
-        """The integrand falls from its mode at least as fast as a standard normal."""
-        depth, covariance = 0.75 * self.depth, product(factor, transpose(factor))
-        hazard = torch.zeros_like(offset)
-        for cause in [*range(len(offset))] * 4:
-            hazard[cause] = 0
-            exponent = offset[cause] + (covariance[cause] * (event - hazard)).sum(0)
-            hazard[cause] = hazard_at_mode(exponent, covariance[cause, cause])
-        mode = (factor * (event - hazard)[:, None]).sum(0)
-
-        squares = factor.square()
-        curvature = 1 + (squares * hazard[:, None]).sum(0)
-        radius = math.sqrt(2 * depth) + squares.sum(1).amax(0).sqrt() / 4
-        most = round(250_000 ** (1 / len(offset)))
-        counts = count_steps(2 * radius, curvature, squares.amax(0), depth, most)
-        axes = [
-            torch.arange(count + 1, dtype=mode.dtype, device=mode.device) * 2 / count - 1
-            for count in counts
-        ]
-        grid = torch.cartesian_prod(*axes)
-        grid = grid[grid.square().sum(1) <= 1].T
-        volume = math.prod(2 / count for count in counts) * radius ** len(offset)
-        return torch.addcmul(mode[:, None], grid[..., None], radius), volume
+    def _adaptive(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
+        slopes = factor.movedim(-1, 0).contiguous()
+        linear, rule = (event.T[:, None] @ slopes)[:, 0], CausesQuadrature(self.for_forecast)
+        # With no hazard yet, the axes are still those along which the risks vary most.
+        log_rate = offset.T.clamp(min=-30).contiguous()
+        nodes, log_weights = rule.nodes(Integrand(log_rate, slopes, linear))
+        return nodes.permute(2, 1, 0).contiguous(), log_weights.T.contiguous()
 
 
 class MonteCarlo:
@@ -113,18 +84,6 @@ class MonteCarlo:
         half = offset.new_empty(len(offset), self.pairs, offset.shape[1], dtype=torch.float32)
         half = half.normal_(generator=self.generator).to(offset.dtype)
         return torch.cat([half, -half], 1), offset.new_full((1, 1), -math.log(2 * self.pairs))
-
-
-def count_steps(
-    width: Tensor, curvature: Tensor, variance: Tensor, depth: float, most: int
-) -> list[int]:
-    """For each axis, the steps that give every subject an error of about exp(-depth).
-
-    They must resolve the peak, and the cliff of exp(-eˢ), which is π/2 wide in s.
-    """
-    density = (depth * curvature / 2 + variance * (depth / math.pi) ** 2).sqrt() / math.pi
-    needed = (width * density).nan_to_num(0).clamp(8, most)
-    return needed.amax(-1).ceil().long().tolist()
 
 
 def hazard_at_mode(exponent: Tensor, variance: Tensor) -> Tensor:

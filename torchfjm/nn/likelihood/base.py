@@ -236,9 +236,9 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
             total = (total - entry.log_likelihood).masked_fill(is_lost, -math.inf)
         return Posterior(subjects, scores, directions, risk, total, entry)
 
-    def latent_moments(self, subjects: Subjects[FollowUp]) -> tuple[Tensor, Tensor]:
-        """Roughly, the mean and covariance of the scores and any frailty, with the subject last."""
-        return self(subjects).mean_and_covariance()
+    def rough_posteriors(self, subjects: Subjects[FollowUp]) -> Iterator[Posterior[FollowUp, Risk]]:
+        """For runs of the subjects, by a rule that is good enough for two moments."""
+        yield self(subjects)
 
     def ready(self, subjects: Subjects[FollowUp]) -> Subjects[FollowUp]:
         """The subjects after any work that suits these parameters alone."""

@@ -15,11 +15,13 @@ from torchfjm.errors import InputError
 from torchfjm.nn.baselines.breslow import alike
 from torchfjm.nn.events.incidence import window_incidence
 from torchfjm.nn.integrate.conditioning import GaussianScores
-from torchfjm.nn.integrate.risk import RiskPosterior, bounded_exp, integrate
-from torchfjm.nn.integrate.trapezoid import Integrator, Quadrature
+from torchfjm.nn.integrate.risk import Integrator, RiskPosterior, bounded_exp, integrate
+from torchfjm.nn.integrate.trapezoid import Quadrature
 from torchfjm.nn.likelihood.base import Likelihood, Posterior, PredictionWindow, Subjects, Summary
 from torchfjm.nn.model_parts import ModelParts
 from torchfjm.nn.parameters import Parameters
+from torchfjm.nn.predictors.association import Scores
+from torchfjm.nn.predictors.effects import RandomEffects
 from torchfjm.nn.small_matrices import cholesky, divide_by_transpose
 from torchfjm.times import same
 
@@ -30,11 +32,22 @@ MOST_CAUSES = 3
 
 def has_closed_form(model: ModelParts) -> bool:
     """Whether this is the paper's kind of model, which needs no integral over time."""
-    association = model.association
-    richer = [model.time_varying, association.changes_in_time, association.n_frailties]
+    richer = [model.time_varying, not isinstance(model.association, Scores | RandomEffects)]
     richer += [model.events.has_steps, model.head.baseline.is_smooth, not model.terms.is_plain]
     richer.append(model.has_formulas)
     return not (any(richer) or model.mfmm.family.special) and model.n_causes <= MOST_CAUSES
+
+
+def on_scores(model: ModelParts, parameters: Parameters, undo: bool = False) -> Parameters:
+    """With γ for the scores in place of any for the random effects, or to `undo` that."""
+    if not isinstance(model.association, RandomEffects):
+        return parameters
+    roots, (known, own) = (
+        model.association.roots(parameters.loadings),
+        model.split(parameters.weight),
+    )
+    own = torch.linalg.solve_ex(roots, own, left=False).result if undo else own @ roots
+    return parameters.replace(weight=torch.cat([known, own], 1))
 
 
 class Positions(NamedTuple):
@@ -65,7 +78,8 @@ class ClosedForm(Likelihood[Positions, RiskPosterior, Integrator]):
     def __init__(self, model: ModelParts, parameters: Parameters) -> None:
         super().__init__(model, parameters)
         self.timeline, self.integrator = model.timeline, Quadrature()
-        self.forecast_integrator = Quadrature(FORECAST_TOLERANCE)
+        self.forecast_integrator = Quadrature(FORECAST_TOLERANCE, for_forecast=True)
+        self.weight = on_scores(model, parameters).weight
         self.log_hazard = self.timeline.log_cumulative(parameters.log_jumps)
         self.log_jump = torch.nn.functional.pad(parameters.log_jumps, (1, 0))
 
@@ -85,13 +99,13 @@ class ClosedForm(Likelihood[Positions, RiskPosterior, Integrator]):
 
     @staticmethod
     def subjects_at_once(model: ModelParts) -> int:
-        return Quadrature().subjects_at_once(model.n_causes)
+        return Quadrature(for_forecast=True).subjects_at_once(model.n_causes)
 
     def survival(
         self, subjects: Subjects[Positions], scores: GaussianScores, integrator: Integrator
     ) -> tuple[Tensor, RiskPosterior]:
         covariates, position, _ = subjects.follow_up
-        covariate_weight, forms = self.parameters.weight.tensor_split([len(covariates)], 1)
+        covariate_weight, forms = self.weight.tensor_split([len(covariates)], 1)
         known = torch.addmm(subjects.offset, covariate_weight, covariates)
         covariance = scores.times_covariance(forms)
         factor = cholesky(torch.tensordot(forms, covariance, 1))
@@ -136,7 +150,7 @@ class ClosedForm(Likelihood[Positions, RiskPosterior, Integrator]):
         return terms.sum(1)
 
     def survival_slope(self, subjects: Subjects[Positions], rates: Tensor) -> Tensor:
-        forms = self.parameters.weight[:, len(subjects.follow_up.covariates) :]
+        forms = self.weight[:, len(subjects.follow_up.covariates) :]
         return (subjects.event.T - rates[..., 0]) @ forms
 
     def look_ahead(
@@ -152,7 +166,7 @@ class ClosedForm(Likelihood[Positions, RiskPosterior, Integrator]):
     def _log_risks(self, subjects: Subjects[Positions], effects: Tensor) -> Tensor:
         """(subject, cause, any). The first column, which is 1 at a point, carries the rest."""
         covariates = subjects.follow_up.covariates
-        on_covariates, forms = self.parameters.weight.tensor_split([len(covariates)], 1)
+        on_covariates, forms = self.weight.tensor_split([len(covariates)], 1)
         known = (subjects.offset + on_covariates @ covariates).T[..., None]
         return known * effects[:, :1] + forms @ effects[:, len(subjects.sums.fixed) :]
 

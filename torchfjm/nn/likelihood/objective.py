@@ -172,7 +172,8 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
         n_nodes *= 1 + self.n_contrasts
         n_rows = subjects.follow_up.log_exposure[0].numel()
         n_rows += 6 * sum(sum(x.counts) // len(x.counts) for x in subjects.observations.rows)
-        return max(1, RATES_AT_ONCE // (n_nodes * n_rows))
+        n_sums = subjects.sums.cross[..., 0].numel() * subjects.sums.cross.shape[1] // 2
+        return max(1, RATES_AT_ONCE // max(n_nodes * n_rows, n_sums))
 
     def ready(self, subjects: Subjects[Rows]) -> Subjects[Rows]:
         needs_proposal = self.is_sampled and not subjects.is_ready
@@ -247,15 +248,8 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
             point = torch.stack([x if y is None else x @ y.mT for x, y in points]).mean(0)
         return self.density.log_hazards(rows, subjects.offset, effects, point, False)[:, 0, 0, 0]
 
-    def latent_moments(self, subjects: Subjects[Rows]) -> tuple[Tensor, Tensor]:
-        means, covariances, n_fixed = [], [], len(subjects.sums.fixed)
-        for posterior in self.posteriors(subjects, self.rule(0)):
-            effects, second = posterior.risk.effects, posterior.risk.second_moments()
-            mean = effects @ second[..., :1]
-            covariance = conditional_covariance(posterior) + effects @ second @ effects.mT
-            means.append(mean[:, n_fixed:, 0])
-            covariances.append((covariance - mean * mean.mT)[:, n_fixed:, n_fixed:])
-        return torch.cat(means).T, torch.cat(covariances).movedim(0, -1)
+    def rough_posteriors(self, subjects: Subjects[Rows]) -> Iterator[RowPosterior]:
+        return self.posteriors(subjects, self.rule(0))
 
     def expected_events(self, subjects: Subjects[Rows]) -> Tensor:
         parts = []

@@ -177,8 +177,7 @@ class Scores(Association):
         return trajectories.score_spread(loadings)
 
     def rotated(self, weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
-        common, own = self._by_process(weight, len(shared))
-        return torch.cat([common @ shared, (own[:, :, None] @ specific).flatten(1)], 1)
+        return rotated_scores(weight, shared, specific)
 
     def resized(self, weight: Tensor, old: MixedParameters, new: MixedParameters) -> Tensor:
         parts = self._by_process(weight, old.shared.shape[-1])
@@ -289,14 +288,25 @@ class PlainValues(Curves):
 
     def __init__(self, trajectories: MixedModel, less_mean: bool, linked: bool = True) -> None:
         super().__init__(trajectories, dict.fromkeys(range(trajectories.n_outcomes), ("value",)))
-        self.names, self.less_mean = trajectories.outcome_names, less_mean
+        self.names = trajectories.outcome_names
         self.meanings = ["An outcome's term is for its current value."]
-        self.reference = Association.reference if less_mean else Curves.reference
         self.linked = self.linked if linked else []
+        self.leave_out_mean(less_mean)
+
+    def leave_out_mean(self, less_mean: bool) -> None:
+        self.less_mean = less_mean
+        self.reference = Association.reference if less_mean else Curves.reference
 
     def _curves(self, loadings: MixedParameters) -> Tensor:
         curves = loadings.curves()
         return nn.functional.pad(curves[..., 1:], (1, 0)) if self.less_mean else curves
+
+
+def rotated_scores(weight: Tensor, shared: Tensor, specific: Tensor) -> Tensor:
+    """As `Association.rotated`, for coefficients of the scores."""
+    common, own = weight.tensor_split([len(shared)], 1)
+    own = own.unflatten(1, (own.shape[1] // max(1, specific.shape[1]), 1, specific.shape[1]))
+    return torch.cat([common @ shared, (own @ specific[: own.shape[1]]).flatten(1)], 1)
 
 
 def by_name(trajectories: MixedModel, name: str) -> Association:

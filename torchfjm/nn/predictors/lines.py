@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import torch
+from torch import Tensor
 
 from torchfjm.nn.basis import SplineBasis
 from torchfjm.nn.families.family import Family
@@ -60,3 +61,12 @@ class RandomLines(FPCA):
         }
         named = {name: Estimates(values, self.outcome_names) for name, values in groups.items()}
         return named | MixedModel.estimates(self, loadings)
+
+    def _axes(self) -> Tensor:
+        """The functions 1 and t of each outcome: (outcome × basis, effect)."""
+        ends = self.basis.domain
+        own = torch.linalg.solve(self.basis(ends), torch.stack([torch.ones_like(ends), ends], 1))
+        return torch.block_diag(*[own] * self.n_outcomes)
+
+    def _effect_labels(self) -> list[tuple[int, str]]:
+        return [(at, x) for at in range(self.n_outcomes) for x in ("intercept", "slope")]

@@ -89,7 +89,7 @@ class Kernel(NamedTuple):
 
 def _inputs(likelihood: ClosedForm, subjects: Subjects) -> list[Tensor]:
     """The `Inputs` of posterior.h."""
-    condition, weight = likelihood.conditioner, likelihood.parameters.weight
+    condition, weight = likelihood.conditioner, likelihood.weight
     covariates, position, _ = subjects.follow_up
     log_hazard = likelihood.log_hazard[position]
     per_hazard = torch.where(position > 0, (-log_hazard).exp(), 0)
