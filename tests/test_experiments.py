@@ -93,6 +93,11 @@ def forecasts(calibration, coverage):
     np.testing.assert_allclose(calibration.forecast, calibration.true, atol=0.12)
 
 
+def markers(scores):
+    assert scores.eval("joint > 0.75 and joint > last_values - 0.02 and true_kept > 1").item()
+    assert scores.false_kept.item() < 2
+
+
 def remedies(effects):
     assert effects.eval("findings > 0 == left and aic_gain > 50").item()
 
@@ -132,6 +137,7 @@ FINDINGS = {
             courses,
             coverage,
             current_values,
+            markers,
         ),
         *(extensions, families, forecasts, remedies, shrinkage, small_studies, smoothing, starts),
     )

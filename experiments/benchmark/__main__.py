@@ -9,12 +9,25 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmark import courses, intervals, limits, peers, release, scale, sharing, small
+from experiments.benchmark import (
+    courses,
+    fastest,
+    intervals,
+    limits,
+    models,
+    peers,
+    release,
+    scale,
+    sharing,
+    small,
+)
 from torchfjm.storage import write_text
 
 SECTIONS = {
     "small": small,
+    "fastest": fastest,
     "peers": peers,
+    "models": models,
     "courses": courses,
     "release": release,
     "sharing": sharing,

@@ -1,4 +1,4 @@
-"""The two small cohorts that the benchmark times, and how it times."""
+"""The cohorts that the benchmark times, and how it times."""
 
 import statistics
 import time
@@ -32,8 +32,7 @@ def pbc(**keys: Any) -> torchfjm.Cohort:
         id="id",
         time="year",
         duration="followup",
-        covariates=["age", "sex", "drug"],
-        **{"event": "death", "outcomes": MARKERS} | keys,
+        **{"event": "death", "outcomes": MARKERS, "covariates": ["age", "sex", "drug"]} | keys,
     )
 
 

@@ -52,7 +52,7 @@ def _many_causes() -> Figures:
     """The default model on 300 subjects, whose events are dealt out among the causes."""
     simulation = torchfjm.simulate.extended("causes", 300)
     visits, ended = simulation.visits, simulation.visits.event != "censored"
-    for n_causes in (3, 5):
+    for n_causes in (1, 2, 3, 5):
         dealt = visits.assign(event=ended * (1 + visits.id % n_causes))
         keys = simulation.columns | {"causes": list(range(1, 1 + n_causes))}
         cohort = torchfjm.Cohort.from_frame(dealt, **keys)

@@ -1,10 +1,11 @@
-"""Times jobs in a process of its own. It uses only what the first release has, so it can time that.
+"""Times jobs in a process of its own. It uses only what the last release has, so it can time that.
 
 Run as a script, with the jobs' names as arguments, or else as lines of its input. It prints a line
 of JSON for each. A name that ends in `?` only makes its job ready.
 """
 
 import json
+import os
 import sys
 import time
 import warnings
@@ -20,11 +21,11 @@ from torchfjm.simulate import dementia
 
 
 def pbc(**keys: Any) -> torchfjm.Cohort:
-    columns = {"id": "id", "time": "year", "duration": "followup", "event": "death"}
+    columns: dict[str, Any] = {"id": "id", "time": "year", "duration": "followup", "event": "death"}
+    columns |= {"outcomes": ["bili", "albumin", "protime"]}
+    columns |= {"transforms": {"bili": "log", "protime": "log"}}
     return torchfjm.Cohort.from_frame(
         torchfjm.datasets.load_pbc(),
-        outcomes=["bili", "albumin", "protime"],
-        transforms={"bili": "log", "protime": "log"},
         covariates=["age", "sex", "drug"],
         **columns | keys,
     )
@@ -40,6 +41,25 @@ def prepare(name: str) -> Callable[[], Any]:
         return partial(torchfjm.evaluate, pbc(), [1, 3, 5], [3])
     if kind == "select":
         return partial(torchfjm.select, pbc())
+    if kind == "search":
+        tried: dict[str, Any] = {"associations": ["full", "value", ["value", "slope"]]}
+        tried["families"] = ["gaussian", "student", "serial"]
+        return lambda: torchfjm.select(pbc(), [2], [2], **tried).best
+    if kind == "binary":
+        cohort = pbc(outcomes=["bili", "albumin", "hepato"], transforms={"bili": "log"})
+        fit = partial(torchfjm.fit, cohort, kind="linear", association="value")
+        return partial(fit, families={"hepato": "bernoulli"})
+    if kind == "serial":
+        cohort = torchfjm.Cohort.from_file(
+            os.environ["RENAL"],
+            id="id",
+            time="years",
+            outcomes=["gfr", "haematocrit"],
+            duration="fuyears",
+            event="failure",
+            covariates=["age", "weight", "gender"],
+        )
+        return partial(torchfjm.fit, cohort, association="value", serial=True)
     if kind == "extended":
         feature, _, count = count.partition(":")
         simulation = torchfjm.simulate.extended(feature, int(count))

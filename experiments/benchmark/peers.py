@@ -9,6 +9,7 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ SCRIPTS = Path(__file__).parents[1] / "peers"
 NOT_INSTALLED = 77
 
 
-def run_peer(script: str, data: Path) -> dict[str, Any] | None:
+def run_peer(script: str, data: Path, *more: str) -> dict[str, Any] | None:
     program = (
         "Rscript" if script.endswith(".R") else os.environ.get("JMSTATE_PYTHON", sys.executable)
     )
@@ -39,12 +40,39 @@ def run_peer(script: str, data: Path) -> dict[str, Any] | None:
     # R's own loops use one core, and a threaded BLAS only slows their small matrices.
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} if program == "Rscript" else {}
     done = subprocess.run(
-        [program, SCRIPTS / script, data], capture_output=True, text=True, env=os.environ | threads
+        [program, SCRIPTS / script, data, *more],
+        capture_output=True,
+        text=True,
+        env=os.environ | threads,
     )
     if done.returncode == NOT_INSTALLED:
         return None
     done.check_returncode()
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def beside(
+    name: str,
+    call: tuple[Any, ...],
+    fit: Callable[[torchfjm.Cohort], torchfjm.Fit],
+    cohort: torchfjm.Cohort,
+) -> Figures:
+    """A peer and our `fit` of the same model, one after the other, and how well they agree."""
+    if not (peer := run_peer(*call)):
+        return
+    theirs, found = min(peer["seconds"], peer["cpu_seconds"]), fit(cohort)
+    ours = seconds(lambda: fit(cohort), 3)
+    yield f"{name}: seconds of {peer['peer']} {peer['version']}", theirs
+    yield f"{name}: our seconds", ours
+    yield f"{name}: times faster", theirs / ours
+    if "log_likelihood" in peer:
+        yield (
+            f"{name}: our log likelihood less theirs",
+            found.log_likelihood - peer["log_likelihood"],
+        )
+    if "estimates" in peer:
+        apart = (found.coefficients.estimate - peer["estimates"]) / found.coefficients.std_error
+        yield f"{name}: most standard errors apart", apart.abs().max()
 
 
 def measure(folder: Path, quick: bool) -> Figures:

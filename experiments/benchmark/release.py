@@ -1,4 +1,4 @@
-"""Against the first release, which comes from git."""
+"""Against the last release, which comes from git. The renal cohort is looked for at $RENAL."""
 
 import compileall
 import json
@@ -18,7 +18,7 @@ import numpy as np
 import torchfjm
 from experiments.benchmark.cohorts import Figures, seconds
 
-RELEASE = "f1c8c7f"
+RELEASE = "3ab2c1a"
 ROOT = Path(__file__).parents[2]
 JOBS = Path(__file__).with_name("jobs.py")
 
@@ -65,7 +65,7 @@ def both_versions() -> Iterator[tuple[Path, Path | None]]:
         yield ours, theirs if found else None
 
 
-def large_cohorts(ours: Path, theirs: Path, names: list[str]) -> Figures:
+def compared(ours: Path, theirs: Path, names: list[str]) -> Figures:
     for name in names:
         (new,), (old,) = jobs(ours, name), jobs(theirs, name)
         free = np.array(old["std_error"]) > 0
@@ -74,12 +74,6 @@ def large_cohorts(ours: Path, theirs: Path, names: list[str]) -> Figures:
         )
         yield f"{name}: seconds", new["seconds"]
         yield f"{name}: times faster than the release", old["seconds"] / new["seconds"]
-        if name.startswith("fit"):
-            (plain,) = jobs(ours, name, TORCHFJM_KERNEL="0")
-            yield f"{name}: the same without the kernel", old["seconds"] / plain["seconds"]
-        if name == "fit:1000000":  # too long for the rounds of the section `sharing`
-            (alone,) = jobs(ours, name, cores=1)
-            yield f"{name}: times as long on one core", alone["seconds"] / new["seconds"]
         yield f"{name}: peak GB", new["gigabytes"]
         yield f"{name}: times the release's memory", new["gigabytes"] / old["gigabytes"]
         yield f"{name}: most standard errors moved", float(np.max(np.abs(a - b) / b_error))
@@ -118,5 +112,5 @@ def measure(folder: Path, quick: bool) -> Figures:
             return
         if theirs:
             yield from command_line(ours, theirs)
-            sizes = [f"{kind}:{n}" for n in (100_000, 1_000_000) for kind in ("unpenalised", "fit")]
-            yield from large_cohorts(ours, theirs, sizes)
+            names = ["fit:100000", "values:20000", "values:100000", "binary", "search"]
+            yield from compared(ours, theirs, names + ["serial"] * ("RENAL" in os.environ))

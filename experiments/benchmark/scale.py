@@ -77,6 +77,13 @@ def values_and_scores(n_subjects: int) -> dict[str, float]:
     }
 
 
+def many_markers(n_outcomes: int) -> dict[str, float]:
+    cohort = torchfjm.simulate.dementia(1000, n_outcomes, association="value").cohort()
+    torchfjm.fit(torchfjm.simulate.dementia(100).cohort(), smoothing=0)  # for the imports
+    taken = seconds(lambda: torchfjm.fit(cohort, association="value", shrinkage="auto"), 1)
+    return {"seconds": taken, "peak GB": peak_gigabytes()}
+
+
 def warmed_up(n_subjects: int, n_outcomes: int = 5, n_times: int = 11, extra: int = 0) -> Schedule:
     """After a few iterations. The first subject has `extra` more visits."""
     truth = torchfjm.simulate.dementia(1, n_outcomes).truth
@@ -115,6 +122,10 @@ def measure(folder: Path, quick: bool) -> Figures:
     for n_subjects in [] if quick else [10_000, 100_000]:
         for name, value in apart(values_and_scores, n_subjects).items():
             yield f"{n_subjects:,} subjects, current values: {name}", value
+
+    for n_outcomes in [] if quick else [20, 200]:
+        for name, value in apart(many_markers, n_outcomes).items():
+            yield f"{n_outcomes} markers, current values: {name}", value
 
     size = 200 if quick else 20_000
     variants = {

@@ -154,7 +154,11 @@ def test_on_pbc_the_incidences_and_survival_add_to_one():
             {"mean_covariates": ["drug"], "method": "two_step"},
             "two_step does not work with model.mean_cov",
         ),
-        ({}, {"kind": "linear", "association": "shared"}, "linear does not work with model.assoc"),
+        (
+            {},
+            {"kind": "linear", "association": "specific"},
+            "linear does not work with model.assoc",
+        ),
         ({}, {"kind": "pfl", "specific": "own"}, "pfl does not work with model.specific: own"),
         ({}, {"explained_variance": 0.9}, "needs fit.method: two_step"),
     ],

@@ -58,6 +58,6 @@ def test_no_mean_curve_swings_at_the_end_of_pbc_unless_smoothing_is_off():
 
 def test_merging_the_rows_of_many_outcomes_keeps_the_weights(pbc, monkeypatch):
     expected = cohorts.fitted("pbc3", smoothing="auto").record.smoothing_weights
-    monkeypatch.setattr("torchfjm.estimation.optimise.smoothing.MANY_ROWS", 20)
+    monkeypatch.setattr("torchfjm.estimation.inference.curvature.MANY_ROWS", 20)
     fit = torchfjm.fit(pbc, **cohorts.reference("pbc3")["model"] | {"smoothing": "auto"})
     assert fit.record.smoothing_weights == pytest.approx(expected, rel=1e-3)

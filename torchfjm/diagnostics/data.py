@@ -218,10 +218,15 @@ def _equal_replicates(cohort: Cohort, model: JointModel) -> Iterator[str]:
 
 def _few_events(cohort: Cohort, model: JointModel, remedies: Remedies) -> Iterator[str]:
     sizes = np.bincount([cause for cause, _ in model.terms.places], minlength=model.n_causes)
+    if remedies.model.shrinkage:  # which holds the markers' terms still
+        known = [cause for cause, term in model.terms.places if term < model.n_terms]
+        sizes = np.bincount(known, minlength=model.n_causes)
     counts = np.array(list(cohort.events_by_cause.values()))
     worst = (counts - 2 * sizes).argmin()
-    if (fewest := counts[worst]) < 2 * sizes[worst]:
+    is_wide = remedies.shrinkage() is not None
+    if (fewest := counts[worst]) < (10 if is_wide else 2) * sizes[worst]:
         advice = advise(
+            remedies.shrinkage(),
             remedies.fewer_associations(),
             "use fewer covariates" if model.n_terms else None,
             remedies.ties(),

@@ -21,6 +21,7 @@ from torchfjm.specify.resolve import resolve
 Remedy = str | None
 _OF_THE_PAPER = ("method", "start", "e_step", "standard_errors")
 """The keys of `fit` whose other values rule out every richer model."""
+MANY_MARKERS = 10
 
 
 def advise(*remedies: Remedy, otherwise: str = "") -> str:
@@ -146,6 +147,12 @@ class Remedies:
             if reducible and self.model.association == "full"
             else None
         )
+
+    def shrinkage(self) -> Remedy:
+        is_wide = len(self.cohort.schema.outcomes) >= MANY_MARKERS and self.fit.method == "joint"
+        is_open = self.model.kind in ("mfmm", "linear") and self.model.association != "none"
+        is_open &= not self.model.shrinkage and self.fit.e_step == "quadrature"
+        return self._set(shrinkage="auto") if is_wide and is_open else None
 
     def ties(self) -> Remedy:
         several = self.cohort.schema.n_causes > 1

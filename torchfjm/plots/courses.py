@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from torchfjm.comparators.observed import mean_recurrences, state_occupancy
 from torchfjm.data.cohort import Cohort
 from torchfjm.plots.canvas import BLUE, DARK, Key, canvas, colour_of, legend, note
-from torchfjm.plots.events import forecast_grid, members_from
+from torchfjm.plots.events import for_averages, forecast_grid, members_from
 from torchfjm.results.fit import Fit
 
 N_STEPS = 300
@@ -40,7 +40,7 @@ def states(
     """
     members, subjects, start, end = members_from(fit, cohort, landmark)
     times, steps = forecast_grid(fit, start, end), np.linspace(start, end, N_STEPS)
-    table = fit.predict_states(members, start, times, intervals=False)
+    table = for_averages(fit).predict_states(members, start, times, intervals=False)
     average = table.probability.to_numpy().reshape(members.n_subjects, -1, len(times)).mean(0)
     ax = canvas(ax, fit.schema.time_label, "chance of each state", fit.converged)
     keys: list[Key] = []
@@ -87,7 +87,7 @@ def recurrences(
     """
     members, subjects, start, end = members_from(fit, cohort, landmark)
     times, steps = forecast_grid(fit, start, end), np.linspace(start, end, N_STEPS)
-    table = fit.predict_recurrences(members, start, times, intervals=False)
+    table = for_averages(fit).predict_recurrences(members, start, times, intervals=False)
     ax = canvas(ax, fit.schema.time_label, "mean number of recurrences", fit.converged)
     (observed,) = ax.step(steps, mean_recurrences(members, steps), where="post", color=BLUE, lw=1.2)
     (model,) = ax.plot(table.groupby("time").expected.mean(), color=DARK, linestyle="--", lw=1.8)

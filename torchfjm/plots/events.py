@@ -5,6 +5,7 @@ their forecasts from that start. Scores from later visits would already know who
 """
 
 import warnings
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +106,7 @@ def forecasts_from(fit: Fit, cohort: Cohort, start: float | None = None) -> Fore
     times = np.union1d(forecast_grid(fit, start, end), known_until.min())
     # A stratum that is followed past its last event is rightly flat there.
     with warnings.catch_warnings(action="ignore", category=UnknownHazardWarning):
-        risks = fit.predict_incidence(members, start, times, intervals=False)
+        risks = for_averages(fit).predict_incidence(members, start, times, intervals=False)
     incidence = risks.incidence.to_numpy().reshape(members.n_subjects, -1, len(times))
     return Forecasts(members, subjects, times, incidence, known_until)
 
@@ -141,6 +142,13 @@ def draw_survival(
     note(ax, found.subjects)
     ax.set_ylim(0, None if cause else 1.02)
     return ax
+
+
+def for_averages(fit: Fit) -> Fit:
+    """The fit with rough forecasts, whose errors all but cancel over subjects."""
+    rough = copy(fit)
+    rough._for_averages = True
+    return rough
 
 
 def forecast_grid(fit: Fit, start: float, end: float) -> np.ndarray:

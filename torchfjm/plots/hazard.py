@@ -24,6 +24,7 @@ from torchfjm.plots.canvas import (
 )
 from torchfjm.plots.choices import choose
 from torchfjm.results.fit import Fit
+from torchfjm.results.shown import term_owners
 from torchfjm.results.summary import term_label
 from torchfjm.specify.naming import fill
 
@@ -41,7 +42,7 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
     Args:
         fit: A fitted model.
         terms: The terms to show, as `fit.coefficients` names them but without any cause's name. By
-            default all are shown.
+            default all are shown, except that of over 24 markers only those in the summary are.
         ax: The axes to draw on, by default those of a new figure.
 
     Returns:
@@ -55,7 +56,7 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
     known = hazard_terms(fit)
     if not known:
         raise InputError("This fit's hazard has no terms. Plot its baseline instead.")
-    wanted = [terms] if isinstance(terms, str) else known if terms is None else terms
+    wanted = [terms] if isinstance(terms, str) else leading_terms(fit) if terms is None else terms
     names = [choose("hazard term", term, known) for term in wanted]
     table = fit.coefficients[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]].clip(
         1 / FURTHEST, FURTHEST
@@ -84,6 +85,14 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
         ax.set_ylim(top=-0.7 - len(keys) * max(0.5, len(names) / 12))
         legend(ax, keys, loc="upper right")
     return ax
+
+
+def leading_terms(fit: Fit) -> list[str]:
+    """The `hazard_terms`, less those of the markers that a summary leaves out."""
+    names, shown = fill(fit.model.terms.names, fit.schema), (None, *fit._shown_outcomes())
+    pairs = zip(fit.model.terms.places, term_owners(fit.model, fit.record), strict=True)
+    hidden = {names[term] for (_, term), owner in pairs if owner not in shown}
+    return [term for term in hazard_terms(fit) if term not in hidden]
 
 
 def baseline_hazard(fit: Fit, cause: str | None = None, *, ax: Axes | None = None) -> Axes:

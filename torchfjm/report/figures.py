@@ -11,7 +11,7 @@ from torchfjm.errors import InputError
 from torchfjm.nn.families.discrete import Ordinal
 from torchfjm.plots import checks, curves, events, subject
 from torchfjm.plots.choices import domain_grid, sample
-from torchfjm.plots.hazard import hazard_terms
+from torchfjm.plots.hazard import leading_terms
 from torchfjm.report.images import (
     HEIGHT,
     Panel,
@@ -28,7 +28,7 @@ MOST_COVARIATES = 2
 
 
 def hazard_ratios(fit: Fit) -> Html:
-    terms, n_causes = hazard_terms(fit), fit.schema.n_causes
+    terms, n_causes = leading_terms(fit), fit.schema.n_causes
     n_covariates = sum(term in fit.schema.terms for term in terms)
     room = max(3, MOST_MARKS // n_causes)
     kinds = {"covariates": terms[:n_covariates], "biomarker terms": terms[n_covariates:]}

@@ -51,7 +51,7 @@ def curve_images(fit: Fit) -> dict[str, np.ndarray]:
 
 
 def shown_outcomes(fit: Fit) -> list[str]:
-    return fit.schema.outcomes[:MOST_OUTCOMES]
+    return fit._shown_outcomes()[:MOST_OUTCOMES]
 
 
 def mean_panels(fit: Fit, cohort: Cohort | None) -> list[Panel]:

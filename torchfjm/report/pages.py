@@ -21,12 +21,12 @@ from torchfjm.results.summary import (
     LEVELS,
     SCORES,
     TOTALS,
-    facts,
     number,
     p_text,
 )
 
 Rows = list[list[str]]
+MOST_FINDINGS = 24
 UNSETTLED_FOLD = (
     "A fit behind the held-out forecasts did not converge. Do not rely on their scores."
 )
@@ -152,7 +152,11 @@ def _findings(checks: pd.DataFrame) -> Html:
     verdict = f"{len(found)} found something" if len(found) else "none found anything"
     text = f"Of {len(checks)} checks, {verdict}. They cover: {kinds}."
     header = ["about", "findings", "what to try", "bears on the hazard ratios"]
-    listing = [table([header, *rows], 4)] * bool(rows)
+    text += (
+        f" The first {MOST_FINDINGS} of {len(rows)} rows follow, and fit.check gives them all."
+        * (len(rows) > MOST_FINDINGS)
+    )
+    listing = [table([header, *rows[:MOST_FINDINGS]], 4)] * bool(rows)
     return (
         section("Does the model suit the data?", tag("p", text), *listing)
         if len(checks)
@@ -161,13 +165,12 @@ def _findings(checks: pd.DataFrame) -> Html:
 
 
 def _overview(fit: Fit, cohort: Cohort | None) -> Html:
-    lines = [(name, text) for name, text in facts(fit.to_dict(), fit.record) if name != "Rule"]
+    lines = [(name, text) for name, text in fit._facts() if name != "Rule"]
     outcomes, shown = fit.schema.outcome_labels, len(shown_outcomes(fit))
     more = f" and {len(outcomes) - shown} more" * (len(outcomes) > shown)
     lines.insert(1, ("Outcomes", ", ".join(outcomes[:shown]) + more))
     limits = [
-        f"The figures show the first {shown} of {len(outcomes)} outcomes; the tables hold them all."
-        * bool(more),
+        f"The figures show {shown} of the {len(outcomes)} outcomes." * bool(more),
         "This page was made without the data, so it leaves out the subjects' lines, the comparison "
         "with observed survival, the residuals and the example subject." * (cohort is None),
     ]
@@ -226,13 +229,17 @@ def _risk(
 def _marker_tests(fit: Fit) -> list[Html]:
     if not fit.model.association.linked:
         return []
+    found = fit.marker_tests().iloc[:, :3].loc[fit._shown_outcomes()]
     rows = [
         [fit.schema.label(str(name)), number(statistic, 3), f"{df:g}", p_text(p_value)]
-        for name, (statistic, df, p_value) in fit.marker_tests().iloc[:, :3].dropna().iterrows()
+        for name, (statistic, df, p_value) in found.dropna().iterrows()
     ]
     guide = (
         "A small p says that the marker tells something of the risk that the others do not. Each "
         "test is of the marker's whole contribution, which the plots below show."
+    ) + (
+        " These markers were chosen by the same data, so their p values are too small."
+        * (fit.kept_markers is not None or len(found) < len(fit.schema.outcomes))
     )
     tests = [
         tag("h3", "What each marker adds"),

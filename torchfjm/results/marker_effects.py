@@ -217,15 +217,15 @@ def risk_by_level(
         else pad(mixed.classes.contrasts[0], (1, 0), value=1.0)
     )
     levels = usual[: len(fixed)] @ fixed + steps * usual[n_fixed:].norm()
-    forecasts = []
+    forecasts, alone = [], _move_alone(at_landmark[0][:, n_fixed:])
     for parameters, curves in zip(draws, at_landmark, strict=True):
-        direction = _direction(curves[:, n_fixed:], outcome)
+        direction = _direction(curves[:, n_fixed:], outcome, alone)
         columns = like.new_zeros(1, curves.shape[1], 2)
         columns[0, : len(fixed), 0], columns[0, n_fixed:, 1] = fixed, direction
         for other, value in setting.markers.items():
             level = (value - mixed.outcomes.center[other]) / mixed.outcomes.spread[other]
             columns[0, n_fixed:, 0] += (level - curves[other, : len(fixed)] @ fixed) * _direction(
-                curves[:, n_fixed:], other
+                curves[:, n_fixed:], other, alone
             )
         nodes = torch.stack(
             [torch.ones_like(levels), levels - curves[outcome] @ columns[0, :, 0]], 1
@@ -240,11 +240,12 @@ def _move_alone(loadings: Tensor) -> bool:
     return bool(torch.linalg.matrix_rank(loadings, rtol=1e-4) == len(loadings))
 
 
-def _direction(loadings: Tensor, outcome: int) -> Tensor:
-    """The least change of the scores that raises one marker by 1, and no other if that can be."""
-    if not _move_alone(loadings):
+def _direction(loadings: Tensor, outcome: int, alone: bool) -> Tensor:
+    """The least change of the scores that raises one marker by 1, and no other if it is `alone`."""
+    if not alone:
         return loadings[outcome] / loadings[outcome].square().sum()
-    return torch.linalg.pinv(loadings)[:, outcome]
+    unit = torch.ones_like(loadings[:, 0]).diag()[outcome]
+    return torch.linalg.solve_ex(loadings @ loadings.T, unit).result @ loadings
 
 
 def _typical(model: JointModel, landmark: float, setting: Setting) -> Batch:

@@ -55,7 +55,7 @@ class SubjectScores(NamedTuple):
 class Posteriors(Curves):
     """The methods of a `Forecaster` that describe subjects' past."""
 
-    _plug_in = _needs_log_risk = False
+    _plug_in = _needs_log_risk = _for_averages = False
     _network: Network | None = None
 
     def apply_network(self, history: Any, inputs: Any) -> Any:
@@ -449,7 +449,9 @@ class Posteriors(Curves):
     def _likelihood(self, parameters: Parameters | None = None) -> Likelihood:
         if self._plug_in:
             return PlugInLikelihood(self.model, parameters or self.model.working_parameters())
-        return self.model.likelihood(parameters)
+        found = self.model.likelihood(parameters)
+        found.for_averages = self._for_averages
+        return found
 
     def _caution(self) -> None:
         """Warn of anything that makes every forecast doubtful."""

@@ -15,6 +15,7 @@ from torchfjm.nn.families.discrete import Bernoulli
 from torchfjm.nn.families.serial import SerialGaussian
 from torchfjm.parts import FAMILIES, FEATURES
 from torchfjm.results.record import Record
+from torchfjm.results.shown import MOST_SHOWN
 from torchfjm.specify.families import level_name, make_families
 
 TOTALS, FIXED = "Total scores", "Fixed effects"
@@ -189,7 +190,12 @@ def _families(record: Record) -> str:
         words += ["serial noise"] * isinstance(family, SerialGaussian)
         if words != ["gaussian"]:
             parts.append(f"{schema.label(name)} {', '.join(words)}")
-    return "; ".join(parts)
+    return _first(parts, "; ")
+
+
+def _first(parts: list[str], separator: str) -> str:
+    more = [f"and {len(parts) - MOST_SHOWN} more"] * (len(parts) > MOST_SHOWN)
+    return separator.join(parts[:MOST_SHOWN] + more)
 
 
 def _undivided(names: list[str], record: Record) -> str:
@@ -231,7 +237,7 @@ def _reads_curves(record: Record, event: str) -> bool:
     model = record.model.for_event(event)
     if model.hazard is not None:
         return "scores" not in str(model.hazard)
-    on_lines = not model.has_splines and model.association != "none"
+    on_lines = not model.has_splines and model.association not in ("none", "shared")
     return on_lines or bool(model.curve_features(record.data.outcomes))
 
 
@@ -248,7 +254,9 @@ def _is_direct(record: Record, term: str) -> bool:
 def _prior(counts: dict[str, float], record: Record) -> str:
     if not counts:
         return ""
-    worth = ", ".join(f"{count:.2g} of {record.data.label(name)}" for name, count in counts.items())
+    worth = _first(
+        [f"{count:.2g} of {record.data.label(name)}" for name, count in counts.items()], ", "
+    )
     return (
         "subjects have few measurements, so the curves are kept smooth, and a weak prior keeps "
         f"the noise variances from 0. It is worth this many measurements: {worth}. Any number for "
@@ -257,17 +265,21 @@ def _prior(counts: dict[str, float], record: Record) -> str:
 
 
 def _coefficient_priors(values: dict[str, Any], record: Record) -> str:
-    model, chosen = record.model, values["smoothing_weights"].get("shrinkage", {})
+    model = record.model
     parts = [
         f"{name} is normal with mean {x:g} and SD {y:g}" for name, (x, y) in model.priors.items()
     ]
-    if model.shrinkage:
-        each = (
-            ", ".join(f"{x:.3g} for {name}" for name, x in chosen.items()) or f"{model.shrinkage:g}"
-        )
+    if (kept := values.get("kept_markers")) is not None:
         parts.append(
-            f"the markers' standardised coefficients are shrunk, with the precision {each}, "
-            "so they lean towards 0, and their intervals often miss a large effect"
+            f"shrinkage kept {', '.join(kept) or 'no marker'} in the hazard, and holds any other "
+            "marker's coefficients near 0. The intervals take that choice as given, so they are "
+            "no test of a marker, and one that was left out may still matter"
+        )
+    elif model.shrinkage:
+        parts.append(
+            "the markers' standardised coefficients are shrunk, with the precision "
+            f"{model.shrinkage}, so they lean towards 0, and their intervals often miss a large "
+            "effect"
         )
     return "; ".join(parts)
 
@@ -304,17 +316,21 @@ def readable_tables(
     hazards: dict[str, pd.DataFrame],
     parameters: pd.DataFrame,
     fixed: pd.DataFrame,
-    digits: int = 3,
+    digits: int,
+    shown: list[str],
 ) -> dict[str, list[list[str]]]:
-    """Tables of rounded text by title, each with a header row. `hazards` are by title too."""
+    """Tables of rounded text by title, each with a header row. `hazards` are by title too.
+
+    Only the outcomes that are `shown` get rows of their own.
+    """
     label, groups = record.data.label, list(parameters.index.unique("parameter"))
 
     def cell(group: str, name: str) -> str:
         if (group, name) not in parameters.index:
             return ""
         estimate, error = (parameters[key][group][name] for key in ("estimate", "std_error"))
-        shown = "fixed" if error == 0 else number(error, digits - 1)
-        return f"{number(estimate, digits + 1)} ({shown})"
+        size = "fixed" if error == 0 else number(error, digits - 1)
+        return f"{number(estimate, digits + 1)} ({size})"
 
     by_outcome = [
         group
@@ -323,7 +339,8 @@ def readable_tables(
         and not group.startswith(("random_", "centre_", "class_"))
     ]
     outcomes = [["outcome", *(group.replace("_", " ") for group in by_outcome)]]
-    for name in record.data.outcomes:
+    hidden = set(record.data.outcomes) - set(shown)
+    for name in (x for x in record.data.outcomes if x not in hidden):
         outcomes.append([label(name), *(cell(group, name) for group in by_outcome)])
 
     effects = [["outcome:term", "average effect", "95% interval"]]
@@ -346,6 +363,8 @@ def readable_tables(
     shapes = [["baseline", "shape", "95% interval"]]
     thresholds = [["outcome and number", "threshold", "95% interval"]]
     for (group, name), row in zip(parameters.index, parameters.to_dict("records"), strict=True):
+        if hidden & {name.rpartition("_")[0], name.partition(":")[0]}:
+            continue
         interval = _interval(row["lower"], row["upper"], digits)
         if group == "mean_effects":
             effects.append([name, cell(group, name), interval])

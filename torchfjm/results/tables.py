@@ -11,6 +11,7 @@ from torchfjm.levels import deviate
 from torchfjm.nn.joint import JointModel
 from torchfjm.results.laws import erfc
 from torchfjm.results.record import Record
+from torchfjm.results.shown import kept_by_shrinkage
 from torchfjm.specify.naming import fill, named_estimates
 
 
@@ -113,6 +114,11 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
             **dict(zip(OTHER_WEIGHTS, others, strict=False)),
             **by_kind,
         },
+        **(
+            {"kept_markers": kept_by_shrinkage(shrunk)}
+            if (shrunk := by_kind.get("shrinkage"))
+            else {}
+        ),
         "noise_prior": {
             name: count
             for name, count in zip(record.data.outcomes, record.noise_prior, strict=False)

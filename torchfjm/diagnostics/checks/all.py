@@ -68,9 +68,10 @@ def misleading_noise(fit: Forecaster, remedies: Remedies) -> Iterator[str]:
     )
     found = table[table.flagged]
     if len(found):
-        sizes = ", ".join(f"{x.size:.2f} for {x.about!r}" for x in found.itertuples())
+        sizes = ", ".join(f"{x.size:.2f} for {x.about!r}" for x in found[:8].itertuples())
+        sizes += f", and {len(found) - 8} more" * (len(found) > 8)
         yield (
             f"The noise is correlated from one measurement to the next ({sizes}), where the model "
             "assumes that it is not. So the curves and forecasts are too sure. "
-            + " ".join(found.remedy.unique())
+            + " ".join(found.remedy.unique()[:8])
         )

@@ -91,7 +91,7 @@ def _missing_information(
         lambda theta: local_coordinates(model, parameters.from_theta(theta)),
         parameters.to_theta(),
     )
-    likelihood, total = ClosedForm(model, parameters), MissingInformation.zeros(chain)
+    likelihood, total = ClosedForm(model, parameters, to_fit=True), MissingInformation.zeros(chain)
     if engine.kernel:
         work, runs = engine.kernel.missing_information(likelihood, chain), engine.chunks
     else:

@@ -70,13 +70,15 @@ class ExactPasses(Engine):
 
     def runs(self, most: int = CHUNK, integrator: Integrator | None = None) -> list[Subjects]:
         """The subjects, at most `most` at a time."""
-        most = min(most, (integrator or Quadrature()).subjects_at_once(self.model.n_causes))
+        most = min(
+            most, (integrator or Quadrature(is_rough=True)).subjects_at_once(self.model.n_causes)
+        )
         if len(self.chunks) == 1 and not integrator:
             most = min(most, even_size(len(self.chunks[0].constant), LEAST_RUN))
         return [run for chunk in self.chunks for run in chunk.split(self.factor * most)]
 
     def e_step(self, parameters: Parameters, integrator: Integrator | None = None) -> Pass:
-        likelihood, n_tables = ClosedForm(self.model, parameters), 1 + self.has_entry
+        likelihood, n_tables = ClosedForm(self.model, parameters, to_fit=True), 1 + self.has_entry
         total = Statistics.zeros(parameters, self.outcomes, n_tables)
         no_jumps = parameters.replace(log_jumps=self.events[:0])
         log_likelihood = total.risk.new_zeros(())

@@ -98,7 +98,7 @@ class Derivatives:
         self.has_unseen = len(objective.axes) < objective.axes.shape[1]
         self.low_rank: unseen.LowRank | None = None
         local = torch.arange(self.scaled.numel() + self.curves.numel(), device=self.seen.device)
-        self.groups = local[None, : None if self.has_unseen else self.scaled.numel()]
+        self.groups = local[None, : self.scaled.numel() if objective.is_sampled else None]
         """The entries of U and Ω between which second derivatives are summed: (group, entry)."""
         if not (self.twice or self.apart):
             return
@@ -117,7 +117,7 @@ class Derivatives:
             self.chain = self.chain.to_sparse()
             self.most = max(1, ENTRIES_AT_ONCE // max(8 * n_scaled, (self.size - len(theta)) ** 2))
         else:
-            self.of_scaled = self.chain[:n_scaled]
+            self.of_scaled = unseen.compressed(self.chain[:n_scaled])
             self.of_curves = self.chain[n_scaled:].unflatten(0, self.curves.shape)
             self.most = max(1, ENTRIES_AT_ONCE // max(*by_subject, 128 * self.size))
 
@@ -194,14 +194,17 @@ class Derivatives:
 
         # At a node z, the Gaussian score in θ is z'Tz, and Ωv changes by `change` times z.
         seen, n = effects[:, self.seen], self.chain.shape[1]
-        pairs = torch.einsum("sjax,sjpy->sxyjap", slopes @ seen, seen)
-        quadratic = pairs.flatten(3) @ self.of_scaled
+        sloped, plain = (x.permute(1, 2, 0, 3).contiguous() for x in (slopes @ seen, seen))
+        pairs = sloped[:, :, None, :, :, None] * plain[:, None, :, :, None]
+        quadratic = (self.of_scaled @ pairs.flatten(3).flatten(0, 2)).T.unflatten(
+            0, pairs.shape[3:]
+        )
         if motion:
             quadratic, change, gain = motion.move(quadratic, self.of_curves)
             sums.hessian[:n, :n] += gain
         else:
             change = effects.mT[:, None] @ self.of_curves
-        expected = self._add_expected(sums.hessian, bends, change)
+        expected = self._add_expected(sums, bends, change, None if motion else effects)
         rho, score = self._slopes(factors, nodes, self.places, self.size)
         left, right = torch.cat([nodes, rho], 2), torch.cat([quadratic, change], 1)
         in_theta = score.new_zeros(*nodes.shape[:2], n)
@@ -322,13 +325,25 @@ class Derivatives:
             mean_rho,
         )
 
-    def _add_expected(self, total: Tensor, blocks: Iterator[Block], change: Tensor) -> Tensor:
-        """Add the factors' expected Hessian. Returns it in Ωv: (subject, function, function)."""
+    def _add_expected(
+        self, sums: DerivativeSums, blocks: Iterator[Block], change: Tensor, effects: Tensor | None
+    ) -> Tensor:
+        """Add the factors' expected Hessian. Returns it in Ωv: (subject, function, function).
+
+        Given the `effects`, its part in Ω twice is summed there, which is less work than in θ.
+        """
+        total, first = sums.hessian, self.scaled.numel()
         bends = change.new_zeros(len(change), len(self.curves), len(self.curves))
         in_theta = torch.arange(change.shape[3], device=change.device)
         for a, b, block in blocks:
             if a in self.rows and b in self.rows:
                 bends[:, self.rows[a], self.rows[b]] += block[:, :, 0, :, 0]
+                if effects is not None:
+                    half = torch.einsum("sfxgy,sqy->sxfgq", block, effects)
+                    local = sums.between_matrices[0, first:, first:].unflatten(1, self.curves.shape)
+                    local = local.unflatten(0, self.curves.shape)[self.rows[a], :, self.rows[b]]
+                    local += torch.einsum("spx,sxfgq->fpgq", effects, half)
+                    continue
             block = block.flatten(3).flatten(1, 2)
             if a not in self.rows:  # the sum is made symmetric later
                 a, b, block = b, a, block.mT

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,18 +31,27 @@ GOOD_ENOUGH = 0.05
 FINAL_COUNTS, GOOD_ENOUGH_SAMPLED = (2048, 8192), 0.3
 """The next count of points is used if the sampling error of 300 subjects is above that."""
 SAMPLE = 4000
-"""Of a cohort over twice this size, this many subjects are its `sample`."""
+"""A cohort of twice this size has a `sample`: a tenth of it, but from half of this to this."""
 STRAIGHT = 1e4
 """A weight of the roughness penalty that leaves the curves all but straight."""
+LONG_SERIES = 40_000
+"""Of measurements with serial noise, from which threads share their whitening."""
 MOST_HELD = 2**26
 """The values of rows that are kept between passes. Any others are made again each time."""
+
+
+class _Measured(NamedTuple):
+    level: int
+    vector: Tensor
+    found: Pass
+    information: Information | None
 
 
 class ObjectiveEngine(Engine):
     """`level` says how fine the integrals over time and over the scores are."""
 
     sample: "ObjectiveEngine | None"
-    _latest: tuple[int, Tensor, Information] | None = None
+    _latest: "_Measured | None" = None
 
     @torch.no_grad()
     def __init__(self, model: JointModel, batch: Batch, processes: Processes | None = None) -> None:
@@ -51,6 +61,8 @@ class ObjectiveEngine(Engine):
         parts = batch.split(even_size(batch.n_subjects, size))
         self.parts = [part.to(model.linked.device) for part in parts]
         self._twins = count_twins(model, self.parts) if self.is_sampled else None
+        self.one_level_finer: dict[float, float] = {}
+        """By its value at the present level, any log likelihood that is known at the next."""
         self._held: dict[tuple[int, int], Subjects] = {}
         self._room, self.has_entry = MOST_HELD, batch.entry is not None
         self.is_weighted = batch.weights is not None
@@ -72,7 +84,10 @@ class ObjectiveEngine(Engine):
         # A sample would miss most of Breslow's jumps.
         n_subjects = self.outcomes.n_subjects
         if not (len(self.events) or mixed.centres) and n_subjects >= 2 * SAMPLE:
-            masks = [in_sample(sums, SAMPLE / n_subjects) for sums in self.outcomes.chunks]
+            masks = [
+                in_sample(sums, min(max(n_subjects / 10, SAMPLE / 2), SAMPLE) / n_subjects)
+                for sums in self.outcomes.chunks
+            ]
             masks[0][0] |= ~torch.cat(masks).any()  # every process needs somebody
             count = torch.cat(masks).sum(0, True).to(observed)
             self.processes.add_up([count])
@@ -81,31 +96,41 @@ class ObjectiveEngine(Engine):
                 self.sample = type(self)(model, Batch.join(chosen), self.processes)
 
     def e_step(self, parameters: Parameters) -> Pass:
-        return self._pass(parameters, 1)[0]
+        known = self._known(parameters)
+        return known.found if known else self._pass(parameters, 1)[0]
 
     def gradient(self, parameters: Parameters, statistics: Any) -> Tensor:
         return derivatives.gradient(self.model, parameters, statistics)
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def information(self, parameters: Parameters) -> Information:
-        """The latest is kept, since the one that shows a maximum also gives the standard errors."""
-        vector, latest = parameters.to_vector(), self._latest
-        if latest and latest[0] == self.level and (latest[1] - vector).abs().max() < 1e-10:
-            return latest[2]
+    def information(self, parameters: Parameters, is_rough: bool = False) -> Information:
+        """The latest is kept, since a climb starts where it is measured, and may end there."""
+        if (known := self._known(parameters)) and known.information:
+            return known.information
+        self._latest = None
         found, routine = self._pass(parameters, 2)
         if found.error:
             raise found.error
         hessian = self._with_centres(routine.hessian(found.statistics), parameters)
         slope = self.gradient(parameters, found.statistics)
-        self._fill_in_serial(hessian, parameters, slope)
+        self._fill_in_serial(hessian, parameters, slope, is_rough)
         n = len(parameters.to_theta())
         factors = torch.linalg.lu_factor_ex(-hessian[n:, n:])[:2]
         solve = partial(torch.linalg.lu_solve, *factors)
         information = profile(
             found.log_likelihood, (slope[:n], slope[n:]), hessian[:n, :n], hessian[n:, :n], solve
         )
-        self._latest = (self.level, vector, information) if self.is_sampled else None
+        none = hessian[:0].clone()
+        found = found._replace(
+            statistics=found.statistics._replace(between_matrices=none, hessian=none)
+        )
+        kept = (
+            information
+            if self.is_sampled and not (is_rough and self.model.mfmm.family.serial)
+            else None
+        )
+        self._latest = _Measured(self.level, parameters.to_vector(), found, kept)
         return information
 
     def rough_information(self, parameters: Parameters) -> Information:
@@ -113,7 +138,7 @@ class ObjectiveEngine(Engine):
         engine, level = self.sample or self, self.level
         engine.level = 0 if self.is_sampled else level
         try:
-            found = engine.information(parameters)
+            found = engine.information(parameters, is_rough=True)
         finally:
             self.level = level
         return found._replace(
@@ -145,8 +170,11 @@ class ObjectiveEngine(Engine):
         objective = Objective(self.model, parameters, to_fit=True)
         if self.is_sampled:
             return self._sampling_error(objective)
+        known = [y for x, y in self.one_level_finer.items() if abs(x - log_likelihood) < 1e-6]
         for level in range(self.level + 1, FINEST + 1):
-            finer, _ = self._total(objective, level, [objective.rule(level)])
+            finer = (
+                known.pop() if known else self._total(objective, level, [objective.rule(level)])[0]
+            )
             if not math.isfinite(finer):  # as when a hazard has run off to infinity
                 return log_likelihood, abs(log_likelihood)
             log_likelihood, error = finer, abs(finer - log_likelihood)
@@ -182,6 +210,11 @@ class ObjectiveEngine(Engine):
         with torch.no_grad():
             finer, _ = self._total(objective, FINEST, [objective.rule(1)])
         return finer - log_likelihood if math.isfinite(finer) else -math.inf
+
+    def _known(self, parameters: Parameters) -> _Measured | None:
+        latest = self._latest
+        is_here = latest and (latest.vector - parameters.to_vector()).abs().max() < 1e-10
+        return latest if is_here and latest and latest.level == self.level else None
 
     def _with_centres(self, hessian: Tensor, parameters: Parameters) -> Tensor:
         return hessian
@@ -264,11 +297,16 @@ class ObjectiveEngine(Engine):
                 return failed(error)
 
         pieces = [(index, slice(None)) for index in range(len(self.parts))]
-        count = self.parts[0].n_subjects
-        if len(pieces) == 1 and count > self.factor * objective.runs(
-            self._chunk(self.level, 0), rule
-        ):
-            pieces = [(0, slice(count // 2)), (0, slice(count // 2, None))][count < 2 :]
+        if len(pieces) == 1:  # which two threads share, unless it is little work
+            chunk = self._chunk(self.level, 0)
+            sizes = 20 + sum(
+                (np.array(x.counts) for x in chunk.observations.serial),
+                np.zeros(len(chunk.constant)),
+            )
+            is_long = len(sizes) > self.factor * objective.runs(chunk, rule)
+            if len(sizes) > 1 and (is_long or sizes.sum() > self.factor * LONG_SERIES):
+                half = max(1, int(np.searchsorted(sizes.cumsum(), sizes.sum() / 2)))
+                pieces = [(0, slice(half)), (0, slice(half, None))]
         return self.processes.map_reduce(on_piece, pieces, total)
 
     def _whitened(self, loadings: MixedParameters) -> OutcomeData:
@@ -279,17 +317,34 @@ class ObjectiveEngine(Engine):
         ]
         return OutcomeData(mixed, [sums for sums, _ in whitened], self.processes)
 
-    def _fill_in_serial(self, hessian: Tensor, parameters: Parameters, gradient: Tensor) -> None:
-        """The few rows and columns of serial noise, as differences from the `gradient` here."""
+    def _fill_in_serial(
+        self, hessian: Tensor, parameters: Parameters, gradient: Tensor, is_rough: bool
+    ) -> None:
+        """The few rows and columns of serial noise, as differences from the `gradient` here.
+
+        Rough ones leave out how two outcomes' noises interact, so that only one is whitened again.
+        """
         family, vector = self.model.mfmm.family, parameters.to_vector()
-        places = parameters.places()["shape"].tolist()
-        step = torch.finfo(vector.dtype).eps ** (1 / 3)
-        for at in (at for outcome in family.serial for at in places[family.place(outcome)]):
-            nudged = vector.clone()
-            nudged[at] += step
-            there = parameters.from_vector(nudged)
-            slope = self.gradient(there, self.e_step(there).statistics)
-            hessian[at] = hessian[:, at] = (slope - gradient) / step
+        places, step = parameters.places()["shape"], torch.finfo(vector.dtype).eps ** (1 / 3)
+        own = {at: places[family.place(at)] for at in family.serial}
+        held, is_rough = self._held, is_rough and len(own) > 1 and not self.model.mfmm.centres
+        objective = Objective(self.model, parameters, to_fit=True) if is_rough else None
+        whitened = {key: objective.whitened(x) for key, x in held.items()} if objective else {}
+        try:
+            for outcome, entries in own.items():
+                self._held = held | {key: x.with_serial(outcome) for key, x in whitened.items()}
+                for at in entries.tolist():
+                    there = parameters.from_vector(
+                        vector.index_fill(0, entries.new_tensor(at), vector[at] + step)
+                    )
+                    row = (
+                        self.gradient(there, self._pass(there, 1)[0].statistics) - gradient
+                    ) / step
+                    for other in own.keys() - {outcome} if is_rough else ():
+                        row[own[other]] = 0
+                    hessian[at] = hessian[:, at] = row
+        finally:
+            self._held = held
 
     def _chunks(self) -> Iterator[Subjects]:
         return self.processes.map(partial(self._chunk, 0), range(len(self.parts)))

@@ -55,9 +55,11 @@ class NewtonAlone(Optimiser):
         assert isinstance(ascent, NewtonAscent)
         if self._may_refine(ascent):
             self.engine.level += 1
-            if ascent.promise_afresh() > NEGLIGIBLE_GAIN:
+            finer, promised = ascent.look_again()
+            if promised > NEGLIGIBLE_GAIN:
                 return self._newton(ascent.penalty)
             self.engine.level -= 1
+            self.engine.one_level_finer = {ascent.point.log_likelihood: finer}
         return ascent
 
     def state_dict(self) -> dict[str, int]:

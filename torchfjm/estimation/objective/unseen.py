@@ -73,9 +73,8 @@ class LowRank:
         is_random |= of_curves[:, n_fixed:].any(1).any(0)
         self.n_means = int(is_random.long().argmax())
         """The first entries of θ, which touch only the fixed effects, and so few features."""
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # that CSR is new
-            self.of_scaled = of_scaled.flatten(0, 2).to_sparse().t().to_sparse_csr()
-            self.of_curves = [x.to_sparse().t().to_sparse_csr() for x in of_curves]
+        self.of_scaled = compressed(of_scaled.flatten(0, 2))
+        self.of_curves = list(map(compressed, of_curves))
 
     def add(
         self,
@@ -126,6 +125,12 @@ class LowRank:
         hessian[means, direct] += 2 * wide_rows @ with_direct[:, :n_wide].flatten(0, 1)
         hessian[others, direct] += 2 * rest_rows @ with_direct.flatten(0, 1)
         hessian[direct[:, None], direct] += moments[:, len(fold) :, len(fold) :].sum(0)
+
+
+def compressed(chain: Tensor) -> Tensor:
+    """The transpose of a Jacobian, as a sparse matrix."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # that CSR is new
+        return chain.to_sparse().t().to_sparse_csr()
 
 
 def spanning_columns(posterior: RowPosterior) -> Tensor:

@@ -91,9 +91,11 @@ class NewtonAscent(Ascent):
     def has_slowed(self) -> bool:
         return self.stuck or len(self.gains) >= self.region.most_steps
 
-    def promise_afresh(self) -> float:
-        """What a step from here would gain, after a new pass. The engine may have changed."""
-        return self._aim(self._gradient(self._visit(self.point.parameters)))[1]
+    def look_again(self) -> tuple[float, float]:
+        """After the engine has changed: the log likelihood here, and the gain that the change in
+        the gradient promises."""
+        point = self._visit(self.point.parameters)
+        return point.log_likelihood, self._aim(self._gradient(point) - self.gradient)[1]
 
     def continued(self) -> "NewtonAscent":
         """A new climb from here, with all that this one has learnt. The engine may have changed."""

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from torchfjm.nn.events.onset import log_onsets
 
+MANY_EXPONENTIALS = 2000
 MOST_MOVES = 1e3
 """Within one piece of time. A faster chain is slowed to this, and still reaches its equilibrium."""
 
@@ -201,8 +202,7 @@ class MultiState(EventModel):
         for rate in rates.contiguous():
             if exactly and not at_jumps:
                 rate = rate / (rate.amax(0) / MOST_MOVES).clamp(min=1)
-                step = torch.linalg.matrix_exp((enters - leaves) * rate.T[:, None] @ leaves.T)
-                chances = (step @ chances.T[..., None])[..., 0].T
+                chances = _after_exponential(chances, rate, leaves, enters)
             else:
                 stayed, arrived = move(chances, rate)
                 chances = stayed + (arrived if at_jumps else torch.add(*move(arrived, rate / 2)))
@@ -293,6 +293,24 @@ def _exposure(total: Tensor) -> Tensor:
     """The expected share of each row that is lived before the first event, from all its rates."""
     before = nn.functional.pad(total[..., :-1], (1, 0)).cumsum(-1)
     return (-before).exp() * _time_at_risk(total)
+
+
+def _after_exponential(chances: Tensor, rate: Tensor, leaves: Tensor, enters: Tensor) -> Tensor:
+    """exp(Q) times `chances` (state, any), where Q has the transitions' `rate` (cause, any)."""
+    change = enters - leaves
+
+    def exactly(chances: Tensor, rate: Tensor) -> Tensor:
+        step = torch.linalg.matrix_exp(change * rate.T[:, None] @ leaves.T)
+        return (step @ chances.T[..., None])[..., 0].T
+
+    if rate.shape[1] < MANY_EXPONENTIALS:
+        return exactly(chances, rate)
+    # Taylor's series is far quicker, and is good to 1e-8 where under one move is expected.
+    (fast,), found = ((leaves @ rate).amax(0) > 1).nonzero(as_tuple=True), chances
+    slow = rate.clamp(max=1)
+    for order in range(15, 0, -1):
+        found = torch.addmm(chances, change, leaves.T @ found * slow, alpha=1 / order)
+    return found.index_copy(1, fast, exactly(chances[:, fast], rate[:, fast]))
 
 
 def _time_at_risk(total: Tensor) -> Tensor:

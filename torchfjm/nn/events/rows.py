@@ -65,16 +65,17 @@ class Rows(NamedTuple):
     def log_density(self, log_hazards: Sequence[Tensor]) -> Tensor:
         """log f(T, Δ | η) (subject, node), from each cause's log hazard (subject, node, row)."""
         total, inside, interval = self.events.new_zeros(()), [], self.interval
+        first = self.at_events.start
         for cause, log_hazard in enumerate(log_hazards):
-            rates = bounded_rates(log_hazard + self.log_exposure[:, None, cause])
+            before, at_events = log_hazard.split([first, log_hazard.shape[2] - first], 2)
+            rates = bounded_rates(before + self.log_exposure[:, None, cause, :first])
             if interval is not None:
                 inside.append(rates[..., interval.rows])
                 rates = rates[..., : interval.rows.start]
-            at_events = (log_hazard[..., self.at_events] * self.events[:, None, cause]).sum(2)
-            total = total + at_events - rates.sum(2)
+            total = total + (at_events * self.events[:, None, cause]).sum(2) - rates.sum(2)
         if interval is None:
             return total
-        at_event = torch.stack([x[..., self.at_events.start] for x in log_hazards], 2)
+        at_event = torch.stack([x[..., first] for x in log_hazards], 2)
         return total + interval(torch.stack(inside, 2), at_event)
 
     def expected_events(self, log_hazards: Tensor) -> Tensor:

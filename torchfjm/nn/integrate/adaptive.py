@@ -97,25 +97,30 @@ class AdaptiveQuadrature(AdaptiveRule):
 class CausesQuadrature(AdaptiveRule):
     """With a row for each cause. An axis has more nodes, the more any log risk varies along it."""
 
-    def __init__(self, for_forecast: bool) -> None:
-        self.for_forecast = for_forecast
+    def __init__(self, is_rough: bool) -> None:
+        self.is_rough = is_rough
 
     def standard(self, n_axes: int, slopes: Tensor | None = None) -> Rule:
         spread = torch.ones(n_axes) if slopes is None else slopes.abs().nan_to_num(0).amax((0, 1))
-        wanted = 5 + 16 * spread.square() if self.for_forecast else 3.5 + 4 * spread
+        wanted = 3.5 + 4 * spread if self.is_rough else 7 + 16 * spread.square()
         orders = [
             math.ceil(min(x, most)) | 1
             for x, most in zip(wanted.tolist(), MOST_ORDERS, strict=False)
         ]
-        nodes, weights = normal_product(tuple(orders), n_axes, 5)
-        return nodes[weights > 1e-12], weights[weights > 1e-12]
+        # Under a large variance, one tail is far longer than Laplace's.
+        least = 1e-12 if self.is_rough or max(orders) < 41 else 1e-18
+        nodes, weights = normal_product(tuple(orders), n_axes, 5, least)
+        return nodes[weights > least], weights[weights > least]
 
 
 class ForecastQuadrature(AdaptiveRule):
     """For a chance, which can climb from 0 to 1 within a small part of the posterior's range."""
 
+    def __init__(self, is_rough: bool = False) -> None:
+        self.orders = (11, 3) if is_rough else (120, 5)
+
     def standard(self, n_axes: int, slopes: Tensor | None = None) -> Rule:
-        return normal_product((120, 5), n_axes, 3)
+        return normal_product(self.orders, n_axes, 3)
 
 
 def _follow_skew(points: Tensor, rates: Tensor, along: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,7 +136,7 @@ def _follow_skew(points: Tensor, rates: Tensor, along: Tensor) -> tuple[Tensor, 
     central, given = points.abs() < 1e-6, points
     points = points.masked_fill(central, 1)
     moved = points - share * skew * points.square() / 6 / (1 + (share * skew * points).abs() / 3)
-    for _ in range(7):
+    for _ in range(5):
         growth = torch.expm1(skew * moved)
         slope = (1 - share) * moved + share * growth / skew
         fall = (1 - share) * moved.square() / 2 + share * (growth - skew * moved) / skew.square()
@@ -145,7 +150,7 @@ def find_mode(integrand: Integrand) -> tuple[Tensor, Tensor]:
     """By Newton's method. Returns the mode (subject, axis), and the rates there (subject, row)."""
     log_rate, slopes, linear = integrand
     mode, identity = torch.zeros_like(linear), linear.new_ones(linear.shape[1]).diag()
-    settled = math.sqrt(torch.finfo(mode.dtype).eps) * 100
+    settled = max(1e-3, math.sqrt(torch.finfo(mode.dtype).eps) * 100)  # a step squares the error
     for _ in range(MOST_NEWTON_STEPS):
         rates = bounded_exp(log_rate)
         gradient = linear - mode - (rates[:, None] @ slopes)[:, 0]

@@ -26,11 +26,12 @@ def gauss_legendre(most: int) -> tuple[Tensor, Tensor]:
 
 @lru_cache(64)
 @torch.inference_mode(False)
-def normal_product(orders: tuple[int, ...], n_axes: int, degree: int) -> Rule:
+def normal_product(orders: tuple[int, ...], n_axes: int, degree: int, least: float = 1e-12) -> Rule:
     """For a standard normal: Gauss-Hermite of these `orders` on the first axes, times a rule for
     all the other axes together that is exact for polynomials up to `degree`, which is 3 or 5.
+    A node whose weight on one axis is below the `least` is left out.
     """
-    rules = [_gauss_hermite(order) for order in orders[:n_axes]]
+    rules = [_gauss_hermite(order, least) for order in orders[:n_axes]]
     rest = n_axes - len(rules)
     if rest > 2:
         rules.append(_degree_5(rest) if degree == 5 else _corners(list(range(rest))))
@@ -44,10 +45,9 @@ def normal_product(orders: tuple[int, ...], n_axes: int, degree: int) -> Rule:
 
 
 @cache
-def _gauss_hermite(order: int) -> Rule:
+def _gauss_hermite(order: int, least: float = 1e-12) -> Rule:
     nodes, weights = _golub_welsch([math.sqrt(k) for k in range(1, order)])
-    # The outermost nodes of a long rule carry nothing.
-    kept = weights > 1e-12
+    kept = weights > least
     return nodes[kept, None], weights[kept]
 
 

@@ -100,9 +100,8 @@ def bounded_rates(log_rates: Tensor) -> Tensor:
     """Their exponentials, in place. Below the floor, all would crawl through subnormal numbers."""
     floor = math.log(torch.finfo(log_rates.dtype).tiny) / 4
     ceiling = largest_exponent(log_rates.dtype)
-    if log_rates.requires_grad:  # whose gradient takes a quarter of the passes of a clamp's
-        return torch.nn.functional.hardtanh(log_rates, floor, ceiling).exp_()
-    return log_rates.clamp_(floor, ceiling).exp_()
+    log_rates.detach().clamp_(floor, ceiling)  # unseen by autograd, which saves it two passes
+    return log_rates.exp_()
 
 
 def largest_exponent(dtype: torch.dtype) -> float:

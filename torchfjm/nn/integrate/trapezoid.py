@@ -21,14 +21,14 @@ class Quadrature:
     The integrand is smooth and dies off on all sides, so the error falls exponentially with the
     step. Region and step keep a subject's relative error near `tolerance`, however skewed a large
     variance makes it. More causes would need too large a grid, and take adaptive Gauss-Hermite of
-    an order that keeps that error near 1e-6. A forecast's chance is steeper, and needs more.
+    an order that resolves a forecast's chance too. If it `is_rough`, the error is near 1e-6.
     """
 
-    def __init__(self, tolerance: float = 1e-9, for_forecast: bool = False) -> None:
-        self.depth, self.for_forecast = -math.log(tolerance), for_forecast
+    def __init__(self, tolerance: float = 1e-9, is_rough: bool = False) -> None:
+        self.depth, self.is_rough = -math.log(tolerance), is_rough
 
     def subjects_at_once(self, n_causes: int) -> int:
-        return NODES_AT_ONCE // max(50, (28 if self.for_forecast else 12) ** n_causes)
+        return NODES_AT_ONCE // max(50, (12 if self.is_rough else 28) ** n_causes)
 
     def nodes(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
         if len(offset) > 1:
@@ -62,7 +62,7 @@ class Quadrature:
 
     def _adaptive(self, offset: Tensor, factor: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
         slopes = factor.movedim(-1, 0).contiguous()
-        linear, rule = (event.T[:, None] @ slopes)[:, 0], CausesQuadrature(self.for_forecast)
+        linear, rule = (event.T[:, None] @ slopes)[:, 0], CausesQuadrature(self.is_rough)
         # With no hazard yet, the axes are still those along which the risks vary most.
         log_rate = offset.T.clamp(min=-30).contiguous()
         nodes, log_weights = rule.nodes(Integrand(log_rate, slopes, linear))

@@ -98,6 +98,11 @@ class Subjects(NamedTuple, Generic[FollowUp]):
         else:
             yield from (self.take(slice(x, x + size)) for x in range(0, len(self.constant), size))
 
+    def with_serial(self, outcome: int) -> "Subjects[FollowUp]":
+        """From subjects who are ready, those in whom only this outcome is still to be whitened."""
+        serial = tuple(x for x in self.observations.serial if x.outcome == outcome)
+        return self._replace(observations=self.observations._replace(serial=serial), is_ready=False)
+
     def at_entry(self) -> "Subjects[FollowUp] | None":
         """All that being in the cohort says: no measurement yet, and no event before entry."""
         if (follow_up := self.follow_up.until_entry()) is None:
@@ -174,6 +179,8 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
     forecast_integrator: Integrator
     heeds_survival = True
     """Whether the time survived informs the scores."""
+    for_averages = False
+    """Whether `incidence` may be rough, since only its average over subjects is to be drawn."""
 
     def __init__(self, model: ModelParts, parameters: Parameters) -> None:
         self.model, self.parameters = model, parameters
@@ -236,10 +243,6 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
             total = (total - entry.log_likelihood).masked_fill(is_lost, -math.inf)
         return Posterior(subjects, scores, directions, risk, total, entry)
 
-    def rough_posteriors(self, subjects: Subjects[FollowUp]) -> Iterator[Posterior[FollowUp, Risk]]:
-        """For runs of the subjects, by a rule that is good enough for two moments."""
-        yield self(subjects)
-
     def ready(self, subjects: Subjects[FollowUp]) -> Subjects[FollowUp]:
         """The subjects after any work that suits these parameters alone."""
         return self.whitened(subjects)
@@ -272,6 +275,10 @@ class Likelihood(ABC, Generic[FollowUp, Risk, Integrator]):
         self, subjects: Subjects[FollowUp], scores: GaussianScores, integrator: Integrator
     ) -> tuple[Tensor, Risk]:
         """Weigh `scores` by the survival data. Returns a `Posterior`'s directions and risk."""
+
+    @abstractmethod
+    def rough_posteriors(self, subjects: Subjects[FollowUp]) -> Iterator[Posterior[FollowUp, Risk]]:
+        """For runs of the subjects, by a rule that is good enough for two moments."""
 
     @abstractmethod
     def log_risk(self, posterior: Posterior[FollowUp, Risk]) -> Tensor:

@@ -5,6 +5,7 @@ its total at the duration. So the integral has one dimension a cause, and none o
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import torch
@@ -75,10 +76,10 @@ ExactPosterior = Posterior[Positions, RiskPosterior]
 class ClosedForm(Likelihood[Positions, RiskPosterior, Integrator]):
     """The paper's equation 5, with the log risk s = z'γ_z + η'γ_η."""
 
-    def __init__(self, model: ModelParts, parameters: Parameters) -> None:
+    def __init__(self, model: ModelParts, parameters: Parameters, to_fit: bool = False) -> None:
         super().__init__(model, parameters)
-        self.timeline, self.integrator = model.timeline, Quadrature()
-        self.forecast_integrator = Quadrature(FORECAST_TOLERANCE, for_forecast=True)
+        self.timeline, self.integrator = model.timeline, Quadrature(is_rough=to_fit)
+        self.forecast_integrator = Quadrature(FORECAST_TOLERANCE)
         self.weight = on_scores(model, parameters).weight
         self.log_hazard = self.timeline.log_cumulative(parameters.log_jumps)
         self.log_jump = torch.nn.functional.pad(parameters.log_jumps, (1, 0))
@@ -99,7 +100,7 @@ class ClosedForm(Likelihood[Positions, RiskPosterior, Integrator]):
 
     @staticmethod
     def subjects_at_once(model: ModelParts) -> int:
-        return Quadrature(for_forecast=True).subjects_at_once(model.n_causes)
+        return Quadrature().subjects_at_once(model.n_causes)
 
     def survival(
         self, subjects: Subjects[Positions], scores: GaussianScores, integrator: Integrator
@@ -114,6 +115,9 @@ class ClosedForm(Likelihood[Positions, RiskPosterior, Integrator]):
         jumps = (subjects.event * self.log_jump[position]).sum(0)
         risk = risk._replace(log_integral=risk.log_integral + jumps)
         return divide_by_transpose(covariance, factor), risk
+
+    def rough_posteriors(self, subjects: Subjects[Positions]) -> Iterator[ExactPosterior]:
+        yield self(subjects, Quadrature(is_rough=True))
 
     def log_risk(self, posterior: ExactPosterior) -> Tensor:
         return posterior.risk.mean[0]
@@ -175,7 +179,8 @@ class ClosedForm(Likelihood[Positions, RiskPosterior, Integrator]):
         return (risk.weights * risk.hazard).sum(1)
 
     def _for_forecast(self, subjects: Subjects[Positions]) -> RiskPosterior:
-        return self(subjects, self.forecast_integrator).risk
+        rule = Quadrature(is_rough=True) if self.for_averages else self.forecast_integrator
+        return self(subjects, rule).risk
 
     def _chances(self, log_risk: Tensor, batch: Batch, end: Tensor) -> Tensor:
         """Each cause's chance by `end` (subject). It and `log_risk` are (cause, node, subject)."""

@@ -261,7 +261,8 @@ class Objective(Likelihood[Rows, NodePosterior, Rule]):
 
     def incidence(self, subjects: Subjects[Rows], batch: Batch, times: Tensor) -> Tensor:
         subjects, by_time = self.ready(subjects), []
-        rule = self.rule(-1) if self.is_sampled else ForecastQuadrature()
+        is_rough = self.for_averages
+        rule = self.rule(1 if is_rough else -1) if self.is_sampled else ForecastQuadrature(is_rough)
         for end in times:
             ahead = window(self.model, batch, end)
             later = subjects._replace(follow_up=ahead.rows)
