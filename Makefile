@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# Otherwise glibc gives back each large tensor's pages, and the next must fault them in again.
+KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=1000000000
 
 .PHONY: install demo docs serve-docs tutorial lint test
 
@@ -38,4 +40,4 @@ lint: $(READY)
 
 test: $(READY)
 	$(MAKE) --jobs 2 lint docs
-	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
+	$(KEEP_MEMORY) $(BIN)/pytest -q --numprocesses 2 --dist worksteal

@@ -41,6 +41,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     torchfjm.datasets.load_pbc()[columns].to_csv("visits.csv", index=False)
     if page.name == "own-data.md":
         (tmp_path / "clinic.yaml").write_text(blocks(page, "yaml")[0])
+    # What the examples print is not read here, so their integrals may be rough.
+    monkeypatch.setattr("torchfjm.estimation.objective.engine.FINAL_COUNTS", (64,))
+    monkeypatch.setattr("torchfjm.nn.likelihood.objective.COUNTS", (64, 64, 64, 128))
     names = {"__name__": "example"}
     for code in blocks(page, "python"):
         exec(compile(code, str(page), "exec"), names)

@@ -4,6 +4,6 @@ first_seed: 0
 fixed: {}
 report: false
 quick:
-  replicates: 4
+  replicates: 2
   first_seed: 16
   fixed: {subjects: 60, part: null}

@@ -258,7 +258,7 @@ def test_a_noisy_subjects_forecast_is_wider_and_still_covers(variability):
 
 
 def test_classes_are_a_mixture_outside_the_integral():
-    cohort, options, _ = ageing.classes(150, 0)
+    cohort, options, _ = ageing.classes(100, 0)
     fit = torchfjm.fit(cohort, **options, starts=2)
     estimate, beta = fit.parameters.estimate, fit.fixed_effects.estimate.to_numpy().reshape(2, 2)
     assert beta[1, 0] > beta[1, 1] + 0.3

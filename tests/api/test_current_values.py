@@ -241,7 +241,7 @@ def test_likelihoods_with_jumps_and_with_densities_are_not_compared():
 def test_a_coefficient_that_runs_off_ends_the_fit_with_its_cause():
     visits = VISITS[VISITS.id < 120].assign(x=lambda x: -x.followup)
     cohort = cohort_of(visits, outcomes=["log_bili"], covariates=["x"])
-    fit = torchfjm.fit(cohort, **LINES)
+    fit = torchfjm.fit(cohort, **LINES, max_iterations=60)
     assert not fit.converged
     assert "'x' separates the events" in " ".join(fit.warnings)
 

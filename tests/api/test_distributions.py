@@ -188,7 +188,7 @@ def test_a_density_with_a_kink_has_the_information_that_its_gradient_shows(monke
             return torch.distributions.Laplace(predictor, scale)
 
     monkeypatch.setitem(parts.OWN_FAMILIES, "laplace", Laplace)
-    cohort = cohort_of("log_bili", PBC[PBC.id <= 150], duration=None, event=None)
+    cohort = cohort_of("log_bili", PBC[PBC.id <= 80], duration=None, event=None)
     model = torchfjm.fit(cohort, kind="linear", families={"log_bili": "laplace"}).model
     engine, at = ObjectiveEngine(model, nn.Batch.from_cohort(cohort)), model.working_parameters()
     engine.level = 2

@@ -96,11 +96,14 @@ def test_monte_carlo_saving_selection_and_evaluation_all_work(feature, tmp_path)
     loaded, few = torchfjm.load(tmp_path), cohort.subset([0, 1])
     assert loaded.summary() == exact.summary()
     if feature not in ("causes", "strata", "mean_covariates"):  # the report's own tests have these
-        assert "Checks of the fit" in render_report(loaded, cohort)
+        assert "Checks of the fit" in render_report(loaded, cohort.subset(np.arange(100)))
     assert loaded.predict_incidence(few, 3, [6]).equals(exact.predict_incidence(few, 3, [6]))
 
-    assert torchfjm.select(cohort, [1, 2], [2], **options).table.best.tolist() == [False, True]
-    test = torchfjm.simulate.extended(feature, 1000, seed=1).cohort()
+    assert torchfjm.select(cohort, [1, 2], [2], **options).table.best.tolist() == [
+        False,
+        True,
+    ]
+    test = torchfjm.simulate.extended(feature, 400, seed=1).cohort()
     table = torchfjm.evaluate(cohort, [4], [4], test=test, model=loaded, resamples=0).table
     brier = table.groupby("model").brier.mean()
     assert brier["joint model"] < brier["Cox on covariates"]

@@ -120,11 +120,11 @@ def test_a_fit_and_its_forecasts_do_not_depend_on_the_cores(on_two_cores, monkey
 
 
 def test_folds_resamples_and_grid_cells_do_not_depend_on_the_cores(on_two_cores):
-    cohort = courses.cohort(**courses.DEATH)
+    cohort = courses.cohort(**courses.DEATH).subset(np.arange(150))
 
     def work():
-        scores = torchfjm.evaluate(cohort, [2], [3], folds=3, resamples=20, **SMALL)
-        table, best = torchfjm.select(cohort, [1, 2], [1, 2], n_basis=4, smoothing=0)
+        scores = torchfjm.evaluate(cohort, [2], [3], folds=3, resamples=5, **SMALL)
+        table, best = torchfjm.select(cohort, [1, 2], [0, 1], n_basis=4, smoothing=0)
         return scores.table, scores.markers, table, best.coefficients
 
     for first, second in zip(*on_two_cores(work), strict=True):

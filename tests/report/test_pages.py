@@ -87,7 +87,7 @@ def test_with_many_outcomes_the_figures_show_the_first_six():
     fit = torchfjm.fit(cohort, method="two_step", association="shared")
     page = Page(render_report(fit))
     assert sum(name.startswith("mean/") for name in page.images) == 6
-    assert "the first 6 of 14 outcomes" in "".join(page.texts)
+    assert "6 of the 14 outcomes" in "".join(page.texts)
     assert set(cohort.schema.outcomes) <= set(page.texts)
 
 

@@ -20,12 +20,14 @@ VERSION_1 = saved.FOLDER / "version_1"
 LINEAR = {"atol": 3e-4, "chances": 7e-3, "limits": 0.04}
 """The release's own errors for lines: its chances eight years ahead are 7e-3 from brute force, and
 their limits 0.03 from those of far more draws. Today's limits have an error of 0.01 there."""
+CAUSES = {"atol": 1e-7, "chances": 1e-7}
+"""The error of the release's own grid for two causes."""
 
 
 @pytest.mark.parametrize("name", saved.MODELS)
 def test_a_model_gives_every_number_that_it_gave(name):
     fit = torchfjm.load(VERSION_1 / name)
-    slack = LINEAR if "linear" in name else {}
+    slack = LINEAR if "linear" in name else CAUSES if "causes" in name else {}
     assert_tables(saved.numbers(fit), VERSION_1 / name / "tables.json", **slack)
     assert_holds(fit.to_dict(), json.loads((VERSION_1 / name / "summary.json").read_text()))
 
@@ -65,6 +67,7 @@ def test_a_small_model_opens_whole(name):
     }
     for key, values in found.items():
         least, slack = 0, {"incidence": LIMITS, "outcomes": MARKER_LIMITS}.get(key, 0)
+        least = CAUSES["atol"] if name == "extended" else least
         if name == "linear" and key in ("incidence", "outcomes"):
             least, slack = LINEAR["atol"], LINEAR["limits" if key == "incidence" else "atol"]
         known = np.array(expected[key], float)

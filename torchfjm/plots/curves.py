@@ -134,7 +134,7 @@ def classes(fit: Fit, outcome: str | None = None, *, ax: Axes | None = None) -> 
     Examples:
         >>> few = cohort.subset(cohort.ids <= 100)
         >>> options = dict(kind="linear", association="none", baseline="weibull")
-        >>> two = torchfjm.fit(few, **options, classes=2, starts=1)
+        >>> two = torchfjm.fit(few, **options, classes=2, starts=2)
         >>> ax = torchfjm.plots.classes(two, "bili")
     """
     outcome, table = (

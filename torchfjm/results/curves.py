@@ -99,7 +99,7 @@ class Curves:
         Examples:
             >>> few = cohort.subset(cohort.ids <= 100)
             >>> options = dict(kind="linear", association="none", baseline="weibull")
-            >>> two = torchfjm.fit(few, **options, classes=2, starts=1)
+            >>> two = torchfjm.fit(few, **options, classes=2, starts=2)
             >>> two.class_curves([0]).query("outcome == 'bili'").round(1)
               outcome    class  time  estimate  lower  upper
             0    bili  class_1   0.0       1.5    1.3    1.8

@@ -189,7 +189,7 @@ class Posteriors(Curves):
         Examples:
             >>> few = cohort.subset(cohort.ids <= 100)
             >>> options = dict(kind="linear", association="none", baseline="weibull")
-            >>> two = torchfjm.fit(few, **options, classes=2, starts=1)
+            >>> two = torchfjm.fit(few, **options, classes=2, starts=2)
             >>> two.class_probabilities(few).head(2).round(1)
                 class_1  class_2
             id
