@@ -67,8 +67,8 @@ def lines_frame(n_subjects: int, n_markers: int = 1, seed: int = 0) -> pd.DataFr
     effects = (random.normal(size=(n_subjects, n_markers, 2)) + 0.5 * common) * [0.9, 0.27]
     log_risks = np.column_stack([0.4 * x - 0.5 * drug, -0.3 * x + 0.3 * drug])
     log_risks += effects.sum(1) @ [[0.6, -0.4], [1.0, 0.8]] / n_markers
-    ends = random.exponential(1 / ([0.06, 0.04] * np.exp(log_risks)))
-    ends = np.column_stack([random.uniform(2, 12, n_subjects), ends])
+    onsets = random.exponential(1 / (np.exp(log_risks) * np.array([0.06, 0.04])), log_risks.shape)
+    ends = np.column_stack([random.uniform(2, 12, n_subjects), onsets])
     subject, time = np.nonzero(np.arange(8) < ends.min(1, keepdims=True))
     lines = effects[subject, :, 0] + effects[subject, :, 1] * time[:, None]
     values = lines + (1 + 0.3 * time + 0.5 * drug[subject])[:, None]
@@ -86,7 +86,7 @@ def lines(frame: pd.DataFrame) -> torchfjm.Cohort:
         frame,
         id="id",
         time="time",
-        outcomes=list(frame.filter(regex="^y")),
+        outcomes=list(frame.filter(regex="^y").columns),
         duration="followup",
         event="cause",
         causes=[1, 2],

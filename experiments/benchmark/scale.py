@@ -63,20 +63,6 @@ def read_and_fit(file: Path, columns: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def values_and_scores(n_subjects: int) -> dict[str, float]:
-    """The defaults with each association, on one cohort whose hazard is on the current values."""
-    cohort, fits = torchfjm.simulate.dementia(n_subjects, association="value").cohort(), []
-    values = seconds(lambda: fits.append(torchfjm.fit(cohort, association="value")), 1)
-    memory, scores = peak_gigabytes(), seconds(lambda: torchfjm.fit(cohort), 1)
-    return {
-        "seconds": values,
-        "times the scores' seconds": values / scores,
-        "peak GB": memory,
-        "converged": float(fits[0].converged),
-        "integration error": fits[0].to_dict()["integration_error"],
-    }
-
-
 def many_markers(n_outcomes: int) -> dict[str, float]:
     cohort = torchfjm.simulate.dementia(1000, n_outcomes, association="value").cohort()
     torchfjm.fit(torchfjm.simulate.dementia(100).cohort(), smoothing=0)  # for the imports
@@ -118,10 +104,6 @@ def measure(folder: Path, quick: bool) -> Figures:
             file = Path(place, "visits.csv")
             figures = apart(read_and_fit, file, apart(write, n_subjects, file))
         yield from ((f"{n_subjects:,} subjects: {name}", value) for name, value in figures.items())
-
-    for n_subjects in [] if quick else [10_000, 100_000]:
-        for name, value in apart(values_and_scores, n_subjects).items():
-            yield f"{n_subjects:,} subjects, current values: {name}", value
 
     for n_outcomes in [] if quick else [20, 200]:
         for name, value in apart(many_markers, n_outcomes).items():

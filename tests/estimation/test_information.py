@@ -7,6 +7,8 @@ import torchfjm
 from tests import cohorts
 from torchfjm.estimation.em.engine import ExactEngine
 from torchfjm.estimation.em.information import observed_information
+from torchfjm.estimation.inference.curvature import measure_curvature
+from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn import Batch
 from torchfjm.nn.integrate.trapezoid import Quadrature
 
@@ -65,3 +67,12 @@ def test_it_is_the_same_when_the_jumps_are_solved_for_a_few_columns_at_a_time(ra
     assert len(whole.matrix) > 32
     for found, expected in zip(observed_information(engine, parameters)[:4], whole, strict=False):
         np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("specific", ["tied", "scaled", "own"])
+def test_taking_all_the_outcomes_at_once_gives_the_same_curvature(pbc, specific, monkeypatch):
+    model = cohorts.rough_model(pbc, n_basis=4, specific=specific).requires_grad_(False)
+    engine, penalty = ExactEngine(model, Batch.from_cohort(pbc)), Penalty.uniform(model, 1.0)
+    expected = measure_curvature(engine, penalty).matrix
+    monkeypatch.setattr("torchfjm.estimation.derivatives.MANY_ENTRIES", 0)
+    torch.testing.assert_close(measure_curvature(engine, penalty).matrix, expected)

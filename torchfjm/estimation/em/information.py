@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.derivatives import gradient, hessian, jacobian
+from torchfjm.estimation.derivatives import gradient, hessian_by_outcome, jacobian
 from torchfjm.estimation.em.missing_information import (
     ChunkInformation,
     MissingInformation,
@@ -44,7 +44,7 @@ def observed_information(engine: ExactPasses, parameters: Parameters) -> Informa
     return profile(
         log_likelihood,
         (gradient(objective, theta), engine.events - expected),
-        curvature + hessian(objective, theta),
+        curvature + hessian_by_outcome(objective, parameters),
         mixed,
         _jump_solver(engine, jumps, expected, own, crossed),
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfjm.estimation.derivatives import gradient, hessian, jacobian
+from torchfjm.estimation.derivatives import gradient, hessian_by_outcome, jacobian
 from torchfjm.estimation.engine import Engine
 from torchfjm.estimation.information import Information
 from torchfjm.estimation.penalty import Penalty
@@ -88,7 +88,9 @@ def measure_curvature(
     slope, values, owner = free[:0], theta[:0], penalty.owner[:0]
     if penalty.weights.any() or penalty.fixed:
         rows = [_fewer_rows(jacobian(roughness, theta), roughness(theta), of_curves.owner)]
-        matrix = matrix + hessian(lambda x: of_curves(parameters.from_theta(x)), theta)
+        matrix = matrix + hessian_by_outcome(
+            lambda x: of_curves(parameters.from_theta(x)), parameters
+        )
         for at, prior in enumerate(penalty.smoothed, len(penalty.curves.ranks)):
             own = parameters.places()[prior.name].flatten()[used := prior.root.any(0)]
             root = prior.root[:, used]
