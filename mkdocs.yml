@@ -80,6 +80,7 @@ nav:
       - The hazard: hazard.md
       - Events: events.md
       - Ageing cohorts: ageing.md
+      - Many markers: many-markers.md
   - Results:
       - Checks: checks.md
       - Interpreting a fit: interpreting.md

@@ -150,13 +150,14 @@ class ModelOptions(Section):
     """How the outcomes enter the hazard. For the subject's scores, give `full` (all of them),
     `shared` or `specific` (the paper's reduced models A and B), or `none`. For each curve at the
     time, give `value`, `slope` or `average`, a list of those, or a list for each outcome, as in
-    `{"bili": ["value", "slope"]}`."""
+    `{"bili": ["value", "slope"]}`. With `kind: linear`, `full` is the current values, and `shared`
+    is the random effects themselves."""
     baseline: Annotated[str, BeforeValidator(_baseline)] = "auto"
     """The baseline hazard. `breslow` jumps at each event time, `spline` is a penalised spline for
     its log, `piecewise` is constant between breaks that follow the events, and `weibull` is a power
-    of time. `auto` is `breslow` for the scores or plain lines of Gaussian outcomes, with fixed
-    covariates and up to three causes. For any other model it is `spline`, or `piecewise` if the
-    events come in bursts."""
+    of time. `auto` is `breslow` for the scores or random effects of Gaussian outcomes, with fixed
+    covariates and up to three causes, and for plain lines with one cause and up to 200 events. For
+    any other model it is `spline`, or `piecewise` if the events come in bursts."""
     association_by_event: dict[str, AssociationChoice] = Field(default={})
     """Another `association` for some causes, transitions or the recurrences, as in `{"transplant":
     "none"}`."""
@@ -200,7 +201,7 @@ class ModelOptions(Section):
     """The covariates that predict a subject's latent class."""
     shrinkage: Annotated[float, Field(ge=0, le=1e6)] | Literal["auto"] = 0.0
     """The precision of a Gaussian prior on the association's standardised coefficients. `auto`
-    gives each outcome its own, by marginal likelihood."""
+    chooses the outcomes to keep in the hazard, and a precision for each, by marginal likelihood."""
     priors: dict[str, Annotated[tuple[float, PositiveFloat], BeforeValidator(_prior)]] = Field(
         default={}
     )

@@ -168,7 +168,7 @@ def _overview(fit: Fit, cohort: Cohort | None) -> Html:
     lines = [(name, text) for name, text in fit._facts() if name != "Rule"]
     outcomes, shown = fit.schema.outcome_labels, len(shown_outcomes(fit))
     more = f" and {len(outcomes) - shown} more" * (len(outcomes) > shown)
-    lines.insert(1, ("Outcomes", ", ".join(outcomes[:shown]) + more))
+    lines.insert(1, ("Outcomes", ", ".join(map(fit.schema.label, shown_outcomes(fit))) + more))
     limits = [
         f"The figures show {shown} of the {len(outcomes)} outcomes." * bool(more),
         "This page was made without the data, so it leaves out the subjects' lines, the comparison "

@@ -1,11 +1,12 @@
 """Passes over the subjects, for any model."""
 
 import math
+from bisect import bisect
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,8 +35,8 @@ SAMPLE = 4000
 """A cohort of twice this size has a `sample`: a tenth of it, but from half of this to this."""
 STRAIGHT = 1e4
 """A weight of the roughness penalty that leaves the curves all but straight."""
-LONG_SERIES = 40_000
-"""Of measurements with serial noise, from which threads share their whitening."""
+LONG_SERIES, ROWS_A_SUBJECT = 40_000, 20
+"""The rows with serial noise that are worth two threads, and those that the rest is worth."""
 MOST_HELD = 2**26
 """The values of rows that are kept between passes. Any others are made again each time."""
 
@@ -121,16 +122,12 @@ class ObjectiveEngine(Engine):
         information = profile(
             found.log_likelihood, (slope[:n], slope[n:]), hessian[:n, :n], hessian[n:, :n], solve
         )
-        none = hessian[:0].clone()
-        found = found._replace(
-            statistics=found.statistics._replace(between_matrices=none, hessian=none)
+        none, is_exact = hessian[:0].clone(), not (is_rough and self.model.mfmm.family.serial)
+        sums = found.statistics._replace(between_matrices=none, hessian=none)
+        kept = information if self.is_sampled and is_exact else None
+        self._latest = _Measured(
+            self.level, parameters.to_vector(), found._replace(statistics=sums), kept
         )
-        kept = (
-            information
-            if self.is_sampled and not (is_rough and self.model.mfmm.family.serial)
-            else None
-        )
-        self._latest = _Measured(self.level, parameters.to_vector(), found, kept)
         return information
 
     def rough_information(self, parameters: Parameters) -> Information:
@@ -210,6 +207,12 @@ class ObjectiveEngine(Engine):
         with torch.no_grad():
             finer, _ = self._total(objective, FINEST, [objective.rule(1)])
         return finer - log_likelihood if math.isfinite(finer) else -math.inf
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"one_level_finer": list(map(list, self.one_level_finer.items()))}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.one_level_finer = dict(state.get("one_level_finer", ()))
 
     def _known(self, parameters: Parameters) -> _Measured | None:
         latest = self._latest
@@ -296,18 +299,19 @@ class ObjectiveEngine(Engine):
                     raise
                 return failed(error)
 
-        pieces = [(index, slice(None)) for index in range(len(self.parts))]
-        if len(pieces) == 1:  # which two threads share, unless it is little work
-            chunk = self._chunk(self.level, 0)
-            sizes = 20 + sum(
-                (np.array(x.counts) for x in chunk.observations.serial),
-                np.zeros(len(chunk.constant)),
-            )
-            is_long = len(sizes) > self.factor * objective.runs(chunk, rule)
-            if len(sizes) > 1 and (is_long or sizes.sum() > self.factor * LONG_SERIES):
-                half = max(1, int(np.searchsorted(sizes.cumsum(), sizes.sum() / 2)))
-                pieces = [(0, slice(half)), (0, slice(half, None))]
-        return self.processes.map_reduce(on_piece, pieces, total)
+        return self.processes.map_reduce(on_piece, self._pieces(objective, rule), total)
+
+    def _pieces(self, objective: Objective, rule: Rule) -> list[tuple[int, slice]]:
+        """The chunks. A lone one is halved for two threads, unless it is little work."""
+        whole = [(index, slice(None)) for index in range(len(self.parts))]
+        if len(whole) > 1 or (count := self.parts[0].n_subjects) < 2:
+            return whole
+        chunk = self._chunk(self.level, 0)
+        series = (x.counts for x in chunk.observations.serial)
+        work = list(accumulate(map(sum, zip([ROWS_A_SUBJECT] * count, *series, strict=True))))
+        is_long = max(count / objective.runs(chunk, rule), work[-1] / LONG_SERIES) > self.factor
+        half = max(1, bisect(work, work[-1] / 2))
+        return [(0, slice(half)), (0, slice(half, None))] if is_long else whole
 
     def _whitened(self, loadings: MixedParameters) -> OutcomeData:
         """The `outcomes`, under the serial noise of these `loadings`."""
@@ -334,12 +338,11 @@ class ObjectiveEngine(Engine):
             for outcome, entries in own.items():
                 self._held = held | {key: x.with_serial(outcome) for key, x in whitened.items()}
                 for at in entries.tolist():
-                    there = parameters.from_vector(
-                        vector.index_fill(0, entries.new_tensor(at), vector[at] + step)
-                    )
-                    row = (
-                        self.gradient(there, self._pass(there, 1)[0].statistics) - gradient
-                    ) / step
+                    nudged = vector.clone()
+                    nudged[at] += step
+                    there = parameters.from_vector(nudged)
+                    row = self.gradient(there, self._pass(there, 1)[0].statistics)
+                    row = (row - gradient) / step
                     for other in own.keys() - {outcome} if is_rough else ():
                         row[own[other]] = 0
                     hessian[at] = hessian[:, at] = row

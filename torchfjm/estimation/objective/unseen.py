@@ -15,6 +15,10 @@ from torch.nn.functional import one_hot, pad
 from torchfjm.estimation.objective.row_wise import Block
 from torchfjm.nn.likelihood.objective import RowPosterior
 
+# Torch says once that CSR is new. Catching that within a fit would not be safe in threads.
+with warnings.catch_warnings(action="ignore", category=UserWarning):
+    torch.zeros(1, 1, device="cpu").to_sparse_csr()
+
 
 def add_in_groups(
     total: Tensor,
@@ -98,16 +102,7 @@ class LowRank:
         change = torch.stack([x @ by_effect for x in self.of_curves])
         change = change.unflatten(2, (-1, n_columns)).movedim(0, -1)
 
-        # A feature and its mirror image are one. Those with the 1 in t come first.
-        place = first.new_zeros(n_columns + change.shape[3], n_columns)
-        place[first, second] = place[second, first] = torch.arange(len(first)).to(first)
-        n_wide = n_columns + change.shape[3]
-        place[1:n_columns, 1:] += change.shape[3]
-        later = torch.arange(change.shape[2:].numel()).to(first).view(n_columns, -1).T
-        place[n_columns:] = later + len(first)
-        place[n_columns:, 0] = later[:, 0] + n_columns
-        n_features = len(first) + later.numel()
-        fold = one_hot(place.flatten(), n_features).to(moments)
+        fold, n_wide = _fold(n_columns, change.shape[3]).to(moments), n_columns + change.shape[3]
         parts = gaussian[..., :n_columns], change[:, :, 0], gaussian[..., n_columns:]
         wide = torch.cat([x[:n_means] for x in parts[:2]], 2).transpose(0, 1)
         rest = torch.cat([x[n_means:] for x in (*parts, change[:, :, 1:].flatten(2))], 2)
@@ -127,10 +122,21 @@ class LowRank:
         hessian[direct[:, None], direct] += moments[:, len(fold) :, len(fold) :].sum(0)
 
 
+def _fold(n_columns: int, n_functions: int) -> Tensor:
+    """From all the features to distinct ones, with those that have the 1 in t first."""
+    first, second = torch.triu_indices(n_columns, n_columns, device="cpu")
+    place = first.new_zeros(n_columns + n_functions, n_columns)
+    place[first, second] = place[second, first] = torch.arange(len(first), device="cpu")
+    place[1:n_columns, 1:] += n_functions
+    later = torch.arange(n_columns * n_functions, device="cpu").view(n_columns, -1).T
+    place[n_columns:] = later + len(first)
+    place[n_columns:, 0] = later[:, 0] + n_columns
+    return one_hot(place.flatten())
+
+
 def compressed(chain: Tensor) -> Tensor:
     """The transpose of a Jacobian, as a sparse matrix."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # that CSR is new
-        return chain.to_sparse().t().to_sparse_csr()
+    return chain.to_sparse().t().to_sparse_csr()
 
 
 def spanning_columns(posterior: RowPosterior) -> Tensor:
@@ -138,9 +144,9 @@ def spanning_columns(posterior: RowPosterior) -> Tensor:
     effects, n_fixed = posterior.risk.effects, len(posterior.subjects.sums.fixed)
     shared = posterior.scores.shared_factor.movedim(-1, 0)
     end = n_fixed + shared.shape[1]
-    frailties = one_hot(torch.arange(end, effects.shape[1]).to(effects.device), effects.shape[1])
+    frailties = torch.ones_like(effects[0, :, 0]).diag()[end:]
     shared = pad(shared, (0, 0, n_fixed, effects.shape[1] - end))
-    return torch.cat([effects, shared, frailties.T.to(effects).expand(len(effects), -1, -1)], 2)
+    return torch.cat([effects, shared, frailties.T.expand(len(effects), -1, -1)], 2)
 
 
 def feature_moments(

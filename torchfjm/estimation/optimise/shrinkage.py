@@ -15,7 +15,8 @@ from torchfjm.estimation.inference.curvature import Curvature
 from torchfjm.estimation.linear_algebra import matrix_root, solve
 from torchfjm.estimation.penalty import LEAST_COMMON_PRECISION, Penalty
 
-LEAST_PRECISION, MOST_PRECISION, N_PRECISIONS = 1e-2, 1e6, 321
+LOG10_PRECISIONS = (-2, 6, 321)
+"""The least and the greatest that are tried, and their number."""
 LEAST_GAIN = 1e-3
 """Of a move, in the log marginal likelihood."""
 MOST_MOVES = 400
@@ -45,8 +46,8 @@ def choose_precisions(
 
 def _search(information: Tensor, linear: Tensor, marker: Tensor) -> Tensor:
     """From no marker kept, it makes the best single move until none gains."""
-    grid = torch.linspace(math.log(LEAST_PRECISION), math.log(MOST_PRECISION), N_PRECISIONS)
-    grid, sizes = grid.to(linear).exp(), marker.bincount()
+    grid = torch.logspace(*LOG10_PRECISIONS, dtype=linear.dtype, device=linear.device)
+    sizes = marker.bincount()
     count, steps = len(sizes), torch.arange(int(sizes.max()), device=marker.device)
     is_real = steps < sizes[:, None]
     rows = ((sizes.cumsum(0) - sizes)[:, None] + steps) * is_real

@@ -101,7 +101,8 @@ class CausesQuadrature(AdaptiveRule):
         self.is_rough = is_rough
 
     def standard(self, n_axes: int, slopes: Tensor | None = None) -> Rule:
-        spread = torch.ones(n_axes) if slopes is None else slopes.abs().nan_to_num(0).amax((0, 1))
+        assert slopes is not None
+        spread = slopes.abs().nan_to_num(0).amax((0, 1))
         wanted = 3.5 + 4 * spread if self.is_rough else 7 + 16 * spread.square()
         orders = [
             math.ceil(min(x, most)) | 1
