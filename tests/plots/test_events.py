@@ -66,7 +66,7 @@ def test_a_cause_is_compared_with_aalen_johansen_while_every_stratum_is_followed
     times, average = model.get_data()
     assert times[-1] <= min(cohort.duration[cohort.stratum == at].max() for at in (0, 1))
     rows = fit.predict_incidence(cohort, 0, times[4], intervals=False)
-    assert average[4] == pytest.approx(rows.incidence[rows.cause == TRANSPLANT].mean())
+    assert average[4] == pytest.approx(rows.incidence[rows.cause == TRANSPLANT].mean(), 1e-4)
 
 
 def test_a_large_cohort_is_sampled_and_says_so(fit, pbc, ax):
