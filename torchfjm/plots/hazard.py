@@ -24,8 +24,8 @@ from torchfjm.plots.canvas import (
 )
 from torchfjm.plots.choices import choose
 from torchfjm.results.fit import Fit
-from torchfjm.results.shown import term_owners
-from torchfjm.results.summary import term_label
+from torchfjm.results.summary.estimates import term_label
+from torchfjm.results.summary.shown import shown_outcomes, shown_terms
 from torchfjm.specify.naming import fill
 
 TRUST_REGION = 100.0
@@ -89,9 +89,12 @@ def forest(fit: Fit, terms: Sequence[str] | None = None, *, ax: Axes | None = No
 
 def leading_terms(fit: Fit) -> list[str]:
     """The `hazard_terms`, less those of the markers that a summary leaves out."""
-    names, shown = fill(fit.model.terms.names, fit.schema), (None, *fit._shown_outcomes())
-    pairs = zip(fit.model.terms.places, term_owners(fit.model, fit.record), strict=True)
-    hidden = {names[term] for (_, term), owner in pairs if owner not in shown}
+    model, record = fit.model, fit.record
+    names = fill(model.terms.names, fit.schema)
+    pairs = zip(
+        model.terms.places, shown_terms(model, record, shown_outcomes(model, record)), strict=True
+    )
+    hidden = {names[term] for (_, term), is_shown in pairs if not is_shown}
     return [term for term in hazard_terms(fit) if term not in hidden]
 
 

@@ -18,6 +18,7 @@ from torchfjm.plots.choices import domain_grid
 from torchfjm.plots.curves import draw_components, draw_mean
 from torchfjm.report.markup import Html, tag
 from torchfjm.results.fit import Fit
+from torchfjm.results.summary.shown import shown_outcomes
 
 MOST_OUTCOMES = 6
 WIDTH, HEIGHT, LINE = 4.0, 3.0, 0.16
@@ -50,8 +51,8 @@ def curve_images(fit: Fit) -> dict[str, np.ndarray]:
     return images
 
 
-def shown_outcomes(fit: Fit) -> list[str]:
-    return fit._shown_outcomes()[:MOST_OUTCOMES]
+def drawn_outcomes(fit: Fit) -> list[str]:
+    return shown_outcomes(fit.model, fit.record)[:MOST_OUTCOMES]
 
 
 def mean_panels(fit: Fit, cohort: Cohort | None) -> list[Panel]:
@@ -71,12 +72,12 @@ def component_panels(fit: Fit) -> list[Panel]:
                 draw_components, fit=fit, functions=functions, process=process, outcome=outcome
             ),
         )
-        for process, outcome in sets[sets.outcome.isin(["", *shown_outcomes(fit)])].to_numpy()
+        for process, outcome in sets[sets.outcome.isin(["", *drawn_outcomes(fit)])].to_numpy()
     ]
 
 
 def by_outcome(fit: Fit, name: str, draw: Callable[..., object]) -> list[Panel]:
-    return [Panel(f"{name}/{each}", partial(draw, outcome=each)) for each in shown_outcomes(fit)]
+    return [Panel(f"{name}/{each}", partial(draw, outcome=each)) for each in drawn_outcomes(fit)]
 
 
 def figure(title: str, sentences: Iterable[str], panels: Sequence[Panel]) -> Html:

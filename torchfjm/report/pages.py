@@ -7,23 +7,19 @@ from collections.abc import Iterator
 import pandas as pd
 
 from torchfjm.data.cohort import Cohort
+from torchfjm.data.formats.display import Display
 from torchfjm.errors import DataWarning, FitWarning
 from torchfjm.parallel import sharing_cores
 from torchfjm.plots.choices import check_cohort
 from torchfjm.report import figures
-from torchfjm.report.images import shown_outcomes
+from torchfjm.report.images import drawn_outcomes
 from torchfjm.report.markup import Html, join, page, section, table, tag
 from torchfjm.report.validation import validation
 from torchfjm.results.evaluation import Evaluation
 from torchfjm.results.fit import Fit
-from torchfjm.results.summary import (
-    FIXED,
-    LEVELS,
-    SCORES,
-    TOTALS,
-    number,
-    p_text,
-)
+from torchfjm.results.summary.estimates import FIXED, LEVELS, SCORES, TOTALS
+from torchfjm.results.summary.shown import shown_outcomes
+from torchfjm.results.summary.text import number, p_text
 
 Rows = list[list[str]]
 MOST_FINDINGS = 24
@@ -86,7 +82,8 @@ def report_with(
     """The page, for which the `checks` may be known already."""
     if cohort is not None:
         check_cohort(fit, cohort)
-    tables = fit._tables()
+    display = fit._display()
+    tables = {title: list(map(list, grid.rows)) for title, grid in display.tables.items()}
     fixed = {title: tables.pop(title) for title in [FIXED] if title in tables}
     hazard = tables.pop("Hazard", None)
     baseline = {title: tables.pop(title) for title in list(tables) if "baseline" in title}
@@ -104,7 +101,15 @@ def report_with(
             Html() if cohort is None else _findings(fit.check(cohort) if checks is None else checks)
         )
         effects = section("The markers' formulas", *_explained(fixed)) if fixed else Html()
-        sections = [_overview(fit, cohort), effects, risk, found, markers, residuals, scores]
+        sections = [
+            _overview(fit, cohort, display),
+            effects,
+            risk,
+            found,
+            markers,
+            residuals,
+            scores,
+        ]
     notes = fit.warnings
     notes += [str(each.message) for each in caught if issubclass(each.category, DataWarning)]
     if evaluation is not None:
@@ -164,11 +169,11 @@ def _findings(checks: pd.DataFrame) -> Html:
     )
 
 
-def _overview(fit: Fit, cohort: Cohort | None) -> Html:
-    lines = [(name, text) for name, text in fit._facts() if name != "Rule"]
-    outcomes, shown = fit.schema.outcome_labels, len(shown_outcomes(fit))
+def _overview(fit: Fit, cohort: Cohort | None, display: Display) -> Html:
+    lines = [(name, text) for name, text in display.facts if name != "Rule"]
+    outcomes, shown = fit.schema.outcome_labels, len(drawn_outcomes(fit))
     more = f" and {len(outcomes) - shown} more" * (len(outcomes) > shown)
-    lines.insert(1, ("Outcomes", ", ".join(map(fit.schema.label, shown_outcomes(fit))) + more))
+    lines.insert(1, ("Outcomes", ", ".join(map(fit.schema.label, drawn_outcomes(fit))) + more))
     limits = [
         f"The figures show {shown} of the {len(outcomes)} outcomes." * bool(more),
         "This page was made without the data, so it leaves out the subjects' lines, the comparison "
@@ -229,7 +234,7 @@ def _risk(
 def _marker_tests(fit: Fit) -> list[Html]:
     if not fit.model.association.linked:
         return []
-    found = fit.marker_tests().iloc[:, :3].loc[fit._shown_outcomes()]
+    found = fit.marker_tests().iloc[:, :3].loc[shown_outcomes(fit.model, fit.record)]
     rows = [
         [fit.schema.label(str(name)), number(statistic, 3), f"{df:g}", p_text(p_value)]
         for name, (statistic, df, p_value) in found.dropna().iterrows()

@@ -8,7 +8,7 @@ from torchfjm import plots
 from torchfjm.report.images import Panel, figure
 from torchfjm.report.markup import Html, join, section, table, tag
 from torchfjm.results.evaluation import FURTHER_SCORES, Evaluation
-from torchfjm.results.summary import number
+from torchfjm.results.summary.text import number
 
 MOST_WINDOWS = 12
 SCORES = {"auc": "AUC", "brier": "Brier score", "concordance": "concordance"}

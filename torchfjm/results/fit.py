@@ -37,17 +37,16 @@ from torchfjm.results.saving import (
     tensors_of,
     write_model,
 )
-from torchfjm.results.shown import leading_outcomes, term_owners
-from torchfjm.results.summary import (
-    LEVELS,
-    SCORES,
-    TOTALS,
-    facts,
-    format_summary,
-    readable_tables,
-    title_of,
+from torchfjm.results.summary.estimates import readable_tables
+from torchfjm.results.summary.facts import facts, title_of
+from torchfjm.results.summary.text import format_summary
+from torchfjm.results.tables import (
+    coefficient_table,
+    finite,
+    kept_markers,
+    parameter_table,
+    summary_dict,
 )
-from torchfjm.results.tables import coefficient_table, finite, parameter_table, summary_dict
 from torchfjm.results.totals import Totals
 from torchfjm.results.uncertainty import draw_parameters
 from torchfjm.storage import exists
@@ -144,8 +143,7 @@ class Fit(Answers):
         """
         if self.record.model.shrinkage != "auto":
             return None
-        kept: list[str] = summary_dict(self.model, self.record).get("kept_markers", [])
-        return kept
+        return kept_markers(self.model, self.record) or []
 
     @property
     def history(self) -> pd.DataFrame:
@@ -505,55 +503,11 @@ class Fit(Answers):
         if not self.converged:
             warnings.warn(self.warnings[0], FitWarning, stacklevel=3)
 
-    def _tables(self, digits: int = 3) -> dict[str, list[list[str]]]:
-        totals, landmark = Totals(self.model, self.record), self._landmark(None)
-        is_score = np.array([term in totals.scores for _, term in self.model.terms.places], bool)
-        ratios, shown, outcomes = self.coefficients, self._shown_outcomes(), self.schema.outcomes
-        is_shown = np.array(
-            [x in (None, *shown) for x in term_owners(self.model, self.record)], bool
-        )
-
-        def of_shown(table: pd.DataFrame, each: int) -> pd.DataFrame:
-            """Of a table with this many rows for each outcome in turn, in each hazard."""
-            return table[np.resize(np.isin(outcomes, shown).repeat(each), len(table))]
-
-        levels = marker_ratios(totals, self._covariance, landmark)
-        hazards = {
-            "Hazard": ratios[~is_score & is_shown],
-            f"{LEVELS}, for one unit of its level at {landmark:.3g}": of_shown(levels, 1),
-            TOTALS: of_shown(self.total_effects, self.model.mfmm.specific.rank),
-            SCORES: ratios[is_score & is_shown],
-        }
-        fixed = self.fixed_effects
-        fixed = fixed[fixed.index.get_level_values("outcome").isin(shown)]
-        return readable_tables(self.record, hazards, self.parameters, fixed, digits, shown)
-
-    def _shown_outcomes(self) -> list[str]:
-        owners, p_values = term_owners(self.model, self.record), self.coefficients.p_value
-        return leading_outcomes(self.schema.outcomes, owners, p_values, self.kept_markers)
-
-    def _facts(self) -> list[tuple[str, str]]:
-        found, shown, count = (
-            facts(self.to_dict(), self.record),
-            self._shown_outcomes(),
-            len(self.schema.outcomes),
-        )
-        which = (
-            "that matter most to the hazard" if self.model.association.linked else "that come first"
-        )
-        text = (
-            f"the tables show the {len(shown)} of {count} markers {which}; fit.coefficients and "
-            "fit.parameters hold them all"
-        )
-        return found + [("Shown", text)] * (len(shown) < count)
-
     def _display(self, digits: int = 3) -> Display:
-        record = self.record
-        tables = {
-            title: Grid(rows, [False] + [True] * len(rows[0][1:]))
-            for title, rows in self._tables(digits).items()
-        }
-        return Display(title_of(record), self.warnings, self._facts(), tables)
+        model, record = self.model, self.record
+        tables = readable_tables(model, record, self._covariance, self._landmark(None), digits)
+        grids = {x: Grid(rows, [False] + [True] * len(rows[0][1:])) for x, rows in tables.items()}
+        return Display(title_of(record), self.warnings, facts(model, record, self.to_dict()), grids)
 
     def _repr_html_(self) -> str:
         return to_html(self._display())

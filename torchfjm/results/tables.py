@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchfjm.estimation.penalty import OTHER_WEIGHTS
+from torchfjm.estimation.penalty import LEAST_COMMON_PRECISION, OTHER_WEIGHTS
 from torchfjm.levels import deviate
 from torchfjm.nn.joint import JointModel
 from torchfjm.results.laws import erfc
 from torchfjm.results.record import Record
-from torchfjm.results.shown import kept_by_shrinkage
 from torchfjm.specify.naming import fill, named_estimates
 
 
@@ -89,11 +88,6 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
     rows = coefficient_table(model, record).to_dict("index")
     weights = record.smoothing_weights
     others = weights[len(record.data.outcomes) :]
-    by_kind: dict[str, dict[str, float]] = {}
-    priors = [prior for prior in model.priors() if prior.is_weighted]
-    for prior, weight in zip(priors, others[len(OTHER_WEIGHTS) :], strict=False):
-        if prior.precision is None:
-            by_kind.setdefault(prior.label[0], {})[fill(prior.label[1:], record.data)[0]] = weight
     return {
         **record.counts.model_dump(),
         "integration_error": record.integration_error,
@@ -112,13 +106,9 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
         "smoothing_weights": {
             "mean": dict(zip(record.data.outcomes, weights, strict=False)),
             **dict(zip(OTHER_WEIGHTS, others, strict=False)),
-            **by_kind,
+            **_chosen_precisions(model, record),
         },
-        **(
-            {"kept_markers": kept_by_shrinkage(shrunk)}
-            if (shrunk := by_kind.get("shrinkage"))
-            else {}
-        ),
+        **({} if (kept := kept_markers(model, record)) is None else {"kept_markers": kept}),
         "noise_prior": {
             name: count
             for name, count in zip(record.data.outcomes, record.noise_prior, strict=False)
@@ -127,6 +117,24 @@ def summary_dict(model: JointModel, record: Record) -> dict[str, Any]:
         "model": record.model.model_dump(mode="json"),
         "fit": record.fit.model_dump(mode="json"),
     }
+
+
+def kept_markers(model: JointModel, record: Record) -> list[str] | None:
+    """By `shrinkage: auto`. Those that are not kept share the highest precision."""
+    if not (precisions := _chosen_precisions(model, record).get("shrinkage")):
+        return None
+    common = max(LEAST_COMMON_PRECISION, *precisions.values())
+    return [name for name, x in precisions.items() if x < common]
+
+
+def _chosen_precisions(model: JointModel, record: Record) -> dict[str, dict[str, float]]:
+    """Those of the priors that the fit chose, by kind and then by name."""
+    weights = record.smoothing_weights[len(record.data.outcomes) + len(OTHER_WEIGHTS) :]
+    priors, by_kind = [x for x in model.priors() if x.is_weighted], dict[str, dict[str, float]]()
+    for prior, weight in zip(priors, weights, strict=False):
+        if prior.precision is None:
+            by_kind.setdefault(prior.label[0], {})[fill(prior.label[1:], record.data)[0]] = weight
+    return by_kind
 
 
 def _cox_criteria(record: Record, df: int) -> dict[str, float]:

@@ -171,20 +171,23 @@ def _risks(
         chances[phrase] = values = table[list(columns)].to_numpy().T
         lines.extend([Line(name, times, values[0], [(values[1], values[2])])] * bool(name))
 
+    def add_each(table: pd.DataFrame, by: str, phrase: str, column: str) -> None:
+        for key, own in table.groupby(by, sort=False):
+            add(
+                name := label(str(key)),
+                phrase.replace("{}", name, 1),
+                own,
+                column,
+                "lower",
+                "upper",
+            )
+
     def with_limits(name: str) -> tuple[str, ...]:
         return name, f"{name}_lower", f"{name}_upper"
 
     if schema.state_names:
         title = "Chance of each state"
-        for name, table in model.predict_states(**given).groupby("state", sort=False):
-            add(
-                label(str(name)),
-                f"being {label(str(name))} in {{}}",
-                table,
-                "probability",
-                "lower",
-                "upper",
-            )
+        add_each(model.predict_states(**given), "state", "being {} in {}", "probability")
     elif schema.recurrent:
         title, table = "Chance of each event", model.predict_recurrences(**given)
         add(
@@ -196,15 +199,7 @@ def _risks(
         more["The expected number within {}"] = table[list(with_limits("expected"))].to_numpy().T
     if model.model.events.n_terminal > 1 or (schema.recurrent and model.model.events.can_end):
         title = "Chance of each event"
-        for name, table in model.predict_incidence(**given).groupby("cause", sort=False):
-            add(
-                label(str(name)),
-                f"{label(str(name))} within {{}}",
-                table,
-                "incidence",
-                "lower",
-                "upper",
-            )
+        add_each(model.predict_incidence(**given), "cause", "{} within {}", "incidence")
     elif model.model.events.can_end and not schema.has_steps:
         title, table = f"Chance of staying free of {event}", model.predict_survival(**given)
         title = "Chance of survival" if event.lower() == "death" else title

@@ -17,6 +17,13 @@ def fill(patterns: Iterable[str], schema: Schema) -> list[str]:
     return [pattern.format_map(names) for pattern in patterns]
 
 
+def term_owners(model: JointModel) -> list[int | None]:
+    """For each of the hazards' coefficients, the first outcome that its term reads, if any."""
+    outcomes = list(enumerate(model.mfmm.outcome_names))
+    names = (model.terms.names[term] for _, term in model.terms.places)
+    return [next((at for at, x in outcomes if x in name), None) for name in names]
+
+
 @torch.no_grad()
 def named_estimates(model: JointModel, schema: Schema) -> dict[str, dict[str, float]]:
     """The model's estimates by group, such as `coefficients`, and then by name."""

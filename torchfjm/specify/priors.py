@@ -12,7 +12,7 @@ from torchfjm.nn.model_parts import ModelParts
 from torchfjm.nn.parameters import GaussianPrior
 from torchfjm.options import ModelOptions
 from torchfjm.specify.formulas import canonical
-from torchfjm.specify.naming import fill
+from torchfjm.specify.naming import fill, term_owners
 
 
 class _Named(NamedTuple):
@@ -28,14 +28,12 @@ class CoefficientPriors:
     def __init__(self, model: JointModel, schema: Schema, options: ModelOptions) -> None:
         self.shrinkage, self.groups = options.shrinkage, dict[str, list[int]]()
         terms, mixed = model.terms, model.mfmm
-        for place in terms.places if options.shrinkage else ():
-            name, at = terms.names[place[1]], terms.positions(place)[0]
-            owners = [x for x in mixed.outcome_names if x in name]
-            owners += ["shared"] * (name in mixed.score_names)
-            if owners and at in terms.free:
-                self.groups.setdefault(
-                    owners[0] if options.shrinkage == "auto" else "all", []
-                ).append(at)
+        pairs = zip(terms.places, term_owners(model), strict=True) if options.shrinkage else ()
+        for place, owner in pairs:
+            at, is_score = terms.positions(place)[0], terms.names[place[1]] in mixed.score_names
+            if (owner is not None or is_score) and at in terms.free:
+                group = "shared" if owner is None else mixed.outcome_names[owner]
+                self.groups.setdefault(group if self.shrinkage == "auto" else "all", []).append(at)
         if options.shrinkage and not self.groups:
             raise InputError(
                 "model.shrinkage is for the markers' terms in the hazard, and there are none. "

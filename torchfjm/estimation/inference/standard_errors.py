@@ -63,11 +63,13 @@ def infer(engine: Engine, penalty: Penalty) -> Inference:
         weights[chosen] = weights[chosen].clamp(max=TRUSTED_PRECISION * max(5, len(chosen)))
         eased = slope.T * (penalty.weights - weights)[owner] @ slope
         root, flat = _covariance_root(*curvature._replace(matrix=curvature.matrix - eased).eigen())
-    prior = slope[: None if engine.is_weighted else 0] @ root
-    root, flat = curvature.free @ root, curvature.free @ flat
-    spread = 1.0
+    spread, free = 1.0, curvature.free
     if engine.is_weighted:
-        root, spread = _sandwich(engine, curvature, root, prior.T * weights[owner] @ prior)
+        prior = slope @ root
+        root, spread = _sandwich(engine, curvature, free @ root, prior.T * weights[owner] @ prior)
+    else:
+        root = free @ root
+    flat = free @ flat
     change, errors = engine.marginalise(parameters, penalty)
     log_likelihood, error = engine.integration_error(parameters, information.log_likelihood.item())
     # An open direction gets a standard deviation of 1, so that bands along it are wide.

@@ -203,7 +203,7 @@ class Derivatives:
             quadratic, change, gain = motion.move(quadratic, self.of_curves)
             sums.hessian[:n, :n] += gain
         else:
-            change = effects.mT[:, None] @ self.of_curves
+            change = torch.einsum("spx,fpn->sfxn", effects, self.of_curves).contiguous()
         expected = self._add_expected(sums, bends, change, None if motion else effects)
         rho, score = self._slopes(factors, nodes, self.places, self.size)
         left, right = torch.cat([nodes, rho], 2), torch.cat([quadratic, change], 1)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchfjm.data.formats.display import Grid
-from torchfjm.results.summary import number, p_text
+from torchfjm.results.summary.text import number, p_text
 
 HEADINGS = {
     "aic": "AIC",

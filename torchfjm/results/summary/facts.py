@@ -1,41 +1,27 @@
-"""A fit as text."""
+"""A fit's data, model and method, in words."""
 
 import math
 import re
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from torchfjm.data.formats.display import Display
-from torchfjm.data.overview import event_coding, term_notes, wrap
-from torchfjm.metrics.survival import Z_95
+from torchfjm.data.overview import event_coding, term_notes
 from torchfjm.nn.families.discrete import Bernoulli
 from torchfjm.nn.families.serial import SerialGaussian
-from torchfjm.parts import FAMILIES, FEATURES
+from torchfjm.nn.joint import JointModel
 from torchfjm.results.record import Record
-from torchfjm.results.shown import MOST_SHOWN
+from torchfjm.results.summary.shown import MOST_SHOWN, shown_outcomes
+from torchfjm.results.summary.text import number
 from torchfjm.specify.families import level_name, make_families
 
-TOTALS, FIXED = "Total scores", "Fixed effects"
-LEVELS, SCORES = "Each marker's effect on the hazard", "Scores in the hazard"
 _OF_MARKERS = r"\b(value|slope|average|mean|noise|scores)\s*\("
-
-
-def format_summary(display: Display) -> str:
-    warnings = [wrap(f"WARNING: {warning}") for warning in display.warnings]
-    overview = "\n".join(wrap(f"{name:<10}{text}", 10) for name, text in display.facts)
-    tables = [f"{title}\n{_align(grid.rows)}" for title, grid in display.tables.items()]
-    return "\n\n".join([display.title, *warnings, overview, *tables])
 
 
 def title_of(record: Record) -> str:
     return f"Functional {'joint' if record.data.has_event else 'mixed'} model"
 
 
-def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
-    """The headline facts, each with a label."""
+def facts(joint: JointModel, record: Record, values: dict[str, Any]) -> list[tuple[str, str]]:
+    """The headline facts, each with a label. The `values` are those of `Fit.to_dict`."""
     counts, model, schema = record.counts, record.model, record.data
     start, end = model.domain or (math.nan, math.nan)
     events = f"{counts.n_events:,} events" if schema.has_event else "no event"
@@ -103,8 +89,18 @@ def facts(values: dict[str, Any], record: Record) -> list[tuple[str, str]]:
             else f"held-out concordance {record.held_out_concordance:.3f}, of forecasts from "
             f"{record.held_out_landmark:.4g} ({schema.time_label})",
         ),
+        ("Shown", _shown(joint, record)),
     ]
     return [(label, text) for label, text in lines if text]
+
+
+def _shown(model: JointModel, record: Record) -> str:
+    n_shown, count = len(shown_outcomes(model, record)), len(record.data.outcomes)
+    which = "matter most to the hazard" if model.association.linked else "come first"
+    return (
+        f"the tables show the {n_shown} of {count} markers that {which}; fit.coefficients and "
+        "fit.parameters hold them all"
+    ) * (n_shown < count)
 
 
 def _recalibration(record: Record) -> str:
@@ -241,7 +237,7 @@ def _reads_curves(record: Record, event: str) -> bool:
     return on_lines or bool(model.curve_features(record.data.outcomes))
 
 
-def _is_direct(record: Record, term: str) -> bool:
+def is_direct(record: Record, term: str) -> bool:
     """Whether the term's covariate also acts on that hazard through the markers' means."""
     schema = record.data
     terms = [x for name in record.model.mean_covariates for x in schema.terms_of(name)]
@@ -309,167 +305,3 @@ def _method(record: Record, iterations: int) -> str:
     rules = " and ".join(f"{x} fell below {y:g}" for x, y in record.stopping_rules().items())
     reason = f", when {rules}" * bool(rules)
     return f"EM with the {e_step} E-step, {state} {iterations} iterations{reason}{recipe}"
-
-
-def readable_tables(
-    record: Record,
-    hazards: dict[str, pd.DataFrame],
-    parameters: pd.DataFrame,
-    fixed: pd.DataFrame,
-    digits: int,
-    shown: list[str],
-) -> dict[str, list[list[str]]]:
-    """Tables of rounded text by title, each with a header row. `hazards` are by title too.
-
-    Only the outcomes that are `shown` get rows of their own.
-    """
-    label, groups = record.data.label, list(parameters.index.unique("parameter"))
-
-    def cell(group: str, name: str) -> str:
-        if (group, name) not in parameters.index:
-            return ""
-        estimate, error = (parameters[key][group][name] for key in ("estimate", "std_error"))
-        size = "fixed" if error == 0 else number(error, digits - 1)
-        return f"{number(estimate, digits + 1)} ({size})"
-
-    by_outcome = [
-        group
-        for group in groups
-        if not group.endswith(("eigenvalues", "effects", "weibull_shape", "thresholds"))
-        and not group.startswith(("random_", "centre_", "class_"))
-    ]
-    outcomes = [["outcome", *(group.replace("_", " ") for group in by_outcome)]]
-    hidden = set(record.data.outcomes) - set(shown)
-    for name in (x for x in record.data.outcomes if x not in hidden):
-        outcomes.append([label(name), *(cell(group, name) for group in by_outcome)])
-
-    effects = [["outcome:term", "average effect", "95% interval"]]
-    random = [["random effects", "estimate", "95% interval"]]
-    terms = [["outcome: term", "estimate", "std error", "95% interval", "p"]]
-    for (outcome, term), (estimate, error, *limits, p) in zip(
-        fixed.index, fixed.to_numpy().tolist(), strict=True
-    ):
-        numbers = (
-            number(estimate, digits),
-            number(error, digits),
-            _interval(limits[0], limits[1], digits),
-        )
-        terms += [[f"{label(outcome)}: {term}", *numbers, p_text(p)]] * bool(
-            record.model.formulas or record.model.noise or record.model.classes > 1
-        )
-    noise = [["outcome:term", "effect on the log sd", "95% interval"]]
-    classes = [["class", "estimate", "95% interval"]]
-    components = [["component", "eigenvalue", "share of its process"]]
-    shapes = [["baseline", "shape", "95% interval"]]
-    thresholds = [["outcome and number", "threshold", "95% interval"]]
-    for (group, name), row in zip(parameters.index, parameters.to_dict("records"), strict=True):
-        if hidden & {name.rpartition("_")[0], name.partition(":")[0]}:
-            continue
-        interval = _interval(row["lower"], row["upper"], digits)
-        if group == "mean_effects":
-            effects.append([name, cell(group, name), interval])
-        elif group == "noise_effects":
-            noise.append([name, cell(group, name), interval])
-        elif group.startswith("class_"):
-            meaning = group.removeprefix("class_").replace("_", " ") + " ratio" * (
-                group != "class_share"
-            )
-            classes.append([f"{meaning} of {name}", cell(group, name), interval])
-        elif group.startswith(("random_", "centre_")):
-            random.append(
-                [
-                    f"{group.replace('_', ' ').removeprefix('random ')} of {name}",
-                    cell(group, name),
-                    interval,
-                ]
-            )
-        elif group.endswith(("weibull_shape", "thresholds")):
-            rows = thresholds if group == "thresholds" else shapes
-            rows.append([name, cell(group, name), interval])
-        elif group.endswith("eigenvalues"):
-            values = parameters.estimate[group]
-            alike = [other.rpartition("_")[0] == name.rpartition("_")[0] for other in values.index]
-            share = f"{row['estimate'] / values[alike].sum():.1%}"
-            components.append([f"{group.split('_')[0]} {name}", cell(group, name), share])
-    has_lines = "intercept" in groups
-    at_average = ", at average covariates" * bool(has_lines and record.model.mean_covariates)
-    tables = {
-        FIXED: terms,
-        "Hazard": [],
-        "Hazard, for one standard deviation of a column under its power": _ratios(
-            record, _per_deviation(record, hazards["Hazard"]), digits
-        ),
-        **{title: _ratios(record, table, digits) for title, table in hazards.items()},
-        "Latent classes, at average covariates and against the first (standard error)": classes,
-        "Noise (standard error)": noise,
-        "Weibull baseline (standard error)": shapes,
-        f"Outcomes{at_average} (standard error)": outcomes,
-        "Ordinal thresholds after the first, which is 0 (standard error)": thresholds,
-        "Random effects (standard error)": random,
-        "Effects on the means (standard error)": effects,
-        "Components (standard error)": components,
-    }
-    return {title: rows for title, rows in tables.items() if len(rows) > 1 and len(rows[0]) > 1}
-
-
-def _per_deviation(record: Record, coefficients: pd.DataFrame) -> pd.DataFrame:
-    """One unit under a Box-Cox power can be so far beyond the data that its ratio overflows."""
-    schema, sizes = record.data, dict[str, float]()
-    for name, power in schema.transforms.items():
-        if not isinstance(power, str) and name in schema.ranges:
-            sizes |= dict.fromkeys(
-                [name, f"{name}_value", f"value({name})"], schema.ranges[name].sd
-            )
-    size = np.array([sizes.get(_without_cause(record, x), math.nan) for x in coefficients.index])
-    estimate, error = (coefficients.iloc[:, at] * size for at in (0, 1))
-    ratios: list[Any] = [np.exp(estimate + sign * Z_95 * error) for sign in (0, -1, 1)]
-    columns: list[Any] = [estimate, error, *ratios, coefficients.iloc[:, -1]]
-    return pd.DataFrame(dict(enumerate(columns)))[~np.isnan(size)]
-
-
-def _ratios(record: Record, coefficients: pd.DataFrame, digits: int) -> list[list[str]]:
-    rows = [["term", "estimate", "std error", "hazard ratio", "95% interval", "p"]]
-    for term, (estimate, error, ratio, lower, upper, p_value) in coefficients.iterrows():
-        numbers = [number(value, digits) for value in (estimate, error, ratio)]
-        interval = _interval(lower, upper, digits)
-        label = term_label(record, str(term)) + " (direct)" * _is_direct(record, str(term))
-        rows.append([label, *numbers, interval, p_text(p_value)])
-    return rows
-
-
-def p_text(p_value: float) -> str:
-    return "<0.001" if p_value < 0.001 else f"{p_value:.3f}".replace("nan", "-")
-
-
-def term_label(record: Record, term: str) -> str:
-    """With the transform or the link whose unit a marker's hazard ratio is for."""
-    outcome, _, feature = _without_cause(record, term).rpartition("_")
-    link = FAMILIES[record.model.families.get(outcome, "gaussian")].link
-    on_link = link != "identity" and feature in FEATURES
-    return f"{term} ({link})" if on_link else record.data.label(term)
-
-
-def _without_cause(record: Record, term: str) -> str:
-    return term.removeprefix(
-        next((f"{x}:" for x in record.data.cause_names if term.startswith(f"{x}:")), "")
-    )
-
-
-def number(value: float | None, digits: int = 4) -> str:
-    """With this many significant digits, or a dash for what is not known."""
-    if value is None or math.isnan(value):
-        return "-"
-    if 10**digits <= abs(value) < 1e7:
-        return f"{value:.0f}"
-    return f"{value:#.{digits}g}".rstrip(".")
-
-
-def _interval(lower: float, upper: float, digits: int) -> str:
-    return "-" if math.isnan(lower) else f"{number(lower, digits)} to {number(upper, digits)}"
-
-
-def _align(rows: Sequence[Sequence[str]]) -> str:
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
-        "   ".join([f"  {name:<{first}}", *map(str.rjust, cells, widths)]) for name, *cells in rows
-    )
