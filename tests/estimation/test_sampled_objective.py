@@ -4,6 +4,7 @@ import torch
 
 from tests.cohorts import families
 from torchfjm.estimation.choose import make_optimiser
+from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.nn import Batch
 from torchfjm.options import FitOptions
 
@@ -43,3 +44,18 @@ def test_the_gradient_and_the_information_are_the_likelihoods_derivatives(kind, 
     assert abs(change[0] - found.gradient @ step) < 0.01 * sizes.norm()
     error = (change[1 : 1 + len(step)] + found.matrix @ step) / sizes / sizes.norm()
     np.testing.assert_allclose(error, 0, atol=0.02)
+
+
+@pytest.mark.parametrize(("weight", "settles"), [(1.0, False), (11.0, True)])
+def test_a_coefficient_that_has_run_away_is_not_chased_through_the_sampling_error(weight, settles):
+    cohort = families.small("student", 14, ["y", "albumin"])
+    model = families.rough(cohort, "student", **SPLINES, association="value")
+    optimiser = make_optimiser(model, Batch.from_cohort(cohort), FitOptions())
+    ascent = Schedule(optimiser, 0).ascent
+    there = ascent.point.parameters
+    there = there.replace(weight=torch.full_like(there.weight, weight))
+    ascent.point, ascent.gains = ascent.point._replace(parameters=there), [0.0, 0.0]
+    ascent.promised = optimiser.negligible / 2
+    assert ascent.has_settled(None, 1e-5) is settles
+    ascent.promised = optimiser.negligible * 2
+    assert not ascent.has_settled(None, 1e-5)

@@ -6,7 +6,7 @@ from typing import Any
 from torchfjm.estimation.inference.curvature import Curvature, measure_curvature
 from torchfjm.estimation.objective.derivatives import without_centres
 from torchfjm.estimation.objective.engine import FINEST, ObjectiveEngine
-from torchfjm.estimation.optimise.ascent import RUNAWAY, Ascent
+from torchfjm.estimation.optimise.ascent import Ascent
 from torchfjm.estimation.optimise.newton import NewtonAscent, TrustRegion
 from torchfjm.estimation.optimise.optimisers import Optimiser
 from torchfjm.estimation.penalty import Penalty
@@ -70,8 +70,7 @@ class NewtonAlone(Optimiser):
 
     def _may_refine(self, ascent: Ascent) -> bool:
         """No rule would be fine enough for coefficients that are on their way to infinity."""
-        is_bounded = bool(ascent.point.parameters.weight.abs().max() < RUNAWAY)
-        return is_bounded and self.engine.level + 1 < FINEST
+        return not ascent.point.has_run_away and self.engine.level + 1 < FINEST
 
 
 class NewtonOnSamples(NewtonAlone):
@@ -102,7 +101,7 @@ class NewtonOnSamples(NewtonAlone):
     def after_settling(self, ascent: Ascent) -> Ascent:
         assert isinstance(ascent, NewtonAscent)
         engine = self.engine
-        if ascent.point.parameters.weight.abs().max() >= RUNAWAY or self.stage > MOST_STAGES:
+        if ascent.point.has_run_away or self.stage > MOST_STAGES:
             return ascent
         if not self.stage:
             engine.level += 1

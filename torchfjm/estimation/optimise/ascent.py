@@ -30,6 +30,11 @@ class Point(NamedTuple):
     objective: float
     """The log likelihood less the penalty."""
 
+    @property
+    def has_run_away(self) -> bool:
+        """Whether a coefficient of the hazard seems to be on its way to infinity."""
+        return not self.parameters.weight.abs().max() < RUNAWAY
+
 
 class Ascent(ABC):
     """A climb under one penalty. `state` is a `state_dict` to carry on from."""

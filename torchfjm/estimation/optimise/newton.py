@@ -83,7 +83,10 @@ class NewtonAscent(Ascent):
             self.direction, self.promised = self._aim(gradient)
 
     def has_settled(self, changes: Changes, tolerance: float) -> bool:
-        enough = max(tolerance, 10 * self._rounding(), self.region.least_gain)
+        least = self.region.least_gain
+        if least and self.point.has_run_away:  # sampling error would keep it wandering on the ridge
+            least *= 10
+        enough = max(tolerance, 10 * self._rounding(), least)
         if self.region.last_resort and self.stuck and len(self.gains) == 1:
             return True  # whether this is a maximum is judged from the information
         return self.gains[-1] < enough + self.region.slack and abs(self.promised) < enough

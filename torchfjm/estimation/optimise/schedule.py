@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfjm.estimation.inference.curvature import measure_curvature
-from torchfjm.estimation.optimise.ascent import RUNAWAY, Ascent, Point
+from torchfjm.estimation.optimise.ascent import Ascent, Point
 from torchfjm.estimation.optimise.criteria import Changes, Criteria
 from torchfjm.estimation.optimise.optimisers import Optimiser
 from torchfjm.estimation.optimise.smoothing import Smoothing
@@ -89,7 +89,7 @@ class Schedule:
         while not trial.finished and trial.spent < MOST_SAMPLE_ITERATIONS:
             trial.step()
         point = trial.ascent.point
-        if not (math.isfinite(point.objective) and point.parameters.weight.abs().max() < RUNAWAY):
+        if not math.isfinite(point.objective) or point.has_run_away:
             return None
         return self.engine.from_sample(point.parameters)
 
