@@ -6,8 +6,12 @@ import torch
 
 import torchfjm
 from tests import cohorts
+from torchfjm.estimation.choose import make_optimiser
+from torchfjm.estimation.inference.curvature import measure_curvature
+from torchfjm.estimation.optimise.schedule import Schedule
 from torchfjm.estimation.penalty import Penalty
 from torchfjm.nn import Batch
+from torchfjm.options import FitOptions
 
 
 def test_a_fixed_weight_maximises_the_penalised_likelihood_and_reports_the_plain_one(pbc):
@@ -61,3 +65,13 @@ def test_merging_the_rows_of_many_outcomes_keeps_the_weights(pbc, monkeypatch):
     monkeypatch.setattr("torchfjm.estimation.inference.curvature.MANY_ROWS", 20)
     fit = torchfjm.fit(pbc, **cohorts.reference("pbc3")["model"] | {"smoothing": "auto"})
     assert fit.record.smoothing_weights == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_curvature_that_cannot_be_computed_leaves_the_weights_as_they_were(pbc):
+    model = torchfjm.training.build_model(pbc)
+    schedule = Schedule(make_optimiser(model, Batch.from_cohort(pbc), FitOptions()), "auto")
+    penalty = schedule.ascent.penalty
+    curvature = measure_curvature(schedule.engine, penalty)
+    found = schedule.smoothing.next(curvature._replace(matrix=curvature.matrix * np.nan), penalty)
+    assert found.weights.equal(penalty.weights)
+    assert not schedule.smoothing.rounds_left

@@ -6,7 +6,9 @@ import pytest
 import torch
 from scipy.special import logsumexp
 
+from torchfjm.nn.integrate.adaptive import Integrand
 from torchfjm.nn.integrate.risk import integrate
+from torchfjm.nn.integrate.sampling import tilt
 from torchfjm.nn.integrate.trapezoid import MonteCarlo, Quadrature
 from torchfjm.nn.small_matrices import cholesky
 
@@ -60,3 +62,13 @@ def test_monte_carlo_error_falls_as_the_root_of_the_draws():
         for draws in (100, 10_000)
     )
     assert 8 < few / many < 12.5
+
+
+def test_the_mode_is_found_from_a_hazard_so_high_that_rounding_loses_the_prior():
+    slopes = torch.tensor([[[2.0, 2.0]]], dtype=torch.float64)
+    hazard = Integrand(torch.full_like(slopes[..., 0], 42), slopes, 0 * slopes[:, 0])
+    mode, root = tilt(0 * slopes[:, 0], torch.eye(2, dtype=torch.float64)[None], hazard)
+    rate = (42 + mode @ slopes[0, 0]).exp()
+    torch.testing.assert_close(mode, -rate * slopes[0], atol=1e-3, rtol=0)
+    precision = torch.eye(2) + rate * slopes.mT @ slopes
+    torch.testing.assert_close(root @ root.mT, precision.inverse(), atol=1e-3, rtol=0)

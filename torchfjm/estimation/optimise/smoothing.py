@@ -54,6 +54,9 @@ class Smoothing:
 
     def next(self, curvature: Curvature, penalty: Penalty) -> Penalty:
         """The penalty for the next climb, from the `curvature` at the top of the last."""
+        if not curvature.matrix.isfinite().all():  # it has no maximum here, as its end will report
+            self.rounds_left = 0
+            return penalty
         weights, moved = penalty.weights, False
         if self.engine.most_rounds - self.rounds_left < self.rounds:
             weights, shift = self._smoothness(curvature, penalty)
