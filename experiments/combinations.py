@@ -62,8 +62,7 @@ def _forecasts(fit: torchfjm.Fit, cohort: torchfjm.Cohort, case: Case) -> Iterat
     start = float(case.subjects.entry.min())
     at_risk, times = np.flatnonzero(cohort.at_risk(start)), start + HORIZONS
     first = cohort.subset(at_risk[: MOST_SAMPLED if fit.record.sampling_error else None])
-    table = fit.predict_survival(first, start, times, intervals=False)
-    survival = table.survival.to_numpy().reshape(first.n_subjects, -1)
+    survival = _survival(fit, first, start)
     if not (np.diff(survival) <= ROUNDING).all():
         yield f"survival rises by {np.diff(survival).max():.2g}"
     few = first.subset(np.arange(2))
@@ -81,14 +80,31 @@ def _forecasts(fit: torchfjm.Fit, cohort: torchfjm.Cohort, case: Case) -> Iterat
         return
     if case.design["extra"] == "time_varying":  # a forecast holds the covariate still
         return
-    known = case.subjects[case.subjects.id.isin(first.ids)]
+    gap = _largest_gap(fit, case, first, survival, start)
+    if gap > LEAST_GAP and first.n_subjects < len(at_risk):  # those few may have been unlucky
+        everyone = cohort.subset(at_risk)
+        gap = _largest_gap(fit, case, everyone, _survival(fit, everyone, start), start)
+    if gap > LEAST_GAP:
+        yield f"the mean forecast is {gap:.3f} outside the observed share's interval"
+
+
+def _survival(fit: torchfjm.Fit, subjects: torchfjm.Cohort, start: float) -> np.ndarray:
+    """(subject, horizon)"""
+    table = fit.predict_survival(subjects, start, start + HORIZONS, intervals=False)
+    return table.survival.to_numpy().reshape(subjects.n_subjects, -1)
+
+
+def _largest_gap(
+    fit: torchfjm.Fit, case: Case, subjects: torchfjm.Cohort, survival: np.ndarray, start: float
+) -> float:
+    """Of the mean forecast beyond the 95% interval of the share who were seen to have an event."""
+    known = case.subjects[case.subjects.id.isin(subjects.ids)]
     # Within an interval, the data do not say when the events came.
     seen = slice(-2, None) if fit.schema.has_intervals else slice(None)
-    _, lower, upper = torchfjm.metrics.incidence(known.exit, known.cause, times[seen], None)
+    times = start + HORIZONS[seen]
+    _, lower, upper = torchfjm.metrics.incidence(known.exit, known.cause, times, None)
     risk = 1 - survival.mean(0)[seen]
-    gaps = np.nan_to_num(np.fmax(lower - risk, risk - upper), nan=0)
-    if gaps.max() > LEAST_GAP:
-        yield f"the mean forecast is {gaps.max():.3f} outside at {times[seen][gaps.argmax()]:g}"
+    return float(np.nan_to_num(np.fmax(lower - risk, risk - upper), nan=0).max())
 
 
 def _nested(fit: torchfjm.Fit, cohort: torchfjm.Cohort, case: Case) -> Iterator[str]:
