@@ -89,6 +89,23 @@ def test_a_hard_cohort_is_fitted_with_a_warning_that_names_the_trouble(name, smo
     assert np.isfinite(fit.log_likelihood)
 
 
+@pytest.mark.parametrize(("labels", "terms"), [("bca", ["x_b", "x_c"]), ("abc", ["x_c"])])
+def test_a_sampled_fit_warns_of_a_rare_level_with_no_event(labels, terms):
+    visits = cohorts.frame("pbc3").query("id <= 100")
+    is_rare = visits.id.isin(visits.id[visits.death == 0].unique()[:3])
+    common = np.array(list(labels[:-1]))[visits.id % (len(labels) - 1)]
+    columns = cohorts.reference("pbc3")["data"] | {"outcomes": ["log_bili"], "covariates": ["x"]}
+    visits = visits.assign(x=np.where(is_rare, labels[-1], common))
+    fit = torchfjm.fit(
+        torchfjm.Cohort.from_frame(visits, **columns, levels={"x": sorted(labels)}),
+        kind="linear",
+        baseline="weibull",
+        association="value",
+        families={"log_bili": "student"},
+    )
+    assert [x.split("'")[1] for x in fit.warnings if "separates the events" in x] == terms
+
+
 def test_an_ordinary_cohort_gets_no_warning():
     assert torchfjm.fit(SIMULATION.cohort()).warnings == []
 

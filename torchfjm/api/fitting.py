@@ -122,7 +122,7 @@ class Fitting:
             raise refusal
         model, _, inference, log_risk, partial, converged, _ = self.method
         failure = None if converged else "The Cox step did not converge. Use fewer terms."
-        doubts = list(separation(model, self.cohort.schema, inference))
+        doubts = list(separation(model, self.cohort, inference))
         record = {"history": [], "cox_log_likelihood": partial}
         return self._result(Findings(inference, log_risk, failure, doubts, record))
 

@@ -106,7 +106,7 @@ class JointRun:
             failure = f"{NOT_CONVERGED}. {warnings.pop(0)}"
         # An early stop leaves a curvature that says nothing about the data.
         elif math.isfinite(inference.newton_decrement) or iterations >= 30:
-            warnings = review_estimates(engine, cohort.schema, inference, remedies)
+            warnings = review_estimates(engine, cohort, inference, remedies)
         warnings += inexact_integrals(inference)
         profile = []
         if options.intervals == "profile" and not failure:

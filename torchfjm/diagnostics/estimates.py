@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from itertools import compress
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfjm.data.cells.labels import listing
+from torchfjm.data.cohort import Cohort
 from torchfjm.data.schema import Schema
 from torchfjm.diagnostics.remedies import Remedies, advise
 from torchfjm.estimation.engine import Engine
@@ -24,14 +26,17 @@ LEAST_SHARED = 0.02
 """The least share of the first outcome's variance that the shared process should explain."""
 LEAST_CORRELATION = 0.15
 """The least correlation that subjects' levels of the first outcome should have with another's."""
+EMPTY_LEVEL_ERROR = 3.0
+"""A level's log hazard ratio has a standard error of about 1 if it has one event, and more if
+none."""
 
 
 @torch.no_grad()
 def review_estimates(
-    engine: Engine, schema: Schema, inference: Inference, remedies: Remedies
+    engine: Engine, cohort: Cohort, inference: Inference, remedies: Remedies
 ) -> list[str]:
     """The warnings of a joint fit that has come near its maximum."""
-    found = list(separation(engine.model, schema, inference))
+    schema, found = cohort.schema, list(separation(engine.model, cohort, inference))
     found += _tiny_slopes(engine.model, schema)
     found += _families_at_their_limits(engine.model, schema)
     found += _singular_random_effects(engine.model, schema)
@@ -42,8 +47,9 @@ def review_estimates(
     return [*found, *_too_few_times(engine.outcomes, schema, inference, remedies)]
 
 
-def separation(model: JointModel, schema: Schema, inference: Inference) -> Iterator[str]:
+def separation(model: JointModel, cohort: Cohort, inference: Inference) -> Iterator[str]:
     """Warn of each covariate whose coefficient is on its way to infinity."""
+    schema = cohort.schema
     effects, errors = (x[:, : model.n_terms] for x in _effects_and_errors(model, inference))
     # If most errors are missing, the fault lies with the fit as a whole and not with one term.
     alone = torch.cat(list(inference.std_errors.values())).isnan().double().mean() < 0.5
@@ -51,12 +57,28 @@ def separation(model: JointModel, schema: Schema, inference: Inference) -> Itera
     # A spline's terms nearly repeat one another by design, and so may each be large.
     splines = [x for x in schema.predictors if schema.knots.keys() & {x, *x.split("*")}]
     curved = {term for name in splines for term in schema.terms_of(name)}
-    large = ((effects > RUNAWAY) | (effects > 0.5) & unsure).any(0).tolist()
+    # A sampled fit stops where the gains are small, long before a rare level's effect looks large.
+    ranges = errors.new_tensor(_ranges_without_events(cohort)) / model.covariates.spread
+    is_empty = errors * ranges > EMPTY_LEVEL_ERROR
+    large = ((effects > RUNAWAY) | (effects > 0.5) & unsure | is_empty).any(0).tolist()
     for term in (term for term in compress(schema.terms, large) if term not in curved):
         yield (
             f"The covariate {term!r} separates the events, or nearly repeats another, so its "
             "coefficient has no finite estimate. Merge its levels, or leave it out."
         )
+
+
+def _ranges_without_events(cohort: Cohort) -> np.ndarray:
+    """(cause, term) A term's range if one of its levels has no event of the cause, or else 0."""
+    schema, (subject, _, causes) = cohort.schema, cohort.events()
+    values = cohort.covariates_at(cohort.duration)
+    past_first = values == values.max(0)
+    for name in schema.levels.keys() & schema.predictors:  # the first level has no term of its own
+        own = np.isin(schema.terms, schema.terms_of(name))
+        past_first[:, own] = values[:, own].any(1, keepdims=True)
+    sides = np.stack([values == values.min(0), past_first])
+    one_sided = [sides[:, subject[causes == 1 + x]].all(1).any(0) for x in range(schema.n_causes)]
+    return np.array(one_sided) * np.ptp(values, axis=0)
 
 
 @torch.no_grad()
