@@ -126,4 +126,6 @@ class NewtonOnSamples(NewtonAlone):
     def _enter(self, stage: int) -> None:
         """At 0 the points may be too few, and at 1 they are enough. The later ones stop late."""
         self.stage, share = stage, 1e-3 if 1 < stage <= MOST_STAGES else 0.1
-        self.region = self.region._replace(least_gain=share * self.negligible)
+        least = share * self.negligible
+        # Sampling error would keep a climb wandering along the ridge that leads to infinity.
+        self.region = self.region._replace(least_gain=least, least_runaway_gain=10 * least)

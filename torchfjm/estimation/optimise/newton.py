@@ -34,6 +34,8 @@ class TrustRegion(NamedTuple):
     """Whether no other method follows, so that the climb is over if a first step fails."""
     least_gain: float = 0.0
     """A gain below this is lost in the sampling error, whatever the tolerance."""
+    least_runaway_gain: float = 0.0
+    """The same, once a coefficient has run away."""
 
 
 class NewtonAscent(Ascent):
@@ -83,9 +85,9 @@ class NewtonAscent(Ascent):
             self.direction, self.promised = self._aim(gradient)
 
     def has_settled(self, changes: Changes, tolerance: float) -> bool:
-        least = self.region.least_gain
-        if least and self.point.has_run_away:  # sampling error would keep it wandering on the ridge
-            least *= 10
+        least = (
+            self.region.least_runaway_gain if self.point.has_run_away else self.region.least_gain
+        )
         enough = max(tolerance, 10 * self._rounding(), least)
         if self.region.last_resort and self.stuck and len(self.gains) == 1:
             return True  # whether this is a maximum is judged from the information
