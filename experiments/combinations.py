@@ -80,12 +80,12 @@ def _forecasts(fit: torchfjm.Fit, cohort: torchfjm.Cohort, case: Case) -> Iterat
         return
     if case.design["extra"] == "time_varying":  # a forecast holds the covariate still
         return
-    gap = _largest_gap(fit, case, first, survival, start)
+    gap, time = _largest_gap(fit, case, first, survival, start)
     if gap > LEAST_GAP and first.n_subjects < len(at_risk):  # those few may have been unlucky
         everyone = cohort.subset(at_risk)
-        gap = _largest_gap(fit, case, everyone, _survival(fit, everyone, start), start)
+        gap, time = _largest_gap(fit, case, everyone, _survival(fit, everyone, start), start)
     if gap > LEAST_GAP:
-        yield f"the mean forecast is {gap:.3f} outside the observed share's interval"
+        yield f"the mean forecast for {time:.3g} is {gap:.3f} outside the observed share's interval"
 
 
 def _survival(fit: torchfjm.Fit, subjects: torchfjm.Cohort, start: float) -> np.ndarray:
@@ -96,15 +96,16 @@ def _survival(fit: torchfjm.Fit, subjects: torchfjm.Cohort, start: float) -> np.
 
 def _largest_gap(
     fit: torchfjm.Fit, case: Case, subjects: torchfjm.Cohort, survival: np.ndarray, start: float
-) -> float:
-    """Of the mean forecast beyond the 95% interval of the share who were seen to have an event."""
+) -> tuple[float, float]:
+    """Of the mean forecast beyond the 95% interval of the observed risk, and the time of it."""
     known = case.subjects[case.subjects.id.isin(subjects.ids)]
     # Within an interval, the data do not say when the events came.
     seen = slice(-2, None) if fit.schema.has_intervals else slice(None)
     times = start + HORIZONS[seen]
     _, lower, upper = torchfjm.metrics.incidence(known.exit, known.cause, times, None)
     risk = 1 - survival.mean(0)[seen]
-    return float(np.nan_to_num(np.fmax(lower - risk, risk - upper), nan=0).max())
+    gaps = np.nan_to_num(np.fmax(lower - risk, risk - upper), nan=0)
+    return float(gaps.max()), float(times[gaps.argmax()])
 
 
 def _nested(fit: torchfjm.Fit, cohort: torchfjm.Cohort, case: Case) -> Iterator[str]:

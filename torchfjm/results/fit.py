@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from torchfjm.data.cohort import Cohort
@@ -17,20 +16,12 @@ from torchfjm.errors import FitWarning, InputError, suggest
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.estimation.optimise.criteria import Changes
-from torchfjm.levels import at_level, tail
 from torchfjm.nn.joint import JointModel
 from torchfjm.results.answers.methods import Answers
 from torchfjm.results.curves import as_times
 from torchfjm.results.fixed_effects import centre_table, fixed_effect_table
 from torchfjm.results.laws import erfc
-from torchfjm.results.marker_effects import (
-    Setting,
-    marker_ratios,
-    marker_tests,
-    partner_of,
-    risk_by_level,
-    settings_of,
-)
+from torchfjm.results.marker_effects import marker_effect, marker_ratios, marker_tests
 from torchfjm.results.record import Record
 from torchfjm.results.saving import (
     room_for_model,
@@ -48,7 +39,6 @@ from torchfjm.results.tables import (
     summary_dict,
 )
 from torchfjm.results.totals import Totals
-from torchfjm.results.uncertainty import draw_parameters
 from torchfjm.storage import exists
 
 
@@ -342,7 +332,7 @@ class Fit(Answers):
             20    3.4   1.0
         """
         self._require(self.schema.has_event, "marker_effect")
-        events, targets = self.model.events, self.schema.state_names or self.schema.event_names
+        targets = self.schema.state_names or self.schema.event_names
         for name, names in ((outcome, self.schema.outcomes), (cause or targets[0], targets)):
             if name not in names:
                 raise InputError(f"This model has no {name!r}. {suggest(name, names)}")
@@ -359,33 +349,9 @@ class Fit(Answers):
         self._warn_past(
             self.model.known_until()[:1].cpu().numpy(), np.array([landmark + horizon]), 0.0
         )
-        draws = [balanced(self.model), *draw_parameters(self.model, self._covariance)]
-        at = self.schema.outcomes.index(outcome)
-        if by == outcome:
-            raise InputError(f"by cannot be {by!r}, which is the marker that moves. Leave it out.")
-        by, tables = by or partner_of(self.model, self.schema, at), []
-        for setting in (
-            settings_of(self.model, self.schema, by, landmark) if by else [Setting("", {}, {})]
-        ):
-            values, found = risk_by_level(
-                self.model, draws, at, landmark, landmark + horizon, setting
-            )
-            if cause is None and events.can_end:
-                risks = (
-                    events.ended(torch.from_numpy(found).flatten(0, 1)).view(len(draws), -1).numpy()
-                )
-            else:
-                risks = found[..., targets.index(cause or targets[-1])]
-            lower, upper = np.quantile(risks[1:], [tail(level), 1 - tail(level)], axis=0)
-            labels = {"landmark": landmark, "horizon": horizon} | (
-                {"by": by, "level": setting.label} if by else {}
-            )
-            tables.append(
-                pd.DataFrame(
-                    labels | {"value": values, "risk": risks[0], "lower": lower, "upper": upper}
-                )
-            )
-        return at_level(pd.concat(tables, ignore_index=True), level)
+        return marker_effect(
+            self.model, self.schema, self._covariance, outcome, landmark, horizon, cause, by, level
+        )
 
     def check(self, cohort: Cohort) -> pd.DataFrame:
         """Check whether the model suits the data.

@@ -19,7 +19,7 @@ from torchfjm.estimation.derivatives import jacobian
 from torchfjm.estimation.inference.covariance import Covariance
 from torchfjm.estimation.inference.curvature import balanced
 from torchfjm.formulas.hazard import HazardFormula
-from torchfjm.levels import at_level
+from torchfjm.levels import at_level, tail
 from torchfjm.metrics.survival import Z_95
 from torchfjm.nn.episodes import CovariatePaths
 from torchfjm.nn.joint import JointModel
@@ -30,6 +30,7 @@ from torchfjm.nn.parameters import Parameters
 from torchfjm.results.laws import chi_square_tail
 from torchfjm.results.tables import with_ratios
 from torchfjm.results.totals import Totals
+from torchfjm.results.uncertainty import draw_parameters
 from torchfjm.specify.naming import fill
 
 N_LEVELS = 21
@@ -185,6 +186,37 @@ def _wald_test(values: Tensor, root: Tensor, least: float) -> tuple[float, int, 
     kept = sizes > least * sizes[0]
     statistic, df = (values @ axes[:, kept] / sizes[kept]).square().sum().item(), int(kept.sum())
     return statistic, df, chi_square_tail(df, statistic)
+
+
+def marker_effect(
+    model: JointModel,
+    schema: Schema,
+    covariance: Covariance,
+    outcome: str,
+    landmark: float,
+    horizon: float,
+    cause: str | None,
+    by: str | None,
+    level: float,
+) -> pd.DataFrame:
+    """See `Fit.marker_effect`."""
+    if by == outcome:
+        raise InputError(f"by cannot be {by!r}, which is the marker that moves. Leave it out.")
+    at, targets = schema.outcomes.index(outcome), schema.state_names or schema.event_names
+    by, tables = by or partner_of(model, schema, at), []
+    draws = [balanced(model), *draw_parameters(model, covariance)]
+    for setting in settings_of(model, schema, by, landmark) if by else [Setting("", {}, {})]:
+        values, found = risk_by_level(model, draws, at, landmark, landmark + horizon, setting)
+        if cause is None and model.events.can_end:
+            ended = model.events.ended(torch.from_numpy(found).flatten(0, 1))
+            risks = ended.view(len(draws), -1).numpy()
+        else:
+            risks = found[..., targets.index(cause or targets[-1])]
+        lower, upper = np.quantile(risks[1:], [tail(level), 1 - tail(level)], axis=0)
+        group = {"by": by, "level": setting.label} if by else {}
+        curve = {"value": values, "risk": risks[0], "lower": lower, "upper": upper}
+        tables.append(pd.DataFrame({"landmark": landmark, "horizon": horizon} | group | curve))
+    return at_level(pd.concat(tables, ignore_index=True), level)
 
 
 @torch.no_grad()

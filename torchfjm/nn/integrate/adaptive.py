@@ -9,8 +9,6 @@ The subject is the first axis of every tensor.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -149,21 +147,22 @@ def _follow_skew(points: Tensor, rates: Tensor, along: Tensor) -> tuple[Tensor, 
     return torch.where(central, given, moved), (points / slope).log().masked_fill(central, 0)
 
 
-def adding_identity(like: Tensor) -> Callable[[Tensor], Tensor]:
-    """From a curvature to a precision, which stays definite even where rounding loses the 1s."""
-    identity = like.new_ones(like.shape[-1]).diag()
-    return partial(torch.addcmul, identity, 1 + 100 * torch.finfo(like.dtype).eps * identity)
+def plus_identity(curvature: Tensor, identity: Tensor) -> Tensor:
+    """The precision, which stays definite even where rounding loses the 1s."""
+    nudge = 100 * torch.finfo(curvature.dtype).eps
+    return torch.addcmul(curvature + identity, curvature, identity, value=nudge)
 
 
 def find_mode(integrand: Integrand) -> tuple[Tensor, Tensor]:
     """By Newton's method. Returns the mode (subject, axis), and the rates there (subject, row)."""
     log_rate, slopes, linear = integrand
-    mode, plus_identity = torch.zeros_like(linear), adding_identity(linear)
+    mode, identity = torch.zeros_like(linear), linear.new_ones(linear.shape[1]).diag()
     settled = max(1e-3, math.sqrt(torch.finfo(mode.dtype).eps) * 100)  # a step squares the error
     for _ in range(MOST_NEWTON_STEPS):
         rates = bounded_exp(log_rate)
         gradient = linear - mode - (rates[:, None] @ slopes)[:, 0]
-        step = torch.linalg.solve_ex(plus_identity(integrand.curvature(rates)), gradient).result
+        precision = plus_identity(integrand.curvature(rates), identity)
+        step = torch.linalg.solve_ex(precision, gradient).result
         step = step.nan_to_num(0, 0, 0)  # a hazard that has run off to infinity
         change = (slopes @ step[..., None])[..., 0]
         # The quadratic knows nothing of a rate that is small now and would explode.

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchfjm.nn.integrate.adaptive import Integrand, adding_identity, find_mode
+from torchfjm.nn.integrate.adaptive import Integrand, find_mode, plus_identity
 
 SITE_UPDATES = 8
 DAMPING = 0.8
@@ -122,9 +122,10 @@ def sobol_sets(n_sets: int, count: int, n_axes: int) -> Tensor:
 
 def _inverse_root(curvature: Tensor) -> Tensor:
     """F with FF' = (I + curvature)⁻¹."""
-    precision = adding_identity(curvature)(curvature.nan_to_num(0, 0, 0))
+    identity = curvature.new_ones(curvature.shape[-1]).diag()
+    precision = plus_identity(curvature.nan_to_num(0, 0, 0), identity)
     upper = torch.linalg.cholesky_ex(precision, upper=True).L
-    return torch.linalg.solve_triangular(upper, upper.new_ones(upper.shape[-1]).diag(), upper=True)
+    return torch.linalg.solve_triangular(upper, identity, upper=True)
 
 
 @lru_cache(maxsize=256)
