@@ -85,9 +85,9 @@ class NewtonAscent(Ascent):
             self.direction, self.promised = self._aim(gradient)
 
     def has_settled(self, changes: Changes, tolerance: float) -> bool:
-        least = (
-            self.region.least_runaway_gain if self.point.has_run_away else self.region.least_gain
-        )
+        least, looser = self.region.least_gain, self.region.least_runaway_gain
+        if looser and self.point.has_run_away:  # asking makes the host wait for a GPU
+            least = looser
         enough = max(tolerance, 10 * self._rounding(), least)
         if self.region.last_resort and self.stuck and len(self.gains) == 1:
             return True  # whether this is a maximum is judged from the information
