@@ -267,23 +267,23 @@ def test_classes_are_a_mixture_outside_the_integral():
         cohort.covariates[:, 0] - cohort.covariates.mean(),
     )
     joint, later = np.zeros((2, cohort.n_subjects, 2))
+    baselines = [weibull(fit, name, **{"class": name}) for name in ("class_1", "class_2")]
+    risks = np.exp(fit.coefficients.estimate["x"] * x)
     for at, end in enumerate(cohort.duration):
         design, y = visits_of(cohort, at)
         whole = design @ covariance @ design.T + estimate["noise_variance", "y"] * np.eye(len(y))
         prior = estimate["class_share"].to_numpy() * np.exp(
             [0, estimate["class_log_odds"].item() * x[at]]
         )
-        for k, name in enumerate(("class_1", "class_2")):
-            hazard, total = weibull(
-                fit, name, fit.coefficients.estimate["x"] * x[at], **{"class": name}
-            )
+        for k, (hazard, total) in enumerate(baselines):
             joint[at, k] = (
                 prior[k]
                 / prior.sum()
                 * stats.multivariate_normal.pdf(y, design @ beta[:, k], whole)
             )
-            joint[at, k] *= hazard(end) ** cohort.cause[at] * np.exp(-total(end))
-            later[at, k] = np.exp(total(end) - total(end + 2))
+            joint[at, k] *= (risks[at] * hazard(end)) ** cohort.cause[at]
+            joint[at, k] *= np.exp(-risks[at] * total(end))
+            later[at, k] = np.exp(risks[at] * (total(end) - total(end + 2)))
     assert fit.log_likelihood == pytest.approx(np.log(joint.sum(1)).sum(), abs=0.01)
     chances = joint / joint.sum(1, keepdims=True)
     np.testing.assert_allclose(fit.class_probabilities(cohort), chances, atol=1e-3)

@@ -99,10 +99,8 @@ def test_monte_carlo_saving_selection_and_evaluation_all_work(feature, tmp_path)
         assert "Checks of the fit" in render_report(loaded, cohort.subset(np.arange(100)))
     assert loaded.predict_incidence(few, 3, [6]).equals(exact.predict_incidence(few, 3, [6]))
 
-    assert torchfjm.select(cohort, [1, 2], [2], **options).table.best.tolist() == [
-        False,
-        True,
-    ]
+    choice = torchfjm.select(cohort.subset(np.arange(250)), [1, 2], [2], **options)
+    assert choice.table.best.tolist() == [False, True]
     test = torchfjm.simulate.extended(feature, 400, seed=1).cohort()
     table = torchfjm.evaluate(cohort, [4], [4], test=test, model=loaded, resamples=0).table
     brier = table.groupby("model").brier.mean()

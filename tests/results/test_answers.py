@@ -199,6 +199,6 @@ def test_select_by_brier_score_has_the_scores_of_evaluate_whose_differences_are_
     assert width < (cox.brier_upper - cox.brier_lower) / 2  # because they are paired
     assert np.isnan(scores.auc_difference["joint model"])
 
-    binary = courses.cohort(**DEATH, outcomes=["hepato"], transforms={})
+    binary = courses.cohort(**DEATH, outcomes=["hepato"], transforms={}).subset(np.arange(60))
     with pytest.raises(InputError, match=r"select\.criterion: brier"):
         torchfjm.select(binary, kind="linear", families={"hepato": ["gaussian", "bernoulli"]})

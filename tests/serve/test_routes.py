@@ -22,14 +22,15 @@ PBC = torchfjm.datasets.load_pbc()
 PAPER = saved.FOLDER / "version_2" / "paper"
 VISIT = {"year": 0, "bili": 1.4, "albumin": 3.6, "age": 52, "sex": "f"}
 REQUEST = {"visits": [VISIT], "landmark": 1, "times": [3]}
+CLIENT = httpx.Client(timeout=120, trust_env=False, headers={"connection": "close"})
 
 
 def post(address, route="forecast", **how):
-    return httpx.post(f"{address}/{route}", timeout=120, trust_env=False, **how)
+    return CLIENT.post(f"{address}/{route}", **how)
 
 
 def get(address, **how):
-    return httpx.get(address, trust_env=False, **how)
+    return CLIENT.get(address, **how)
 
 
 def request_for(subject):

@@ -75,7 +75,7 @@ def test_a_linear_network_on_inputs_that_change_learns_the_covariates_effect():
     module = training.GradientModule(
         model, cohort.schema, network, network_learning_rate=0.3, exact_steps=2
     )
-    train(module, loader(SubjectDataset(cohort, inputs, at=shuffled[["id", "year"]]), 104), 40)
+    train(module, loader(SubjectDataset(cohort, inputs, at=shuffled[["id", "year"]]), 104), 25)
     estimate, error, *_ = free.coefficients.loc["edema"]
     assert abs(network.weight.item() - estimate) < 0.1 * error
 

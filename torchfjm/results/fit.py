@@ -489,7 +489,10 @@ class Fit(Answers):
 def _holds(model: JointModel, estimates: dict[str, Tensor]) -> bool:
     """Whether the model has these values still, but for a change of device or of precision."""
     state = model.state_dict()
-    return state.keys() == estimates.keys() and all(
-        x.shape == y.shape and x.cpu().to(y.dtype).allclose(y, 1e-6, 1e-9, equal_nan=True)
-        for x, y in zip(state.values(), estimates.values(), strict=True)
+    if state.keys() != estimates.keys():
+        return False
+    pairs = ((state[name].cpu().to(y.dtype), y) for name, y in estimates.items())
+    return all(
+        x.equal(y) or (x.shape == y.shape and x.allclose(y, 1e-6, 1e-9, equal_nan=True))
+        for x, y in pairs
     )
