@@ -91,10 +91,10 @@ def compare(
         module, SubjectDataset(known), SubjectDataset(validation), config, folder
     )
 
-    found = {}
+    found, at_risk = {}, test.subset(np.flatnonzero(test.at_risk(2)))
     for name, each in {"linear": fit, "neural": torchfjm.Forecaster(model, fit.schema)}.items():
-        risks = 1 - each.predict_survival(test, 2, [5], intervals=False).survival.to_numpy()
-        forecasts = (test.duration, test.cause, risks, 2, 3)
+        risks = 1 - each.predict_survival(at_risk, 2, [5], intervals=False).survival.to_numpy()
+        forecasts = (at_risk.duration, at_risk.cause, risks, 2, 3)
         found[f"{name}_auc"] = torchfjm.metrics.auc(*forecasts)
         found[f"{name}_brier"] = torchfjm.metrics.brier_score(*forecasts)
         found[f"{name}_loss"] = -each.log_likelihoods(test).mean()
